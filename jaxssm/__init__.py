@@ -1,0 +1,1 @@
+"""Differentiable state-space inference for biosignals."""

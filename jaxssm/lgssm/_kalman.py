@@ -1,0 +1,115 @@
+"""One step of the Kalman filter (Joseph form) and of the Rauch-Tung-Striebel smoother."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxssm.lgssm._problem import Step
+from jaxssm.numerics import psd_solve, symmetrize, whitener
+
+LOG_2PI = math.log(2 * math.pi)
+
+
+class Belief(NamedTuple):
+    """A Gaussian over the state. Only the square-root method carries the covariance's factor."""
+
+    mean: Float[Array, " states"]
+    cov: Float[Array, "states states"]
+    factor: Float[Array, "states states"] | None = None
+
+
+class Update(NamedTuple):
+    belief: Belief
+    log_likelihood: Float[Array, ""]
+    innovation: Float[Array, " channels"]  # whitened
+
+
+def seen(step: Step) -> tuple[Array, Array]:
+    """The emission and the observation, with zero rows for the missing channels."""
+    return jnp.where(step.observed[:, None], step.emission, 0), jnp.where(step.observed, step.y, 0)
+
+
+def fluctuation(step: Step) -> Array | None:
+    """The precision that the fluctuation terms add to this step's state."""
+    terms = [
+        jnp.where(applies, term, 0)
+        for applies, term in [
+            (jnp.any(step.observed), step.emission_fluctuation),
+            (step.linked, step.transition_fluctuation),
+        ]
+        if term is not None
+    ]
+    return sum(terms[1:], terms[0]) if terms else None
+
+
+def log_density(innovation: Array, log_det: Array, step: Step) -> Array:
+    count = jnp.sum(step.observed, dtype=innovation.dtype)
+    return -(innovation @ innovation + log_det + count * LOG_2PI) / 2
+
+
+def condition(cov: Array, step: Step) -> tuple[Array, Array, Array, Array]:
+    """The gain, the updated covariance, and the innovation's whitener and log-determinant."""
+    emission, _ = seen(step)
+    # A missing channel becomes a zero that is observed in unit noise, apart from all else.
+    both = step.observed[:, None] & step.observed[None]
+    noise = jnp.where(both, step.emission_cov, jnp.eye(len(both), dtype=cov.dtype))
+    shared = emission @ cov
+    white, log_det = whitener(shared @ emission.T + noise)
+    gain = (white @ shared).T @ white
+    rest = jnp.eye(len(cov), dtype=cov.dtype) - gain @ emission
+    return gain, symmetrize(rest @ cov @ rest.T + gain @ noise @ gain.T), white, log_det
+
+
+def update(belief: Belief, step: Step) -> Update:
+    """Condition on the step's observation and its fluctuations."""
+    emission, y = seen(step)
+    gain, cov, white, log_det = condition(belief.cov, step)
+    residual = y - emission @ belief.mean
+    mean, innovation = belief.mean + gain @ residual, white @ residual
+    log_likelihood = log_density(innovation, log_det, step)
+    if (precision := fluctuation(step)) is not None:
+        shrink = jnp.eye(len(cov), dtype=cov.dtype) + cov @ precision
+        solved = jnp.linalg.solve(shrink, jnp.column_stack([mean, cov]))
+        log_likelihood -= (jnp.linalg.slogdet(shrink)[1] + mean @ precision @ solved[:, 0]) / 2
+        mean, cov = solved[:, 0], symmetrize(solved[:, 1:])
+    return Update(Belief(mean, cov), log_likelihood, innovation)
+
+
+def next_mean(mean: Array, step: Step) -> Array:
+    return step.transition @ mean if step.drift is None else step.transition @ mean + step.drift
+
+
+def predict(belief: Belief, step: Step) -> Belief:
+    cov = step.transition @ belief.cov @ step.transition.T + step.transition_cov
+    return Belief(next_mean(belief.mean, step), symmetrize(cov))
+
+
+def predicted_scale(cov: Array, step: Step) -> Array:
+    """The size of the terms that each predicted variance is summed from."""
+    return step.transition**2 @ jnp.abs(jnp.diag(cov)) + jnp.diag(step.transition_cov)
+
+
+def smoother_gain(filtered: Belief, step: Step) -> tuple[Array, Belief]:
+    """The regression of this state on the next, and the prediction of the next."""
+    predicted = predict(filtered, step)
+    scale = predicted_scale(filtered.cov, step)
+    return psd_solve(predicted.cov, step.transition @ filtered.cov, scale).T, predicted
+
+
+def backward_kernel(filtered: Belief, step: Step) -> tuple[Array, Array, Array]:
+    """G, g and C such that this state, given the next one h, is N(G·h + g, C)."""
+    gain, predicted = smoother_gain(filtered, step)
+    gain = jnp.where(step.linked, gain, 0)
+    rest = jnp.eye(len(gain), dtype=gain.dtype) - gain @ step.transition
+    cov = rest @ filtered.cov @ rest.T + gain @ step.transition_cov @ gain.T
+    return gain, filtered.mean - gain @ predicted.mean, symmetrize(cov)
+
+
+def retreat(filtered: Belief, step: Step, later: Belief) -> tuple[Belief, Array]:
+    """From the smoothed next state: the smoothed state, and its covariance with the next."""
+    gain, predicted = smoother_gain(filtered, step)
+    mean = filtered.mean + gain @ (later.mean - predicted.mean)
+    cov = filtered.cov + gain @ (later.cov - predicted.cov) @ gain.T
+    return Belief(mean, symmetrize(cov)), gain @ later.cov

@@ -1,0 +1,107 @@
+"""The model, and what inference on it returns."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, Self
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+# The axes of each parameter when it is constant in time.
+AXES = {
+    "initial_mean": ("states",),
+    "initial_cov": ("states", "states"),
+    "transition": ("states", "states"),
+    "transition_cov": ("states", "states"),
+    "emission": ("channels", "states"),
+    "emission_cov": ("channels", "channels"),
+    "transition_offset": ("states",),
+    "emission_offset": ("channels",),
+    "transition_input": ("states", "inputs"),
+    "emission_input": ("channels", "inputs"),
+    "transition_fluctuation": ("states", "states"),
+    "emission_fluctuation": ("states", "states"),
+}
+
+
+def as_names(names: str | Iterable[str]) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(sorted(set(names)))
+
+
+class LGSSM(eqx.Module):
+    """A linear Gaussian state-space model, with states h, observations y and inputs u.
+
+        h[0] ~ N(initial_mean, initial_cov)
+        h[t] ~ N(transition·h[t-1] + transition_offset + transition_input·u[t], transition_cov)
+        y[t] ~ N(emission·h[t] + emission_offset + emission_input·u[t], emission_cov)
+
+    Covariances may be singular. A parameter named in `time_varying` has a leading axis with one
+    entry for each step. Entry t belongs to the equations of step t, so that of a transition
+    parameter is unused at t = 0.
+
+    The two fluctuations are for variational Bayes, where parameters are uncertain. They multiply
+    the density by exp(-½·hᵀ·S·h): `transition_fluctuation` at h[t-1] for each t > 0, and
+    `emission_fluctuation` at h[t] for each t with an observed channel. The log-likelihood is then
+    the log normaliser of the variational posterior.
+    """
+
+    initial_mean: Float[Array, " states"]
+    initial_cov: Float[Array, "states states"]
+    transition: Float[Array, "*steps states states"]
+    transition_cov: Float[Array, "*steps states states"]
+    emission: Float[Array, "*steps channels states"]
+    emission_cov: Float[Array, "*steps channels channels"]
+    _: dataclasses.KW_ONLY
+    transition_offset: Float[Array, "*steps states"] | None = None
+    emission_offset: Float[Array, "*steps channels"] | None = None
+    transition_input: Float[Array, "*steps states inputs"] | None = None
+    emission_input: Float[Array, "*steps channels inputs"] | None = None
+    transition_fluctuation: Float[Array, "*steps states states"] | None = None
+    emission_fluctuation: Float[Array, "*steps states states"] | None = None
+    time_varying: tuple[str, ...] = eqx.field(default=(), static=True, converter=as_names)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with the named parameters changed."""
+        return dataclasses.replace(self, **changes)
+
+
+def parameters(model: LGSSM) -> dict[str, Array]:
+    """The parameters that the model has, by name."""
+    return {name: getattr(model, name) for name in AXES if getattr(model, name) is not None}
+
+
+class Filtered(eqx.Module):
+    """The moments of each h[t] given y[0], ..., y[t]."""
+
+    means: Float[Array, "steps states"]
+    covs: Float[Array, "steps states states"]
+    log_likelihood: Float[Array, ""]
+
+
+class Smoothed(eqx.Module):
+    """The moments of each h[t] given all of y. `cross_covs[t]` is Cov(h[t], h[t+1])."""
+
+    means: Float[Array, "steps states"]
+    covs: Float[Array, "steps states states"]
+    cross_covs: Float[Array, "steps-1 states states"]
+    log_likelihood: Float[Array, ""]
+
+
+class Statistics(eqx.Module):
+    """What an M-step needs of the posterior.
+
+    Attributes:
+        means: E[h[t]].
+        second_moment: Σ E[h[t]·h[t]ᵀ].
+        cross_moment: Σ E[h[t]·h[t+1]ᵀ].
+        initial_moment: the first term of `second_moment`.
+        final_moment: its last term.
+        log_likelihood: log p(y).
+    """
+
+    means: Float[Array, "steps states"]
+    second_moment: Float[Array, "states states"]
+    cross_moment: Float[Array, "states states"]
+    initial_moment: Float[Array, "states states"]
+    final_moment: Float[Array, "states states"]
+    log_likelihood: Float[Array, ""]

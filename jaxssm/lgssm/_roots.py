@@ -1,0 +1,127 @@
+"""The steps of `_kalman` on factors of the covariances, which so stay positive semi-definite."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array
+
+from jaxssm.lgssm import _kalman
+from jaxssm.lgssm._kalman import Belief, Update
+from jaxssm.lgssm._problem import Step, Steps
+from jaxssm.numerics import psd_factor, symmetrize, triangularize
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _differentiate_as(twin: Callable[..., Any]) -> Callable[[F], F]:
+    """Take derivatives from the covariance form, at the accurate point found with factors.
+
+    A factor has no derivative where its covariance is singular, though the covariance has one.
+    """
+
+    def decorate(function: F) -> F:
+        wrapped = jax.custom_jvp(function)
+
+        @wrapped.defjvp
+        def jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+            outputs = wrapped(*primals)
+            belief, *rest = jax.jvp(lambda *args: _as_tuple(twin(*args)), primals, tangents)[1]
+            belief = belief._replace(factor=jnp.zeros_like(belief.cov))
+            return outputs, jax.tree.structure(outputs).unflatten(jax.tree.leaves((belief, rest)))
+
+        return functools.wraps(function)(wrapped)  # type: ignore[return-value]
+
+    return decorate
+
+
+def _as_tuple(outputs: Any) -> tuple:
+    return (outputs,) if isinstance(outputs, Belief) else tuple(outputs)
+
+
+def _belief(mean: Array, factor: Array) -> Belief:
+    return Belief(mean, symmetrize(factor @ factor.T), factor)
+
+
+def with_factor(belief: Belief) -> Belief:
+    return belief._replace(factor=psd_factor(lax.stop_gradient(belief.cov)))
+
+
+def with_factors(steps: Steps) -> Steps:
+    shared, series = dict(steps.shared), dict(steps.series)
+    for side in ("transition", "emission"):
+        if (cov := shared.get(f"{side}_cov")) is not None:
+            shared[f"{side}_factor"] = psd_factor(lax.stop_gradient(cov))
+        else:
+            series[f"{side}_factor"] = jax.vmap(psd_factor)(
+                lax.stop_gradient(series[f"{side}_cov"])
+            )
+    return Steps(shared, series)
+
+
+def _split(upper: Array, lower: Array) -> tuple[Array, Array, Array]:
+    """X, Y and Z of the triangular [[X, 0], [Y, Z]] that has the Gram matrix of these rows."""
+    size = len(upper)
+    lower = jnp.pad(lower, ((0, 0), (0, upper.shape[1] - lower.shape[1])))
+    joint = triangularize(jnp.concatenate([upper, lower]))
+    return joint[:size, :size], joint[size:, :size], joint[size:, size:]
+
+
+@_differentiate_as(_kalman.update)
+def update(belief: Belief, step: Step) -> Update:
+    assert belief.factor is not None and step.emission_factor is not None
+    emission, y = _kalman.seen(step)
+    noise = jnp.where(step.observed[:, None], step.emission_factor, 0)
+    missing = jnp.diag(~step.observed).astype(y.dtype)
+    upper = jnp.concatenate([emission @ belief.factor, noise, missing], axis=1)
+    spread, gain, factor = _split(upper, belief.factor)
+    # Householder reflections leave each column's sign open; the innovation's should not be.
+    signs = jnp.where(jnp.diag(spread) < 0, -1, 1).astype(y.dtype)
+    innovation = solve_triangular(spread, y - emission @ belief.mean, lower=True)
+    mean = belief.mean + gain @ innovation
+    log_det = 2 * jnp.sum(jnp.log(jnp.abs(jnp.diag(spread))))
+    log_likelihood = _kalman.log_density(innovation, log_det, step)
+    if (precision := _kalman.fluctuation(step)) is not None:
+        shrink = jnp.linalg.cholesky(
+            jnp.eye(len(mean), dtype=y.dtype) + factor.T @ precision @ factor
+        )
+        factor = solve_triangular(shrink, factor.T, lower=True).T
+        pull = precision @ mean
+        mean = mean - factor @ (factor.T @ pull)
+        log_likelihood -= jnp.sum(jnp.log(jnp.diag(shrink))) + mean @ pull / 2
+    return Update(_belief(mean, factor), log_likelihood, signs * innovation)
+
+
+def _predicted_rows(belief: Belief, step: Step) -> Array:
+    assert belief.factor is not None and step.transition_factor is not None
+    return jnp.concatenate([step.transition @ belief.factor, step.transition_factor], axis=1)
+
+
+@_differentiate_as(_kalman.predict)
+def predict(belief: Belief, step: Step) -> Belief:
+    factor = triangularize(_predicted_rows(belief, step))
+    return _belief(_kalman.next_mean(belief.mean, step), factor)
+
+
+@_differentiate_as(_kalman.retreat)
+def retreat(filtered: Belief, step: Step, later: Belief) -> tuple[Belief, Array]:
+    assert filtered.factor is not None and later.factor is not None
+    rows = _predicted_rows(filtered, step)
+    # A coordinate of the next state that the others determine would make the gain singular.
+    # It tells nothing new, so noise can be added to it without changing the answer.
+    scale = jnp.sqrt(_kalman.predicted_scale(filtered.cov, step))
+    limits = jnp.finfo(rows.dtype)
+    void = scale**2 * limits.eps <= limits.tiny
+    scale = jnp.where(void, 1, scale)
+    probe = limits.eps**0.75 * scale
+    pivots = jnp.abs(jnp.diag(triangularize(jnp.concatenate([rows, jnp.diag(probe)], axis=1))))
+    noise = jnp.diag(jnp.where(pivots < 30 * probe, scale, 0))
+    spread, gain, rest = _split(jnp.concatenate([rows, noise], axis=1), filtered.factor)
+    gain = solve_triangular(spread, gain.T, lower=True, trans="T").T
+    mean = filtered.mean + gain @ (later.mean - _kalman.next_mean(filtered.mean, step))
+    factor = triangularize(jnp.concatenate([rest, gain @ later.factor], axis=1))
+    return _belief(mean, factor), gain @ later.cov

@@ -1,0 +1,118 @@
+"""The methods "scan" and "sqrt": the Kalman recursions under `lax.scan`."""
+
+import math
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from jaxssm.lgssm import _kalman, _roots
+from jaxssm.lgssm._kalman import Belief, Update
+from jaxssm.lgssm._model import Filtered, Smoothed, Statistics
+from jaxssm.lgssm._problem import Problem, Steps, lay_out, statistics
+from jaxssm.numerics import tree_where
+
+Series = dict[str, Array]
+
+# Up to this many covariance entries are simply stored. Past it, only one belief per chunk of
+# √steps is, and the backward pass filters each chunk again.
+_STORED_ENTRIES = 2**17
+
+
+class _Sweeps:
+    """The forward and backward passes over any stretch of a problem."""
+
+    def __init__(self, problem: Problem, roots: bool, chunked: bool = False) -> None:
+        steps, states = len(problem.y), len(problem.model.initial_mean)
+        chunked = chunked and steps * states**2 > _STORED_ENTRIES
+        self.chunk = math.isqrt(steps - 1) + 1 if chunked else steps
+        self.form: ModuleType = _roots if roots else _kalman
+        self.steps: Steps = lay_out(problem, self.chunk)
+        self.prior = Belief(problem.model.initial_mean, problem.model.initial_cov)
+        if roots:
+            self.steps, self.prior = _roots.with_factors(self.steps), _roots.with_factor(self.prior)
+
+    def chunks(self) -> Series:
+        return {k: v.reshape(-1, self.chunk, *v.shape[1:]) for k, v in self.steps.series.items()}
+
+    def forward(
+        self, belief: Belief, series: Series, keep: Callable[[Update], PyTree] = lambda kept: kept
+    ) -> tuple[Belief, Any]:
+        def body(belief: Belief, entry: Series) -> tuple[Belief, PyTree]:
+            step = self.steps.at(entry)
+            updated = self.form.update(belief, step)
+            predicted = self.form.predict(updated.belief, step)
+            return tree_where(step.linked, predicted, updated.belief), keep(updated)
+
+        return lax.scan(body, belief, series)
+
+    def backward(
+        self, later: Belief, series: Series, filtered: Belief
+    ) -> tuple[Belief, tuple[Array, Array, Array]]:
+        def body(later: Belief, item: tuple[Series, Belief]) -> tuple[Belief, tuple]:
+            step, filtered = self.steps.at(item[0]), item[1]
+            smoothed, cross_cov = self.form.retreat(filtered, step, later)
+            smoothed = tree_where(step.linked, smoothed, filtered)
+            return smoothed, (smoothed.mean, smoothed.cov, cross_cov)
+
+        return lax.scan(body, later, (series, filtered), reverse=True)
+
+
+def updates(problem: Problem, roots: bool) -> Update:
+    """Every step's filtered belief, log-likelihood and innovation."""
+    sweeps = _Sweeps(problem, roots)
+    return sweeps.forward(sweeps.prior, sweeps.steps.series)[1]
+
+
+def log_likelihood(problem: Problem, roots: bool) -> Array:
+    sweeps = _Sweeps(problem, roots, chunked=True)
+
+    def chunk(belief: Belief, series: Series) -> tuple[Belief, Array]:
+        belief, terms = sweeps.forward(belief, series, lambda update: update.log_likelihood)
+        return belief, jnp.sum(terms)
+
+    if sweeps.chunk == len(problem.y):
+        return chunk(sweeps.prior, sweeps.steps.series)[1]
+    return jnp.sum(lax.scan(jax.checkpoint(chunk), sweeps.prior, sweeps.chunks())[1])
+
+
+def filter(problem: Problem, roots: bool) -> Filtered:
+    belief, terms, _ = updates(problem, roots)
+    return Filtered(belief.mean, belief.cov, jnp.sum(terms))
+
+
+def smooth(problem: Problem, roots: bool) -> Smoothed:
+    sweeps = _Sweeps(problem, roots)
+    last, (filtered, terms, _) = sweeps.forward(sweeps.prior, sweeps.steps.series)
+    _, (means, covs, cross_covs) = sweeps.backward(last, sweeps.steps.series, filtered)
+    return Smoothed(means, covs, cross_covs[:-1], jnp.sum(terms))
+
+
+def expected_statistics(problem: Problem, roots: bool) -> Statistics:
+    sweeps = _Sweeps(problem, roots, chunked=True)
+    chunks = sweeps.chunks()
+
+    def mark(belief: Belief, series: Series) -> tuple[Belief, Belief]:
+        return sweeps.forward(belief, series, lambda _: None)[0], belief
+
+    def chunk(carry: tuple, item: tuple[Belief, Series]) -> tuple[tuple, tuple[Array, Array]]:
+        (later, head, cross), (start, series) = carry, item
+        _, (filtered, terms, _) = sweeps.forward(start, series)
+        later, (means, covs, cross_covs) = sweeps.backward(later, series, filtered)
+        linked = series["linked"][:, None, None]
+        head += jnp.sum(jnp.where(linked, covs, 0), axis=0)
+        cross += jnp.sum(jnp.where(linked, cross_covs, 0), axis=0)
+        return (later, head, cross), (means, jnp.sum(terms))
+
+    last, starts = lax.scan(mark, sweeps.prior, chunks)
+    zero = jnp.zeros_like(last.cov)
+    (first, head, cross), (means, terms) = lax.scan(
+        chunk, (last, zero, zero), (starts, chunks), reverse=True
+    )
+    means = means.reshape(-1, len(zero))[: len(problem.y)]
+    means = jnp.where(jnp.arange(len(means))[:, None] < problem.length, means, 0)
+    return statistics(problem, means, head + last.cov, cross, first.cov, last.cov, jnp.sum(terms))

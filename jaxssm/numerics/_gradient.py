@@ -1,0 +1,83 @@
+"""The gradient loop."""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxssm.numerics._status import RUNNING, Fit, Params, Status
+from jaxssm.numerics._trees import tree_where
+
+
+class _State(NamedTuple, Generic[Params]):
+    params: Params
+    optimizer: optax.OptState
+    fit: Fit[Params]
+
+
+def ascend(
+    objective: Callable[[Params], Float[Array, ""]],
+    params: Params,
+    optimizer: optax.GradientTransformation,
+    *,
+    max_iterations: int,
+    tolerance: float | Float[Array, ""],
+    patience: int = 10,
+    monitor: Callable[[Params], Float[Array, ""]] | None = None,
+) -> Fit[Params]:
+    """Maximise `objective` with any optax optimiser, those with a line search included.
+
+    The fit has converged when its last `patience` iterations raised the best score by no more than
+    `tolerance` each. The score is the objective, or `monitor` (a validation score, say) if given.
+    A fit that stalls below its starting objective has diverged, and says that the objective fell.
+    """
+    if max_iterations < 1:
+        raise ValueError(f"max_iterations must be at least 1, got {max_iterations}.")
+    solver = optax.with_extra_args_support(optimizer)
+    solver_state = solver.init(params)
+
+    def loss(params: Params) -> Array:
+        return -objective(params)
+
+    def evaluate(state: _State[Params]) -> tuple[Array, Params]:
+        if optax.tree.get(state.optimizer, "grad") is None:
+            return jax.value_and_grad(loss)(state.params)
+        return optax.value_and_grad_from_state(loss)(state.params, state=state.optimizer)
+
+    def advance(state: _State[Params]) -> _State[Params]:
+        fit = state.fit
+        value, grad = evaluate(state)
+        score = (-value if monitor is None else monitor(state.params)).astype(fit.objective.dtype)
+        finite = jnp.isfinite(value) & jnp.isfinite(score)
+        best, top = tree_where(
+            finite & (score > fit.objective), (state.params, score), (fit.params, fit.objective)
+        )
+        trace, iterations = fit.trace.at[fit.iterations].set(top), fit.iterations + 1
+        gain = top - trace[jnp.maximum(fit.iterations - patience, 0)]
+        stalled = (iterations > patience) & (gain <= patience * tolerance)
+        fell = stalled & (monitor is None) & (score < trace[0] - patience * tolerance)
+        status = jnp.select(
+            [~finite, fell, stalled, iterations >= max_iterations],
+            [
+                int(Status.NON_FINITE),
+                int(Status.OBJECTIVE_FELL),
+                int(Status.CONVERGED),
+                int(Status.ITERATION_LIMIT),
+            ],
+            RUNNING,
+        )
+        updates, solver_state = solver.update(
+            grad, state.optimizer, state.params, value=value, grad=grad, value_fn=loss
+        )
+        fit = Fit(best, top, trace, iterations, status.astype(jnp.int32))
+        return _State(optax.apply_updates(state.params, updates), solver_state, fit)
+
+    worst = jnp.array(-jnp.inf, jnp.result_type(*jax.tree.leaves(params)))
+    fit = Fit(params, worst, jnp.full(max_iterations, worst), jnp.int32(0), jnp.int32(RUNNING))
+    start = _State(params, solver_state, fit)
+    fit = lax.while_loop(lambda state: state.fit.status == RUNNING, advance, start).fit
+    return Fit(fit.params, fit.objective, lax.cummax(fit.trace), fit.iterations, fit.status)

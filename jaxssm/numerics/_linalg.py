@@ -1,0 +1,106 @@
+"""Dense linear algebra on small matrices. Every threshold is relative to the matrix itself."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jaxtyping import Array, Float
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def full_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """Trace `function` with full-precision products; accelerators round them by default."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def symmetrize(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    return (matrix + matrix.mT) / 2
+
+
+def whitener(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, ""]]:
+    """The lower-triangular W with W·cov·Wᵀ = I, and log|cov|."""
+    factor = jnp.linalg.cholesky(cov)
+    inverse = solve_triangular(factor, jnp.eye(len(cov), dtype=cov.dtype), lower=True)
+    return inverse, 2 * jnp.sum(jnp.log(jnp.diag(factor)))
+
+
+def psd_factor(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """A lower-triangular L with L·Lᵀ = cov, which may be singular: a spent pivot gives zeros."""
+    size = len(cov)
+    negligible = size * jnp.finfo(cov.dtype).eps * jnp.abs(jnp.diag(cov))
+    rows = jnp.arange(size)
+
+    def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
+        spent = rest[k, k] <= negligible[k]
+        pivot = jnp.where(spent, 1, rest[k, k])
+        column = jnp.where(spent | (rows < k), 0, rest[k]) * lax.rsqrt(pivot)
+        return rest - jnp.outer(column, column), column
+
+    return lax.scan(eliminate, symmetrize(cov), rows)[1].T
+
+
+def psd_solve(
+    matrix: Float[Array, "n n"], rhs: Float[Array, "n m"], scale: Float[Array, " n"] | None = None
+) -> Float[Array, "n m"]:
+    """Solve with a matrix that may be singular, for a right-hand side in its range.
+
+    `scale` is the size of the terms that each diagonal entry was summed from. It sets a ridge at
+    the level of their rounding error.
+    """
+    scale = lax.stop_gradient(jnp.abs(jnp.diag(matrix) if scale is None else scale))
+    limits = jnp.finfo(matrix.dtype)
+    ridge = jnp.where(scale * limits.eps > limits.tiny, 2 * len(matrix) * limits.eps * scale, 1)
+    return cho_solve((jnp.linalg.cholesky(matrix + jnp.diag(ridge)), True), rhs)
+
+
+def triangularize(wide: Float[Array, "n m"]) -> Float[Array, "n n"]:
+    """A lower-triangular L with L·Lᵀ = wide·wideᵀ, without forming the product."""
+    return jnp.linalg.qr(wide.T, mode="r").T
+
+
+def floor_eigenvalues(cov: Float[Array, "n n"], floor: Float[Array, " n"]) -> Float[Array, "n n"]:
+    """The covariance that is at least diag(floor) and gives a scatter `cov` the most likelihood."""
+    scale = jnp.outer(jnp.sqrt(floor), jnp.sqrt(floor))
+    cov = symmetrize(cov)
+    values, vectors = jnp.linalg.eigh(lax.stop_gradient(cov / scale))
+    return cov + scale * ((vectors * jnp.maximum(1 - values, 0)[None]) @ vectors.T)
+
+
+def to_log_cholesky(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Unconstrained coordinates of cov = L·D²·Lᵀ: unit-triangular L, with log D on its diagonal."""
+    factor = jnp.linalg.cholesky(cov)
+    diagonal = jnp.diag(factor)
+    return jnp.tril(factor / diagonal[None], -1) + jnp.diag(jnp.log(diagonal))
+
+
+def from_log_cholesky(free: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of `to_log_cholesky`. Any matrix gives a positive-definite one."""
+    unit = jnp.tril(free, -1) + jnp.eye(len(free), dtype=free.dtype)
+    factor = unit * jnp.exp(jnp.diag(free))[None]
+    return factor @ factor.T
+
+
+def stationary_cov(
+    transition: Float[Array, "n n"], noise: Float[Array, "n n"]
+) -> Float[Array, "n n"]:
+    """The P with P = A·P·Aᵀ + Q, by doubling. It is NaN unless A is stable."""
+
+    def double(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        power, cov = carry
+        return (power @ power, symmetrize(cov + power @ cov @ power.T)), None
+
+    doublings = jnp.finfo(noise.dtype).nmant - 2
+    (power, cov), _ = lax.scan(double, (transition, noise), length=doublings)
+    return jnp.where(jnp.max(jnp.abs(power)) < jnp.finfo(noise.dtype).eps, cov, jnp.nan)

@@ -1,0 +1,59 @@
+"""What a fit returns."""
+
+import enum
+from typing import Generic, TypeVar
+
+import equinox as eqx
+from jaxtyping import Array, Float, Int
+
+Params = TypeVar("Params")
+RUNNING = -1
+
+
+class Status(enum.IntEnum):
+    """Why a fit stopped. A core fit holds it as an integer array: read it with `Status(int(x))`."""
+
+    CONVERGED = 0
+    ITERATION_LIMIT = 1
+    OBJECTIVE_FELL = 2
+    NON_FINITE = 3
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+    def __str__(self) -> str:
+        return self.name.lower().replace("_", " ")
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The fit converged.",
+    Status.ITERATION_LIMIT: "The fit was still improving at its last iteration: allow more.",
+    Status.OBJECTIVE_FELL: (
+        "An update lowered the objective, so the fit stopped at the best point before it. "
+        "Rounding is the usual cause: use float64, and drop flat or duplicate channels."
+    ),
+    Status.NON_FINITE: (
+        "The objective was not finite, so the fit stopped at the best point before it, if any. "
+        "Check the data for NaN and extreme values, and the starting point."
+    ),
+}
+
+
+class Fit(eqx.Module, Generic[Params]):
+    """The outcome of a fit. Under `vmap`, each member has a status of its own.
+
+    Attributes:
+        params: the best parameters found.
+        objective: their objective; higher is better.
+        trace: the best objective after each iteration, then the last value again to its end.
+        iterations: how many ran.
+        status: a `Status`, as an integer.
+    """
+
+    params: Params
+    objective: Float[Array, ""]
+    trace: Float[Array, " max_iterations"]
+    iterations: Int[Array, ""]
+    status: Int[Array, ""]
