@@ -1,0 +1,68 @@
+"""Exact inference on a whole sequence."""
+
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from jaxssm.hmm import _recursions
+from jaxssm.hmm._checks import check_chain
+from jaxssm.hmm._results import Filtered, Path, Smoothed
+
+Initial = Float[ArrayLike, " states"]
+Transition = Float[ArrayLike, "states states"] | Float[ArrayLike, "steps-1 states states"]
+LogEmissions = Float[ArrayLike, "steps states"]
+Mask = Bool[ArrayLike, " steps"] | None
+
+
+def log_likelihood(
+    initial: Initial, transition: Transition, log_emissions: LogEmissions, mask: Mask = None
+) -> Float[Array, ""]:
+    """log p(y) = log Σ_s initial[s_0] · Π transition[s_t, s_t+1] · Π p(y_t | s_t).
+
+    A probability of zero forbids that start or move, and the gradient by it is zero. Weights need
+    not sum to one; the result is then their log normaliser. If no path is possible it is −∞.
+
+    Args:
+        initial: the probability of each state at the first step.
+        transition: `[i, j]` is the probability of a move from state i to state j. With a leading
+            axis it changes over time, and `transition[t]` leads from step t to step t + 1.
+        log_emissions: log p(y_t | state), time first. −∞ rules a state out at that step.
+        mask: True where observed. Masked rows may hold anything, NaN included.
+    """
+    return _recursions.log_likelihood(check_chain(initial, transition, log_emissions, mask))
+
+
+def filter(
+    initial: Initial, transition: Transition, log_emissions: LogEmissions, mask: Mask = None
+) -> Filtered:
+    """Each state given the observations so far. The arguments are those of `log_likelihood`."""
+    return _recursions.filter(check_chain(initial, transition, log_emissions, mask))
+
+
+def smooth(
+    initial: Initial, transition: Transition, log_emissions: LogEmissions, mask: Mask = None
+) -> Smoothed:
+    """Each state given all observations. The arguments are those of `log_likelihood`.
+
+    If no path is possible, the probabilities and counts are all zero.
+    """
+    return _recursions.smooth(check_chain(initial, transition, log_emissions, mask))
+
+
+def viterbi(
+    initial: Initial, transition: Transition, log_emissions: LogEmissions, mask: Mask = None
+) -> Path:
+    """The most probable path. The arguments are those of `log_likelihood`."""
+    return _recursions.viterbi(check_chain(initial, transition, log_emissions, mask))
+
+
+def sample_path(
+    key: PRNGKeyArray,
+    initial: Initial,
+    transition: Transition,
+    log_emissions: LogEmissions,
+    mask: Mask = None,
+) -> Int[Array, " steps"]:
+    """One path drawn from the posterior. The other arguments are those of `log_likelihood`.
+
+    For many draws use `jax.vmap` over keys; they then share one forward pass.
+    """
+    return _recursions.sample_path(key, check_chain(initial, transition, log_emissions, mask))
