@@ -1,1 +1,31 @@
-"""Differentiable state-space inference for biosignals."""
+"""Differentiable state-space inference for biosignals.
+
+The names here are the workflows. They load on first use, so that importing a core package such as
+`jaxssm.lgssm` brings in neither MNE nor matplotlib.
+"""
+
+import importlib
+import importlib.metadata
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxssm._load import load
+
+__all__ = ["load"]
+__version__ = importlib.metadata.version("jaxssm")
+
+_HOMES = {
+    "SpindleDetector": "workflows.spindles",
+    "detect_spindles": "workflows.spindles",
+    "load": "_load",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxssm' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"jaxssm.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,21 @@
+"""Opening whatever `save` wrote."""
+
+import importlib
+import importlib.util
+import os
+from typing import Any
+
+from jaxssm.io import Saveable, read_saved
+
+# A file names only its class, which must be a public one of these packages.
+_PACKAGES = ("jaxssm.workflows.decomposition", "jaxssm.workflows.spindles", "jaxssm.classify")
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open a result or an estimator that was written by its `save`. No code in the file is run."""
+    kind, state = read_saved(path)
+    for package in map(importlib.import_module, filter(importlib.util.find_spec, _PACKAGES)):
+        found = getattr(package, kind) if kind in package.__all__ else None
+        if isinstance(found, type) and issubclass(found, Saveable):
+            return found._from_state(state)
+    raise ValueError(f"{path} holds a {kind!r}, which this jaxssm does not know. Upgrade jaxssm.")

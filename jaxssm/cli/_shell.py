@@ -1,0 +1,77 @@
+"""What all commands share: options, messages, progress and the compilation cache."""
+
+import contextlib
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich.console import Console
+from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing output.")]
+Seed = Annotated[int, typer.Option(min=0, help="The seed of every random choice.")]
+Rate = Annotated[
+    float | None, typer.Option(help="The sampling rate in Hz, for a table that does not give it.")
+]
+
+_USER_ERROR = 2
+
+
+def run(app: typer.Typer, arguments: list[str] | None) -> int:
+    """Run a command. A user's mistake gives one line and exit status 2."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
+        try:
+            return app(arguments, prog_name="jaxssm", standalone_mode=False) or 0
+        except typer.Abort:
+            return 130
+        except (ValueError, OSError, MemoryError, FloatingPointError) as error:
+            _complain("error", error)
+        except Exception as error:
+            if not hasattr(error, "format_message"):  # Typer's usage errors have no public class.
+                raise
+            if message := error.format_message():
+                _complain("error", f"{message.rstrip('.')}. See --help.")
+    return _USER_ERROR
+
+
+def _complain(kind: str, message: object) -> None:
+    print(f"{kind}: {_printable(' '.join(str(message).split()))}", file=sys.stderr)
+
+
+def say(text: str) -> None:
+    """Print a result, as it is."""
+    print("\n".join(map(_printable, text.splitlines())))
+
+
+def _printable(text: str) -> str:
+    return "".join(character if character.isprintable() else "?" for character in text)
+
+
+@contextlib.contextmanager
+def progress() -> Iterator[Callable[[str], None]]:
+    """A function that shows what is happening: a live line on a terminal, else a line each."""
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        yield lambda text: print(_printable(text), file=sys.stderr, flush=True)
+        return
+    columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    with Progress(*columns, console=console, transient=True) as display:
+        task = display.add_task("Starting")
+        yield lambda text: display.update(task, description=_printable(text))
+
+
+def use_compilation_cache() -> None:
+    """Keep compiled programs between runs, unless the user has set JAX's cache themselves."""
+    import jax
+
+    if jax.config.jax_compilation_cache_dir is None:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxssm"
+        with contextlib.suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)

@@ -1,0 +1,124 @@
+"""Working out how a text table is laid out: its delimiter, header, body and decimal mark."""
+
+import csv
+import re
+import statistics
+from typing import NamedTuple
+
+from jaxssm.io._numbers import decimal_mark, is_missing, is_number
+
+SPACES = " "
+
+_COMMENT = re.compile(r'\s*"?(#(?!N/A)|%|//)')
+_BLANK = re.compile(r'[\s,;|"]*')
+_UNITS = re.compile(r"[(\[]?([munµμf]?[VTs]|sec|seconds|(micro|milli)?volts?|a\.?u\.?)[)\]]?")
+_SAMPLE = 400
+
+
+class Layout(NamedTuple):
+    delimiter: str
+    point: str
+    header: list[str] | None
+    width: int
+    body: list[int]  # indices of lines
+    preamble: list[str]
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    if delimiter == SPACES:
+        line = " ".join(line.split())
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+
+
+def find_layout(lines: list[str], name: str) -> Layout:
+    filled = [i for i, line in enumerate(lines) if not _BLANK.fullmatch(line)]
+    kept = [i for i in filled if not _COMMENT.match(lines[i])]
+    kept = [i for n, i in enumerate(kept) if n or not lines[i].lower().startswith("sep=")]
+    if not kept:
+        raise ValueError(f"{name} holds no rows. Export it again.")
+    late = kept[len(kept) // 2 :]
+    sample = [lines[i] for i in late[:: -(-len(late) // _SAMPLE)]]
+    delimiter = max("\t;|, \0", key=lambda delimiter: _fitness(sample, delimiter))
+    if delimiter == "," and all(re.fullmatch(r"\s*[+-]?\d+(,\d+)?\s*", line) for line in sample):
+        delimiter = _comma_or_none([lines[i] for i in kept[:_SAMPLE]], sample, name)
+    rows = [split(line, delimiter) for line in sample]
+    width = max(statistics.multimode(map(len, rows)))
+    point, doubtful = decimal_mark(cell for row in rows for cell in row)
+    if doubtful and delimiter != ";":
+        raise ValueError(
+            f"In {name}, the comma in {doubtful!r} could mark decimals or thousands. Save the "
+            "numbers with a decimal point and no grouping."
+        )
+    numeric = [
+        column
+        for column in range(width)
+        if 2 * sum(is_number(row[column]) for row in rows if len(row) > column) > len(rows)
+    ]
+    head = [split(lines[i], delimiter) for i in kept[:_SAMPLE]]
+    start = _body_start(head, numeric, width)
+    first = kept[start] if start < len(kept) else len(lines)
+    header = _header(head[:start], width)
+    if header is None and first > 0 and (mark := _COMMENT.match(lines[first - 1])):
+        # NumPy's savetxt writes the header as a comment.
+        names = split(lines[first - 1][mark.end() :], delimiter)
+        header = names if len(names) == width > 1 and delimiter != SPACES else None
+    width = max(width, len(header or []))
+    return Layout(
+        delimiter, point or ("," if doubtful else "."), header, width, kept[start:], lines[:first]
+    )
+
+
+def _fitness(sample: list[str], delimiter: str) -> tuple[bool, bool, bool]:
+    """Whether it splits the rows, into cells of which none or some hold further numbers."""
+    rows = [split(line, delimiter) for line in sample]
+    splits = delimiter == "\0" or 2 * sum(len(row) > 1 for row in rows) > len(rows)
+    cells = [cell for row in rows for cell in row if not is_missing(cell)]
+    numbers = sum(map(is_number, cells))
+    certain = delimiter in "\t;|" and numbers > 0
+    return splits, certain or numbers > 0.99 * len(cells), numbers > 0 or delimiter in "\t;|,"
+
+
+def _comma_or_none(head: list[str], sample: list[str], name: str) -> str:
+    """Rows such as 12,75 are two whole numbers, or one with a decimal comma."""
+    titles = [line for line in head if re.search(r"[^\d\s,+-]", line)]
+    if titles:
+        return "," if len(split(titles[-1], ",")) == 2 else "\0"
+    if any(re.search(r",0\d|^\s*-0,", line) for line in sample):
+        return "\0"
+    if any(re.search(r",\s*-", line) for line in head):
+        return ","
+    raise ValueError(
+        f"In {name}, {sample[0].strip()!r} could be two numbers, or one with a decimal comma. "
+        "Add a first row that names each column."
+    )
+
+
+def _body_start(rows: list[list[str]], numeric: list[int], width: int) -> int:
+    if not numeric:
+        return 1
+
+    def is_data(row: list[str]) -> bool:
+        cells = [row[column] for column in numeric if column < len(row)]
+        numbers = sum(map(is_number, cells))
+        text = len(cells) - numbers - sum(map(is_missing, cells))
+        titled = numeric[0] == 0 and not is_number(row[0]) and not is_missing(row[0])
+        return numbers > text and 2 * len(row) > width and not titled
+
+    start = next((n for n, row in enumerate(rows) if is_data(row)), len(rows))
+    if start + 1 < len(rows) and len(numeric) > 1:
+        # pandas names columns 0, 1, 2, ... when they have no names.
+        cells = [cell.strip() for cell in rows[start] if cell.strip()]
+        counted = any(cells == [str(n + base) for n in range(len(cells))] for base in (0, 1))
+        decimals = any(re.search("[.,]", cell) for cell in rows[start + 1])
+        start += counted and decimals and start == 0 and len(cells) > 2
+    return start
+
+
+def _header(rows: list[list[str]], width: int) -> list[str] | None:
+    """The row above the body that names most columns. A title or a row of units names fewer."""
+
+    def named(row: list[str]) -> int:
+        return len({cell.strip() for cell in row if not _UNITS.fullmatch(cell.strip())} - {""})
+
+    rows = [row for row in rows if len(row) >= width - 1 and 2 * len([*filter(None, row)]) >= width]
+    return max(reversed(rows), key=named, default=None)

@@ -1,0 +1,112 @@
+"""Reading and writing recordings."""
+
+import re
+import warnings
+from pathlib import Path
+
+import mne
+import numpy as np
+import pandas as pd
+
+from jaxssm.io._atomic import PathLike, check_readable, output_file
+from jaxssm.io._edf import write_edf
+from jaxssm.io._signals import agreed_rate, to_raw
+from jaxssm.io._tables import ARRAY_SUFFIXES, TEXT_SUFFIXES, read_table, write_table
+
+_WRITABLE = (".fif", ".fif.gz", ".edf", ".csv", ".tsv")
+
+# MNE reads what there is of a short file, with one of these warnings.
+_CUT_SHORT = re.compile("Number of records from the header|Invalid tag with only|FIF tag directory")
+_EDF_RECORD_COUNT = slice(236, 244)
+
+# Formats such as EDF call every channel EEG, so only its name tells what else it is.
+_KINDS_BY_NAME = {
+    "eog": r"[vh]?eog|[lr]oc\b",
+    "ecg": r"e[ck]g",
+    "emg": r"emg",
+    "stim": r"(trigger|status|marker|event)s?$",
+    "misc": r"(acc|gyr|resp|sp[o0]2|sao2|pleth|pulse|temp|gsr|aux|bip\d|photic|dc\d)",
+}
+
+
+def read_recording(path: PathLike, sfreq: float | None = None) -> mne.io.BaseRaw:
+    """Read any format that MNE does, OpenBCI's text export, a table, or a NumPy file.
+
+    A channel that the file calls EEG but names as something else (EOG, ECG, acc1) gets that type.
+
+    Args:
+        path: the file.
+        sfreq: the sampling rate in Hz, for a table that has no time column and does not state it.
+    """
+    path = check_readable(path)
+    if path.suffix.lower() in TEXT_SUFFIXES + ARRAY_SUFFIXES:
+        raw = to_raw(read_table(path), sfreq, path)
+    else:
+        raw = _read_with_mne(path)
+        agreed_rate(sfreq, raw.info["sfreq"], path)
+    kinds = {
+        name: kind
+        for name, given in zip(raw.ch_names, raw.get_channel_types(), strict=True)
+        for kind, pattern in _KINDS_BY_NAME.items()
+        if given == "eeg" and re.match(rf"(eeg[ _-]?)?({pattern})", name, re.IGNORECASE)
+    }
+    if ".fif" not in path.suffixes:
+        raw.set_channel_types(kinds, on_unit_change="ignore", verbose="error")
+    return raw
+
+
+def _read_with_mne(path: Path) -> mne.io.BaseRaw:
+    if path.is_dir() and not path.suffix:
+        raise IsADirectoryError(f"{path} is a folder. Give the path of a recording in it.")
+    remedy = "Copy or export it again."
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            with mne.use_log_level("warning"):
+                raw = mne.io.read_raw(path, preload=True)
+        except MemoryError:
+            raise
+        except Exception as error:  # Each of MNE's readers fails in its own way.
+            reason = next(iter(str(error).strip().splitlines()), "") or type(error).__name__
+            if "Unsupported file type" in reason:
+                raise ValueError(
+                    f"{path} has the unknown extension {path.suffix!r}. Give a file that MNE reads "
+                    "(.edf, .bdf, .fif, .set, .vhdr and others), a table, or a NumPy file."
+                ) from error
+            raise ValueError(
+                f"{path} cannot be read, so it may be cut short or damaged ({reason}). {remedy}"
+            ) from error
+    if any(_CUT_SHORT.search(str(warning.message)) for warning in caught or []):
+        with path.open("rb") as file:
+            # A recorder that has not yet counted its records writes -1, which the format allows.
+            if file.read(256)[_EDF_RECORD_COUNT].strip() != b"-1":
+                raise ValueError(f"{path} is cut short: its header promises more data. {remedy}")
+    return raw
+
+
+def check_format(path: PathLike) -> None:
+    if not Path(path).name.lower().endswith(_WRITABLE):
+        raise ValueError(
+            f"Cannot write {path}: its name must end in one of {', '.join(_WRITABLE)}."
+        )
+
+
+def write_recording(raw: mne.io.BaseRaw, path: PathLike, overwrite: bool = False) -> None:
+    """Write FIF, EDF, CSV or TSV, by the extension."""
+    check_format(path)
+    with output_file(path, overwrite) as scratch:
+        if scratch.suffix.lower() == ".edf":
+            write_edf(raw, scratch)
+        elif scratch.suffix.lower() in TEXT_SUFFIXES:
+            write_table(_as_table(raw), scratch, "%.12g")
+        else:
+            raw.save(scratch, fmt="double", verbose="error")
+
+
+def _as_table(raw: mne.io.BaseRaw) -> pd.DataFrame:
+    """A recording that came from a table goes back in that table's unit, and any other in SI."""
+    extra = raw.info.get("temp")
+    unit = extra.get("table_unit", 1) if isinstance(extra, dict) else 1
+    units = np.where(np.array(raw.get_channel_types()) == "stim", 1, unit)
+    table = pd.DataFrame(raw.get_data().T / units, columns=raw.ch_names)
+    table.insert(0, "time (s)", raw.times, allow_duplicates=True)
+    return table

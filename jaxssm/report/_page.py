@@ -1,0 +1,67 @@
+"""One self-contained HTML page. All text is escaped."""
+
+import base64
+import importlib.metadata
+import io
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pandas as pd
+from matplotlib.figure import Figure
+
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("jaxssm.report", "."), autoescape=True, trim_blocks=True
+)
+
+
+class Page:
+    """A report, built from top to bottom."""
+
+    def __init__(self, title: str, subtitle: str = "") -> None:
+        self._title, self._subtitle = title, subtitle
+        self._blocks: list[tuple[str, Any]] = []
+
+    def section(self, heading: str, text: str = "") -> None:
+        self._blocks.append(("heading", heading))
+        if text:
+            self.text(text)
+
+    def text(self, text: str) -> None:
+        self._blocks.append(("text", text))
+
+    def warning(self, text: str) -> None:
+        self._blocks.append(("warning", text))
+
+    def facts(self, facts: Mapping[str, object]) -> None:
+        """A row of headline figures, by label."""
+        self._blocks.append(("facts", dict(facts)))
+
+    def table(self, table: pd.DataFrame) -> None:
+        """A table without its index. Numbers get three significant digits, or all whole ones."""
+        rows = [[_cell(value) for value in row] for row in table.itertuples(index=False)]
+        self._blocks.append(("table", (list(table.columns), rows)))
+
+    def figure(self, figure: Figure, caption: str) -> None:
+        image = io.BytesIO()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            figure.savefig(image, format="png", dpi=110)
+        self._blocks.append(("figure", (base64.b64encode(image.getvalue()).decode(), caption)))
+
+    def write(self, path: Path) -> None:
+        html = _TEMPLATES.get_template("page.html").render(
+            title=self._title,
+            subtitle=self._subtitle,
+            blocks=self._blocks,
+            version=importlib.metadata.version("jaxssm"),
+        )
+        path.write_text(html, encoding="utf-8", errors="replace")
+
+
+def _cell(value: object) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return "" if pd.isna(value) else f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
