@@ -42,7 +42,7 @@ def to_number(cell: str, point: str) -> float | None:
 
 
 def decimal_mark(cells: Iterable[str]) -> tuple[str | None, str | None]:
-    """The mark that the cells prove, if any; otherwise a cell such as 1,234 that has two readings."""
+    """The mark that the cells prove, if any; otherwise a cell with two readings, such as 1,234."""
     doubtful = None
     votes = {".": 0, ",": 0}
     for cell in map(tidy, cells):

@@ -14,6 +14,7 @@ from jaxssm.io._signals import agreed_rate, to_raw
 from jaxssm.io._tables import ARRAY_SUFFIXES, TEXT_SUFFIXES, read_table, write_table
 
 _WRITABLE = (".fif", ".fif.gz", ".edf", ".csv", ".tsv")
+_HEADERS = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
 
 # MNE reads what there is of a short file, with one of these warnings.
 _CUT_SHORT = re.compile("Number of records from the header|Invalid tag with only|FIF tag directory")
@@ -58,6 +59,8 @@ def read_recording(path: PathLike, sfreq: float | None = None) -> mne.io.BaseRaw
 def _read_with_mne(path: Path) -> mne.io.BaseRaw:
     if path.is_dir() and not path.suffix:
         raise IsADirectoryError(f"{path} is a folder. Give the path of a recording in it.")
+    if (header := _HEADERS.get(path.suffix.lower())) and path.with_suffix(header).exists():
+        path = path.with_suffix(header)
     remedy = "Copy or export it again."
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:

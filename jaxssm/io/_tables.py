@@ -40,7 +40,7 @@ def read_table(path: PathLike) -> pd.DataFrame:
 
 
 def write_table(table: pd.DataFrame, path: Path, float_format: str = "%.9g") -> None:
-    """Write CSV or TSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Write CSV or TSV. Text that a spreadsheet would run as a formula gets an apostrophe."""
 
     def as_text(value: object) -> object:
         return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value

@@ -9,10 +9,11 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxssm.numerics._acceleration import Accelerator, Plain, Point, QuasiNewton, Squarem
 from jaxssm.numerics._status import RUNNING, Fit, Params, Status
 from jaxssm.numerics._trees import tree_where
 
-Step = Callable[[Params], tuple[Float[Array, ""], Params]]
+Step = Callable[[Params], tuple[Array, Params] | tuple[Array, Params, Params]]
 
 _WINDOW = 12  # Accelerated gains come in bursts, so convergence is judged over this many steps.
 
@@ -20,35 +21,36 @@ _WINDOW = 12  # Accelerated gains come in bursts, so convergence is judged over 
 class Iteration(eqx.Module, Generic[Params]):
     """The state of the EM loop, which can be advanced a few steps at a time.
 
-    A model supplies `step(params) -> (objective of params, updated params)`. Any values of the
-    parameters must be valid, because the loop extrapolates them (SQUAREM; Varadhan and Roland,
-    2008): hold covariances as log-Cholesky factors, and precisions as logarithms. A point that
-    scores below the best so far is discarded, so the trace never falls.
+    A model supplies `step(params) -> (objective of params, updated params)`. If it can return the
+    objective's gradient third, it says so with `gradient=True`, and gets a faster acceleration.
+    Any values of the parameters must be valid, because the loop extrapolates them: hold covariances
+    as log-Cholesky factors, and precisions as logarithms. A point that scores below the best so far
+    is discarded, so the trace never falls.
     """
 
-    best: Params
-    objective: Float[Array, ""]
-    updated: Float[Array, " size"]  # the plain update of `best`
-    candidate: Float[Array, " size"]
-    phase: Int[Array, ""]
-    reach: Float[Array, ""]
+    best: Point
+    candidate: Params
+    plain: Bool[Array, ""]  # whether the candidate is the best point's own update
+    accelerator: Accelerator
     trace: Float[Array, " max_iterations"]
     iterations: Int[Array, ""]
     status: Int[Array, ""]
 
     @classmethod
-    def start(cls, params: Params, max_iterations: int) -> Self:
+    def start(
+        cls, params: Params, max_iterations: int, accelerate: bool = True, gradient: bool = False
+    ) -> Self:
         if max_iterations < 1:
             raise ValueError(f"max_iterations must be at least 1, got {max_iterations}.")
         flat, unravel = ravel_pytree(params)
+        zero, worst = jnp.zeros_like(flat), jnp.array(-jnp.inf, flat.dtype)
+        kind = (QuasiNewton if gradient else Squarem) if accelerate else Plain
         return cls(
-            best=unravel(flat),
-            objective=jnp.array(-jnp.inf, flat.dtype),
-            updated=flat,
-            candidate=flat,
-            phase=jnp.int32(0),
-            reach=jnp.array(4, flat.dtype),
-            trace=jnp.full(max_iterations, -jnp.inf, flat.dtype),
+            best=Point(flat, worst, zero, zero if kind is QuasiNewton else None),
+            candidate=unravel(flat),
+            plain=jnp.array(True),
+            accelerator=kind.start(flat),
+            trace=jnp.full(max_iterations, worst),
             iterations=jnp.int32(0),
             status=jnp.int32(RUNNING),
         )
@@ -58,52 +60,43 @@ class Iteration(eqx.Module, Generic[Params]):
         return self.status == RUNNING
 
     def advance(
-        self,
-        step: Step[Params],
-        steps: int | Int[Array, ""],
-        tolerance: float | Float[Array, ""],
-        accelerate: bool = True,
+        self, step: Step[Params], steps: int | Int[Array, ""], tolerance: float | Float[Array, ""]
     ) -> Self:
         """Run up to `steps` more. The fit has converged once a step gains under `tolerance`."""
         until = self.iterations + steps
         return lax.while_loop(
             lambda state: state.running & (state.iterations < until),
-            lambda state: state._next(step, tolerance, accelerate),
+            lambda state: state._next(step, tolerance),
             self,
         )
 
     def result(self) -> Fit[Params]:
         status = jnp.where(self.running, int(Status.ITERATION_LIMIT), self.status)
-        return Fit(self.best, self.objective, lax.cummax(self.trace), self.iterations, status)
+        params = ravel_pytree(self.candidate)[1](self.best.position)
+        return Fit(params, self.best.value, lax.cummax(self.trace), self.iterations, status)
 
-    def _next(self, step: Step[Params], tolerance: float | Array, accelerate: bool) -> Self:
-        flat_best, unravel = ravel_pytree(self.best)
-        params = unravel(self.candidate)
-        value, updated_params = step(params)
-        value, updated = value.astype(self.objective.dtype), ravel_pytree(updated_params)[0]
-        finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(updated))
-        accepted = finite & (value >= self.objective)
-        best, objective, updated = tree_where(
-            accepted, (params, value, updated), (self.best, self.objective, self.updated)
+    def _next(self, step: Step[Params], tolerance: float | Array) -> Self:
+        position, unravel = ravel_pytree(self.candidate)
+        value, updated, *rest = step(self.candidate)
+        trial = Point(
+            position,
+            value.astype(position.dtype),
+            ravel_pytree(updated)[0] - position,
+            None if self.best.gradient is None else ravel_pytree(rest)[0],
         )
-        first = self.candidate - flat_best
-        bend = updated - self.candidate - first
-        stretch = jnp.sqrt(jnp.sum(first**2) / jnp.maximum(jnp.sum(bend**2), 1e-30))
-        stretch = jnp.clip(stretch, 1, self.reach)
-        leap = flat_best + 2 * stretch * first + stretch**2 * bend
-        leaping = accelerate & (self.phase == 1)
-        leapt = self.phase == 2
-        reach = jnp.where(leaping & (stretch == self.reach), 4 * self.reach, self.reach)
-        reach = jnp.where(leapt & ~accepted, jnp.maximum(2, self.reach / 4), reach)
-        trace = self.trace.at[self.iterations].set(objective)
-        iterations = self.iterations + 1
-        gain = objective - trace[jnp.maximum(self.iterations - _WINDOW, 0)]
-        rounding = jnp.sqrt(jnp.finfo(value.dtype).eps) / 10 * jnp.abs(objective)
+        finite = jnp.isfinite(trial.value) & jnp.all(jnp.isfinite(trial.step))
+        accepted = finite & (trial.value >= self.best.value)
+        accelerator, candidate, plain = self.accelerator.propose(self.best, trial, accepted)
+        best = tree_where(accepted, trial, self.best)
+
+        trace, iterations = self.trace.at[self.iterations].set(best.value), self.iterations + 1
+        gain = best.value - trace[jnp.maximum(self.iterations - _WINDOW, 0)]
+        rounding = jnp.sqrt(jnp.finfo(position.dtype).eps) / 10 * jnp.abs(best.value)
         status = jnp.select(
             [
-                ~leapt & ~finite,
-                ~leapt & (value < objective - rounding - tolerance),
-                (~leapt & ~accepted) | ((iterations > _WINDOW) & (gain < _WINDOW * tolerance)),
+                self.plain & ~finite,
+                self.plain & (trial.value < best.value - rounding - tolerance),
+                (self.plain & ~accepted) | ((iterations > _WINDOW) & (gain < _WINDOW * tolerance)),
                 iterations >= len(trace),
             ],
             [
@@ -113,18 +106,8 @@ class Iteration(eqx.Module, Generic[Params]):
                 int(Status.ITERATION_LIMIT),
             ],
             RUNNING,
-        )
-        return type(self)(
-            best=best,
-            objective=objective,
-            updated=updated,
-            candidate=jnp.where(leaping, leap, updated),
-            phase=(self.phase + 1) % 3 if accelerate else self.phase,
-            reach=reach,
-            trace=trace,
-            iterations=iterations,
-            status=status.astype(jnp.int32),
-        )
+        ).astype(jnp.int32)
+        return type(self)(best, unravel(candidate), plain, accelerator, trace, iterations, status)
 
 
 def iterate(
@@ -134,7 +117,8 @@ def iterate(
     max_iterations: int,
     tolerance: float | Float[Array, ""],
     accelerate: bool = True,
+    gradient: bool = False,
 ) -> Fit[Params]:
     """Run the EM loop to its end; see `Iteration`."""
-    state = Iteration.start(params, max_iterations)
-    return state.advance(step, max_iterations, tolerance, accelerate).result()
+    state = Iteration.start(params, max_iterations, accelerate, gradient)
+    return state.advance(step, max_iterations, tolerance).result()

@@ -25,7 +25,7 @@ def _montage(name: str) -> dict[str, np.ndarray]:
 
 
 def scalp_positions(names: Sequence[str], info: mne.Info | None = None) -> np.ndarray | None:
-    """Each channel's place on a flat head of radius 1, NaN if unknown; or None if too few are known.
+    """Each channel's place on a flat head of radius 1, NaN if unknown; None if few are known.
 
     Places come from the EEG channels of `info` if it has them, and otherwise from the names.
     """

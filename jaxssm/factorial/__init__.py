@@ -1,0 +1,16 @@
+"""Factorial linear Gaussian state-space models: independent dynamical sources, linearly mixed.
+
+    model = factorial.initialize(y, [[0.5], [10, 11], [50]], sfreq=250)
+    found = factorial.fit(model, y)
+    sources = factorial.separate(found.params, y)
+
+The names outside `__all__` serve the rest of jaxssm and may change.
+"""
+
+from jaxssm.factorial._fit import Run as Run
+from jaxssm.factorial._fit import bound, fit, log_likelihood, separate
+from jaxssm.factorial._model import FLGSSM
+from jaxssm.factorial._source import Source
+from jaxssm.factorial._start import initialize
+
+__all__ = ["FLGSSM", "Source", "bound", "fit", "initialize", "log_likelihood", "separate"]

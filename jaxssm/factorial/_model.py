@@ -1,0 +1,103 @@
+"""The factorial model."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxssm import lgssm
+from jaxssm.factorial import _dynamics, _mixing
+from jaxssm.factorial._prior import Blocks, Prior
+from jaxssm.factorial._regression import Spread, Weights, fluctuation
+from jaxssm.numerics import full_precision
+
+
+class FLGSSM(eqx.Module):
+    """Independent linear dynamical sources s, mixed into noisy channels y.
+
+        h_c[t] ~ N(A_c·h_c[t-1], Q_c),   h_c[0] ~ N(0, I),   s_c[t] = p_c·h_c[t]
+        y[t] ~ N(W·s[t], R)
+
+    Column c of W has the prior N(0, I/β_c), and the entries of A_c have the precision α_c about the
+    source's rotations. A model comes from `initialize` or `fit`. Its fields are private; read it
+    through the properties and `to_lgssm`.
+    """
+
+    _prior: Prior
+    _mixing: Weights
+    _dynamics: Weights
+    _mixing_spread: Spread
+    _dynamics_spread: Spread
+
+    @property
+    def mixing(self) -> Float[Array, "channels sources"]:
+        """The posterior mean of W."""
+        return self._mixing.mean
+
+    @property
+    def noise_cov(self) -> Float[Array, "channels channels"]:
+        """R."""
+        return self._mixing.noise_cov
+
+    @property
+    def transitions(self) -> Blocks:
+        """The posterior mean of each A_c, padded with zeros to the largest order."""
+        return self._dynamics.mean
+
+    @property
+    def mixing_precision(self) -> Float[Array, " sources"]:
+        """β, which grows without bound for a source that is not needed."""
+        return self._mixing.precision
+
+    @property
+    def transition_precision(self) -> Float[Array, " sources"]:
+        """α."""
+        return self._dynamics.precision[..., 0]
+
+    @property
+    def active(self) -> Bool[Array, " sources"]:
+        """False for the sources that were dropped."""
+        return self._prior.active
+
+    @property
+    def projection(self) -> Float[Array, "sources states"]:
+        """The P with s = P·h, for the states of `to_lgssm`."""
+        return self._prior.readout()
+
+    @full_precision
+    def to_lgssm(self, fluctuations: bool = False) -> lgssm.LGSSM:
+        """The model at the posterior mean, or with the `fluctuations` that give q(h)."""
+        prior, readout = self._prior, self.projection
+        states, dtype = readout.shape[1], readout.dtype
+        model = lgssm.LGSSM(
+            initial_mean=jnp.zeros(states, dtype),
+            initial_cov=jnp.eye(states, dtype=dtype),
+            transition=prior.dense(self._dynamics.mean),
+            transition_cov=prior.dense(self._dynamics.noise_cov),
+            emission=self.mixing @ readout,
+            emission_cov=self.noise_cov,
+        )
+        if not fluctuations or prior.inference != "vb":
+            return model
+        return model.replace(
+            transition_fluctuation=prior.dense(
+                jax.vmap(fluctuation)(self._dynamics, self._dynamics_spread)
+            ),
+            emission_fluctuation=readout.T
+            @ fluctuation(self._mixing, self._mixing_spread)
+            @ readout,
+        )
+
+
+def assemble(prior: Prior, mixing: Weights, dynamics: Weights) -> FLGSSM:
+    """The nearest valid model, with the posterior covariances that suit it."""
+    mixing, dynamics = _mixing.constrain(prior, mixing), _dynamics.constrain(prior, dynamics)
+    spreads = _mixing.spread(prior, mixing), _dynamics.spread(prior, dynamics)
+    return FLGSSM(prior, mixing, dynamics, *spreads)
+
+
+def penalty(model: FLGSSM) -> Float[Array, ""]:
+    """What the parameters cost in the objective."""
+    return _mixing.penalty(model._prior, model._mixing, model._mixing_spread) + _dynamics.penalty(
+        model._prior, model._dynamics, model._dynamics_spread
+    )

@@ -1,0 +1,132 @@
+"""The structure of a model and its priors, as arrays.
+
+Each source's matrices are one block, padded to the largest order, so that one `vmap` serves all.
+"""
+
+from collections.abc import Sequence
+from typing import Literal, Self, get_args
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float
+
+from jaxssm.factorial._source import Source
+
+Inference = Literal["vb", "map", "ml"]
+Noise = Literal["full", "diagonal"]
+Blocks = Float[Array, "sources order order"]
+PerState = Float[Array, "sources order"]
+
+
+class Prior(eqx.Module):
+    """Angles and decay rates are per sample."""
+
+    projection: PerState  # a source is projection·state
+    turn: Blocks  # a quarter turn of each pair of states
+    angle: PerState
+    radius: PerState
+    reach: Float[Array, " sources"]
+    active: Bool[Array, " sources"]  # a dropped source keeps its place, and adds nothing
+    orders: tuple[int, ...] = eqx.field(static=True)
+    dynamics: tuple[str, ...] = eqx.field(static=True)
+    inference: Inference = eqx.field(static=True)
+    noise: Noise = eqx.field(static=True)
+    known_mixing: bool = eqx.field(static=True)
+
+    @property
+    def real(self) -> Bool[np.ndarray, "sources order"]:
+        """Which states are not padding."""
+        return np.arange(self.angle.shape[-1]) < np.array(self.orders)[:, None]
+
+    @property
+    def centre(self) -> Blocks:
+        """The mean of the prior on each transition."""
+        return self.rotations(self.radius, self.angle)
+
+    def has(self, dynamics: str) -> Bool[np.ndarray, " sources"]:
+        return np.array(self.dynamics) == dynamics
+
+    def rotations(self, radius: PerState, angle: PerState) -> Blocks:
+        return diagonal(radius * jnp.cos(angle)) + (radius * jnp.sin(angle))[..., None] * self.turn
+
+    def pair_mean(self, values: PerState) -> PerState:
+        """Each state's value, averaged with its partner's."""
+        partner = jnp.abs(self.turn)
+        return values + jnp.sum(partner * (values[:, None, :] - values[:, :, None]), axis=-1) / 2
+
+    def dense(self, blocks: Blocks) -> Float[Array, "states states"]:
+        """The block-diagonal matrix over all states."""
+        source, state = np.nonzero(self.real)
+        entries = blocks[source[:, None], state[:, None], state[None]]
+        return jnp.where(source[:, None] == source[None], entries, 0)
+
+    def blocks(self, dense: Float[Array, "states states"]) -> Blocks:
+        """The blocks on the diagonal, with zero padding."""
+        index = np.cumsum(self.real).reshape(self.real.shape) - 1
+        entries = dense[index[:, :, None], index[:, None, :]]
+        return jnp.where(self.real[:, :, None] & self.real[:, None, :], entries, 0)
+
+    def readout(self) -> Float[Array, "sources states"]:
+        """The matrix P of sources = P·states."""
+        source, state = np.nonzero(self.real)
+        own = np.arange(len(self.orders))[:, None] == source[None]
+        return jnp.where(own, self.projection[source, state][None], 0)
+
+    def select(self, kept: np.ndarray) -> Self:
+        arrays = self.projection, self.turn, self.angle, self.radius, self.reach, self.active
+        return type(self)(
+            *(array[kept] for array in arrays),  # type: ignore[arg-type]
+            orders=tuple(self.orders[n] for n in kept),
+            dynamics=tuple(self.dynamics[n] for n in kept),
+            inference=self.inference,
+            noise=self.noise,
+            known_mixing=self.known_mixing,
+        )
+
+
+def diagonal(values: PerState) -> Blocks:
+    return jax.vmap(jnp.diag)(values)
+
+
+def diagonal_of(blocks: Blocks) -> PerState:
+    return jnp.diagonal(blocks, axis1=-2, axis2=-1)
+
+
+def make_prior(
+    sources: Sequence[Source],
+    sfreq: float,
+    inference: Inference,
+    noise: Noise,
+    known_mixing: bool,
+    dtype: DTypeLike,
+) -> Prior:
+    for name, value, kind in (("inference", inference, Inference), ("noise", noise, Noise)):
+        if value not in get_args(kind):
+            raise ValueError(f"{name} must be one of {get_args(kind)}, got {value!r}.")
+    orders = tuple(int(source.states) for source in sources)
+    projection, angle, radius = np.zeros((3, len(sources), max(orders)))
+    turn = np.zeros((*angle.shape, max(orders)))
+    for n, source in enumerate(sources):
+        projection[n, : source.order or 0] = 1
+        state = 0
+        for frequency in source.frequencies:
+            states = slice(state, state + (2 if frequency else 1))
+            projection[n, state] = 1
+            angle[n, states] = 2 * np.pi * frequency / sfreq
+            radius[n, states] = np.exp(-np.pi * source.bandwidth / sfreq)
+            if frequency:
+                turn[n, states, states] = [[0, -1], [1, 0]]
+            state = states.stop
+    reach = np.minimum([2 * np.pi * source.reach / sfreq for source in sources], 4 * np.pi)
+    return Prior(
+        *(jnp.asarray(array.astype(dtype)) for array in (projection, turn, angle, radius, reach)),  # type: ignore[arg-type]
+        active=jnp.asarray(np.ones(len(sources), bool)),
+        orders=orders,
+        dynamics=tuple(source.dynamics for source in sources),
+        inference=inference,
+        noise=noise,
+        known_mixing=known_mixing,
+    )

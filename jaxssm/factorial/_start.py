@@ -1,0 +1,153 @@
+"""A first model, read from the data's spectrum."""
+
+from collections.abc import Iterable, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
+from scipy.signal.windows import tukey
+
+from jaxssm.factorial._checks import as_pieces
+from jaxssm.factorial._model import FLGSSM, assemble
+from jaxssm.factorial._prior import Inference, Noise, Prior, diagonal, make_prior
+from jaxssm.factorial._regression import Weights
+from jaxssm.factorial._source import Source, SourceLike, as_sources
+from jaxssm.factorial._step import Pieces
+from jaxssm.numerics import full_precision
+
+Spectrum = Complex[Array, "pieces bins channels"]
+
+_FREE_RADIUS = 0.8
+_JITTER = 0.5  # of a restart's patterns, beside their length
+
+
+def initialize(
+    y: Float[ArrayLike, "*pieces steps channels"],
+    sources: Iterable[SourceLike],
+    sfreq: float = 1.0,
+    *,
+    inference: Inference = "vb",
+    noise: Noise = "full",
+    mixing: Float[ArrayLike, "channels sources"] | None = None,
+    key: PRNGKeyArray | None = None,
+) -> FLGSSM:
+    """A model for `fit` to start from. The k-th source of a band gets its k-th strongest pattern.
+
+    Args:
+        y: one sequence, or several of one length. Remove each channel's mean first, and bring
+            channels of different kinds to one scale.
+        sources: for each, a `Source`, or its frequencies.
+        sfreq: the sampling rate, in the unit of the frequencies.
+        inference: "vb" for a posterior over the mixing and the transitions, "map" for their joint
+            mode with their precisions, or "ml" for maximum likelihood.
+        noise: "full" or "diagonal" covariance of the sensor noise.
+        mixing: known patterns, such as a lead field. Each is scaled once, and then kept.
+        key: perturbs the start, for restarts under `vmap`.
+    """
+    pieces, listed = as_pieces(y), as_sources(sources, sfreq)
+    if mixing is not None:
+        if np.shape(mixing) != (shape := (pieces.shape[2], len(listed))):
+            raise ValueError(
+                f"mixing must have shape (channels, sources) = {shape}, got {np.shape(mixing)}."
+            )
+        mixing = jnp.asarray(mixing, pieces.dtype)
+    prior = make_prior(listed, sfreq, inference, noise, mixing is not None, pieces.dtype)
+    bands, ranks = _bands(listed, sfreq, pieces.shape[1])
+    return _initialize(prior, pieces, bands.astype(pieces.dtype), ranks, mixing, key)
+
+
+def _bands(sources: Sequence[Source], sfreq: float, steps: int) -> tuple[np.ndarray, np.ndarray]:
+    """The frequency bins of each source, and how many earlier sources have much the same ones."""
+    frequencies = np.fft.rfftfreq(steps, 1 / sfreq)
+    bands = np.ones((len(sources), len(frequencies)))
+    for band, source in zip(bands, sources, strict=True):
+        if source.frequencies:
+            distance = np.abs(frequencies[:, None] - np.array(source.frequencies)).min(axis=1)
+            band[:] = distance <= max(source.bandwidth, 1.5 * sfreq / steps)
+    shared, sizes = bands @ bands.T, bands.sum(axis=1)
+    alike = shared > 0.7 * np.maximum(sizes[:, None], sizes[None])
+    return bands, np.tril(alike, -1).sum(axis=1)
+
+
+def _cross_spectrum(spectrum: Spectrum, weights: Float[Array, " bins"]) -> Array:
+    parts = jnp.concatenate([spectrum.real, spectrum.imag])
+    weighted = parts * weights[None, :, None]
+    return jnp.einsum("pfv,pfw->vw", weighted, parts) / (len(spectrum) * jnp.sum(weights))
+
+
+@eqx.filter_jit
+@full_precision
+def _initialize(
+    prior: Prior, y: Pieces, bands: Array, ranks: Array, known: Array | None, key: Array | None
+) -> FLGSSM:
+    (pieces, steps, channels), dtype = y.shape, y.dtype
+    taper = tukey(steps + 2, 0.3)[1:-1]
+    spectrum = jnp.fft.rfft(y * (taper / np.linalg.norm(taper)).astype(dtype)[None, :, None], axis=1)
+    noise_cov = _noise(spectrum)
+    factor = jnp.linalg.cholesky(noise_cov)
+    patterns_key, angles_key, jitter_key = jax.random.split(jax.random.key(0) if key is None else key, 3)
+
+    def pattern(item: tuple[Array, Array]) -> Array:
+        band, rank = item
+        power = _cross_spectrum(spectrum, band) * jnp.mean(band)
+        half = jax.scipy.linalg.solve_triangular(factor, power, lower=True)
+        values, vectors = jnp.linalg.eigh(jax.scipy.linalg.solve_triangular(factor, half.T, lower=True))
+        which = channels - 1 - rank % channels
+        excess = jnp.maximum(values[which] - jnp.mean(band), jnp.mean(band) / 4)
+        vector = vectors[:, which]
+        return vector * jnp.sign(vector[jnp.argmax(jnp.abs(vector))]) * jnp.sqrt(excess)
+
+    def gain(item: tuple[Array, Array]) -> Array:
+        band, column = item
+        view = jnp.linalg.solve(noise_cov, column)
+        return jnp.sqrt(view @ _cross_spectrum(spectrum, band) @ view * jnp.mean(band)) / (view @ column)
+
+    states = jnp.sum(prior.projection**2, axis=1)
+    if known is None:
+        white = lax.map(pattern, (bands, ranks))
+        # A band's sources beyond the channel count repeat a pattern, and must be told apart.
+        jitter = jnp.where((ranks >= channels) | (key is not None), _JITTER, 0).astype(dtype)
+        spread = jitter * jnp.linalg.norm(white, axis=1) / channels**0.5
+        white += spread[:, None] * jax.random.normal(patterns_key, white.shape, dtype)
+        mixing = factor @ white.T
+    else:
+        mixing = known * lax.map(gain, (bands, known.T))[None]
+    mixing /= jnp.sqrt(states)[None]
+
+    transition, radius = _transitions(prior, angles_key)
+    count = pieces * steps
+    weak = jnp.finfo(dtype).eps if prior.inference == "ml" else 1
+    precision = weak * channels / jnp.sum(mixing**2, axis=0)
+    ones = jnp.ones_like(radius)
+    return assemble(
+        prior,
+        Weights(mixing, noise_cov, precision, count * jnp.diag(states)),
+        Weights(transition, diagonal(1 - radius**2), weak * ones, count * diagonal(ones)),
+    )
+
+
+def _noise(spectrum: Spectrum) -> Float[Array, "channels channels"]:
+    """The cross-spectrum over the quieter half of the frequencies."""
+    power = jnp.mean(jnp.abs(spectrum) ** 2, axis=0)
+    level = jnp.median(power, axis=0)
+    level = jnp.where(level > 0, level, jnp.max(level))
+    width = min(len(power), 15)
+    loudness = jnp.convolve(jnp.mean(power / level[None], axis=1), jnp.ones(width, level.dtype), "same")
+    cov = _cross_spectrum(spectrum, (loudness <= jnp.median(loudness)).astype(level.dtype))
+    return cov + jnp.diag(level) * 1e-3
+
+
+def _transitions(prior: Prior, key: PRNGKeyArray) -> tuple[Array, Array]:
+    """The rotations; a source without any gets a bank of broad ones that covers all frequencies."""
+    orders, state = np.array(prior.orders)[:, None], np.arange(prior.real.shape[1])[None]
+    pair, paired = state // 2, state < orders - orders % 2
+    offset = jax.random.uniform(key, orders.shape, prior.angle.dtype, 0.25, 0.75)
+    angle = jnp.where(paired, np.pi * (pair + offset) / np.maximum(orders // 2, 1), 0)
+    turn = (pair.T == pair) * (state.T - state) * paired[:, :, None]
+    bank = _FREE_RADIUS * (diagonal(jnp.cos(angle)) + jnp.sin(angle)[..., None] * turn)
+    unguided = jnp.all(prior.radius == 0, axis=1)
+    transition = jnp.where(unguided[:, None, None], bank.astype(prior.angle.dtype), prior.centre)
+    return transition, jnp.where(unguided[:, None], _FREE_RADIUS, prior.radius)

@@ -1,0 +1,118 @@
+"""Ways to get ahead of a slow fixed-point iteration. Each proposes the next point to try."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxssm.numerics._trees import tree_where
+
+Vector = Float[Array, " size"]
+Flag = Bool[Array, ""]
+
+_PAIRS = 30
+_RETRIES = 3
+
+
+class Point(NamedTuple):
+    position: Vector
+    value: Float[Array, ""]
+    step: Vector  # the plain update, less the position
+    gradient: Vector | None
+
+
+class Plain(NamedTuple):
+    """No acceleration."""
+
+    @classmethod
+    def start(cls, position: Vector) -> Self:
+        return cls()
+
+    def propose(self, best: Point, trial: Point, accepted: Flag) -> tuple[Self, Vector, Flag]:
+        """The new state, the next position, and whether that is the best point's plain update."""
+        best = tree_where(accepted, trial, best)
+        return self, best.position + best.step, jnp.array(True)
+
+
+class Squarem(NamedTuple):
+    """Extrapolation from two successive updates (Varadhan and Roland, 2008)."""
+
+    phase: Int[Array, ""]
+    reach: Float[Array, ""]
+
+    @classmethod
+    def start(cls, position: Vector) -> Self:
+        return cls(jnp.int32(0), jnp.array(4, position.dtype))
+
+    def propose(self, best: Point, trial: Point, accepted: Flag) -> tuple[Self, Vector, Flag]:
+        bend = trial.step - best.step
+        stretch = jnp.sqrt(jnp.sum(best.step**2) / jnp.maximum(jnp.sum(bend**2), 1e-30))
+        stretch = jnp.clip(stretch, 1, self.reach)
+        leap = best.position + 2 * stretch * best.step + stretch**2 * bend
+        leaping, leapt = self.phase == 1, self.phase == 2
+        reach = jnp.where(leaping & (stretch == self.reach), 4 * self.reach, self.reach)
+        reach = jnp.where(leapt & ~accepted, jnp.maximum(2, self.reach / 4), reach)
+        position = jnp.where(leaping, leap, Plain().propose(best, trial, accepted)[1])
+        return type(self)((self.phase + 1) % 3, reach), position, ~leaping
+
+
+class QuasiNewton(NamedTuple):
+    """L-BFGS that takes the plain update as its preconditioner (after Jamshidian and Jennrich, 1997).
+
+    The plain step is about M·gradient, where M is the inverse of the complete-data information.
+    Differences of steps so give M times differences of gradients, and M itself is never needed.
+    """
+
+    moves: Float[Array, "pairs size"]  # oldest first
+    gradients: Float[Array, "pairs size"]  # the fall of the gradient over each move
+    steps: Float[Array, "pairs size"]  # and that of the plain step
+    length: Float[Array, ""]
+    failures: Int[Array, ""]
+
+    @classmethod
+    def start(cls, position: Vector) -> Self:
+        empty = jnp.zeros((_PAIRS, len(position)), position.dtype)
+        return cls(empty, empty, empty, jnp.ones((), position.dtype), jnp.int32(0))
+
+    def propose(self, best: Point, trial: Point, accepted: Flag) -> tuple[Self, Vector, Flag]:
+        assert best.gradient is not None and trial.gradient is not None
+        move = trial.position - best.position
+        pair = move, best.gradient - trial.gradient, best.step - trial.step
+        slope, curvature = move @ best.gradient, move @ pair[1]
+        failures = jnp.where(accepted, 0, self.failures + 1)
+        pushed = tuple(
+            jnp.concatenate([old[1:], new[None]]) for old, new in zip(self[:3], pair, strict=True)
+        )
+        useful = accepted & jnp.isfinite(best.value) & (curvature > 0) & (pair[1] @ pair[2] > 0)
+        history = tree_where(useful, pushed, self[:3])
+        history = tuple(jnp.where(failures > _RETRIES, 0, part) for part in history)
+
+        # Go further while the slope holds up, and back to a parabola's top after a fall.
+        onward = jnp.where(curvature < slope / 10, 3 * self.length, jnp.minimum(1, 4 * self.length))
+        back = jnp.nan_to_num(slope / (2 * (slope + best.value - trial.value)))
+        length = jnp.where(accepted, onward, jnp.clip(back, 0.1, 0.5) * self.length)
+        length = jnp.where(jnp.isfinite(best.value) & (failures <= _RETRIES), length, 1)
+
+        best = tree_where(accepted, trial, best)
+        assert best.gradient is not None
+        direction = _direction(*history, best.gradient, best.step)
+        uphill = direction @ best.gradient > 0
+        plain = ~uphill | (failures > _RETRIES)
+        history = tuple(jnp.where(uphill, part, 0) for part in history)
+        state = type(self)(history[0], history[1], history[2], length, failures)
+        return state, best.position + jnp.where(plain, best.step, length * direction), plain
+
+
+def _direction(moves: Array, gradients: Array, steps: Array, gradient: Array, step: Array) -> Array:
+    """L-BFGS's two loops, each as one triangular solve. Unused pairs are zero."""
+    products = moves @ gradients.T
+    curvatures = jnp.diag(products)
+    upper = jnp.triu(products) + jnp.diag(curvatures == 0).astype(step.dtype)
+    scale = jnp.where(curvatures[-1] > 0, curvatures[-1] / (gradients[-1] @ steps[-1]), 1)
+    first = solve_triangular(upper, moves @ gradient)
+    rest = scale * (step - first @ steps)
+    return rest + solve_triangular(upper, curvatures * first - gradients @ rest, trans="T") @ moves
+
+
+Accelerator = Plain | Squarem | QuasiNewton
