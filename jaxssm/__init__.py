@@ -10,11 +10,18 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxssm._load import load
+    from jaxssm.factorial import Source
+    from jaxssm.numerics import Status
+    from jaxssm.workflows.decomposition import Decomposition, decompose
 
-__all__ = ["load"]
+__all__ = ["Decomposition", "Source", "Status", "decompose", "load"]
 __version__ = importlib.metadata.version("jaxssm")
 
 _HOMES = {
+    "Decomposition": "workflows.decomposition",
+    "Source": "factorial",
+    "Status": "numerics",
+    "decompose": "workflows.decomposition",
     "SpindleDetector": "workflows.spindles",
     "detect_spindles": "workflows.spindles",
     "load": "_load",

@@ -17,7 +17,9 @@ def as_pieces(y: ArrayLike, channels: int | None = None) -> Float[Array, "pieces
     if channels not in (None, shape[-1]):
         raise ValueError(f"y has {shape[-1]} channels, but the model has {channels}.")
     if is_concrete(y) and not np.isfinite(np.asarray(y)).all():
-        raise ValueError("y holds NaN or infinity. Pass the clean stretches, as pieces of one length.")
+        raise ValueError(
+            "y holds NaN or infinity. Pass the clean stretches, as pieces of one length."
+        )
     array = jnp.asarray(y)
     array = array if array.dtype in (jnp.float32, jnp.float64) else array.astype(float)
     return array.reshape(-1, *shape[-2:])

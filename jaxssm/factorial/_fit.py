@@ -68,7 +68,9 @@ class Run(eqx.Module):
 def _rescale(model: FLGSSM, factor: Array) -> FLGSSM:
     """The same model for y times `factor`."""
     (mean, noise_cov, precision, moment), spread = model._mixing, model._mixing_spread
-    weights = type(model._mixing)(mean * factor, noise_cov * factor**2, precision / factor**2, moment)
+    weights = type(model._mixing)(
+        mean * factor, noise_cov * factor**2, precision / factor**2, moment
+    )
     count = jnp.sum(model.active, dtype=mean.dtype) * len(mean)
     log_det = spread.log_det + 2 * count * jnp.log(factor)
     spread = spread._replace(columns=spread.columns * factor, log_det=log_det)

@@ -101,3 +101,12 @@ def penalty(model: FLGSSM) -> Float[Array, ""]:
     return _mixing.penalty(model._prior, model._mixing, model._mixing_spread) + _dynamics.penalty(
         model._prior, model._dynamics, model._dynamics_spread
     )
+
+
+def source_systems(model: FLGSSM) -> list[tuple[Array, Array, Array]]:
+    """Each source's transition, state noise and projection, without padding."""
+    prior, dynamics = model._prior, model._dynamics
+    return [
+        (dynamics.mean[n, :k, :k], dynamics.noise_cov[n, :k, :k], prior.projection[n, :k])
+        for n, k in enumerate(prior.orders)
+    ]

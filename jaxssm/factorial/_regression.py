@@ -83,7 +83,11 @@ def newton_step(weights: Weights, sums: Sums, spread: Spread, pull: Matrix) -> M
     """
     white, _ = whitener(weights.noise_cov)
     gradient = white.T @ (white @ (sums.cross - weights.mean @ sums.ins)) + pull
-    return spread.rows @ (spread.variances * (spread.rows.T @ gradient @ spread.columns)) @ spread.columns.T
+    return (
+        spread.rows
+        @ (spread.variances * (spread.rows.T @ gradient @ spread.columns))
+        @ spread.columns.T
+    )
 
 
 def fluctuation(weights: Weights, spread: Spread) -> Float[Array, "ins ins"]:
@@ -102,7 +106,9 @@ def scatter(mean: Matrix, sums: Sums, spread: Spread) -> Float[Array, "outs outs
 def expected_fit(weights: Weights, sums: Sums, spread: Spread) -> Float[Array, ""]:
     """The expected log density of the outputs, but for a constant."""
     white, log_det = whitener(weights.noise_cov)
-    return -(sums.count * log_det + jnp.vdot(white @ scatter(weights.mean, sums, spread), white)) / 2
+    return (
+        -(sums.count * log_det + jnp.vdot(white @ scatter(weights.mean, sums, spread), white)) / 2
+    )
 
 
 def column_power(deviation: Matrix, spread: Spread) -> Float[Array, " ins"]:
@@ -126,5 +132,7 @@ def best_precision(counts: Array, power: Array, old: Array, inference: str) -> A
     """The cap keeps a pruned source finite, and bounds the joint MAP objective."""
     if inference == "ml":
         return old
-    best = counts / jnp.maximum(power, counts * jnp.finfo(old.dtype).eps + jnp.finfo(old.dtype).tiny)
+    best = counts / jnp.maximum(
+        power, counts * jnp.finfo(old.dtype).eps + jnp.finfo(old.dtype).tiny
+    )
     return jnp.where(counts > 0, best, old)

@@ -38,7 +38,9 @@ class Source:
             raise ValueError(f"frequencies must be Hz, zero or more, got {self.frequencies!r}.")
         object.__setattr__(self, "frequencies", tuple(map(float, given)))
         if self.dynamics not in get_args(Dynamics):
-            raise ValueError(f"dynamics must be one of {get_args(Dynamics)}, got {self.dynamics!r}.")
+            raise ValueError(
+                f"dynamics must be one of {get_args(Dynamics)}, got {self.dynamics!r}."
+            )
         if not (0 < self.bandwidth < math.inf and self.reach > 0):
             raise ValueError(
                 f"bandwidth and reach must be positive, got {self.bandwidth} and {self.reach}."

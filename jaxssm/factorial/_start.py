@@ -85,16 +85,22 @@ def _initialize(
 ) -> FLGSSM:
     (pieces, steps, channels), dtype = y.shape, y.dtype
     taper = tukey(steps + 2, 0.3)[1:-1]
-    spectrum = jnp.fft.rfft(y * (taper / np.linalg.norm(taper)).astype(dtype)[None, :, None], axis=1)
+    spectrum = jnp.fft.rfft(
+        y * (taper / np.linalg.norm(taper)).astype(dtype)[None, :, None], axis=1
+    )
     noise_cov = _noise(spectrum)
     factor = jnp.linalg.cholesky(noise_cov)
-    patterns_key, angles_key, jitter_key = jax.random.split(jax.random.key(0) if key is None else key, 3)
+    patterns_key, angles_key, jitter_key = jax.random.split(
+        jax.random.key(0) if key is None else key, 3
+    )
 
     def pattern(item: tuple[Array, Array]) -> Array:
         band, rank = item
         power = _cross_spectrum(spectrum, band) * jnp.mean(band)
         half = jax.scipy.linalg.solve_triangular(factor, power, lower=True)
-        values, vectors = jnp.linalg.eigh(jax.scipy.linalg.solve_triangular(factor, half.T, lower=True))
+        values, vectors = jnp.linalg.eigh(
+            jax.scipy.linalg.solve_triangular(factor, half.T, lower=True)
+        )
         which = channels - 1 - rank % channels
         excess = jnp.maximum(values[which] - jnp.mean(band), jnp.mean(band) / 4)
         vector = vectors[:, which]
@@ -103,7 +109,9 @@ def _initialize(
     def gain(item: tuple[Array, Array]) -> Array:
         band, column = item
         view = jnp.linalg.solve(noise_cov, column)
-        return jnp.sqrt(view @ _cross_spectrum(spectrum, band) @ view * jnp.mean(band)) / (view @ column)
+        return jnp.sqrt(view @ _cross_spectrum(spectrum, band) @ view * jnp.mean(band)) / (
+            view @ column
+        )
 
     states = jnp.sum(prior.projection**2, axis=1)
     if known is None:
@@ -135,7 +143,9 @@ def _noise(spectrum: Spectrum) -> Float[Array, "channels channels"]:
     level = jnp.median(power, axis=0)
     level = jnp.where(level > 0, level, jnp.max(level))
     width = min(len(power), 15)
-    loudness = jnp.convolve(jnp.mean(power / level[None], axis=1), jnp.ones(width, level.dtype), "same")
+    loudness = jnp.convolve(
+        jnp.mean(power / level[None], axis=1), jnp.ones(width, level.dtype), "same"
+    )
     cov = _cross_spectrum(spectrum, (loudness <= jnp.median(loudness)).astype(level.dtype))
     return cov + jnp.diag(level) * 1e-3
 
@@ -146,7 +156,7 @@ def _transitions(prior: Prior, key: PRNGKeyArray) -> tuple[Array, Array]:
     pair, paired = state // 2, state < orders - orders % 2
     offset = jax.random.uniform(key, orders.shape, prior.angle.dtype, 0.25, 0.75)
     angle = jnp.where(paired, np.pi * (pair + offset) / np.maximum(orders // 2, 1), 0)
-    turn = (pair.T == pair) * (state.T - state) * paired[:, :, None]
+    turn = (pair == pair.T) * (state.T - state) * paired[:, :, None]
     bank = _FREE_RADIUS * (diagonal(jnp.cos(angle)) + jnp.sin(angle)[..., None] * turn)
     unguided = jnp.all(prior.radius == 0, axis=1)
     transition = jnp.where(unguided[:, None, None], bank.astype(prior.angle.dtype), prior.centre)

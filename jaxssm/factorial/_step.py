@@ -40,7 +40,9 @@ def to_coordinates(mixing: Weights, dynamics: Weights) -> Coordinates:
         mean, noise_cov, precision, moment = weights
         # Two sources that have become one signal would make the moment singular.
         moment += jnp.diag(jnp.diag(moment)) * _ROUNDINGS * jnp.finfo(mean.dtype).eps
-        return Weights(mean, to_log_cholesky(noise_cov), jnp.log(precision), to_log_cholesky(moment))
+        return Weights(
+            mean, to_log_cholesky(noise_cov), jnp.log(precision), to_log_cholesky(moment)
+        )
 
     return free(mixing), jax.vmap(free)(dynamics)
 

@@ -11,6 +11,7 @@ from jaxssm.io._recordings import read_recording
 from jaxssm.io._recordings import write_recording as write_recording
 from jaxssm.io._saved import Saveable as Saveable
 from jaxssm.io._saved import read_saved as read_saved
+from jaxssm.io._signals import agreed_rate as agreed_rate
 from jaxssm.io._tables import read_table as read_table
 from jaxssm.io._tables import write_table as write_table
 

@@ -9,7 +9,7 @@ import numpy as np
 _LONGEST_NAME = 16
 
 
-def write_edf(raw: mne.io.BaseRaw, path: Path) -> None:
+def check_edf(raw: mne.io.BaseRaw) -> None:
     for name in raw.ch_names:
         if len(name) > _LONGEST_NAME or not name.isascii():
             raise ValueError(
@@ -20,6 +20,9 @@ def write_edf(raw: mne.io.BaseRaw, path: Path) -> None:
         raise ValueError("EDF cannot hold MEG channels. Write .fif or .csv.")
     if not np.isfinite(raw.get_data()).all():
         raise ValueError("EDF cannot hold the gaps (NaN) in this recording. Write .fif or .csv.")
+
+
+def write_edf(raw: mne.io.BaseRaw, path: Path) -> None:
     with warnings.catch_warnings(action="ignore"):
         mne.export.export_raw(path, raw, "edf", physical_range="channelwise", verbose="error")
     if (padding := mne.io.read_raw_edf(path, verbose="error").n_times - raw.n_times) > 0:

@@ -120,5 +120,9 @@ def _header(rows: list[list[str]], width: int) -> list[str] | None:
     def named(row: list[str]) -> int:
         return len({cell.strip() for cell in row if not _UNITS.fullmatch(cell.strip())} - {""})
 
-    rows = [row for row in rows if len(row) >= min(width, max(width - 1, 2)) and 2 * len([*filter(None, row)]) >= width]
+    rows = [
+        row
+        for row in rows
+        if len(row) >= min(width, max(width - 1, 2)) and 2 * len([*filter(None, row)]) >= width
+    ]
     return max(reversed(rows), key=named, default=None)

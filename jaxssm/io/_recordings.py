@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.io._atomic import PathLike, check_readable, output_file
-from jaxssm.io._edf import write_edf
+from jaxssm.io._edf import check_edf, write_edf
 from jaxssm.io._signals import agreed_rate, to_raw
 from jaxssm.io._tables import ARRAY_SUFFIXES, TEXT_SUFFIXES, read_table, write_table
 
@@ -86,16 +86,18 @@ def _read_with_mne(path: Path) -> mne.io.BaseRaw:
     return raw
 
 
-def check_format(path: PathLike) -> None:
-    if not Path(path).name.lower().endswith(_WRITABLE):
-        raise ValueError(
-            f"Cannot write {path}: its name must end in one of {', '.join(_WRITABLE)}."
-        )
+def check_format(raw: mne.io.BaseRaw, path: PathLike) -> None:
+    """Fail unless the format that `path` names can hold this recording."""
+    name = Path(path).name
+    if not name.endswith(_WRITABLE):
+        raise ValueError(f"Cannot write {path}: end its name in one of {', '.join(_WRITABLE)}.")
+    if name.endswith(".edf"):
+        check_edf(raw)
 
 
 def write_recording(raw: mne.io.BaseRaw, path: PathLike, overwrite: bool = False) -> None:
     """Write FIF, EDF, CSV or TSV, by the extension."""
-    check_format(path)
+    check_format(raw, path)
     with output_file(path, overwrite) as scratch:
         if scratch.suffix.lower() == ".edf":
             write_edf(raw, scratch)

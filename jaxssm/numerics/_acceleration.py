@@ -11,7 +11,7 @@ from jaxssm.numerics._trees import tree_where
 Vector = Float[Array, " size"]
 Flag = Bool[Array, ""]
 
-_PAIRS = 30
+_PAIRS = 10
 _RETRIES = 3
 
 

@@ -1,3 +1,5 @@
 """Data with known truth."""
 
-__all__: list[str] = []
+from jaxssm.simulate._mixtures import Mixture, eeg, random_sources
+
+__all__ = ["Mixture", "eeg", "random_sources"]

@@ -1,0 +1,60 @@
+"""`jaxssm clean`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxssm.cli import _options as options
+from jaxssm.cli._decompose import fit
+from jaxssm.cli._shell import Overwrite, Rate, Seed, say, use_compilation_cache
+
+
+def clean(
+    file: options.File,
+    out: Annotated[Path, typer.Option(help="The cleaned file: .fif, .edf, .csv or .tsv.")],
+    remove: Annotated[
+        str, typer.Option(help="Kinds of source, or the numbers of sources in a saved model.")
+    ] = "mains,drift",
+    saved: Annotated[
+        Path | None, typer.Option(help="A model.safetensors from decompose, to use without a fit.")
+    ] = None,
+    sfreq: Rate = None,
+    channels: options.Channels = None,
+    start: options.Start = None,
+    stop: options.Stop = None,
+    resample: options.Resample = None,
+    sources: options.Sources = "auto",
+    dynamics: options.Dynamics = "free",
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Remove sources from a whole recording, and write it with all else unchanged."""
+    import jaxssm
+    from jaxssm import io
+    from jaxssm.workflows.decomposition import KINDS
+
+    io.check_writable(out.parent, [out.name], overwrite)
+    exclude = [int(entry) if entry.isdecimal() else entry for entry in options.split(remove)]
+    if not exclude or any(isinstance(entry, str) and entry not in KINDS for entry in exclude):
+        raise ValueError(f"--remove takes {', '.join(KINDS)} or source numbers, got {remove!r}.")
+    raw = io.read_recording(file, sfreq)
+    io.check_format(raw, out)
+    settings = {"start": start, "stop": stop, "resample": resample}
+    if saved is None:
+        picked = options.read_channels(channels, raw.ch_names)
+        listed = options.read_sources(sources, dynamics)
+        found = fit(raw, sources=listed, channels=picked, seed=seed, **settings)
+    elif channels or sources != "auto" or any(value is not None for value in settings.values()):
+        raise ValueError("--saved uses a model as it is. Leave out the options that steer a fit.")
+    else:
+        use_compilation_cache()
+        found = jaxssm.load(saved)
+        if not isinstance(found, jaxssm.Decomposition):
+            raise ValueError(
+                f"{saved} holds a {type(found).__name__}. Give a model from decompose."
+            )
+    io.write_recording(found.apply(raw, exclude), out, overwrite)
+    removed = [kind for n, kind in enumerate(found.kinds) if n in exclude or kind in exclude]
+    counts = ", ".join(f"{removed.count(kind)} {kind}" for kind in KINDS if kind in removed)
+    say(f"Removed {counts or 'no'} sources from {len(found.ch_names)} channels. Wrote {out}")

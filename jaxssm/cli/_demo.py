@@ -1,0 +1,30 @@
+"""`jaxssm demo`."""
+
+from jaxssm.cli._decompose import FILES, Folder, fit, write_results
+from jaxssm.cli._shell import Overwrite, Seed, say
+
+
+def demo(out: Folder, seed: Seed = 0, overwrite: Overwrite = False) -> None:
+    """Decompose a simulated raw EEG, and say how well its known sources were recovered."""
+    import pandas as pd
+
+    from jaxssm import io, simulate
+
+    io.check_writable(out, FILES, overwrite)
+    simulation = simulate.eeg(seconds=30, seed=seed)
+    raw = simulation.to_raw()
+    found = fit(raw, seed=seed)
+    matches, correlations = simulation.match(found.sources)
+    estimates = [
+        f"{n}: {found.kinds[n]}, {found.frequencies[n]:.1f} Hz" if n >= 0 else "none"
+        for n in matches
+    ]
+    truth = pd.DataFrame(
+        {"true source": simulation.names, "found as": estimates, "correlation": correlations}
+    )
+    write_results(found, raw, "Simulated raw EEG", out, overwrite, truth)
+    say(truth.to_string(index=False, float_format="{:.3f}".format))
+    say(
+        f"Kept {len(found.kinds)} of {len(found.proposed)} sources, for {len(matches)} true ones; "
+        f"mean correlation {correlations.mean():.3f}. Open {out / FILES[0]}"
+    )

@@ -1,0 +1,78 @@
+"""The options of `decompose` and `clean`, and reading them."""
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+if TYPE_CHECKING:
+    from jaxssm.factorial import Source
+
+File = Annotated[
+    Path,
+    typer.Argument(help="A recording that MNE reads, OpenBCI text, a table, or a NumPy file."),
+]
+Channels = Annotated[
+    str | None,
+    typer.Option(
+        help="Names, types or indices, such as C3,C4 or eeg or 4-7. Default: EEG and MEG."
+    ),
+]
+Start = Annotated[float | None, typer.Option(help="Fit from this second on.")]
+Stop = Annotated[float | None, typer.Option(help="Fit up to this second.")]
+Resample = Annotated[float | None, typer.Option(help="Fit at this lower rate, in Hz.")]
+Sources = Annotated[
+    str,
+    typer.Option(
+        help="auto, or a list such as 0.5x4,10+11x4,60x2,order7: Hz or an order, x a count."
+    ),
+]
+Dynamics = Annotated[
+    Literal["free", "oscillator", "fixed"], typer.Option(help="The dynamics of listed sources.")
+]
+Model = Annotated[
+    Literal["vb", "map", "ml"],
+    typer.Option(help="Variational Bayes, joint MAP, or maximum likelihood."),
+]
+Restarts = Annotated[int, typer.Option(min=1, help="How many starts to try.")]
+MaxIterations = Annotated[int, typer.Option(min=1, help="The most iterations.")]
+
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)"
+_SOURCE = re.compile(rf"(?:order(\d+)|({_NUMBER}(?:\+{_NUMBER})*))(?:x(\d{{1,4}}))?")
+
+
+def split(text: str) -> list[str]:
+    return [entry.strip() for entry in text.split(",") if entry.strip()]
+
+
+def read_channels(text: str | None, names: list[str]) -> list[str] | None:
+    if text is None:
+        return None
+    entries = []
+    for entry in [text] if text in names else split(text):
+        span = None if entry in names else re.fullmatch(r"(\d{1,5})-(\d{1,5})", entry)
+        entries += [str(n) for n in range(int(span[1]), int(span[2]) + 1)] if span else [entry]
+    return entries
+
+
+def read_sources(text: str, dynamics: Any) -> "Literal['auto'] | list[Source]":
+    from jaxssm.factorial import Source
+
+    if text == "auto":
+        return "auto"
+    sources = []
+    for entry in split(text):
+        if not (found := _SOURCE.fullmatch(entry.replace(" ", ""))):
+            raise ValueError(
+                f"--sources cannot read {entry!r}. Write auto, or entries such as 10, 10+11, 60x2 "
+                "or order7, with commas between."
+            )
+        order, frequencies, count = found.groups()
+        source = (
+            Source(order=int(order))
+            if order
+            else Source([float(f) for f in frequencies.split("+")], dynamics=dynamics)
+        )
+        sources += [source] * int(count or 1)
+    return sources

@@ -1,0 +1,145 @@
+"""The figures of a decomposition."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.signal
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter, ScalarFormatter
+
+from jaxssm.report._figures import COLORS, new_figure, styled, thin
+from jaxssm.report._scalp import draw_pattern
+
+_KIND_COLORS = {"drift": "orange", "rhythm": "blue", "mains": "red", "broadband": "green"}
+_EXCERPT_SECONDS, _EXCERPT_CYCLES = 8, 80
+_TRACES = 6
+_MOST_SPECTRUM_SAMPLES = 2**17
+
+
+class SourceView(NamedTuple):
+    label: str
+    kind: str
+    values: np.ndarray
+    sd: float
+    frequency: float
+    pattern: np.ndarray
+
+
+def _spectrum(rows: np.ndarray, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
+    """Decibels, without the bin at zero. Gaps count as the mean."""
+    rows = rows[..., :_MOST_SPECTRUM_SAMPLES]
+    finite = np.isfinite(rows)
+    mean = np.sum(rows, -1, where=finite, keepdims=True) / np.maximum(
+        finite.sum(-1, keepdims=True), 1
+    )
+    size = int(min(rows.shape[-1], max(4 * sfreq, 256)))
+    frequencies, power = scipy.signal.welch(np.where(finite, rows, mean), sfreq, nperseg=size)
+    return frequencies[1:], 10 * np.log10(np.maximum(power[..., 1:], 1e-300))
+
+
+def _log_frequency(axes: Axes, frequencies: np.ndarray) -> None:
+    axes.set_xscale("log")
+    axes.set_xlim(frequencies[0], frequencies[-1])
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(NullFormatter())
+
+
+def _excerpt(used: np.ndarray, size: int) -> slice:
+    """The samples nearest the middle that the fit saw most of."""
+    size = int(np.clip(size, min(100, len(used)), len(used)))
+    total = np.concatenate([[0], np.cumsum(used)])
+    seen = total[size:] - total[:-size]
+    best = np.flatnonzero(seen == seen.max())
+    first = best[len(best) // 2]
+    return slice(first, first + size)
+
+
+@styled
+def sources(
+    views: Sequence[SourceView],
+    sfreq: float,
+    start: float,
+    used: np.ndarray,
+    names: Sequence[str],
+    positions: np.ndarray | None,
+) -> Figure:
+    figure = new_figure(10, 0.45 + 1.2 * len(views))
+    grid = figure.subplots(len(views), 3, squeeze=False, width_ratios=[5.6, 2.6, 1.4])
+    times = start + np.arange(len(used)) / sfreq
+    for (course, spectrum, pattern), view in zip(grid, views, strict=True):
+        color = COLORS[_KIND_COLORS[view.kind]]
+        if view.kind in ("drift", "mains"):
+            course.plot(*thin(times, view.values, 900), color=color, linewidth=0.6)
+        else:
+            cycles = _EXCERPT_CYCLES / view.frequency if view.kind == "rhythm" else np.inf
+            part = _excerpt(used, round(min(_EXCERPT_SECONDS, cycles) * sfreq))
+            low, high = (view.values[part] + side * 2 * view.sd for side in (-1, 1))
+            course.fill_between(times[part], low, high, color=color, alpha=0.2, linewidth=0)
+            course.plot(times[part], view.values[part], color=color, linewidth=0.7)
+        course.set(title=view.label, yticks=[], xmargin=0)
+        course.spines["left"].set_visible(False)
+
+        frequencies, decibels = _spectrum(view.values, sfreq)
+        spectrum.plot(frequencies, decibels - decibels.max(), color=color)
+        spectrum.set(ylim=(-62, 4), yticks=[-60, -30, 0], ylabel="dB")
+        _log_frequency(spectrum, frequencies)
+        draw_pattern(pattern, view.pattern, names, positions)
+    grid[-1, 0].set_xlabel("Time (s)")
+    grid[-1, 1].set_xlabel("Frequency (Hz)")
+    return figure
+
+
+@styled
+def cleaning(before: np.ndarray, after: np.ndarray, sfreq: float, names: Sequence[str]) -> Figure:
+    shown = np.unique(np.linspace(0, len(names) - 1, _TRACES).round().astype(int))
+    figure = new_figure(10, 3.6 + 0.5 * len(shown))
+    axes = figure.subplot_mosaic("ab\ncc", height_ratios=[1 + 0.5 * len(shown), 2.4])
+    times = np.arange(before.shape[1]) / sfreq
+    close = _excerpt(np.isfinite(before[shown]).all(axis=0), round(4 * sfreq))
+    for key, part, title in (("a", slice(None), "The whole recording"), ("b", close, "Close up")):
+        for place, n in enumerate(shown):
+            pair = [row[n, part] for row in (before, after)]
+            if not np.isfinite(pair[0]).any():
+                continue
+            pair = [row - np.nanmedian(row) for row in pair]
+            size = 2.2 * np.nanpercentile(np.abs(pair[0]), 99.5) or 1
+            for row, color in zip(pair, ("#C3C7CE", COLORS["blue"]), strict=True):
+                axes[key].plot(
+                    *thin(times[part], row / size - place, 700), color=color, linewidth=0.6
+                )
+        axes[key].set(title=title, xlabel="Time (s)", xmargin=0, ylim=(0.3 - len(shown), 0.7))
+        axes[key].set_yticks(
+            -np.arange(len(shown)), [names[n][:20] for n in shown], parse_math=False
+        )
+    axes["b"].set_yticks([])
+
+    frequencies, old = _spectrum(before, sfreq)
+    level = np.median(old, axis=1, keepdims=True)
+    for decibels, color, label in (
+        (old, "grey", "before"),
+        (_spectrum(after, sfreq)[1], "blue", "after"),
+    ):
+        axes["c"].plot(
+            frequencies, np.median(decibels - level, axis=0), color=COLORS[color], label=label
+        )
+    axes["c"].set(title="Spectrum, median over channels", xlabel="Frequency (Hz)", ylabel="dB")
+    _log_frequency(axes["c"], frequencies)
+    axes["c"].legend()
+    return figure
+
+
+@styled
+def bound(trace: np.ndarray) -> Figure:
+    figure = new_figure(10, 2.6)
+    whole, rest = figure.subplots(1, 2)
+    iterations, gap = np.arange(1, len(trace) + 1), trace[-1] - trace
+    whole.plot(iterations, trace)
+    whole.set(title="Bound", xlabel="Iteration", ylabel="nats")
+    whole.yaxis.set_major_formatter(ScalarFormatter(useOffset=False))
+    rest.plot(iterations, gap)
+    rest.set(
+        title="Still to gain", xlabel="Iteration", ylabel="nats", yscale="symlog", ylim=(0, None)
+    )
+    return figure

@@ -1,0 +1,164 @@
+"""Linear mixtures of dynamical sources."""
+
+import dataclasses
+
+import mne
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+
+from jaxssm.lgssm import LGSSM
+
+_TEN_TWENTY = [
+    "Fp1",
+    "Fp2",
+    "F7",
+    "F3",
+    "Fz",
+    "F4",
+    "F8",
+    "T7",
+    "C3",
+    "Cz",
+    "C4",
+    "T8",
+    "P7",
+    "P3",
+    "Pz",
+    "P4",
+    "P8",
+    "O1",
+    "O2",
+]
+_MICROVOLT = 1e-6
+
+# Name, frequency and bandwidth in Hz, size in microvolts, and the electrode that it is nearest.
+_EEG_SOURCES = (
+    ("frontal drift", 0.0, 0.1, 60, "Fp1"),
+    ("temporal drift", 0.0, 0.3, 30, "T8"),
+    ("theta", 6.0, 0.8, 10, "Fz"),
+    ("alpha", 10.0, 0.6, 20, "O2"),
+    ("mu", 10.5, 0.8, 12, "C3"),
+    ("beta", 20.0, 1.5, 6, "C4"),
+    ("mains", 50.0, 0.01, 25, "P7"),
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Mixture:
+    """Simulated data, and the truth behind them.
+
+    Attributes:
+        data: (channels, times).
+        sfreq: in Hz.
+        ch_names: one for each channel.
+        sources: (sources, times).
+        names: one for each source.
+        mixing: (channels, sources).
+        model: the model that made the data.
+        projection: (sources, states), which takes the model's states to the sources.
+    """
+
+    data: np.ndarray
+    sfreq: float
+    ch_names: list[str]
+    sources: np.ndarray
+    names: list[str]
+    mixing: np.ndarray
+    model: LGSSM
+    projection: np.ndarray
+
+    def to_raw(self) -> mne.io.RawArray:
+        """The data as an MNE recording."""
+        info = mne.create_info(self.ch_names, self.sfreq, "eeg")
+        return mne.io.RawArray(self.data.copy(), info, verbose="error")
+
+    def match(self, estimates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Pair estimated sources one to one with the true ones.
+
+        Returns, for each true source, its estimate's index and their absolute correlation; or -1
+        and 0 if the estimates ran out.
+        """
+        count = len(self.sources)
+        correlations = np.abs(np.corrcoef(self.sources, estimates)[:count, count:])
+        true, chosen = scipy.optimize.linear_sum_assignment(correlations, maximize=True)
+        index, score = np.full(count, -1), np.zeros(count)
+        index[true], score[true] = chosen, correlations[true, chosen]
+        return index, score
+
+
+def eeg(
+    seconds: float = 60, sfreq: float = 250, *, channels: int | None = None, seed: int = 0
+) -> Mixture:
+    """Raw EEG in volts: two drifts, rhythms at 6, 10, 10.5 and 20 Hz, 50 Hz hum, and 4 µV of noise.
+
+    By default it has the 19 channels of the 10-20 system, and smooth scalp patterns. A number of
+    `channels` gives that many, with random patterns.
+    """
+    if sfreq <= 100:
+        raise ValueError(f"sfreq must be above 100 Hz to hold the hum, got {sfreq}.")
+    rng = np.random.default_rng(seed)
+    names, frequencies, bandwidths, sizes, peaks = zip(*_EEG_SOURCES, strict=True)
+    if channels is None:
+        places = mne.channels.make_standard_montage("spherical_1005").get_positions()["ch_pos"]
+        distance = np.array(
+            [[np.linalg.norm(places[a] - places[b]) for b in peaks] for a in _TEN_TWENTY]
+        )
+        patterns = np.exp(-((distance / 0.09) ** 2))
+    else:
+        patterns = rng.standard_normal((channels, len(names)))
+        patterns /= np.sqrt(np.mean(patterns**2, axis=0))
+    blocks = []
+    for frequency, bandwidth in zip(frequencies, bandwidths, strict=True):
+        pole = np.exp((2j * frequency - bandwidth) * np.pi / sfreq)
+        rotation = np.array([[pole.real, -pole.imag], [pole.imag, pole.real]])
+        size = 2 if frequency else 1
+        blocks.append(
+            (rotation[:size, :size], (1 - abs(pole) ** 2) * np.eye(size), np.eye(size)[0])
+        )
+    mixing = patterns * np.array(sizes) * _MICROVOLT
+    mixture = _mix(blocks, mixing, 4 * _MICROVOLT, round(seconds * sfreq), rng)
+    ch_names = mixture.ch_names if channels else list(_TEN_TWENTY)
+    return dataclasses.replace(mixture, sfreq=sfreq, ch_names=ch_names, names=list(names))
+
+
+def random_sources(
+    steps: int = 1000, *, sources: int = 3, order: int = 5, channels: int = 3, seed: int = 0
+) -> Mixture:
+    """Chiappa and Barber's demonstration: random transitions of spectral radius 0.97, unit noises."""
+    rng = np.random.default_rng(seed)
+    blocks = [
+        (0.97 * block / np.abs(np.linalg.eigvals(block)).max(), np.eye(order), np.ones(order))
+        for block in rng.standard_normal((sources, order, order))
+    ]
+    return _mix(blocks, rng.standard_normal((channels, sources)), 1.0, steps, rng)
+
+
+def _mix(
+    blocks: list[tuple[np.ndarray, np.ndarray, np.ndarray]],
+    mixing: np.ndarray,
+    noise: float,
+    steps: int,
+    rng: np.random.Generator,
+) -> Mixture:
+    """Each block is a source's transition, its diagonal noise covariance, and its readout."""
+    transition, cov, projection = (
+        scipy.linalg.block_diag(*part) for part in zip(*blocks, strict=True)
+    )
+    states = rng.standard_normal((steps, len(cov)))
+    states[1:] *= np.sqrt(np.diag(cov))
+    for t in range(1, steps):
+        states[t] += transition @ states[t - 1]
+    sources = projection @ states.T
+    channels, size = len(mixing), len(cov)
+    matrices = np.eye(size), transition, cov, mixing @ projection, noise**2 * np.eye(channels)
+    return Mixture(
+        data=mixing @ sources + noise * rng.standard_normal((channels, steps)),
+        sfreq=1.0,
+        ch_names=[f"ch{n}" for n in range(channels)],
+        sources=sources,
+        names=[f"source {n}" for n in range(len(sources))],
+        mixing=mixing,
+        model=LGSSM(np.zeros(size), *matrices),  # type: ignore[arg-type]
+        projection=projection,
+    )

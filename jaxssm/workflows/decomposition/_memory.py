@@ -1,0 +1,48 @@
+"""Refusing, before any work, a request that the machine cannot hold."""
+
+import contextlib
+from pathlib import Path
+
+import psutil
+
+from jaxssm.workflows.decomposition._separator import WINDOW
+
+_GB = 1e9
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def memory_limit() -> float:
+    """The bytes that this process may have."""
+    limits = [psutil.virtual_memory().total]
+    for file in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(file).read_text()))
+    if hasattr(psutil, "RLIMIT_AS"):
+        limits.append(psutil.Process().rlimit(psutil.RLIMIT_AS)[0])
+    return min(limit for limit in limits if limit > 0)
+
+
+def check_memory(
+    channels: int, times: int, orders: list[int], fitted: int, restarts: int = 1
+) -> None:
+    """`orders` are those of the sources, and `fitted` is the most samples that the fit takes."""
+    sources, states = len(orders), sum(orders)
+    recording = times * (3 * channels + sources)
+    smoothing = min(times, WINDOW) * 5 * (states + channels)
+    parameters = (
+        channels * (channels + sources) + sources**2 + 3 * sources * max(orders, default=0) ** 2
+    )
+    fit = restarts * (
+        min(times, fitted) * 8 * (states + channels) + 200 * states**2 + 100 * parameters
+    )
+    needed, limit = 8 * (recording + max(fit, smoothing)), memory_limit()
+    if needed > limit:
+        remedy = (
+            "Choose fewer channels, a shorter span, or a lower rate (--channels, --stop, --resample)."
+            if recording > fit
+            else "Ask for fewer sources, lower orders, fewer channels or fewer restarts."
+        )
+        raise MemoryError(
+            f"This needs about {needed / _GB:,.1f} GB of memory, and the limit is "
+            f"{limit / _GB:,.1f} GB. {remedy}"
+        )

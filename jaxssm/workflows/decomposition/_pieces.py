@@ -1,0 +1,99 @@
+"""The clean pieces that a model is fitted on, in well-scaled coordinates."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxssm.workflows.decomposition._recording import Recording, bridge
+from jaxssm.workflows.decomposition._screening import Screening, stretches
+
+_SHORTEST_PIECE = 32
+_FEWEST_SAMPLES = 100
+_PIECES_OF_A_LONG_RECORDING = 8
+_WORST_CHANNEL = 0.25  # A channel that lacks more of its samples would cost the others too much.
+_NULL = 1e-9  # Single-precision files leave a null direction about this share of the variance.
+
+
+class Pieces(NamedTuple):
+    samples: np.ndarray  # (pieces, steps, channels), each centred
+    used: np.ndarray  # (times,)
+
+
+class Frame(NamedTuple):
+    """The model's coordinates are basisᵀ·(channels / scale)."""
+
+    scale: np.ndarray
+    basis: np.ndarray  # (channels, rank), with orthonormal columns
+
+
+def usable_channels(recording: Recording, screening: Screening) -> np.ndarray:
+    """False for the channels that are flat, railed or empty. They pass through unchanged."""
+    recorded = ~screening.missing.all(axis=0) & ~recording.bad
+    if not recorded.any():
+        raise ValueError("Every sample is flat, missing or marked BAD. Check the recording.")
+    lacking = np.array([row[recorded].mean() for row in screening.missing])
+    usable = lacking <= max(_WORST_CHANNEL, lacking.min())
+    if dead := [repr(name) for name, ok in zip(recording.names, usable, strict=True) if not ok]:
+        warnings.warn(
+            f"Left out as flat, railed or empty, and passed through: {', '.join(dead)}.",
+            stacklevel=3,
+        )
+    return usable
+
+
+def cut_pieces(recording: Recording, screening: Screening, max_samples: int) -> Pieces:
+    """Pieces of one length, which share a factorisation, spread evenly over the clean samples."""
+    marked = recording.bad | screening.jumps
+
+    def plan(unusable: np.ndarray) -> tuple[np.ndarray, int]:
+        spans = stretches(recording.breaks, marked | unusable)
+        return _plan(spans[~(marked | unusable)[spans[:, 0]]], max_samples)
+
+    starts, steps = plan(screening.missing.any(axis=0))
+    if screening.missing.any():
+        more, longer = plan(screening.absent.any(axis=0))
+        if len(starts) * steps < len(more) * longer / 2 or steps < min(longer, recording.sfreq):
+            warnings.warn(
+                "Short gaps are so many that they were bridged by straight lines for the fit.",
+                stacklevel=3,
+            )
+            starts, steps = more, longer
+    needed = max(_FEWEST_SAMPLES, 2 * len(recording.samples))
+    if len(starts) * steps < needed:
+        raise ValueError(
+            f"Too few samples: {len(starts) * steps} are usable, in unbroken pieces of "
+            f"{_SHORTEST_PIECE} or more, and {needed} are needed. Give a longer recording."
+        )
+    index = starts[:, None] + np.arange(steps)
+    rows = zip(recording.samples, screening.missing, strict=True)
+    samples = np.stack([bridge(row, missing)[index] for row, missing in rows], axis=-1)
+    used = np.zeros(len(marked), bool)
+    used[index] = True
+    return Pieces(samples - samples.mean(axis=1, keepdims=True), used)
+
+
+def _plan(spans: np.ndarray, max_samples: int) -> tuple[np.ndarray, int]:
+    lengths = spans[:, 1] - spans[:, 0]
+    if not np.any(lengths >= _SHORTEST_PIECE):
+        return np.zeros(0, int), 0
+    longest = max_samples // (_PIECES_OF_A_LONG_RECORDING if lengths.sum() > max_samples else 1)
+    options = np.unique(np.minimum(np.unique(lengths)[:, None] // np.arange(1, 13), longest))
+    options = options[options >= _SHORTEST_PIECE]
+    covered = np.array([min(np.sum(lengths // n), max_samples // n) * n for n in options])
+    # Longer pieces tell more about slow sources, which is worth a few samples.
+    steps = int(options[np.argmax(covered * options**0.1)])
+    starts = np.concatenate([np.arange(a, b - steps + 1, steps) for a, b in spans])
+    count = min(len(starts), max_samples // steps)
+    return starts[((np.arange(count) + 0.5) * len(starts) / count).astype(int)], steps
+
+
+def find_frame(samples: np.ndarray, rotate: bool) -> Frame:
+    """Scale each channel by its sample-to-sample change, and drop directions with no signal."""
+    changes = np.diff(samples, axis=1).reshape(-1, samples.shape[-1])
+    scale = np.sqrt(np.mean(changes**2, axis=0))
+    scale = np.where(scale > 0, scale, scale.max())
+    changes = changes / scale
+    values, vectors = np.linalg.eigh(changes.T @ changes)
+    signal = values > _NULL * values[-1]
+    return Frame(scale, vectors[:, signal] if rotate and not signal.all() else np.eye(len(scale)))

@@ -1,0 +1,234 @@
+"""Arrays, Raw, Epochs and files in one form, and the way back."""
+
+import dataclasses
+import fractions
+import os
+from collections.abc import Sequence
+
+import mne
+import numpy as np
+import scipy.signal
+
+from jaxssm.io import agreed_rate, read_recording
+
+Data = np.ndarray | mne.io.BaseRaw | mne.BaseEpochs
+Given = Data | str | os.PathLike[str]
+
+_BRAIN = ("eeg", "mag", "grad", "ecog", "seeg", "dbs", "csd")
+
+
+@dataclasses.dataclass(frozen=True)
+class Recording:
+    """Chosen channels, with any epochs laid end to end."""
+
+    samples: np.ndarray  # (channels, times)
+    sfreq: float
+    names: list[str]
+    types: list[str]
+    bad: np.ndarray  # (times,), inside a span marked BAD
+    breaks: np.ndarray  # the samples that do not continue the one before
+    epochs: int | None
+
+    def fold(self, rows: np.ndarray) -> np.ndarray:
+        """(rows, times) as (epochs, rows, times), if there are epochs."""
+        if self.epochs is None:
+            return rows
+        return np.moveaxis(rows.reshape(*rows.shape[:-1], self.epochs, -1), -2, 0)
+
+
+def as_data(data: Given, sfreq: float | None, usual: float | None = None) -> tuple[Data, float]:
+    """An MNE object or a real array, and its rate, which for an array may be the `usual` one."""
+    if isinstance(data, str | os.PathLike):
+        data = read_recording(data, sfreq)
+    if isinstance(data, mne.io.BaseRaw | mne.BaseEpochs):
+        agreed_rate(sfreq, data.info["sfreq"], "The recording")
+        return data, float(data.info["sfreq"])
+    array = np.asarray(data)
+    if array.dtype.kind not in "iuf" or not 1 <= array.ndim <= 3 or not array.size:
+        raise ValueError(
+            "data must be a path, Raw, Epochs, or real numbers shaped (channels, times) or "
+            f"(epochs, channels, times); got {type(data).__name__} of {array.dtype}, {array.shape}."
+        )
+    if array.ndim > 1 and array.shape[-2] > array.shape[-1]:
+        raise ValueError(
+            f"data has {array.shape[-2]} channels of {array.shape[-1]} samples, so it looks "
+            "transposed. Channels come first: pass data.T."
+        )
+    if (rate := agreed_rate(sfreq, None, "The array") or usual) is None:
+        raise ValueError("An array has no sampling rate. Give it in Hz, with sfreq=.")
+    return array, float(rate)
+
+
+def channels_of(data: Data) -> tuple[list[str], list[str], list[str]]:
+    """Names, types and the names marked bad. An array's channels are named by their index."""
+    if isinstance(data, np.ndarray):
+        count = 1 if data.ndim == 1 else data.shape[-2]
+        return [str(n) for n in range(count)], ["eeg"] * count, []
+    return list(data.ch_names), data.get_channel_types(), list(data.info["bads"])
+
+
+def choose_channels(data: Data, wanted: str | Sequence[str | int] | None) -> list[str]:
+    """By name, index or type. The default is every brain channel; a bad one is never chosen."""
+    names, types, bads = channels_of(data)
+    loose = [name.lower().strip(". ") for name in names]
+    chosen = set() if wanted is not None else {n for n, kind in enumerate(types) if kind in _BRAIN}
+    for entry in [wanted] if isinstance(wanted, str | int) else [] if wanted is None else wanted:
+        text = str(entry)
+        kinds = ("mag", "grad") if text == "meg" else (text,)
+        found = (
+            [n for n, name in enumerate(names) if name == entry]
+            or [n for n, name in enumerate(loose) if name == entry and loose.count(name) == 1]
+            or [n for n, kind in enumerate(types) if kind in kinds]
+            or [n for n in range(len(names)) if str(n) == text]
+            or [n for n, name in enumerate(loose) if name == text.lower().strip(". ")]
+        )
+        if not found:
+            raise ValueError(f"There is no channel {entry!r}. The recording has {_some(names)}.")
+        chosen.update(found)
+    good = [names[n] for n in sorted(chosen) if names[n] not in bads]
+    if not good:
+        raise ValueError(
+            f"No good EEG or MEG channel was chosen among {_some(names)}. "
+            "Name some with --channels (channels= in Python)."
+        )
+    return good
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(map(repr, names[:12])) + (f" and {len(names) - 12} more" * (len(names) > 12))
+
+
+def rows_of(data: Data, names: Sequence[str]) -> list[int]:
+    """Where the named channels are in `data`."""
+    present = channels_of(data)[0]
+    if absent := [name for name in names if name not in present]:
+        raise ValueError(
+            f"The data lack the fitted channels {_some(absent)}. Give data that have them, "
+            "or decompose again with the channels in common."
+        )
+    return [present.index(name) for name in names]
+
+
+def match_rows(data: Data, names: list[str], among: list[str]) -> list[int]:
+    """Where the channels `names` are, which were chosen from `among`. Arrays go by position."""
+    present = channels_of(data)[0]
+    numbered = among == [str(n) for n in range(len(among))]
+    if not isinstance(data, np.ndarray) and not numbered:
+        return rows_of(data, names)
+    if len(present) == len(among):
+        return [among.index(name) for name in names]
+    if len(present) != len(names):
+        raise ValueError(
+            f"The data have {len(present)} channels, and the model was fitted on {len(names)}. "
+            "Without names, give those channels in the same order."
+        )
+    return list(range(len(names)))
+
+
+def span_of(data: Data, sfreq: float, start: float | None, stop: float | None) -> slice:
+    """The samples from `start` to `stop` seconds after the first."""
+    total = data.shape[-1] if isinstance(data, np.ndarray) else len(data.times)
+    seconds = total / sfreq
+    first, last = start or 0, seconds if stop is None else stop
+    if not 0 <= first < min(last, seconds):
+        raise ValueError(
+            f"The span from {first:g} to {last:g} s is empty or outside the recording, "
+            f"which lasts {seconds:g} s."
+        )
+    return slice(round(first * sfreq), round(min(last, seconds) * sfreq))
+
+
+def extract(
+    data: Data, sfreq: float, rows: Sequence[int], span: slice = slice(0, None)
+) -> Recording:
+    """The chosen rows. A channel that is marked bad comes back as missing."""
+    names, types, bads = channels_of(data)
+    if isinstance(data, mne.io.BaseRaw):
+        samples = data.get_data(list(rows), span.start, span.stop, verbose="error")
+        bad, breaks = _marks(data, span.start, samples.shape[1])
+    else:
+        whole = data if isinstance(data, np.ndarray) else data.get_data(copy=False, verbose="error")
+        samples = np.atleast_2d(whole)[..., span][..., rows, :].astype(float, copy=False)
+        bad = np.zeros(samples.size // len(rows), bool)
+        breaks = np.arange(samples.shape[-1], len(bad), samples.shape[-1])
+    epochs = len(samples) if samples.ndim == 3 else None
+    if epochs == 0:
+        raise ValueError("Every epoch was dropped. Loosen the rejection, or pass other epochs.")
+    samples = np.concatenate(samples, axis=1) if epochs else samples
+    samples[[names[n] in bads for n in rows]] = np.nan
+    picked = [names[n] for n in rows], [types[n] for n in rows]
+    return Recording(samples, sfreq, *picked, bad, breaks, epochs)
+
+
+def _marks(raw: mne.io.BaseRaw, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    bad, breaks = np.zeros(count, bool), []
+    for mark in raw.annotations:
+        onset = (mark["onset"] - raw.first_time) * raw.info["sfreq"] - first
+        start, stop = np.clip(
+            np.rint([onset, onset + mark["duration"] * raw.info["sfreq"]]), 0, count
+        )
+        text = mark["description"].lower()
+        bad[int(start) : int(stop)] |= text.startswith("bad")
+        if text.startswith(("bad", "edge", "boundary", "new segment")):
+            breaks.append(int(start))
+    return bad, np.array(breaks, int)
+
+
+def ratio_of(old: float, new: float) -> fractions.Fraction:
+    return fractions.Fraction(new / old).limit_denominator(2000)
+
+
+def resample(recording: Recording, sfreq: float) -> Recording:
+    """The recording at a lower rate. Gaps and marks keep their place."""
+    ratio, count = ratio_of(recording.sfreq, sfreq), recording.epochs or 1
+    if ratio == 1:
+        return recording
+    rows = []
+    for row in recording.samples:
+        missing = ~np.isfinite(row)
+        bridged = change_rate(bridge(row, missing).reshape(count, -1), ratio)
+        before = np.arange(bridged.shape[1]) * ratio.denominator // ratio.numerator
+        rows.append(np.where(missing.reshape(count, -1)[:, before], np.nan, bridged).ravel())
+    times = len(before)
+    breaks = np.arange(1, count) * times if count > 1 else np.ceil(recording.breaks * float(ratio))
+    return dataclasses.replace(
+        recording,
+        samples=np.array(rows),
+        sfreq=recording.sfreq * ratio.numerator / ratio.denominator,
+        bad=recording.bad.reshape(count, -1)[:, before].ravel(),
+        breaks=breaks.astype(int),
+    )
+
+
+def change_rate(rows: np.ndarray, ratio: fractions.Fraction) -> np.ndarray:
+    # Removing hum by 40 dB needs a passband that is flat to well under 1%, there and back.
+    longer = max(ratio.numerator, ratio.denominator)
+    taps = scipy.signal.firwin(80 * longer + 1, 0.96 / longer, window=("kaiser", 10))
+    return scipy.signal.resample_poly(
+        rows, ratio.numerator, ratio.denominator, axis=-1, window=taps, padtype="antireflect"
+    )
+
+
+def bridge(row: np.ndarray, missing: np.ndarray) -> np.ndarray:
+    """The row with straight lines across its missing samples."""
+    if not missing.any() or missing.all():
+        return np.where(missing, 0, row)
+    row = row.copy()
+    row[missing] = np.interp(np.flatnonzero(missing), np.flatnonzero(~missing), row[~missing])
+    return row
+
+
+def subtract(
+    data: Data, rows: Sequence[int], patterns: np.ndarray, sources: np.ndarray, absent: np.ndarray
+) -> Data:
+    """A copy of `data` whose `rows` lack patterns·sources, except where they are `absent`."""
+    if isinstance(data, np.ndarray):
+        result = data.astype(data.dtype if data.dtype.kind == "f" else float)
+        samples = np.atleast_2d(result)
+    else:
+        with mne.use_log_level("error"):
+            result = data.copy().load_data()
+        samples = result._data  # MNE has no public way to write into Epochs without a second copy.
+    for n, row in enumerate(rows):
+        samples[..., row, :] -= np.where(absent[..., n, :], 0, patterns[n] @ sources)
+    return result

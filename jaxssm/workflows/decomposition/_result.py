@@ -1,0 +1,255 @@
+"""What `decompose` returns."""
+
+import dataclasses
+import numbers
+import os
+import warnings
+from collections.abc import Iterable
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import scipy.fft
+import scipy.signal
+from matplotlib.figure import Figure
+
+from jaxssm.factorial import Source
+from jaxssm.io import Saveable, output_file
+from jaxssm.numerics import Status
+from jaxssm.report import decomposition_figures as figures
+from jaxssm.workflows.decomposition import _recording
+from jaxssm.workflows.decomposition._page import make_page
+from jaxssm.workflows.decomposition._recording import Data, Given, Recording
+from jaxssm.workflows.decomposition._screening import screen
+from jaxssm.workflows.decomposition._separator import Separator
+
+KINDS = ("drift", "rhythm", "mains", "broadband")
+
+Selection = str | int | Iterable[str | int]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Decomposition(Saveable):
+    """The retained sources of a recording, which is about mixing @ sources plus offsets and noise.
+
+    Attributes:
+        sources: (sources, times), or (epochs, sources, times). Each has unit variance, unless the
+            mixing was given. They are zero where no channel has data.
+        mixing: (channels, sources), in the data's units.
+        kinds: "drift", "rhythm", "mains" or "broadband".
+        frequencies: the peak of each source's spectrum, in Hz.
+        bandwidths: the peak's full width at half power, in Hz.
+        source_sd: the posterior standard deviation of a sample of each source, away from gaps.
+        evidence: the nats that the fit would lose without each source, all else unchanged.
+        proposed: the sources that the fit started from.
+        origins: for each retained source, its index in `proposed`.
+        elbo: the objective after each iteration.
+        status: why the fit stopped.
+        ch_names: the chosen channels. One that was left out as flat has zeros in `mixing`.
+        sfreq: the rate of `sources`.
+        used: True for the samples that the fit saw.
+        settings: the options that were in force.
+    """
+
+    sources: np.ndarray
+    mixing: np.ndarray
+    kinds: list[str]
+    frequencies: np.ndarray
+    bandwidths: np.ndarray
+    source_sd: np.ndarray
+    evidence: np.ndarray
+    proposed: tuple[Source, ...]
+    origins: np.ndarray
+    elbo: np.ndarray
+    status: Status
+    ch_names: list[str]
+    sfreq: float
+    used: np.ndarray
+    settings: dict[str, Any]
+    _separator: Separator
+    _usable: np.ndarray
+    _types: list[str]
+    _positions: np.ndarray | None
+    _input_names: list[str]
+    _input_rate: float
+
+    def __repr__(self) -> str:
+        counts = [f"{self.kinds.count(kind)} {kind}" for kind in KINDS if kind in self.kinds]
+        return (
+            f"<Decomposition of {len(self.ch_names)} channels: {', '.join(counts) or 'no sources'}; "
+            f"{len(self.pruned)} pruned; {self.status!s}>"
+        )
+
+    @property
+    def pruned(self) -> list[int]:
+        """The indices in `proposed` of the sources that were not needed."""
+        return [n for n in range(len(self.proposed)) if n not in self.origins]
+
+    @property
+    def times(self) -> np.ndarray:
+        """The time of each sample of `sources`, in seconds from the recording's first."""
+        return self.settings["start"] + np.arange(self.sources.shape[-1]) / self.sfreq
+
+    @property
+    def amplitude(self) -> np.ndarray:
+        """The envelope of each source. It and `phase` have a meaning for rhythms and hum."""
+        return np.abs(self._analytic())
+
+    @property
+    def phase(self) -> np.ndarray:
+        """In radians: each source is amplitude × cos(phase)."""
+        return np.angle(self._analytic())
+
+    def _analytic(self) -> np.ndarray:
+        times = self.sources.shape[-1]
+        size = scipy.fft.next_fast_len(times + min(times, 4096))
+        return scipy.signal.hilbert(self.sources, size)[..., :times]
+
+    def table(self) -> pd.DataFrame:
+        """One row for each source."""
+        strongest = np.abs(self.mixing[self._usable] / self._units()[:, None]).argmax(axis=0)
+        rows = np.flatnonzero(self._usable)[strongest]
+        spread = np.array([self.sources[..., n, :].std() for n in range(len(rows))])
+        return pd.DataFrame(
+            {
+                "source": np.arange(len(rows)),
+                "kind": self.kinds,
+                "frequency": self.frequencies,
+                "bandwidth": self.bandwidths,
+                "channel": [self.ch_names[row] for row in rows],
+                "rms": np.abs(self.mixing[rows, np.arange(len(rows))]) * spread,
+                "source_sd": self.source_sd,
+                "evidence": self.evidence,
+            }
+        )
+
+    def _units(self) -> np.ndarray:
+        """A typical size for the kind of each usable channel, so that kinds can be compared."""
+        types, scale = np.array(self._types)[self._usable], self._separator.scale
+        return np.array([np.median(scale[types == kind]) for kind in types])
+
+    def transform(self, data: Given, sfreq: float | None = None) -> np.ndarray:
+        """The same sources in other data, at the rate `self.sfreq`. See `apply`."""
+        _, _, recording = self._read(data, sfreq)
+        recording = _recording.resample(recording, self.sfreq)
+        return recording.fold(self._separator.separate(recording, screen(recording)))
+
+    def apply(self, data: Given, exclude: Selection = (), sfreq: float | None = None) -> Data:
+        """A copy of `data` less some sources. Each channel keeps its constant offset.
+
+        Args:
+            data: the fitted data or new ones. Channels are matched by name, and the others pass
+                through unchanged, as bad ones do. An array needs the fitted data's channel order.
+            exclude: kinds of source, and indices of sources.
+            sfreq: an array's rate, if it is higher than that of the fitted data.
+        """
+        chosen = self._select(exclude)
+        data, rows, recording = self._read(data, sfreq)
+        fitted = _recording.resample(recording, self.sfreq)
+        screening = screen(fitted)
+        sources = fitted.fold(self._separator.separate(fitted, screening, chosen))
+        if (ratio := _recording.ratio_of(recording.sfreq, self.sfreq)) != 1:
+            times = recording.samples.shape[1] // (recording.epochs or 1)
+            sources = _recording.change_rate(sources, 1 / ratio)[..., :times]
+            screening = screen(recording)
+        absent = recording.fold(screening.absent)
+        return _recording.subtract(
+            data, rows, self.mixing[self._usable][:, chosen], sources, absent
+        )
+
+    def _read(self, given: Given, sfreq: float | None) -> tuple[Data, list[int], Recording]:
+        data, rate = _recording.as_data(given, sfreq, self._input_rate)
+        if rate < self.sfreq * (1 - 1e-3):
+            raise ValueError(
+                f"The data are sampled at {rate:g} Hz, and the model needs {self.sfreq:g} Hz or "
+                f"more. Decompose again with resample={rate:g}."
+            )
+        rows = np.array(_recording.match_rows(data, self.ch_names, self._input_names))[self._usable]
+        rate = self.sfreq if abs(rate / self.sfreq - 1) <= 1e-3 else rate
+        return data, rows.tolist(), _recording.extract(data, rate, rows.tolist())
+
+    def _select(self, selection: Selection) -> list[int]:
+        chosen: set[int] = set()
+        entries = selection if isinstance(selection, Iterable) else [selection]
+        for entry in [selection] if isinstance(selection, str) else entries:
+            if isinstance(entry, str) and entry in KINDS:
+                chosen.update(n for n, kind in enumerate(self.kinds) if kind == entry)
+                if entry not in self.kinds:
+                    warnings.warn(f"No source is of the kind {entry!r}.", stacklevel=3)
+            elif isinstance(entry, numbers.Integral) and 0 <= int(entry) < len(self.kinds):
+                chosen.add(int(entry))
+            else:
+                raise ValueError(
+                    f"There is no source {entry!r}. Give a kind ({', '.join(KINDS)}) or an index "
+                    f"from 0 to {len(self.kinds) - 1}."
+                )
+        return sorted(chosen)
+
+    def plot_sources(self, picks: Selection | None = None) -> Figure:
+        """The time course, spectrum and pattern of each source, or of some kinds or indices."""
+        chosen = list(range(len(self.kinds))) if picks is None else self._select(picks)
+        if not chosen:
+            raise ValueError("There is no source to plot.")
+        patterns = self.mixing[self._usable] / self._units()[:, None]
+        views = [
+            figures.SourceView(
+                self._label(n),
+                self.kinds[n],
+                self.sources[..., n, :].ravel(),
+                self.source_sd[n],
+                self.frequencies[n],
+                patterns[:, n],
+            )
+            for n in chosen
+        ]
+        names = [name for name, usable in zip(self.ch_names, self._usable, strict=True) if usable]
+        start = self.settings["start"]
+        return figures.sources(views, self.sfreq, start, self.used.ravel(), names, self._positions)
+
+    def _label(self, n: int) -> str:
+        peaked = self.kinds[n] != "drift" and self.frequencies[n] > 0
+        return f"{n}: {self.kinds[n]}" + (f", {self.frequencies[n]:.1f} Hz" if peaked else "")
+
+    def plot_cleaning(self, data: Given, exclude: Selection = ("drift", "mains")) -> Figure:
+        """Traces and spectra of `data`, before and after `apply`."""
+        data, _, before = self._read(data, None)
+        chosen = self._select(exclude)
+        after = self._read(self.apply(data, chosen), None)[2]
+        return figures.cleaning(before.samples, after.samples, before.sfreq, before.names)
+
+    def plot_bound(self) -> Figure:
+        """The objective at each iteration."""
+        return figures.bound(self.elbo)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        data: Given | None = None,
+        *,
+        title: str = "Decomposition",
+        overwrite: bool = False,
+    ) -> None:
+        """Write one self-contained HTML page. With `data`, it also shows their cleaning."""
+        with output_file(path, overwrite) as scratch:
+            make_page(self, data, title).write(scratch)
+
+    def _state(self) -> dict[str, Any]:
+        state = {
+            field.name.lstrip("_"): getattr(self, field.name) for field in dataclasses.fields(self)
+        }
+        return state | {
+            "proposed": [vars(source) for source in self.proposed],
+            "status": self.status.name,
+            "separator": vars(self._separator),
+        }
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        state = state | {
+            "proposed": tuple(Source(**source) for source in state["proposed"]),
+            "status": Status[state["status"]],
+            "separator": Separator(**state["separator"]),
+        }
+        return cls(
+            **{field.name: state[field.name.lstrip("_")] for field in dataclasses.fields(cls)}
+        )

@@ -1,0 +1,72 @@
+"""Which samples the model should see: gaps, stuck channels and jumps are not brain activity."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxssm.workflows.decomposition._recording import Recording
+
+_STUCK_SECONDS, _STUCK_SAMPLES = 0.2, 16
+_SHORT_GAP_SECONDS = 0.1
+_JUMP_SIZE, _JUMP_CONTRAST, _JUMP_SECONDS = 25, 8, 0.04
+_MOST_JUMPS = 2000
+
+
+class Screening(NamedTuple):
+    missing: np.ndarray  # (channels, times): NaN, or stuck at one value
+    absent: np.ndarray  # the part of `missing` that is too long to bridge
+    jumps: np.ndarray  # (times,)
+
+
+def runs(flags: np.ndarray) -> np.ndarray:
+    """The start and stop of each run of True."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
+def _long_runs(flags: np.ndarray, shortest: float, lead: int = 0) -> np.ndarray:
+    found, spans = np.zeros(len(flags), bool), runs(flags)
+    for start, stop in spans[spans[:, 1] - spans[:, 0] >= shortest]:
+        found[start - lead : stop] = True
+    return found
+
+
+def screen(recording: Recording) -> Screening:
+    sfreq = recording.sfreq
+    missing, absent = np.zeros((2, *recording.samples.shape), bool)
+    jumps = np.zeros(missing.shape[1], bool)
+    for n, row in enumerate(recording.samples):
+        missing[n] = ~np.isfinite(row)
+        row = np.where(missing[n], np.nan, row)
+        steps = np.diff(row, prepend=np.nan)
+        steps[recording.breaks[recording.breaks < len(row)]] = np.nan
+        missing[n] |= _long_runs(steps == 0, max(_STUCK_SAMPLES, _STUCK_SECONDS * sfreq), lead=1)
+        absent[n] = _long_runs(missing[n], max(3, _SHORT_GAP_SECONDS * sfreq))
+        if missing[n].mean() < 0.5:
+            steps[missing[n] | np.roll(missing[n], 1)] = np.nan
+            _mark_jumps(jumps, row, np.abs(steps), sfreq)
+    return Screening(missing, absent, jumps)
+
+
+def _mark_jumps(jumps: np.ndarray, row: np.ndarray, steps: np.ndarray, sfreq: float) -> None:
+    """A jump is a step far beyond those around it, after which the level stays changed."""
+    if not (moving := steps[steps > 0]).size:
+        return
+    near, side = max(2, round(_JUMP_SECONDS * sfreq)), max(20, round(sfreq / 2))
+    candidates = np.flatnonzero(steps > _JUMP_SIZE * np.median(moving))
+    for t in candidates[np.argsort(-steps[candidates])][:_MOST_JUMPS]:
+        if jumps[t]:
+            continue
+        start = max(t - side, 0)
+        before, after = (part[np.isfinite(part)] for part in (row[start:t], row[t : t + side]))
+        usual = np.nanpercentile(steps[start : t + side], 80)
+        shift = abs(np.median(after) - np.median(before))
+        if steps[t] > _JUMP_CONTRAST * usual and (shift > steps[t] / 2 or t < near):
+            jumps[max(t - near, 0) : t + near] = True
+
+
+def stretches(breaks: np.ndarray, *flags: np.ndarray) -> np.ndarray:
+    """The start and stop of each stretch that has no break, and in which no flag changes."""
+    times = flags[0].shape[-1]
+    changes = [np.flatnonzero(np.diff(np.atleast_2d(flag)).any(axis=0)) + 1 for flag in flags]
+    edges = np.unique(np.concatenate([[0, times], np.minimum(breaks, times), *changes]))
+    return np.column_stack([edges[:-1], edges[1:]])

@@ -1,0 +1,168 @@
+"""Steering a fit: restarts, and moves that drop or merge sources when the bound rises."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxssm import factorial
+from jaxssm.factorial import FLGSSM, Run
+from jaxssm.numerics import Status
+from jaxssm.workflows.decomposition._spectra import spectra_of
+
+PRUNED_BELOW = 1.0  # nats of evidence
+
+_CHUNK = 25  # iterations between reports of progress
+_ROUND = 100  # iterations between rounds of moves, and for each restart
+_TRIAL = 40  # iterations for a move to prove itself
+_ALIKE = 0.8  # the cosine between two patterns above which a merge is worth trying
+# Work is counted as samples × states² × iterations, so that results do not depend on the clock.
+_WORK_OF_COMPILING = 1e10
+_WORK_FOR_FAILED_MOVES = 2e10
+
+
+@dataclasses.dataclass
+class Outcome:
+    model: FLGSSM
+    origins: np.ndarray  # of each of the model's sources, among those first given
+    trace: list[float]
+    status: Status
+
+
+class Search:
+    def __init__(
+        self, y: np.ndarray, max_iterations: int, tolerance: float, tell: Callable[[str], None]
+    ) -> None:
+        self._y, self._tell = jnp.asarray(y), tell
+        self._limit, self._tolerance = max_iterations, np.float64(tolerance * y.size)
+        self._samples = y.shape[0] * y.shape[1]
+        self._trace: list[float] = []
+        self._wasted = 0.0
+        self._failed: set[tuple[int, ...]] = set()
+
+    def _best_start(self, starts: list[FLGSSM]) -> FLGSSM:
+        """The start that is ahead after a round, with all of them run under `vmap`."""
+        if len(starts) == 1:
+            return starts[0]
+        self._tell(f"Trying {len(starts)} starts")
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *starts)
+        steps = min(_ROUND, self._limit)
+        fits = jax.device_get(
+            eqx.filter_vmap(lambda model: factorial.fit(model, self._y, max_iterations=steps))(
+                stacked
+            )
+        )
+        best = np.argmax(np.nan_to_num(fits.objective, nan=-np.inf))
+        return jax.tree.map(lambda leaf: leaf[best], fits.params)
+
+    def open(self, starts: list[FLGSSM]) -> float:
+        """Run the first round, and return the bound that it reached."""
+        self._origins = np.arange(len(starts[0].active))
+        self._begin(self._start(self._best_start(starts)))
+        self._continue(_ROUND)
+        return max(self._trace, default=-np.inf)
+
+    def finish(self, moves: bool) -> Outcome:
+        while True:
+            settled, spent = not self._run.state.running, len(self._trace) >= self._limit
+            moved = moves and self._trace and not spent and self._move(settled)
+            if spent or (settled and not moved):
+                fit = jax.device_get(self._run.result())
+                return Outcome(fit.params, self._origins, self._trace, Status(int(fit.status)))
+            self._continue(_ROUND)
+
+    def _start(self, model: FLGSSM) -> Run:
+        # One trace length, so that trials and the fit itself share a compiled program.
+        return Run.start(jax.device_put(model), self._y, self._limit + _ROUND)
+
+    def _advance(self, run: Run, steps: int) -> Run:
+        return run.advance(self._y, np.int32(steps), self._tolerance)
+
+    def _begin(self, run: Run) -> None:
+        self._run, self._recorded = run, int(run.state.iterations)
+
+    def _continue(self, steps: int) -> None:
+        until = min(len(self._trace) + steps, self._limit)
+        while self._run.state.running and len(self._trace) < until:
+            self._run = self._advance(self._run, min(_CHUNK, until - len(self._trace)))
+            done = int(self._run.state.iterations)
+            values = np.asarray(self._run.state.trace)[self._recorded : done] + float(
+                self._run.offset
+            )
+            if not np.isfinite(values).all():
+                return
+            # A fresh run scores its start again, and rounding may put that a hair lower.
+            self._trace += list(np.maximum(values, max(self._trace, default=-np.inf)))
+            self._recorded = done
+            self._tell(
+                f"Iteration {len(self._trace)}: bound {self._trace[-1]:,.1f}, "
+                f"{np.sum(np.asarray(self._run.prior.active))} sources"
+            )
+
+    def _move(self, settled: bool) -> bool:
+        """Make the first move that raises the bound, if there is one."""
+        model = jax.device_get(self._run.result().params)
+        work = self._samples * _states(model) ** 2
+        for label, moved in self._candidates(model, settled):
+            if label in self._failed or (label and self._wasted > _WORK_FOR_FAILED_MOVES):
+                continue
+            steps = _TRIAL if label else 3
+            trial = self._advance(self._start(moved), steps)
+            # Both get the same further iterations, or any move would win while the fit still climbs.
+            self._continue(steps)
+            if _objective(trial) >= self._trace[-1]:
+                self._trace.append(_objective(trial))
+                self._begin(trial)
+                self._shrink()
+                self._move(settled=False)
+                return True
+            self._wasted += steps * max(work, _WORK_FOR_FAILED_MOVES / 50 / _TRIAL)
+            self._failed.add(label)
+            self._failed.discard(())
+        return False
+
+    def _candidates(self, model: FLGSSM, settled: bool) -> Iterator[tuple[tuple[int, ...], FLGSSM]]:
+        evidence = spectra_of(model, self._y.shape[1]).evidence(self._samples)
+        # The strongest source always stays, so that there is a model to run.
+        order = [int(n) for n in np.argsort(evidence) if model.active[n]]
+        if dead := [n for n in order[:-1] if evidence[n] < PRUNED_BELOW]:
+            yield (), factorial.drop(model, dead)
+        if not settled:
+            return
+        sizes = [len(system[2]) for system in factorial.source_systems(model)]
+        white = np.linalg.solve(np.linalg.cholesky(model.noise_cov), model.mixing)
+        white /= np.maximum(np.linalg.norm(white, axis=0), 1e-100)
+        alike, overlap = np.abs(white.T @ white), _overlaps(model, self._y.shape[1])
+        for rank, spare in enumerate(order[:-1]):
+            for kept in sorted(order[rank + 1 :], key=lambda n: -alike[n, spare]):
+                if alike[kept, spare] > _ALIKE and (sizes[kept] > 4 or overlap[kept, spare] > 0.5):
+                    yield (*self._origins[[spare, kept]],), factorial.merge(model, kept, spare)
+            if evidence[spare] < 30 * (len(white) + sizes[spare] ** 2):
+                yield (self._origins[spare],), factorial.drop(model, [spare])
+
+    def _shrink(self) -> None:
+        """Compile a smaller model, if the dropped sources would cost more than that does."""
+        model = jax.device_get(self._run.result().params)
+        smaller = factorial.shrink(model)
+        saving = self._samples * (_states(model) ** 2 - _states(smaller) ** 2) * 2 * _ROUND
+        if saving > _WORK_OF_COMPILING:
+            self._origins = self._origins[model.active]
+            self._begin(self._start(smaller))
+
+
+def _objective(run: Run) -> float:
+    return float(run.state.best.value) + float(run.offset)
+
+
+def _states(model: FLGSSM) -> int:
+    return sum(len(system[2]) for system in factorial.source_systems(model))
+
+
+def _overlaps(model: FLGSSM, steps: int) -> np.ndarray:
+    """Bhattacharyya's coefficient between each pair of spectra."""
+    spectra = spectra_of(model, steps)
+    roots = np.sqrt(spectra.prior / spectra.mean(spectra.prior)[:, None])
+    return np.array([spectra.mean(root * roots) for root in roots])

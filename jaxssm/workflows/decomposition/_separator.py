@@ -1,0 +1,156 @@
+"""A fitted model in the user's channels, which finds its sources in any recording."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxssm import lgssm
+from jaxssm.factorial import FLGSSM
+from jaxssm.workflows.decomposition._pieces import Frame
+from jaxssm.workflows.decomposition._recording import Recording, bridge
+from jaxssm.workflows.decomposition._screening import Screening, stretches
+
+WINDOW = 2**17  # A longer stretch is smoothed in windows that overlap by a quarter.
+_SHORTEST_STRETCH = 8
+_SLOW_PRIOR = 1e4  # How much further than in the fit a drift may have wandered, in variance.
+
+
+@dataclasses.dataclass(frozen=True)
+class Separator:
+    """An `LGSSM` over channels / scale, whose states give the sources through `projection`."""
+
+    scale: np.ndarray
+    mixing: np.ndarray
+    noise_cov: np.ndarray
+    projection: np.ndarray
+    transition: np.ndarray
+    transition_cov: np.ndarray
+    transition_fluctuation: np.ndarray
+    emission_fluctuation: np.ndarray
+    drifts: np.ndarray  # which sources take what is slower than `horizon`
+    horizon: int  # the length of the pieces that were fitted
+
+    @classmethod
+    def of(cls, model: FLGSSM, frame: Frame, drifts: np.ndarray, horizon: int) -> "Separator":
+        chain, projection = jax.device_get(_chain(model))
+        basis, none = frame.basis, np.zeros_like(chain.transition)
+        # The directions without signal get noise, and so no say.
+        null = np.eye(len(basis)) - basis @ basis.T
+        return cls(
+            frame.scale,
+            basis @ np.asarray(model.mixing),
+            basis @ chain.emission_cov @ basis.T + null * np.mean(np.diag(chain.emission_cov)),
+            projection,
+            chain.transition,
+            chain.transition_cov,
+            none if chain.transition_fluctuation is None else chain.transition_fluctuation,
+            none if chain.emission_fluctuation is None else chain.emission_fluctuation,
+            drifts,
+            horizon,
+        )
+
+    def reordered(self, order: np.ndarray, factors: np.ndarray) -> "Separator":
+        """The same model, with new sources that are `factors` times the sources `order`."""
+        return dataclasses.replace(
+            self,
+            mixing=self.mixing[:, order] / factors,
+            projection=self.projection[order] * factors[:, None],
+            drifts=self.drifts[order],
+        )
+
+    def separate(
+        self, recording: Recording, screening: Screening, chosen: list[int] | slice = slice(None)
+    ) -> np.ndarray:
+        """The chosen sources, as (sources, times). They are zero where no channel has data."""
+        absent, jumps = screening.absent, screening.jumps
+        sources = np.zeros((len(self.projection[chosen]), len(jumps)))
+        if not len(sources):
+            return sources
+        spans = stretches(recording.breaks, absent, jumps, recording.bad)
+        void = absent[:, spans[:, 0]].all(axis=0)
+        passed = jumps[spans[:, 0]] | (spans[:, 1] - spans[:, 0] < _SHORTEST_STRETCH)
+        smoothed = spans[~void & ~passed]
+        longest = min(np.max(smoothed[:, 1] - smoothed[:, 0], initial=0), WINDOW)
+        rows = zip(recording.samples, screening.missing, strict=True)
+        level = np.array([0 if gone.all() else row[~gone].mean() for row, gone in rows])
+        with jax.enable_x64(True):
+            for start, stop in smoothed:
+                for window, kept in _windows(start, stop):
+                    rows = zip(
+                        recording.samples[:, window], screening.missing[:, window], strict=True
+                    )
+                    y = (np.stack([bridge(*row) for row in rows], axis=1) - level) / self.scale
+                    # Two padded lengths, so that two compiled programs serve all stretches.
+                    padded = longest // 16 if len(y) <= longest // 16 else longest
+                    found = self._smooth(y, ~absent[:, start], int(padded))
+                    sources[:, window][:, kept] = found[kept][:, chosen].T
+        between = np.zeros(len(jumps), bool)
+        for start, stop in spans[passed & ~void]:
+            between[start:stop] = True
+        for row in sources if between.any() else []:
+            row[:] = bridge(row, between)
+        return sources
+
+    def _smooth(self, y: np.ndarray, present: np.ndarray, padded: int) -> np.ndarray:
+        mixing = self.mixing * present[:, None]
+        noise_cov = np.where(np.outer(present, present), self.noise_cov, np.eye(len(present)))
+        states = len(self.transition)
+        chain = lgssm.LGSSM(
+            np.zeros(states),  # type: ignore[arg-type]
+            np.eye(states),  # type: ignore[arg-type]
+            self.transition,  # type: ignore[arg-type]
+            self.transition_cov,  # type: ignore[arg-type]
+            mixing @ self.projection,
+            noise_cov,  # type: ignore[arg-type]
+            transition_fluctuation=self.transition_fluctuation,  # type: ignore[arg-type]
+            emission_fluctuation=self.emission_fluctuation,  # type: ignore[arg-type]
+        )
+        y = y * present
+        slow = _trend(y, self.horizon)
+        fast = np.pad(y - slow, ((0, padded - len(y)), (0, 0)))
+        sources = np.array(_means(chain, self.projection, fast, np.int32(len(y))))[: len(y)]
+        # The fit saw nothing this slow, so the smoother would spread it over every source.
+        patterns = mixing[:, self.drifts]
+        view = np.linalg.solve(noise_cov, patterns)
+        prior = 1 / (_SLOW_PRIOR * np.sum(self.projection[self.drifts] ** 2, axis=1))
+        weights = np.linalg.solve(view.T @ patterns + np.diag(prior), view.T)
+        sources[:, self.drifts] += slow @ weights.T
+        return sources
+
+
+def _trend(y: np.ndarray, horizon: int) -> np.ndarray:
+    """Straight lines through the means of blocks of about `horizon` samples."""
+    edges = np.linspace(0, len(y), max(1, round(len(y) / horizon)) + 1).astype(int)
+    means = np.add.reduceat(y, edges[:-1]) / np.diff(edges)[:, None]
+    if len(means) == 1:
+        return means
+    centres = (edges[:-1] + edges[1:] - 1) / 2
+    return np.stack([np.interp(np.arange(len(y)), centres, row) for row in means.T], axis=1)
+
+
+def _windows(start: int, stop: int) -> Iterator[tuple[slice, slice]]:
+    """Each window of a stretch, and the part of it that is kept."""
+    if stop - start <= WINDOW:
+        yield slice(start, stop), slice(None)
+        return
+    margin = WINDOW // 8
+    for first in range(start, stop, WINDOW - 2 * margin):
+        begin = min(max(first - margin, start), stop - WINDOW)
+        yield (
+            slice(begin, begin + WINDOW),
+            slice(first - begin, first - begin + WINDOW - 2 * margin),
+        )
+
+
+@eqx.filter_jit
+def _chain(model: FLGSSM) -> tuple[lgssm.LGSSM, Array]:
+    return model.to_lgssm(fluctuations=True), model.projection
+
+
+@jax.jit
+def _means(chain: lgssm.LGSSM, projection: Array, y: Array, length: Array) -> Array:
+    return lgssm.expected_statistics(chain, y, method="cyclic", length=length).means @ projection.T

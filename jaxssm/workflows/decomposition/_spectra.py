@@ -1,0 +1,91 @@
+"""What a fitted model says of each source, frequency by frequency."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxssm.factorial import FLGSSM, source_systems
+
+_DRIFT_BELOW = 1.0  # Hz
+_MAINS = (50.0, 60.0)
+_MAINS_SHIFT, _MAINS_WIDTH = 1.0, 2.5
+
+
+class Spectra(NamedTuple):
+    """Densities over angles from 0 to π, whose integral over that range is π times the variance."""
+
+    angles: np.ndarray
+    prior: np.ndarray  # (sources, angles)
+    error: np.ndarray  # of the posterior mean, far from the recording's ends
+
+    def mean(self, density: np.ndarray) -> np.ndarray:
+        return np.trapezoid(density, self.angles) / np.pi
+
+    def evidence(self, samples: int) -> np.ndarray:
+        """The nats that the fit would lose without each source, were nothing else to change.
+
+        This judges a source against the noise and the other sources. Its share of the variance
+        would not do: drift can hold all but a ten-thousandth of that.
+        """
+        ratio = np.maximum(self.prior / self.error - 1, 0)
+        return samples / 2 * self.mean(ratio - np.log1p(ratio))
+
+
+def spectra_of(model: FLGSSM, steps: int) -> Spectra:
+    """Peaks are as narrow as the model has them, down to what `steps` samples can resolve."""
+    model = jax.device_get(model)
+    systems = source_systems(model)
+    poles = [np.linalg.eigvals(transition) for transition, _, _ in systems]
+    radii = [np.abs(each).max() for each in poles]
+    offsets = np.geomspace(0.05 / steps, 0.02, 30)
+    sharp = np.unique([abs(np.angle(p)) for each in poles for p in each if abs(p) > 0.98] + [0])
+    around = sharp[:, None] + np.concatenate([-offsets, [0], offsets])
+    angles = np.unique(np.clip([*np.linspace(0, np.pi, 600), *around.ravel()], 0, np.pi))
+
+    prior = np.empty((len(systems), len(angles)))
+    for n, ((transition, noise, readout), radius) in enumerate(zip(systems, radii, strict=True)):
+        transition = transition / max(1, radius / (1 - 0.25 / steps))
+        lagged = np.eye(len(readout)) - np.exp(-1j * angles)[:, None, None] * transition.T
+        response = np.linalg.solve(lagged, readout.astype(complex))
+        prior[n] = np.einsum("fi,ij,fj->f", response.conj(), noise, response).real
+    prior = np.maximum(prior, 1e-100)
+
+    seen = model.mixing.T @ np.linalg.solve(model.noise_cov, model.mixing)
+    error = np.empty_like(prior)
+    for part in np.array_split(np.arange(len(angles)), len(angles) // 200):
+        root = np.sqrt(prior[:, part].T)
+        inner = np.eye(len(seen)) + root[:, :, None] * seen * root[:, None, :]
+        error[:, part] = prior[:, part] * np.abs(np.linalg.inv(inner).diagonal(axis1=1, axis2=2).T)
+    return Spectra(angles, prior, error)
+
+
+def describe(
+    spectra: Spectra, sfreq: float, hum: list[float]
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """Each source's peak frequency, its full width at half power, and its kind."""
+    frequencies = spectra.angles * sfreq / (2 * np.pi)
+    lines = np.concatenate([hum, *(np.arange(line, sfreq / 2 + 1, line) for line in _MAINS)])
+    peaks, widths, kinds = [], [], []
+    for density in spectra.prior:
+        top = density.argmax()
+        low, high = (_half_power(frequencies[top::way], density[top::way]) for way in (-1, 1))
+        peak, width = frequencies[top], high - low
+        slow = spectra.mean(density * (frequencies < min(_DRIFT_BELOW, sfreq / 20)))
+        if slow > spectra.mean(density) / 2:
+            kinds.append("drift")
+        elif width < _MAINS_WIDTH and np.any(np.abs(lines - peak) < _MAINS_SHIFT):
+            kinds.append("mains")
+        else:
+            kinds.append("rhythm" if low > 0 and width < 0.6 * peak else "broadband")
+        peaks.append(peak)
+        widths.append(width)
+    return np.array(peaks), np.array(widths), kinds
+
+
+def _half_power(frequencies: np.ndarray, density: np.ndarray) -> float:
+    """Where a density that starts at its peak first falls to half, or else where it ends."""
+    if not (below := density < density[0] / 2).any():
+        return frequencies[-1]
+    around = [below.argmax(), below.argmax() - 1]
+    return float(np.interp(density[0] / 2, density[around], frequencies[around]))
