@@ -1,13 +1,19 @@
-"""Hidden Markov models: exact inference in a discrete chain, given each step's log-emissions."""
+"""Hidden Markov models: exact inference given any log-emissions, and EM for Gaussian mixtures."""
 
+from jaxssm.hmm._fit import fit
+from jaxssm.hmm._gaussian import GaussianMixtureHMM
 from jaxssm.hmm._inference import filter, log_likelihood, sample_path, smooth, viterbi
 from jaxssm.hmm._results import Filtered, Path, Smoothed
+from jaxssm.hmm._start import initialize
 
 __all__ = [
     "Filtered",
+    "GaussianMixtureHMM",
     "Path",
     "Smoothed",
     "filter",
+    "fit",
+    "initialize",
     "log_likelihood",
     "sample_path",
     "smooth",

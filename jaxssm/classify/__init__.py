@@ -1,0 +1,15 @@
+"""Classifiers of epochs, as scikit-learn estimators."""
+
+from jaxssm.classify._hmm import HMMClassifier
+from jaxssm.classify._ica import GenerativeICA
+from jaxssm.classify._iohmm import IOHMMClassifier
+from jaxssm.classify._spectra import SlidingSpectra
+from jaxssm.classify._state_space import StateSpaceClassifier
+
+__all__ = [
+    "GenerativeICA",
+    "HMMClassifier",
+    "IOHMMClassifier",
+    "SlidingSpectra",
+    "StateSpaceClassifier",
+]

@@ -1,0 +1,244 @@
+"""The generative ICA classifier."""
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+from numpy.typing import ArrayLike
+from scipy.special import logsumexp, softmax
+from sklearn.utils.validation import check_is_fitted
+
+from jaxssm import ica
+from jaxssm.classify._calibration import calibrate
+from jaxssm.classify._classifier import Classifier, Evidence, Scores, Targets
+from jaxssm.classify._estimator import EpochArray, EpochsLike
+from jaxssm.classify._levelling import Leveller
+from jaxssm.numerics import Fit
+
+# The pooled model is only where the classes start from, so it is fitted on thinned samples.
+_POOLED_SAMPLES, _POOLED_SAMPLES_PER_WEIGHT, _FEWEST_STEPS = 4000, 12, 16
+
+
+class GenerativeICA(Classifier):
+    """One ICA model of the band-passed signal for each class, and Bayes' rule between them.
+
+    X is (epochs, channels, times). Channels may be rank-deficient, and in any units.
+
+    Args:
+        ar_order: the sources' autoregressive order; 0 is gICA, and more is gtICA.
+        n_mixtures: how many models, or regimes, each class mixes.
+        shared_mixing: whether all classes have the same sources, and differ only in their
+            densities and dynamics.
+        shrinkage: how far, in standard errors, a class must depart from the pooled model before
+            the departure counts in full.
+        compression: from 0 to under 1; how much of each source's change in loudness between epochs
+            is levelled away, so that bursts and artefacts do not dominate.
+        finetune: if above 0, the class posterior is then raised by gradient ascent, and this is the
+            relative change expected of each parameter. Try 0.01, with hundreds of epochs.
+        calibrate: fit the probabilities by inner cross-validation.
+        plain: plain maximum likelihood with equal priors, as in Chiappa's thesis. It overrides the
+            four options above.
+        max_iter, tol: each fit stops at this limit, or on a gain below `tol` nats per sample.
+
+    Attributes:
+        filters_: (classes, regimes, sources, channels). Sources come in the order of how much the
+            classes differ in them, and each stems from the same pooled source in every class.
+        patterns_: the same shape: what one unit of each source adds to the channels.
+        scales_, exponents_: (classes, regimes, sources): the innovations' standard deviation, and
+            their shape (2 is Gaussian, 1 Laplacian).
+        ar_coefs_: (classes, regimes, sources, ar_order), nearest lag first.
+        weights_: (classes, regimes): the probability of each regime.
+        classes_, status_, n_iter_: the labels, why the fit stopped, and after how many iterations.
+    """
+
+    def __init__(
+        self,
+        ar_order: int = 0,
+        n_mixtures: int = 1,
+        shared_mixing: bool = False,
+        *,
+        shrinkage: float = 1.0,
+        compression: float = 0.5,
+        finetune: float = 0.0,
+        calibrate: bool = True,
+        plain: bool = False,
+        max_iter: int = 500,
+        tol: float = 3e-5,
+    ) -> None:
+        self.ar_order = ar_order
+        self.n_mixtures = n_mixtures
+        self.shared_mixing = shared_mixing
+        self.shrinkage = shrinkage
+        self.compression = compression
+        self.finetune = finetune
+        self.calibrate = calibrate
+        self.plain = plain
+        self.max_iter = max_iter
+        self.tol = tol
+
+    def sources(self, X: EpochsLike) -> Float[np.ndarray, "epochs classes regimes sources times"]:
+        """The sources under each model, levelled as the model sees them.
+
+        For sources that are linear in X, apply `filters_` to it.
+        """
+        data = self._read(X)
+        white, _ = Leveller(*self._leveller_).apply(data)
+        return self._unmixing_ @ white.mT[:, None, None]
+
+    def source_density(
+        self, values: ArrayLike
+    ) -> Float[np.ndarray, "classes regimes sources values"]:
+        """Each source's fitted density at `values`; with `ar_order`, that of its innovations."""
+        check_is_fitted(self)
+        grid = np.asarray(values, float).reshape(1, 1, 1, -1)
+        with jax.enable_x64(True):
+            logs = ica.log_density(grid, self.scales_[..., None], self.exponents_[..., None])
+        return np.exp(logs)
+
+    def regime_proba(self, X: EpochsLike) -> Float[np.ndarray, "epochs classes regimes"]:
+        """p(regime | epoch, class). Over a session's epochs, it shows changes of strategy."""
+        data = self._read(X)
+        white, _ = Leveller(*self._leveller_).apply(data)
+        with jax.enable_x64(True):
+            return softmax(ica.regime_log_likelihoods(self._mixture(), white), axis=2)
+
+    def _fit(self, X: EpochArray, targets: Targets) -> Evidence | None:
+        self._check_options(ar_order=0, n_mixtures=1, max_iter=1, tol=0.0)
+        self._check_options(shrinkage=0.0, compression=0.0, finetune=0.0)
+        if self.compression >= 1:
+            raise ValueError(f"compression must be under 1, got {self.compression}.")
+        leveller = Leveller.fit(X, None if self.plain else self.compression)
+        white, loudness = leveller.apply(X)
+        self._check_samples(white, targets)
+        y, stride = jax.device_put(white), _stride(*white.shape)
+        pooled = ica.fit(
+            y, self.ar_order, max_iterations=self.max_iter, tolerance=self.tol, stride=stride
+        )
+
+        finetuning = self.finetune > 0 and not self.plain
+        calibrating = self.calibrate and not self.plain
+        held_out = targets.held_out() if calibrating or finetuning else []
+        subsets = [np.ones(len(X), bool), *(~fold for fold in held_out)]
+        fits = [self._fit_classes(pooled.params, y, targets, subset) for subset in subsets]
+
+        def cross_validated() -> Evidence:
+            scores = np.stack([_scores(fit.params, y) for fit in fits[1:]])
+            return Evidence(scores[np.argmax(held_out, axis=0), np.arange(len(X))], loudness)
+
+        if finetuning:
+            sharpness = calibrate(*cross_validated(), targets.labels).sharpness
+            fits = [
+                self._finetune(fit.params, y, targets, subset, sharpness)
+                for fit, subset in zip(fits, subsets, strict=True)
+            ]
+        self._record([pooled, fits[0]])
+        self._keep(jax.device_get(fits[0].params), leveller)
+        return cross_validated() if calibrating else None
+
+    def _check_samples(self, white: np.ndarray, targets: Targets) -> None:
+        _, times, sources = white.shape
+        if times < self.ar_order + 2:
+            raise ValueError(
+                f"Epochs of {times} samples are too short for ar_order={self.ar_order}. "
+                "Lengthen them, or lower it."
+            )
+        samples = np.bincount(targets.labels).min() * (times - self.ar_order - 1)
+        if samples <= sources + self.ar_order:
+            raise ValueError(
+                f"The smallest class has {samples} free samples, too few to unmix {sources} "
+                "sources. Give more or longer epochs, or fewer channels."
+            )
+
+    def _fit_classes(
+        self, pooled: ica.ICA, y: Array, targets: Targets, include: Bool[np.ndarray, " epochs"]
+    ) -> Fit[ica.Mixture]:
+        return ica.fit_classes(
+            pooled,
+            y,
+            targets.labels,
+            len(self.classes_),
+            regimes=self.n_mixtures,
+            shared_mixing=bool(self.shared_mixing),
+            shrinkage=0.0 if self.plain else float(self.shrinkage),
+            include=include,
+            max_iterations=self.max_iter,
+            # A fold only serves the calibration, which needs no more than a rough fit.
+            tolerance=self.tol * (1.0 if include.all() else 10.0),
+        )
+
+    def _finetune(
+        self,
+        mixture: ica.Mixture,
+        y: Array,
+        targets: Targets,
+        include: np.ndarray,
+        sharpness: float,
+    ) -> Fit[ica.Mixture]:
+        return ica.finetune(
+            mixture,
+            y,
+            targets.labels,
+            sharpness=sharpness,
+            freedom=float(self.finetune),
+            shared_mixing=bool(self.shared_mixing),
+            include=include,
+            max_iterations=self.max_iter,
+        )
+
+    def _keep(self, mixture: ica.Mixture, leveller: Leveller) -> None:
+        model = mixture.regimes
+        unmixing = np.asarray(model.unmixing)
+        patterns = np.linalg.inv(unmixing).mT @ leveller.colouring.T
+        order = np.argsort(-_class_contrast(mixture), kind="stable")
+        usual = patterns.mean(axis=(0, 1))
+        signs = np.sign(usual[np.arange(len(usual)), np.abs(usual).argmax(axis=1)])[:, None]
+        self._leveller_ = tuple(leveller)
+        self._unmixing_ = (signs * unmixing)[:, :, order]
+        self.filters_ = self._unmixing_ @ leveller.whitening
+        self.patterns_ = (signs * patterns)[:, :, order]
+        self.scales_ = np.asarray(model.scale)[:, :, order]
+        self.exponents_ = np.asarray(model.exponent)[:, :, order]
+        self.ar_coefs_ = np.asarray(model.autoregression)[:, :, order]
+        self.weights_ = np.exp(mixture.log_weights)
+
+    def _mixture(self) -> ica.Mixture:
+        parts = (
+            self._unmixing_,
+            self.scales_,
+            self.exponents_,
+            self.ar_coefs_,
+            np.log(self.weights_),
+        )
+        *regimes, log_weights = jax.device_put(parts)
+        return ica.Mixture(ica.ICA(*regimes), log_weights)
+
+    def _evidence(self, X: EpochArray) -> Evidence:
+        white, loudness = Leveller(*self._leveller_).apply(X)
+        mixture = self._mixture()
+        steps = X.shape[2] - mixture.regimes.order
+        raw = self._calibration_[1] is None
+        return Evidence(_scores(mixture, white) * (steps if raw else 1), loudness)
+
+
+def _scores(mixture: ica.Mixture, y: Array | np.ndarray) -> Scores:
+    """Each class's log-likelihood per step, which keeps its scale if epochs change length."""
+    joint = np.asarray(ica.regime_log_likelihoods(mixture, y))
+    return logsumexp(joint, axis=2) / (y.shape[1] - mixture.regimes.order)
+
+
+def _stride(epochs: int, times: int, sources: int) -> int:
+    enough = max(_POOLED_SAMPLES, _POOLED_SAMPLES_PER_WEIGHT * sources**2)
+    return max(1, min(epochs * times // enough, times // _FEWEST_STEPS))
+
+
+def _class_contrast(mixture: ica.Mixture) -> Float[np.ndarray, " sources"]:
+    """Roughly, the information that each source's scale, shape and dynamics hold on the class."""
+    model = mixture.regimes
+    traits = np.concatenate(
+        [
+            np.log(model.scale)[..., None] * 2**0.5,
+            np.log(model.exponent)[..., None] / 2,
+            model.autoregression,
+        ],
+        axis=-1,
+    )
+    return np.einsum("cr,crsk->csk", np.exp(mixture.log_weights), traits).var(axis=0).sum(axis=1)

@@ -1,0 +1,76 @@
+"""Whitening, and levelling of the epochs' loudness, for the models of raw signals."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxssm.classify._estimator import EpochArray
+
+_NULL = 1e-9  # A direction with less than this share of the largest variance is rounding error.
+_QUIETEST = 1e-4  # of an epoch's mean variance; a dead direction is not turned up without bound
+_SILENCE = 1e-12
+_ROUNDS = 4
+
+
+def _power(covs: np.ndarray, exponent: float, floor: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(covs)
+    return (vectors * np.maximum(values, floor)[..., None, :] ** exponent) @ vectors.mT
+
+
+def _mean_variance(covs: np.ndarray) -> np.ndarray:
+    return np.maximum(np.einsum("eii->e", covs) / covs.shape[-1], _SILENCE)[:, None, None]
+
+
+def _centre(X: EpochArray) -> EpochArray:
+    X = X - X[..., :1]  # This makes a constant channel exactly zero.
+    return X - X.mean(axis=2, keepdims=True)
+
+
+class Leveller(NamedTuple):
+    """Maps channels to as many white components as their rank.
+
+    Attributes:
+        whitening: the map.
+        colouring: its inverse, back to the channels' units.
+        compression: None keeps each epoch's loudness. Otherwise each epoch gets unit mean variance,
+            after its covariance has been raised to the power 1 − compression. For independent
+            sources that only rescales each one, whatever their mixing.
+    """
+
+    whitening: Float[np.ndarray, "components channels"]
+    colouring: Float[np.ndarray, "channels components"]
+    compression: float | None
+
+    @classmethod
+    def fit(cls, X: EpochArray, compression: float | None) -> Self:
+        X = _centre(X)
+        covs = X @ X.mT / X.shape[2]
+        unit = np.sqrt(np.einsum("eii->i", covs) / len(X))
+        if not unit.any():
+            raise ValueError("Every epoch of X is flat over time. Give signals, with time last.")
+        inverse = np.divide(1, unit, out=np.zeros_like(unit), where=unit > 0)
+        values, vectors = np.linalg.eigh(covs.mean(axis=0) * np.outer(inverse, inverse))
+        kept = values > _NULL * values[-1]
+        basis = vectors[:, kept] * np.sqrt(values[kept])
+        whitening, colouring = (basis / values[kept]).T * inverse, unit[:, None] * basis
+        # Give every epoch the same say, so that one artefact does not decide what white is.
+        for _ in range(0 if compression is None else _ROUNDS):
+            white = whitening @ covs @ whitening.T
+            mean = np.mean(white / _mean_variance(white), axis=0)
+            whitening = _power(mean, -0.5, _NULL) @ whitening
+            colouring = colouring @ _power(mean, 0.5, _NULL)
+        return cls(whitening, colouring, compression)
+
+    def apply(
+        self, X: EpochArray
+    ) -> tuple[Float[np.ndarray, "epochs times components"], Float[np.ndarray, "epochs cues"]]:
+        """The components, with time first for the core, and the log loudness taken from them."""
+        white = self.whitening @ _centre(X)
+        if self.compression is None:
+            return white.mT, np.empty((len(X), 0))
+        covs = white @ white.mT / X.shape[2]
+        loudness = _mean_variance(covs)
+        gains = _power(covs / loudness, -self.compression / 2, _QUIETEST) / np.sqrt(loudness)
+        gains /= np.sqrt(_mean_variance(gains @ covs @ gains))
+        return white.mT @ gains, np.log(loudness[:, 0])

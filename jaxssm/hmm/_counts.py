@@ -1,0 +1,57 @@
+"""The E-step for sequences that share a constant transition."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxssm.hmm._recursions import Chain, safe_log, smooth
+from jaxssm.hmm._results import Smoothed
+
+
+def expected_counts(
+    initial: Float[Array, " states"],
+    transition: Float[Array, "states states"],
+    log_emissions: Float[Array, "sequences steps states"],
+) -> Smoothed:
+    """`smooth` of each sequence, several times faster where no transition is near zero.
+
+    Any state is then one move from the most probable, so nothing that underflows can matter later,
+    and the recursions need no logarithms.
+    """
+
+    def in_logarithms(rows: Array) -> Smoothed:
+        return smooth(Chain(safe_log(initial), safe_log(transition), rows))
+
+    def rescaled(rows: Array) -> Smoothed:
+        return _rescaled(initial, transition, rows)
+
+    dense = transition.min() > jnp.finfo(transition.dtype).tiny ** (1 / 3)
+    return lax.cond(dense, jax.vmap(rescaled), jax.vmap(in_logarithms), log_emissions)
+
+
+def _sweep(transition: Array, emissions: Array, reverse: bool) -> Float[Array, "steps states"]:
+    """The weight that reaches each step from those before it, up to a factor."""
+
+    def step(reach: Array, emission: Array) -> tuple[Array, Array]:
+        belief = reach * emission
+        return jnp.sum(belief[:, None] * transition, axis=0) / jnp.sum(belief), reach
+
+    return lax.scan(step, jnp.ones_like(emissions[0]), emissions, reverse=reverse)[1]
+
+
+def _rescaled(initial: Array, transition: Array, log_emissions: Array) -> Smoothed:
+    logs = log_emissions.at[0].add(safe_log(initial))
+    peaks = jnp.max(logs, axis=1, keepdims=True)
+    emissions = jnp.exp(logs - peaks)
+    forward = _sweep(transition, emissions, reverse=False) * emissions
+    backward = _sweep(transition.T, emissions, reverse=True)
+    totals = jnp.sum(forward, axis=1, keepdims=True)
+    filtered = forward / totals
+    agreement = jnp.sum(filtered * backward, axis=1, keepdims=True)
+    arrivals = emissions * backward / (totals * agreement)
+    return Smoothed(
+        probabilities=filtered * backward / agreement,
+        transition_counts=transition * (filtered[:-1].T @ arrivals[1:]),
+        log_likelihood=jnp.sum(jnp.log(totals) + peaks),
+    )

@@ -1,0 +1,70 @@
+"""The HMM with Gaussian-mixture emissions."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxssm.hmm._recursions import safe_log
+from jaxssm.numerics import full_precision, whitener
+
+
+class GaussianMixtureHMM(eqx.Module):
+    """p(y_t | s_t = i) = Σ_m weights[i, m] · N(y_t; means[i, m], covs[i, m]).
+
+    With one component this is the Gaussian HMM, and with one state the static Gaussian mixture.
+    `covs` holds either variances, in the shape of `means`, or full matrices.
+    """
+
+    initial: Float[Array, " states"]
+    transition: Float[Array, "states states"]
+    weights: Float[Array, "states components"]
+    means: Float[Array, "states components features"]
+    covs: (
+        Float[Array, "states components features"]
+        | Float[Array, "states components features features"]
+    )
+
+    @property
+    def diagonal(self) -> bool:
+        return self.covs.ndim == self.means.ndim
+
+    @jax.jit
+    @full_precision
+    def log_emissions(
+        self, y: Float[Array, "steps features"], mask: Bool[Array, " steps"] | None = None
+    ) -> Float[Array, "steps states"]:
+        """log p(y_t | state), for the functions of this package.
+
+        Masked rows of y may hold NaN. They give zeros, and leave gradients finite.
+        """
+        if y.ndim != 2 or y.shape[1] != self.means.shape[-1]:
+            raise ValueError(
+                f"y must have shape (steps, {self.means.shape[-1]}), got {y.shape}. "
+                "Use jax.vmap for many sequences."
+            )
+        observed = True if mask is None else mask[:, None]
+        joint = component_log_densities(self, jnp.where(observed, y, 0))
+        return jnp.where(observed, jax.nn.logsumexp(joint, axis=-1), 0)
+
+
+def component_log_densities(
+    model: GaussianMixtureHMM, y: Float[Array, "steps features"]
+) -> Float[Array, "steps states components"]:
+    """log p(y_t, component | state)."""
+    features = y.shape[1]
+    means = model.means.reshape(-1, features)
+    centre = jax.lax.stop_gradient(means.mean(axis=0, keepdims=True))  # or the squares cancel
+    y, means = y - centre, means - centre
+    if model.diagonal:
+        variances = model.covs.reshape(means.shape)
+        distances = y**2 @ (1 / variances).T - y @ (2 * means / variances).T
+        constants = jnp.sum(means**2 / variances + jnp.log(variances), axis=1)
+    else:
+        whiteners, constants = jax.vmap(whitener)(model.covs.reshape(-1, features, features))
+        shifts = jnp.einsum("kij,kj->ki", whiteners, means)
+        distances = jnp.sum((jnp.einsum("tj,kij->tki", y, whiteners) - shifts[None]) ** 2, axis=2)
+    constants += features * math.log(2 * math.pi) - 2 * safe_log(model.weights).ravel()
+    return -(distances + constants[None]).reshape(len(y), *model.weights.shape) / 2

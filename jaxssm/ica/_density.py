@@ -1,0 +1,101 @@
+"""The likelihood. Here time comes last, which makes the sums over it contiguous."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float, Int
+
+from jaxssm.ica._model import ICA, Mixture
+
+# Fits round off the cusp of |e|^α over this many standard deviations, or line searches stall on it.
+SMOOTHING = 0.02
+
+
+def lagged(signal: Float[Array, "*batch steps"], order: int, stride: int = 1) -> list[Array]:
+    """The signal at lags 0 to `order`, at every `stride`-th step that has a full past."""
+    steps = signal.shape[-1]
+    return [signal[..., order - lag : steps - lag : stride] for lag in range(order + 1)]
+
+
+def innovations(model: ICA, y: Float[Array, "channels steps"], stride: int = 1) -> Array:
+    """Each source's innovations in units of its scale: (sources, steps)."""
+    weights = model.unmixing / model.scale[:, None]
+    if model.order == 0:
+        return weights @ y[:, ::stride]
+    present, *past = lagged(weights @ y, model.order, stride)
+    return present - sum(model.autoregression[:, k, None] * h for k, h in enumerate(past))
+
+
+def log_constants(exponent: Array) -> tuple[Array, Array]:
+    """log f(α) and log g(α) of the unit-variance density f · exp(−g |e|^α)."""
+    first, third = gammaln(jnp.stack([1 / exponent, 3 / exponent]))
+    return jnp.log(exponent / 2) + third / 2 - 1.5 * first, exponent / 2 * (third - first)
+
+
+def _log(x: Array) -> Array:
+    """The logarithm of x ≥ 1e-30. XLA vectorises it only in float32, so refine that one."""
+    rough = jnp.log(jnp.minimum(jax.lax.stop_gradient(x), 1e38).astype(jnp.float32)).astype(x.dtype)
+    excess = x * jnp.exp(-rough) - 1
+    return rough + jnp.where(excess < 1, excess - excess**2 / 2, excess)
+
+
+def power(e: Array, exponent: Array, smoothing: float) -> Array:
+    """(e² + smoothing²)^(α/2), with a zero gradient at a cusp."""
+    squares = e**2 + smoothing**2
+    if smoothing:
+        return jnp.exp(exponent / 2 * _log(squares))
+    zero = squares == 0
+    return jnp.where(zero, 0, jnp.exp(exponent / 2 * jnp.log(jnp.where(zero, 1, squares))))
+
+
+def log_normaliser(model: ICA) -> Float[Array, "*batch"]:
+    log_f, _ = log_constants(model.exponent)
+    return jnp.linalg.slogdet(model.unmixing)[1] + jnp.sum(log_f - jnp.log(model.scale), axis=-1)
+
+
+def energy(
+    model: ICA, y: Float[Array, "channels steps"], smoothing: float = SMOOTHING, stride: int = 1
+) -> Float[Array, ""]:
+    """What the mean log-likelihood of a step falls short of `log_normaliser` by."""
+    powers = power(innovations(model, y, stride), model.exponent[:, None], smoothing)
+    return jnp.exp(log_constants(model.exponent)[1]) @ jnp.mean(powers, axis=1)
+
+
+def regime_scores(
+    mixture: Mixture,
+    epochs: Float[Array, "epochs channels steps"],
+    labels: Int[Array, " epochs"],
+    stride: int = 1,
+) -> Float[Array, "epochs regimes"]:
+    """log p(epoch, regime | the class in `labels`), as a mean over steps."""
+
+    def energies(regimes: ICA, y: Array) -> Array:
+        return jax.vmap(lambda regime: energy(regime, y, stride=stride))(regimes)
+
+    steps = epochs.shape[-1] - mixture.regimes.order
+    constants = log_normaliser(mixture.regimes) + mixture.log_weights / steps
+    chosen = jax.tree.map(lambda leaf: leaf[labels], mixture.regimes)
+    return constants[labels] - jax.vmap(energies)(chosen, epochs)
+
+
+def scores(
+    mixture: Mixture,
+    epochs: Float[Array, "epochs channels steps"],
+    labels: Int[Array, " epochs"],
+    stride: int = 1,
+) -> Float[Array, " epochs"]:
+    """log p(epoch | the class in `labels`), as a mean over steps."""
+    joint = regime_scores(mixture, epochs, labels, stride)
+    if joint.shape[1] == 1:
+        return joint[:, 0]
+    steps = epochs.shape[-1] - mixture.regimes.order
+    return jax.nn.logsumexp(steps * joint, axis=1) / steps
+
+
+def all_regime_scores(
+    mixture: Mixture, epochs: Float[Array, "epochs channels steps"]
+) -> Float[Array, "epochs classes regimes"]:
+    def under(label: Array) -> Array:
+        return regime_scores(mixture, epochs, jnp.full(len(epochs), label))
+
+    return jax.lax.map(under, jnp.arange(len(mixture.log_weights))).swapaxes(0, 1)

@@ -1,0 +1,99 @@
+"""One model for all the data, by maximum likelihood."""
+
+import functools
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from jaxssm.ica._checks import check_signal
+from jaxssm.ica._density import energy, lagged, log_normaliser
+from jaxssm.ica._model import ICA
+from jaxssm.ica._offsets import Offsets, displacer, lag_covariances, replicate
+from jaxssm.numerics import Fit, ascend, full_precision, symmetrize, whitener
+
+Model = TypeVar("Model")
+
+
+def maximise(
+    objective: Callable[[Offsets], Float[Array, ""]],
+    start: Offsets,
+    build: Callable[[Offsets], Model],
+    max_iterations: int,
+    tolerance: float | Float[Array, ""],
+) -> Fit[Model]:
+    flat, unravel = ravel_pytree(start)  # One vector compiles faster than a tree.
+    found = ascend(
+        jax.jit(lambda flat: objective(unravel(flat))),
+        flat,
+        optax.lbfgs(),
+        max_iterations=max_iterations,
+        tolerance=tolerance,
+        patience=2,
+    )
+    model = build(unravel(found.params))
+    return Fit(model, found.objective, found.trace, found.iterations, found.status)
+
+
+def _start(epochs: Float[Array, "epochs channels steps"], order: int) -> ICA:
+    """Whiten, then rotate by fourth moments (FOBI), or by the lagged covariances (AMUSE)."""
+    count = epochs.shape[0] * epochs.shape[2]
+    whitening, _ = whitener(jnp.einsum("eit,ejt->ij", epochs, epochs) / count)
+    white = whitening @ epochs
+    if order:
+        present, *past = lagged(white, order)
+        covs = [symmetrize(jnp.einsum("eit,ejt->ij", present, h) / count) for h in past]
+        contrast = covs[0] + sum(cov @ cov for cov in covs[1:]) / 4
+    else:
+        contrast = jnp.einsum("eit,ejt->ij", white * jnp.sum(white**2, 1, keepdims=True), white)
+    unmixing = jnp.linalg.eigh(contrast)[1].T @ whitening
+    covs = lag_covariances(unmixing, epochs, order)
+    coefficients = jnp.linalg.solve(covs[:, 1:, 1:], covs[:, 1:, :1])[..., 0]
+    scale = jnp.sqrt(covs[:, 0, 0] - jnp.sum(coefficients * covs[:, 1:, 0], axis=1))
+    ones = jnp.ones_like(scale)
+    return ICA(unmixing / scale[:, None], ones, 1.5 * ones, coefficients)
+
+
+@functools.partial(jax.jit, static_argnames=("order", "max_iterations", "stride"))
+@full_precision
+def fit(
+    y: Float[Array, "*epochs steps channels"],
+    order: int = 0,
+    *,
+    max_iterations: int = 300,
+    tolerance: float | Float[Array, ""] = 1e-6,
+    stride: int = 1,
+) -> Fit[ICA]:
+    """Unmix a sequence, or epochs of one, by L-BFGS. The objective is the log-likelihood per step.
+
+    The result has unit scales, and exponents between 0.5 and 8.
+
+    Args:
+        y: zero-mean data of full rank.
+        order: the sources' autoregressive order; 0 for gICA.
+        max_iterations: the limit on iterations.
+        tolerance: the gain per step and source under which the fit has converged.
+        stride: count only every so many steps in the likelihood, which is faster.
+    """
+    check_signal(y, "steps, channels" if y.ndim < 3 else "epochs, steps, channels", order)
+    epochs = y.reshape(-1, *y.shape[-2:]).mT.astype(jnp.result_type(y, float))
+    origin = replicate(_start(epochs, order), 1, 1)
+    displace = displacer(origin, epochs, shared=False)
+    if order == 0:  # Without a past to keep, the epochs join into one tall product.
+        epochs, stride = jnp.concatenate(epochs[..., ::stride], axis=1)[None], 1
+
+    def build(offsets: Offsets) -> ICA:
+        model = jax.tree.map(lambda leaf: leaf[0, 0], displace(offsets).regimes)
+        unmixing = model.unmixing / model.scale[:, None]
+        return ICA(unmixing, jnp.ones_like(model.scale), model.exponent, model.autoregression)
+
+    def objective(offsets: Offsets) -> Array:
+        model = build(offsets)
+        energies = jax.vmap(lambda epoch: energy(model, epoch, stride=stride))(epochs)
+        return log_normaliser(model) - jnp.mean(energies)
+
+    return maximise(objective, Offsets.zero(origin), build, max_iterations, tolerance * y.shape[-1])

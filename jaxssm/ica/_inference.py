@@ -1,0 +1,44 @@
+"""What a given model says about data. The public functions take time before channels."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxssm.ica import _density
+from jaxssm.ica._checks import check_signal
+from jaxssm.ica._model import ICA, Mixture
+from jaxssm.numerics import full_precision
+
+
+@jax.jit
+@full_precision
+def log_likelihood(model: ICA, y: Float[Array, "steps channels"]) -> Float[Array, ""]:
+    """log p(y), given its first `model.order` steps."""
+    check_signal(y, "steps, channels", model.order, model.unmixing.shape[-1])
+    mean = _density.log_normaliser(model) - _density.energy(model, y.T, smoothing=0.0)
+    return (len(y) - model.order) * mean
+
+
+@jax.jit
+def log_density(
+    value: Float[Array, "*#shape"],
+    scale: Float[Array, "*#shape"],
+    exponent: Float[Array, "*#shape"],
+) -> Float[Array, "*shape"]:
+    """The generalised-exponential log density whose standard deviation is `scale`."""
+    log_f, log_g = _density.log_constants(exponent)
+    return log_f - jnp.log(scale) - jnp.exp(log_g) * _density.power(value / scale, exponent, 0.0)
+
+
+@jax.jit
+@full_precision
+def regime_log_likelihoods(
+    mixture: Mixture, y: Float[Array, "epochs steps channels"]
+) -> Float[Array, "epochs classes regimes"]:
+    """log p(epoch, regime | class), with the density's cusp rounded off as it is in a fit.
+
+    A `logsumexp` over the regimes gives each class's likelihood, and a softmax their posterior.
+    """
+    model = mixture.regimes
+    check_signal(y, "epochs, steps, channels", model.order, model.unmixing.shape[-1])
+    return (y.shape[1] - model.order) * _density.all_regime_scores(mixture, y.mT)

@@ -1,0 +1,39 @@
+"""The generative ICA model, and mixtures of it."""
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+
+class ICA(eqx.Module):
+    """Independent autoregressive sources, mixed without noise.
+
+        h_t = unmixing · y_t        h_t,i = Σ_k autoregression[i, k − 1] · h_t−k,i + e_t,i
+        p(e_t,i) ∝ exp(−g(α_i) |e_t,i / σ_i|^α_i)        g(α) = (Γ(3/α) / Γ(1/α))^(α/2)
+
+    Attributes:
+        unmixing: the inverse of the mixing matrix.
+        scale: σ, the standard deviation of each source's innovations.
+        exponent: α. It is 2 for a Gaussian, 1 for a Laplacian, and large for a near-uniform source.
+        autoregression: the coefficients, nearest lag first. With none, this is gICA; else gtICA.
+    """
+
+    unmixing: Float[Array, "*batch sources channels"]
+    scale: Float[Array, "*batch sources"]
+    exponent: Float[Array, "*batch sources"]
+    autoregression: Float[Array, "*batch sources order"]
+
+    @property
+    def order(self) -> int:
+        return self.autoregression.shape[-1]
+
+
+class Mixture(eqx.Module):
+    """For each class, a mixture of ICA models, of which one generates a whole epoch.
+
+    Attributes:
+        regimes: the models, with leading axes (classes, regimes).
+        log_weights: log p(regime | class).
+    """
+
+    regimes: ICA
+    log_weights: Float[Array, "classes regimes"]

@@ -1,0 +1,88 @@
+"""The networks."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+
+class Network(eqx.Module):
+    """A table of logits from one layer of tanh units."""
+
+    hidden: eqx.nn.Linear
+    output: eqx.nn.Linear
+    shape: tuple[int, int] = eqx.field(static=True)
+
+    def __init__(
+        self, features: int, hidden: int, shape: tuple[int, int], key: PRNGKeyArray, dtype: Any
+    ) -> None:
+        first, second = jax.random.split(key)
+        self.hidden = eqx.nn.Linear(features, hidden, dtype=dtype, key=first)
+        self.output = eqx.nn.Linear(hidden, shape[0] * shape[1], dtype=dtype, key=second)
+        self.shape = shape
+
+    def __call__(self, x: Float[Array, " features"]) -> Float[Array, "rows columns"]:
+        return self.output(jnp.tanh(self.hidden(x))).reshape(self.shape)
+
+    def squared_weights(self) -> Float[Array, ""]:
+        return jnp.sum(self.hidden.weight**2) + jnp.sum(self.output.weight**2)
+
+
+class IOHMM(eqx.Module):
+    """p(s, y | x) = Π_t p(s_t | s_t−1, x_t) · p(y_t | s_t, x_t), each factor from a network.
+
+    With one state nothing is carried over time, and it is an MLP whose outputs are multiplied.
+    The networks expect inputs of about zero mean and unit variance.
+
+    Attributes:
+        transition: a row of logits for each previous state, then one for the first step.
+        emission: a row of class logits for each state.
+    """
+
+    transition: Network | None
+    emission: Network
+
+    def __init__(
+        self,
+        features: int,
+        classes: int,
+        states: int = 3,
+        hidden: int = 16,
+        *,
+        key: PRNGKeyArray,
+        dtype: Any = None,
+    ) -> None:
+        sizes = {"features": features, "classes": classes, "states": states, "hidden": hidden}
+        for name, size in sizes.items():
+            if size < 1:
+                raise ValueError(f"{name} must be 1 or more, got {size}.")
+        first, second = jax.random.split(key)
+        rows = states + 1, states
+        self.transition = Network(features, hidden, rows, first, dtype) if states > 1 else None
+        self.emission = Network(features, hidden, (states, classes), second, dtype)
+
+    def factors(
+        self, x: Float[Array, "steps features"]
+    ) -> tuple[
+        Float[Array, " states"],
+        Float[Array, "steps-1 states states"],
+        Float[Array, "steps states classes"],
+    ]:
+        """The initial and transition probabilities, and log p(class | state), for `jaxssm.hmm`."""
+        features = self.emission.hidden.in_features
+        if x.ndim != 2 or x.shape[1] != features:
+            raise ValueError(
+                f"x must have shape (steps, {features}), got {x.shape}. "
+                "Use jax.vmap for many sequences."
+            )
+        if self.transition is None:
+            moves = jnp.ones((len(x), 2, 1), x.dtype)
+        else:
+            moves = jax.nn.softmax(jax.vmap(self.transition)(x))
+        return moves[0, -1], moves[1:, :-1], jax.nn.log_softmax(jax.vmap(self.emission)(x))
+
+    def squared_weights(self) -> Float[Array, ""]:
+        total = self.emission.squared_weights()
+        return total if self.transition is None else total + self.transition.squared_weights()

@@ -1,0 +1,111 @@
+"""The three objectives, and their ascent."""
+
+import functools
+from typing import Literal, get_args
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxssm import hmm
+from jaxssm.iohmm._model import IOHMM
+from jaxssm.numerics import Fit, ascend
+
+Objective = Literal["apposite", "continual", "endpoint"]
+Scalar = float | Float[Array, ""]
+
+
+@jax.jit
+def log_likelihood(
+    model: IOHMM,
+    x: Float[Array, "steps features"],
+    labels: Int[Array, " steps"],
+    mask: Bool[Array, " steps"] | None = None,
+) -> Float[Array, ""]:
+    """log p(labels | x), for a label at each step. Those that `mask` marks False are summed out."""
+    if labels.shape != x.shape[:1]:
+        raise ValueError(f"labels must have shape (steps,) = {x.shape[:1]}, got {labels.shape}.")
+    initial, transition, emissions = model.factors(x)
+    chosen = jnp.take_along_axis(emissions, labels[:, None, None], axis=2)[..., 0]
+    return hmm.log_likelihood(initial, transition, chosen, mask)
+
+
+@functools.partial(jax.jit, static_argnames="objective")
+def class_scores(
+    model: IOHMM, x: Float[Array, "steps features"], objective: Objective = "apposite"
+) -> Float[Array, " classes"]:
+    """What each class scores as the label of the whole sequence. Training raises the true one.
+
+    continual   log p(y_1 = … = y_T = c | x)
+    apposite    the same, normalised over c, so that only the choice of class is rewarded
+    endpoint    log p(y_T = c | x)
+    """
+    if objective not in get_args(Objective):
+        raise ValueError(f"objective must be one of {get_args(Objective)}, got {objective!r}.")
+    initial, transition, emissions = model.factors(x)
+    mask = jnp.arange(len(x)) == len(x) - 1 if objective == "endpoint" else None
+    scores = jax.vmap(lambda rows: hmm.log_likelihood(initial, transition, rows, mask), 2)(
+        emissions
+    )
+    return jax.nn.log_softmax(scores) if objective == "apposite" else scores
+
+
+@functools.partial(jax.jit, static_argnames=("objective", "max_iterations", "patience"))
+def fit(
+    model: IOHMM,
+    x: Float[Array, "sequences steps features"],
+    labels: Int[Array, " sequences"],
+    objective: Objective = "apposite",
+    *,
+    validation: Bool[Array, " sequences"] | None = None,
+    weights: Float[Array, " sequences"] | None = None,
+    weight_decay: Scalar = 0.0,
+    learning_rate: Scalar = 0.01,
+    max_iterations: int = 1000,
+    tolerance: Scalar = 1e-4,
+    patience: int = 20,
+) -> Fit[IOHMM]:
+    """Raise the mean of the true classes' `class_scores` with full-batch Adam.
+
+    Args:
+        model: the start.
+        x, labels: the sequences, and the class of each, from 0.
+        objective: see `class_scores`.
+        validation: the sequences to hold out. The fit then keeps the parameters under which their
+            classes have the highest mean log posterior, and reports that as its objective.
+        weights: how much each sequence counts, in training and in validation.
+        weight_decay: the precision of a Gaussian prior on each network weight.
+        learning_rate: Adam's step.
+        max_iterations, tolerance, patience: the fit stops at the limit, or once `patience`
+            iterations have gained less than `tolerance` each.
+    """
+    if x.ndim != 3 or labels.shape != x.shape[:1]:
+        raise ValueError(
+            "x must have shape (sequences, steps, features), and labels (sequences,); "
+            f"got {x.shape} and {labels.shape}."
+        )
+    weights = jnp.ones(len(x), x.dtype) if weights is None else weights
+    training = weights if validation is None else jnp.where(validation, 0, weights)
+
+    def true_scores(model: IOHMM, normalise: bool) -> Array:
+        scores = jax.vmap(lambda sequence: class_scores(model, sequence, objective))(x)
+        scores = jax.nn.log_softmax(scores) if normalise else scores
+        return jnp.take_along_axis(scores, labels[:, None], axis=1)[:, 0]
+
+    def penalised(model: IOHMM) -> Array:
+        penalty = weight_decay * model.squared_weights() / 2
+        return (training @ true_scores(model, False) - penalty) / training.sum()
+
+    def held_out(model: IOHMM) -> Array:
+        return jnp.average(true_scores(model, True), weights=weights - training)
+
+    return ascend(
+        penalised,
+        model,
+        optax.adam(learning_rate),
+        max_iterations=max_iterations,
+        tolerance=tolerance,
+        patience=patience,
+        monitor=None if validation is None else held_out,
+    )
