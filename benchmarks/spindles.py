@@ -1,0 +1,233 @@
+"""Spindle detection on the DREAMS excerpts, beside YASA.
+
+    JAXSSM_DATA=... python -m benchmarks.spindles [PART ...]
+
+The parts are peers, unlabelled, left-out, within, chapter, fusion, invariance and empty; all run by
+default. The truth is the union of two scorers over the first 1000 s of five excerpts.
+"""
+
+import itertools
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import signal
+from sklearn.metrics import roc_auc_score
+
+from jaxssm.simulate._sleep import sleep_eeg
+from jaxssm.workflows.spindles import SpindleDetector, detect_spindles
+from jaxssm.workflows.spindles._scoring import coverage, event_f1
+from jaxssm.workflows.spindles._seeds import seed_events
+
+SCORED, FOLDS = 1000, 6
+BRIEF = {"chains": 2, "warmup": 300, "draws": 30}  # for the two costliest parts
+
+
+class Excerpt(NamedTuple):
+    eeg: np.ndarray
+    sfreq: float
+    marks: np.ndarray
+
+
+def excerpts() -> list[Excerpt]:
+    found = []
+    for number in range(1, 6):
+        file = np.load(Path(os.environ["JAXSSM_DATA"]) / "sleep" / f"excerpt{number}.npz")
+        sfreq, union = float(file["sfreq"]), file["union"][file["union"][:, 0] < SCORED]
+        marks = np.column_stack([union[:, 0], union.clip(max=SCORED)[:, 1] - union[:, 0]])
+        found.append(Excerpt(file["eeg"][: round(SCORED * sfreq)].astype(float), sfreq, marks))
+    return found
+
+
+def spans(events: pd.DataFrame) -> np.ndarray:
+    return events[["onset", "duration"]].to_numpy()
+
+
+def show(name: str, scores: list[float]) -> None:
+    print(f"{name:52}{np.mean(scores):6.3f}   {' '.join(f'{x:.2f}' for x in scores)}", flush=True)
+
+
+def folds() -> Iterator[tuple[float, float]]:
+    return itertools.pairwise(np.linspace(0, SCORED, FOLDS + 1))
+
+
+def centred_in(events: np.ndarray, start: float, end: float) -> np.ndarray:
+    centres = events[:, 0] + events[:, 1] / 2
+    return (centres >= start) & (centres < end)
+
+
+def cross_validate(one: Excerpt, **options: object) -> tuple[float, float, float, float]:
+    """Event F1, and the segments' AUC, accuracy, and accuracy of always answering no."""
+    events, chances = [], []
+    for start, end in folds():
+        training = one.eeg.copy()
+        training[round(start * one.sfreq) : round(end * one.sfreq)] = np.nan
+        marks = one.marks[~centred_in(one.marks, start, end)]
+        detector = SpindleDetector(**options).fit([training], [marks], one.sfreq)
+        found = spans(detector.detect(one.eeg, one.sfreq))
+        events.append(found[centred_in(found, start, end)])
+        chance = detector.probability(one.eeg, one.sfreq)
+        chances.append(chance[chance["time"].between(start, end, "left")])
+    chance = pd.concat(chances)
+    truth = coverage(one.marks, chance["time"].to_numpy(), 0.625) > 0.5
+    return (
+        event_f1(np.concatenate(events), one.marks),
+        roc_auc_score(truth, chance["probability"]),
+        np.mean((chance["probability"] > 0.5) == truth),
+        1 - truth.mean(),
+    )
+
+
+def within(setting: str = "default", **options: int) -> None:
+    scores = zip(
+        *(cross_validate(one, setting=setting, **options) for one in excerpts()), strict=True
+    )
+    names = "event F1", "segment AUC", "accuracy", "accuracy of always no"
+    for name, values in zip(names, scores, strict=True):
+        show(f"{setting} setting, within subject: {name}", list(values))
+
+
+def left_out() -> None:
+    everyone, scores = excerpts(), []
+    for one in everyone:
+        signals, rates, marks = zip(*(x for x in everyone if x is not one), strict=True)
+        detector = SpindleDetector().fit(signals, marks, rates)
+        scores.append(event_f1(spans(detector.detect(one.eeg, one.sfreq)), one.marks))
+    show("default setting, subject left out", scores)
+
+
+def unlabelled() -> None:
+    everyone = excerpts()
+    show("no labels", [event_f1(spans(detect_spindles(*x[:2])), x.marks) for x in everyone])
+
+
+def peers() -> None:
+    import yasa
+
+    def run_yasa(one: Excerpt, **thresholds: float) -> np.ndarray:
+        eeg, sfreq = one.eeg, one.sfreq
+        if sfreq < 100:  # YASA's broad band reaches 30 Hz.
+            eeg, sfreq = signal.resample_poly(eeg, 100, round(sfreq)), 100
+        defaults = {"rel_pow": 0.2, "corr": 0.65, "rms": 1.5}
+        found = yasa.spindles_detect(eeg, sfreq, thresh=defaults | thresholds, verbose="critical")
+        return np.empty((0, 2)) if found is None else found.summary()[["Start", "Duration"]].values
+
+    everyone = excerpts()
+    windows = [SpindleDetector()._prepare(*x[:2], None, None, None).windows for x in everyone]
+    rule = [event_f1(seed_events(w), x.marks) for w, x in zip(windows, everyone, strict=True)]
+    show("the seed rule alone", rule)
+    show("YASA's defaults", [event_f1(run_yasa(x), x.marks) for x in everyone])
+    grid = [
+        {"rel_pow": power, "corr": correlation, "rms": rms}
+        for power in (0.02, 0.05, 0.1, 0.15, 0.2)
+        for correlation in (0.5, 0.65)
+        for rms in (1.5, 2.0, 2.5)
+    ]
+    found = [[run_yasa(x, **thresholds) for thresholds in grid] for x in everyone]
+    table = np.array(
+        [[event_f1(e, x.marks) for e in row] for row, x in zip(found, everyone, strict=True)]
+    )
+    best = [np.delete(table, n, axis=0).mean(axis=0).argmax() for n in range(len(table))]
+    show("YASA tuned, subject left out", list(table[range(len(table)), best]))
+    scores = []
+    for row, one in zip(found, everyone, strict=True):
+        kept = []
+        for fold in folds():
+            marks = one.marks[~centred_in(one.marks, *fold)]
+            chosen = row[np.argmax([event_f1(e[~centred_in(e, *fold)], marks) for e in row])]
+            kept.append(chosen[centred_in(chosen, *fold)])
+        scores.append(event_f1(np.concatenate(kept), one.marks))
+    show("YASA tuned, within subject", scores)
+
+
+def three_sensors(one: Excerpt, rng: np.random.Generator) -> np.ndarray:
+    """DREAMS scores one channel. Each copy gets background of its own, at half the excerpt's."""
+    extra, _ = sleep_eeg(SCORED, one.sfreq, channels=3, density=0, seed=rng.integers(2**31))
+    band = signal.butter(4, (11, 16), "bandpass", fs=one.sfreq, output="sos")
+    ours, theirs = (np.median(np.abs(signal.sosfilt(band, x))) for x in (one.eeg, extra))
+    return one.eeg + extra * ours / theirs / 2
+
+
+def drown(sensors: np.ndarray, sfreq: float, rng: np.random.Generator) -> np.ndarray:
+    """White noise at ten times the signal's deviation, in one sensor for 50 s of every 100."""
+    noisy, during = sensors.copy(), np.arange(sensors.shape[1]) / sfreq % 100 < 50
+    noisy[0, during] += 10 * sensors[0].std() * rng.normal(size=during.sum())
+    return noisy
+
+
+def fusion() -> None:
+    """Train on one half of each excerpt while it is clean, and test on the other, both ways."""
+    rows: dict[str, list[float]] = {}
+    halves = (0, SCORED / 2), (SCORED / 2, SCORED)
+    for number, one in enumerate(excerpts()):
+        rng = np.random.default_rng(number)
+        clean = three_sensors(one, rng)
+        tests = {"clean": clean, "one sensor drowned": drown(clean, one.sfreq, rng)}
+        for name, uncertainty in {"with uncertainty": True, "point estimates": False}.items():
+            found: dict[str, list[np.ndarray]] = {test: [] for test in tests}
+            for start, end in halves:
+                training = clean.copy()
+                training[:, round(start * one.sfreq) : round(end * one.sfreq)] = np.nan
+                marks = one.marks[~centred_in(one.marks, start, end)]
+                detector = SpindleDetector(uncertainty=uncertainty, **BRIEF)
+                detector.fit([training], [marks], one.sfreq)
+                for test, sensors in tests.items():
+                    events = spans(detector.detect(sensors, one.sfreq))
+                    found[test].append(events[centred_in(events, start, end)])
+            for test, events in found.items():
+                score = event_f1(np.concatenate(events), one.marks)
+                rows.setdefault(f"three sensors, {name}, {test}", []).append(score)
+    for name, scores in rows.items():
+        show(name, scores)
+
+
+def invariance() -> None:
+    """Without labels, so that the sampling is repeated too. F1 is against the events at 200 Hz."""
+    rows: dict[str, list[float]] = {}
+    for one in (x for x in excerpts() if x.sfreq == 200):
+        reference = spans(detect_spindles(one.eeg, 200))
+        volts = spans(detect_spindles(one.eeg * 1e-6, 200))
+        rows.setdefault("identical in volts", []).append(float(np.array_equal(volts, reference)))
+        for rate in (100, 256):
+            found = spans(detect_spindles(signal.resample_poly(one.eeg, rate, 200), rate))
+            rows.setdefault(f"agreement at {rate} Hz", []).append(event_f1(found, reference))
+    for name, scores in rows.items():
+        show(name, scores)
+
+
+def empty() -> None:
+    quiet = [len(detect_spindles(sleep_eeg(600, density=0, seed=n)[0], 100)) for n in range(100)]
+    print(f"simulated, no spindles: {np.count_nonzero(quiet)} of 100 ten-minute runs give events")
+    folder = Path(os.environ["JAXSSM_DATA"])
+    for file in [folder / "eeg/S001R02.edf", *sorted(folder.glob("motor-imagery/*R04.edf"))]:
+        print(f"awake, {file.name}: {len(detect_spindles(file))} events", flush=True)
+
+
+PARTS: dict[str, Callable[[], None]] = {
+    "peers": peers,
+    "unlabelled": unlabelled,
+    "left-out": left_out,
+    "within": within,
+    "chapter": lambda: within("chapter", **BRIEF),
+    "fusion": fusion,
+    "invariance": invariance,
+    "empty": empty,
+}
+
+
+def main() -> None:
+    print(f"{'':52}  mean   each excerpt")
+    for part in sys.argv[1:] or PARTS:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            PARTS[part]()
+        if unmixed := sum("not mixed" in str(warning.message) for warning in caught):
+            print(f"({unmixed} of these fits warned of their chains)", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,28 @@
+"""Time and memory for a night of one channel, compilation and sampling included.
+
+python -m benchmarks.spindles_speed
+"""
+
+import resource
+import time
+
+from jaxssm.simulate._sleep import sleep_eeg
+from jaxssm.workflows.spindles import detect_spindles
+from jaxssm.workflows.spindles._scoring import event_f1
+
+HOURS, SFREQ = 8, 256
+
+
+def main() -> None:
+    eeg, truth = sleep_eeg(HOURS * 3600, SFREQ, density=3)
+    wall, cpu = time.perf_counter(), time.process_time()
+    events = detect_spindles(eeg, SFREQ)
+    wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9  # Linux counts in KiB.
+    score = event_f1(events[["onset", "duration"]].to_numpy(), truth)
+    print(f"{HOURS} h at {SFREQ} Hz: {wall:.0f} s ({cpu:.0f} s of CPU), peak {memory:.2f} GB")
+    print(f"{len(events)} events for {len(truth)} simulated spindles, F1 {score:.2f}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,108 @@
+"""jaxssm spindles"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxssm.cli._shell import Overwrite, Rate, Seed, progress, say, use_compilation_cache
+
+_OUTPUTS = ("spindles.csv", "report.html", "model.safetensors")
+
+
+def spindles(
+    files: Annotated[
+        list[Path], typer.Argument(help="Sleep recordings: EDF, FIF, CSV and others.")
+    ],
+    out: Annotated[
+        Path, typer.Option(help="The folder for the results; several files get a subfolder each.")
+    ],
+    labels: Annotated[
+        list[Path] | None,
+        typer.Option(
+            help="A table of onsets and durations in seconds, to train on. Repeat it to join "
+            "scorers. With --model it only scores the result."
+        ),
+    ] = None,
+    scored_until: Annotated[
+        float | None, typer.Option(help="The second at which the scorer stopped, if early.")
+    ] = None,
+    model: Annotated[
+        Path | None, typer.Option(help="The model.safetensors of an earlier run, to use as it is.")
+    ] = None,
+    channel: Annotated[
+        list[str] | None,
+        typer.Option(help="A channel to use; repeat it to fuse several. Default: C3 and the like."),
+    ] = None,
+    hypnogram: Annotated[
+        Path | None, typer.Option(help="A file of sleep stages. Only N2 and N3 are then searched.")
+    ] = None,
+    stages: Annotated[
+        str | None, typer.Option(help="The stages to search instead, such as N2 or 0,1,2.")
+    ] = None,
+    threshold: Annotated[
+        float | None, typer.Option(help="The least probability of a spindle. Default: fitted.")
+    ] = None,
+    chapter: Annotated[
+        bool, typer.Option("--chapter", help="Use the setting of Sykacek, Rezek and Roberts.")
+    ] = False,
+    effort: Annotated[
+        float, typer.Option(min=0.1, help="Multiplies the sampler's warmup and draws.")
+    ] = 1.0,
+    sfreq: Rate = None,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Find sleep spindles, with or without labels. Writes the events, a report and the model."""
+    from jaxssm import load
+    from jaxssm.io import check_writable
+    from jaxssm.io._atomic import check_readable
+    from jaxssm.workflows.spindles import SpindleDetector
+    from jaxssm.workflows.spindles._job import run
+
+    folders = [out] if len(files) == 1 else [out / file.stem for file in files]
+    if len(files) > 1 and (labels or hypnogram):
+        raise ValueError("--labels and --hypnogram describe one recording. Give one file a run.")
+    if len(set(folders)) < len(folders):
+        raise ValueError("Two files have the same name, and would share a folder. Run them apart.")
+    if scored_until is not None and not (labels and scored_until > 0):
+        raise ValueError("--scored-until needs --labels, and a positive time.")
+    if stages and not hypnogram:
+        raise ValueError("--stages needs --hypnogram. Give both, or neither.")
+    if model and chapter:
+        raise ValueError("A saved model has its own setting. Leave out --chapter.")
+    for file, folder in zip(files, folders, strict=True):
+        check_readable(file)
+        check_writable(folder, _OUTPUTS[:2] if model else _OUTPUTS, overwrite)
+    use_compilation_cache()
+    for file, folder in zip(files, folders, strict=True):
+        detector = SpindleDetector(
+            seed,
+            setting="chapter" if chapter else "default",
+            threshold=threshold,
+            warmup=round(effort * SpindleDetector.warmup),
+            draws=round(effort * SpindleDetector.draws),
+        )
+        if model:
+            detector = load(model)
+            if not isinstance(detector, SpindleDetector):
+                raise ValueError(
+                    f"{model} holds a {type(detector).__name__}. Give a model that jaxssm spindles "
+                    "saved."
+                )
+            detector.threshold = threshold or detector.threshold
+        with progress() as show:
+            summary = run(
+                detector,
+                file,
+                folder,
+                sfreq=sfreq,
+                channels=channel,
+                labels=labels or [],
+                scored_until=scored_until,
+                hypnogram=hypnogram,
+                stages=stages.split(",") if stages else None,
+                overwrite=overwrite,
+                show=show,
+            )
+        say(f"{summary}\nOpen {folder / 'report.html'}")

@@ -1,0 +1,23 @@
+"""The Bayesian lattice filter, and a classifier that fuses uncertain features over space and time.
+
+After Sykacek, Rezek and Roberts, "Bayes consistent classification of EEG data by approximate
+marginalisation".
+"""
+
+from jaxssm.lattice._filter import Reflections, reflections
+from jaxssm.lattice._model import Features, FusionModel, Prediction, log_likelihood, predict
+from jaxssm.lattice._posterior import Posterior, sample_posterior
+from jaxssm.lattice._prior import Prior
+
+__all__ = [
+    "Features",
+    "FusionModel",
+    "Posterior",
+    "Prediction",
+    "Prior",
+    "Reflections",
+    "log_likelihood",
+    "predict",
+    "reflections",
+    "sample_posterior",
+]

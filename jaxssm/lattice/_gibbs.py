@@ -1,0 +1,153 @@
+"""One sweep of the sampler. Everything here takes a batch of sequences.
+
+The true features ρ are never drawn. Given the path, a segment's estimate is Gaussian about its
+state's mean, with the sum of the two variances. Drawing ρ would pin each state's variance to its
+last value whenever the segments' own variances are the larger, as they are for short segments.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxssm import hmm
+from jaxssm.lattice._model import UNLABELLED, Features, FusionModel, emissions, paired_chain
+from jaxssm.lattice._prior import Prior
+from jaxssm.lattice._random import GAMMA_TRIALS, draw_noise, log_gamma
+
+_TABLES = ("initial", "transition", "label_initial", "label_transition")
+_METROPOLIS_STEPS = 2
+
+
+def sweep(
+    key: PRNGKeyArray, model: FusionModel, features: Features, labels: Array, prior: Prior
+) -> FusionModel:
+    """Draw whole paths and the indicators given the model, and then the model given those."""
+    keys = jax.random.split(key, len(labels) + 1)
+    classes, size = model.label_initial.shape[-1], model.means.shape
+    gammas = sum(getattr(model, name).size for name in _TABLES) + model.means[0].size
+    gammas += 2 * (size[1] if prior.tied_reliability else model.reliability.size)
+    uniform, normal = draw_noise(
+        keys[0],
+        uniform={
+            "reliable": features.observed.shape,
+            "gamma": (GAMMA_TRIALS + 1, gammas),
+            "variances": (_METROPOLIS_STEPS, 2, *size),
+        },
+        normal={
+            "gamma": (GAMMA_TRIALS, gammas),
+            "means": size,
+            "variances": (_METROPOLIS_STEPS, *size),
+        },
+        dtype=model.means.dtype,
+    )
+
+    def draw_path(key: PRNGKeyArray, log_emissions: Array, labels: Array) -> Array:
+        return hmm.sample_path(key, *paired_chain(model, log_emissions, labels))
+
+    log_emissions, odds = jax.vmap(emissions, (None, 0))(model, features)
+    states, drawn = jnp.divmod(jax.vmap(draw_path)(keys[1:], log_emissions, labels), classes)
+    odds = jnp.take_along_axis(odds, states[..., None, None], axis=2)[:, :, 0]
+    reliable = uniform["reliable"] < jax.nn.sigmoid(odds)
+
+    counts = _counts(model, states, drawn, reliable, features.observed, labels)
+    tables, rate = _draw_conjugate(
+        counts, model.variances, prior, normal["gamma"], uniform["gamma"]
+    )
+    assigned = _Assigned(features, states, reliable, size[0])
+    means = assigned.draw_means(model.variances, prior, normal["means"])
+    variances = assigned.draw_variances(
+        means, model.variances, prior.shape, rate, normal["variances"], uniform["variances"]
+    )
+    return FusionModel(**tables, means=means, variances=variances)
+
+
+def unpadded(observed: Array, labels: Array) -> Bool[Array, "sequences steps"]:
+    """False after a sequence's last observation or label, where the chain sums to one."""
+    informative = jnp.any(observed, axis=-1) | (labels != UNLABELLED)
+    steps = jnp.arange(labels.shape[1])[None]
+    return steps <= jnp.max(jnp.where(informative, steps, -1), axis=1, keepdims=True)
+
+
+def _counts(
+    model: FusionModel,
+    states: Int[Array, "sequences steps"],
+    classes: Int[Array, "sequences steps"],
+    reliable: Bool[Array, "sequences steps sensors"],
+    observed: Bool[Array, "sequences steps sensors"],
+    labels: Int[Array, "sequences steps"],
+) -> dict[str, Array]:
+    dtype = model.means.dtype
+    real = unpadded(observed, labels)
+
+    def tally(like: Array, weights: Array, *index: Array) -> Array:
+        return jnp.zeros(like.shape, dtype).at[index].add(weights.astype(dtype))
+
+    before, after = (slice(None), slice(-1)), (slice(None), slice(1, None))
+    outcomes = jnp.stack([reliable, observed & ~reliable], axis=-1)
+    return {
+        "initial": tally(model.initial, real[:, 0], states[:, 0]),
+        "transition": tally(model.transition, real[after], states[before], states[after]),
+        "label_initial": tally(model.label_initial, real[:, 0], states[:, 0], classes[:, 0]),
+        "label_transition": tally(
+            model.label_transition, real[after], states[after], classes[before], classes[after]
+        ),
+        "reliability": tally(jnp.stack([model.reliability] * 2, axis=-1), outcomes, states),
+    }
+
+
+def _draw_conjugate(
+    counts: dict[str, Array], variances: Array, prior: Prior, normal: Array, uniform: Array
+) -> tuple[dict[str, Array], Float[Array, "sensors features"]]:
+    """The tables of probabilities, and β."""
+    if prior.tied_reliability:
+        counts = counts | {"reliability": counts["reliability"].sum(axis=0, keepdims=True)}
+    shapes = {name: count + prior.counts for name, count in counts.items()}
+    shapes["rate"] = jnp.full_like(variances[0], prior.hyper_shape + len(variances) * prior.shape)
+    flat, unravel = ravel_pytree(shapes)
+    logs = unravel(log_gamma(flat, normal, uniform))
+    rate = jnp.exp(logs.pop("rate")) / (prior.hyper_rate + jnp.sum(1 / variances, axis=0))
+    tables = {name: jax.nn.softmax(log, axis=-1) for name, log in logs.items()}
+    eps = jnp.finfo(flat.dtype).eps
+    reliability = jnp.clip(tables["reliability"][..., 0], eps, 1 - eps)
+    return tables | {"reliability": jnp.broadcast_to(reliability, variances.shape[:2])}, rate
+
+
+class _Assigned:
+    """The reliable segments, each with its state."""
+
+    def __init__(self, features: Features, states: Array, reliable: Array, size: int) -> None:
+        shape = (states.size, *features.means.shape[2:])
+        self.estimates = features.means.reshape(shape)
+        self.errors = features.variances.reshape(shape)
+        self.reliable = reliable.reshape(*shape[:2], 1)
+        self.states, self.size = states.ravel(), size
+
+    def total(self, values: Array) -> Float[Array, "states sensors features"]:
+        return jax.ops.segment_sum(jnp.where(self.reliable, values, 0), self.states, self.size)
+
+    def draw_means(self, variances: Array, prior: Prior, normal: Array) -> Array:
+        weights = 1 / (variances[self.states] + self.errors)
+        precision = self.total(weights) + prior.spread[None] ** -2
+        pull = self.total(weights * self.estimates) + (prior.centre / prior.spread**2)[None]
+        return pull / precision + normal * lax.rsqrt(precision)
+
+    def draw_variances(
+        self, means: Array, start: Array, shape: float, rate: Array, normal: Array, uniform: Array
+    ) -> Array:
+        """Random-walk Metropolis on each log-variance; they are independent given the path."""
+        squares = (self.estimates - means[self.states]) ** 2
+        # The best step lies between that for exact features and that for the prior alone.
+        finest = 2 * lax.rsqrt(self.total(jnp.ones_like(squares)) / 2 + shape)
+        factors = jnp.exp(normal * finest[None] * (2 / shape**0.5 / finest[None]) ** uniform[:, 0])
+
+        def step(current: Array, noise: tuple[Array, Array]) -> tuple[Array, None]:
+            factor, threshold = noise
+            proposal = current * factor
+            old, new = (x[self.states] + self.errors for x in (current, proposal))
+            gain = self.total(squares * (new - old) / (new * old) - jnp.log(new / old)) / 2
+            gain += rate[None] * (1 / current - 1 / proposal) - shape * jnp.log(factor)
+            return jnp.where(threshold < jnp.exp(gain), proposal, current), None
+
+        return lax.scan(step, start, (factors, uniform[:, 1]))[0]

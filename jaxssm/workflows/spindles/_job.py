@@ -1,0 +1,127 @@
+"""One recording from file to output folder, as `jaxssm spindles` runs it."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jaxssm.io import output_folder, read_recording, write_table
+from jaxssm.report._spindles import Findings, spindle_page
+from jaxssm.workflows.spindles._detector import Prepared, SpindleDetector
+from jaxssm.workflows.spindles._marks import as_events
+from jaxssm.workflows.spindles._sampling import diagnostics_table
+from jaxssm.workflows.spindles._scoring import event_f1, merge
+
+_VOLTAGES = {"eeg", "eog", "ecg", "emg", "seeg", "ecog", "dbs"}
+
+
+def run(
+    detector: SpindleDetector,
+    file: Path,
+    out: Path,
+    *,
+    sfreq: float | None,
+    channels: Sequence[str] | None,
+    labels: Sequence[Path],
+    scored_until: float | None,
+    hypnogram: Path | None,
+    stages: Sequence[str] | None,
+    overwrite: bool,
+    show: Callable[[str], None],
+) -> str:
+    """Fit the detector unless it is fitted, write what it finds, and return a summary."""
+    saved = hasattr(detector, "posterior_")
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        show(f"Reading {file.name}")
+        raw = read_recording(file, sfreq)
+        picks = channels or (detector.channels_ if saved else None)
+        prepared = detector._prepare(raw, None, hypnogram, stages, picks)
+        if labels:
+            marks = merge(np.concatenate([as_events(one, prepared.recording) for one in labels]))
+            prepared = prepared._replace(marks=marks, scored=(0, scored_until or np.inf))
+            _warn_if_marks_stop(prepared)
+        show("Detecting" if saved else "Sampling the classifier")
+        if labels and not saved:
+            detector._fit([prepared])
+        analyse = detector._detect if saved or labels else detector._detect_unaided
+        events, probability = analyse(prepared)
+    cautions = list(dict.fromkeys(str(warning.message) for warning in caught or []))
+    for caution in cautions:
+        warnings.warn(caution, stacklevel=2)
+
+    show("Writing the report")
+    fitted = hasattr(detector, "posterior_")
+    threshold = (detector.threshold or detector.threshold_) if fitted else None
+    found = _findings(prepared, events, probability, threshold)
+    method = _method(detector, prepared, saved)
+    facts = _agreement(prepared, events, trained=not saved)
+    diagnostics = diagnostics_table(detector.posterior_) if fitted else None
+    page = spindle_page(file.name, found, method, facts, diagnostics, cautions)
+    column = "amplitude_uv" if found.unit == "µV" else "amplitude"
+    with output_folder(out, overwrite) as folder:
+        write_table(found.events.rename(columns={"amplitude": column}), folder / "spindles.csv")
+        page.write(folder / "report.html")
+        if fitted and not saved:
+            detector.save(folder / "model.safetensors")
+    if not fitted and overwrite:  # An older model would pass for this recording's.
+        (out / "model.safetensors").unlink(missing_ok=True)
+    count = f"{len(events)} spindle{'' if len(events) == 1 else 's'}"
+    lines = [f"{count} in {found.minutes_searched:.1f} min of {', '.join(found.names)}.", method]
+    return "\n".join(lines + [f"{label}: {value}" for label, value in facts.items()])
+
+
+def _warn_if_marks_stop(prepared: Prepared) -> None:
+    """Scorers often stop early, and the rest would then teach that its spindles are not."""
+    assert prepared.marks is not None
+    searched = prepared.windows.times[prepared.labels() >= 0]
+    last = prepared.marks.sum(axis=1).max(initial=0)
+    if len(prepared.marks) >= 5 and np.sum(searched > last) > len(searched) / 3:
+        warnings.warn(
+            f"The labels end at {last:.0f} s, and what follows counts as free of spindles. If the "
+            "scorer stopped early, say where with --scored-until.",
+            stacklevel=2,
+        )
+
+
+def _findings(
+    prepared: Prepared, events: pd.DataFrame, probability: np.ndarray, threshold: float | None
+) -> Findings:
+    raw, names, windows = prepared.recording.raw, prepared.recording.names, prepared.windows
+    assert raw is not None
+    assert names is not None
+    kinds = set(raw.get_channel_types([raw.ch_names.index(name) for name in names]))
+    scale, unit = (1e6, "µV") if kinds <= _VOLTAGES else (1, "SI")
+    return Findings(
+        trace=windows.trace * scale,
+        sfreq=windows.sfreq,
+        names=names,
+        unit=unit,
+        times=windows.times,
+        probability=probability,
+        searched=windows.usable,
+        threshold=threshold,
+        events=events.assign(amplitude=events["amplitude"] * scale),
+        marks=prepared.marks,
+    )
+
+
+def _method(detector: SpindleDetector, prepared: Prepared, saved: bool) -> str:
+    if not prepared.windows.usable.any():
+        return "Nothing was searched."
+    if not hasattr(detector, "posterior_") or not detector._worth_searching(prepared.windows):
+        return "No burst in the spindle band stands out from what the background gives by chance."
+    if saved:
+        return "The classifier was loaded from a saved model."
+    if prepared.marks is None:
+        return "The classifier learnt from the clearest bursts of this recording, without labels."
+    return f"The classifier learnt from {len(prepared.marks)} labelled spindles."
+
+
+def _agreement(prepared: Prepared, events: pd.DataFrame, trained: bool) -> dict[str, str]:
+    if prepared.marks is None:
+        return {}
+    both = events[["onset", "duration"]].to_numpy(), prepared.marks
+    score = event_f1(*(spans[spans[:, 0] < prepared.scored[1]] for spans in both))
+    return {f"F1 on the {'training ' if trained else ''}labels": f"{score:.2f}"}

@@ -1,0 +1,108 @@
+"""From what the user has to a checked array of channels."""
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import mne
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from jaxssm.io import read_recording
+
+Signal: TypeAlias = ArrayLike | mne.io.BaseRaw | str | os.PathLike[str]
+
+_SHORTEST = 10  # seconds; a median over less says little about the background
+_MOST_UNNAMED = 8
+_SITE = re.compile(r"(?:eeg[ _:-]*)?([fcp])[34z](?![a-z0-9])|(?:eeg[ _:-]*)?(c)[34][am][12]", re.I)
+
+
+@dataclass(frozen=True)
+class Recording:
+    data: Float[np.ndarray, "channels samples"]  # NaN in gaps
+    sfreq: float
+    names: list[str] | None  # None for an array
+    raw: mne.io.BaseRaw | None
+
+    @property
+    def duration(self) -> float:
+        return self.data.shape[1] / self.sfreq
+
+    def onsets(self, annotations: mne.Annotations) -> np.ndarray:
+        """Seconds from the first sample. MNE counts from before any cropping."""
+        attached = self.raw and (annotations is self.raw.annotations or annotations.orig_time)
+        return annotations.onset - (self.raw.first_time if self.raw and attached else 0)
+
+
+def as_recording(
+    signal: Signal, sfreq: float | None, picks: Sequence[str] | None, band: tuple[float, float]
+) -> Recording:
+    if isinstance(signal, str | os.PathLike):
+        signal = read_recording(signal, sfreq)
+    if isinstance(signal, mne.io.BaseRaw):
+        recording = _from_raw(signal, sfreq, picks)
+    else:
+        recording = _from_array(signal, sfreq)
+    if recording.sfreq < (least := 2.5 * band[1]):
+        raise ValueError(
+            f"A rate of {recording.sfreq:g} Hz is too low for the band {band[0]:g}–{band[1]:g} Hz. "
+            f"Use a recording sampled at {least:g} Hz or more."
+        )
+    if recording.duration < _SHORTEST:
+        raise ValueError(
+            f"The recording lasts {recording.duration:.3g} s, too short to tell spindles from the "
+            f"background. Give at least {_SHORTEST} s."
+        )
+    return recording
+
+
+def _from_array(signal: ArrayLike, sfreq: float | None) -> Recording:
+    if isinstance(signal, mne.BaseEpochs):
+        raise ValueError("Spindles are found in a continuous recording. Pass a Raw, not Epochs.")
+    if sfreq is None or not 0 < sfreq < np.inf:
+        raise ValueError(f"An array needs sfreq=, its sampling rate in Hz; got {sfreq}.")
+    data: np.ndarray = np.ma.atleast_2d(np.ma.asarray(signal))
+    if data.dtype.kind not in "iuf":
+        raise ValueError(f"The signal must hold real numbers, but its type is {data.dtype}.")
+    if data.ndim > 2 or len(data) > data.shape[1] or not data.size:
+        raise ValueError(
+            f"The signal must have shape (times,) or (channels, times), got {np.shape(signal)}. "
+            "If time comes first, transpose it."
+        )
+    return Recording(np.ma.filled(data.astype(float), np.nan), float(sfreq), None, None)
+
+
+def _from_raw(raw: mne.io.BaseRaw, sfreq: float | None, picks: Sequence[str] | None) -> Recording:
+    rate = float(raw.info["sfreq"])
+    if sfreq is not None and not np.isclose(sfreq, rate, rtol=0.01):
+        raise ValueError(
+            f"The recording is sampled at {rate:g} Hz, not {sfreq:g} Hz. Leave out sfreq=."
+        )
+    names = list(dict.fromkeys(picks)) if picks else _default_channels(raw)
+    if absent := [name for name in names if name not in raw.ch_names]:
+        raise ValueError(
+            f"The recording has no channel {absent[0]!r}. Choose {len(names)} of {raw.ch_names} "
+            "with --channel (picks= in Python)."
+        )
+    places = [raw.ch_names.index(name) for name in names]
+    data = raw.get_data(places, reject_by_annotation="NaN", verbose="error")
+    data[np.isin(names, raw.info["bads"])] = np.nan
+    return Recording(data, rate, names, raw)
+
+
+def _default_channels(raw: mne.io.BaseRaw) -> list[str]:
+    """The frontal, central and parietal sites; of more than three, only the central ones."""
+    eeg = [raw.ch_names[n] for n in mne.pick_types(raw.info, eeg=True)]
+    rows = {name: (site[1] or site[2]).lower() for name in eeg if (site := _SITE.match(name))}
+    central = [name for name, row in rows.items() if row == "c"]
+    if rows:
+        return central if central and len(rows) > 3 else list(rows)
+    if not 0 < len(eeg) <= _MOST_UNNAMED:
+        raise ValueError(
+            f"The recording has {len(eeg)} good EEG channels, and none is named like C3 or Cz. "
+            f"Choose among {raw.ch_names} with --channel (picks= in Python)."
+        )
+    return eeg
