@@ -16,7 +16,7 @@ _FALSE_ALARM = 1e-3
 
 
 def _bursts(windows: Windows) -> Bool[np.ndarray, "windows channels"]:
-    return (windows.power > _STRONG) & (windows.share > _DOMINANT)
+    return (windows.power > _STRONG) & (windows.share > _DOMINANT) & ~windows.drowned
 
 
 def _seeds(windows: Windows) -> Int[np.ndarray, "runs 2"]:
@@ -29,8 +29,8 @@ def seed_events(windows: Windows) -> Events:
 
 
 def seed_labels(windows: Windows) -> Int[np.ndarray, " windows"]:
-    """1 in a seed; 0 where the band is weak in every channel that is not noise; else −1."""
-    quiet = (windows.power < _WEAK) | (windows.white)
+    """1 in a seed; 0 where the band is weak in every channel that is not drowned; else −1."""
+    quiet = (windows.power < _WEAK) | windows.drowned
     labels = np.where(quiet.all(axis=1) & windows.usable, 0, -1)
     for first, last in _seeds(windows):
         labels[first:last] = 1

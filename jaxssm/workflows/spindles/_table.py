@@ -27,7 +27,9 @@ def measure(windows: Windows, first: int, last: int, band: tuple[float, float]) 
 
     It is None if the spectrum peaks beside the band, as when alpha leaks into it.
     """
-    channel = int(np.sum(windows.power[first:last] * windows.share[first:last] ** 2, 0).argmax())
+    during = slice(first, last)
+    clarity = windows.share[during] * np.where(windows.drowned[during], 1e-3, 1)
+    channel = int(clarity.sum(axis=0).argmax())
     edges = windows.times[[first, last - 1]] + np.array([-1, 1]) * WINDOW / 2
     span = slice(*np.rint(edges * windows.sfreq).astype(int))
     trace = windows.trace[channel, span]

@@ -13,6 +13,8 @@ from jaxssm import lattice
 from jaxssm.workflows.spindles._settings import BROAD_BAND, ORDER, WINDOW, Setting
 
 _FLAT = 0.25  # seconds of equal samples that count as a gap
+_STRETCH = 8  # window lengths, over which a channel is judged to be drowned
+_LOUD = 4  # times the power of its quiet stretches
 _DRIFT = 0.3  # Hz
 _BLOCK = 2048  # windows filtered at once: one compiled shape, and bounded memory
 
@@ -29,7 +31,7 @@ class Windows:
     features: lattice.Features
     power: Float[np.ndarray, "windows channels"]  # in the spindle band; zero where missing
     share: Float[np.ndarray, "windows channels"]  # of the broad band's power
-    white: Bool[np.ndarray, "windows channels"]  # whether white noise is the likelier account
+    drowned: Bool[np.ndarray, "windows channels"]  # in a stretch of loud white noise
 
     @property
     def usable(self) -> Bool[np.ndarray, " windows"]:
@@ -122,11 +124,12 @@ def _describe(
     setting: Setting,
     band: tuple[float, float],
 ) -> tuple[lattice.Features, np.ndarray, np.ndarray, np.ndarray]:
-    """One channel's columns of `Windows`: features, power, share and white."""
+    """One channel's columns of `Windows`: features, power, share and drowned."""
     found, coloured = lattice_features(segments, ORDER)
     observed = observed & found.observed & (sigma > 0) & (broad > 0)
     sigma, broad = np.where(observed, sigma, 1), np.where(observed, broad, 1)
-    typical = _typical(observed, coloured)
+    drowned = _drowned(observed, coloured, broad, _STRETCH * setting.phases + 1)
+    typical = observed & ~drowned if observed.any() else ~observed
     power, share = sigma / np.median(sigma[typical]), sigma / broad
     means, variances, log_weight = map(np.asarray, (found.means, found.variances, found.log_weight))
     if setting.adapted:
@@ -142,16 +145,19 @@ def _describe(
         reference = stats.cauchy.logpdf(means[:, ORDER:], scale=2).sum(axis=1)
         log_weight = log_weight - np.log(scale[:ORDER]).sum() - reference
     features = lattice.Features(means, variances, log_weight, observed)  # type: ignore[arg-type]
-    return features, np.where(observed, power, 0), np.where(observed, share, 0), coloured < 0.5
+    return features, np.where(observed, power, 0), np.where(observed, share, 0), drowned
 
 
-def _typical(observed: np.ndarray, coloured: np.ndarray) -> np.ndarray:
-    """The windows that set a channel's scale: all but gaps and long stretches of white noise."""
-    nearby = [ndimage.uniform_filter1d(x * 1.0, 65) for x in (observed * coloured, observed)]
-    clean = observed & (nearby[0] > 0.3 * nearby[1])
-    if clean.sum() > observed.sum() / 10:
-        return clean
-    return observed if observed.any() else ~observed
+def _drowned(
+    observed: np.ndarray, coloured: np.ndarray, broad: np.ndarray, span: int
+) -> np.ndarray:
+    """The stretches that are mostly white, and far louder than the channel's quiet ones."""
+    drowned = np.zeros(len(observed), bool)
+    if observed.any():
+        colour = ndimage.uniform_filter1d(coloured[observed], span)
+        level = ndimage.median_filter(broad[observed], span)
+        drowned[observed] = (colour < 0.5) & (level > _LOUD * np.percentile(level, 10))
+    return drowned
 
 
 def _log_power_variances(

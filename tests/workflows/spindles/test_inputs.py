@@ -1,0 +1,125 @@
+import mne
+import numpy as np
+import pandas as pd
+import pytest
+
+from jaxssm.workflows.spindles._hypnogram import included_samples
+from jaxssm.workflows.spindles._marks import as_events
+from jaxssm.workflows.spindles._recording import as_recording
+from jaxssm.workflows.spindles._scoring import count_matches, coverage, merge
+
+BAND = (11, 16)
+RECORDING = as_recording(np.zeros(120 * 50), 50, None, BAND)
+EVENTS = [[12.5, 0.75], [40, 1.25], [100.25, 1]]
+
+
+def raw_of(names, first_samp=0):
+    info = mne.create_info(names, 50, "eeg")
+    return mne.io.RawArray(np.zeros((len(names), 6000)), info, first_samp, verbose="error")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "[vis1_Spindles/C3-A1]\n  12.5000\t    0.7500\n  40.0000\t    1.2500\n 100.2500\t 1.0000\n",
+        "12.5 0.75\n40 1.25\n100.25 1\n",
+        "Duration;Onset (s)\n0,75;12,5\n1,25;40\n1;100,25\n",
+        "id,Start,End\n1,12.5,13.25\n2,40,41.25\n3,100.25,101.25\n",
+        "onset_ms,duration_ms\n12500,750\n40000,1250\n100250,1000\n",
+        "onset,duration,type\n12.5,.75,Spindle\n20,30,N2\n40,1.25,spindle\n100.25,1,spindle\n",
+    ],
+)
+def test_label_files(tmp_path, text):
+    (tmp_path / "labels.txt").write_text(text)
+    np.testing.assert_allclose(as_events(tmp_path / "labels.txt", RECORDING), EVENTS)
+
+
+@pytest.mark.parametrize(
+    ("marks", "message"),
+    [
+        ([[130, 1]], "outside the recording, which lasts 120 s"),
+        ([[-2, 1]], "outside the recording"),
+        ([[119, 3]], "outside the recording"),
+        ([[40, 41]], "not ends"),
+        ([[40, 0]], "positive time"),
+        ([[40, np.nan]], "not a pair of numbers"),
+        ([1, 2, 3], r"shape \(events, 2\)"),
+        (pd.DataFrame({"a": [1], "b": [2], "c": [3]}), "Name two columns"),
+        (mne.Annotations([1, 5], [1, 1], ["arousal", "apnoea"]), "none is called 'spindle'"),
+    ],
+)
+def test_bad_labels(marks, message):
+    with pytest.raises(ValueError, match=message):
+        as_events(marks, RECORDING)
+
+
+def test_annotations_of_a_cropped_recording_count_from_its_first_sample():
+    raw = raw_of(["C3"], first_samp=5000)
+    marks = mne.Annotations(*np.transpose(EVENTS), "spindle")
+    recording = as_recording(raw.set_annotations(marks), None, None, BAND)
+    np.testing.assert_allclose(as_events(raw.annotations, recording), EVENTS)
+    np.testing.assert_allclose(as_events(marks, recording), EVENTS)
+
+
+@pytest.mark.parametrize(
+    ("text", "stages"),
+    [
+        ("W\n2\n3\nR\n", None),
+        ("[hypnogram]\n0\n2\n3\n4\n", None),
+        ("[hypnogram]\n5\n2\n1\n4\n", ["0", "1", "2"]),
+        ("Sleep stage W\nSleep stage 2\nSleep stage 4\nSleep stage R\n", None),
+        ("epoch;Stage\n1;Wake\n2;N2\n3;N3\n4;REM\n", None),
+        ("onset,duration,stage\n0,30,W\n30,60,N2\n90,30,N1\n", None),
+        ("onset\tstage\n0\tW\n30\tN1\n90\tN2\n", ["N1"]),
+    ],
+)
+def test_hypnogram_files(tmp_path, text, stages):
+    (tmp_path / "stages.txt").write_text(text)
+    included = included_samples(tmp_path / "stages.txt", stages, RECORDING)
+    np.testing.assert_array_equal(included, np.repeat([False, True, True, False], 1500))
+
+
+@pytest.mark.parametrize(
+    ("hypnogram", "message"),
+    [([5, 2, 1, 4], "DREAMS"), ([2] * 17, "do not span"), (["W", "N2", "deep", "R"], "'deep'")],
+)
+def test_bad_hypnograms(hypnogram, message):
+    with pytest.raises(ValueError, match=message):
+        included_samples(hypnogram, None, RECORDING)
+
+
+@pytest.mark.parametrize(
+    ("names", "chosen"),
+    [
+        (["O1-A1", "PHONO", "C3-A1", "FP1-A1"], ["C3-A1"]),
+        (["F4", "C4", "P4", "O2"], ["F4", "C4", "P4"]),
+        (["F3..", "Fc3.", "C3..", "Cz..", "Cp3.", "P3.."], ["C3..", "Cz.."]),
+        (["left", "right"], ["left", "right"]),
+    ],
+)
+def test_default_channels(names, chosen):
+    assert as_recording(raw_of(names), None, None, BAND).names == chosen
+
+
+@pytest.mark.parametrize(
+    ("signal", "sfreq", "message"),
+    [
+        (np.zeros(3000), 30, "30 Hz is too low for the band 11–16 Hz"),
+        (np.zeros(3000), None, "needs sfreq="),
+        (np.zeros((3000, 2)), 100, "transpose"),
+        (np.zeros(300), 100, "at least 10 s"),
+        (raw_of([f"E{n}" for n in range(20)]), None, "--channel"),
+    ],
+)
+def test_bad_recordings(signal, sfreq, message):
+    with pytest.raises(ValueError, match=message):
+        as_recording(signal, sfreq, None, BAND)
+
+
+def test_scoring():
+    events = np.array([[5, 1], [1, 2], [2, 0.5], [2.5, 1]])
+    np.testing.assert_allclose(merge(events), [[1, 2.5], [5, 1]])
+    np.testing.assert_allclose(coverage(events, np.array([0, 1, 2, 3.75]), 1), [0, 0.5, 1, 0.25])
+    assert count_matches(np.array([[0, 1], [1, 1]]), np.array([[0, 2]])) == 1
+    assert count_matches(np.array([[0, 2], [0, 0.9]]), np.array([[0, 1], [1, 1]])) == 2
+    assert count_matches(np.array([[0, 1]]), np.array([[0.7, 1]])) == 0
