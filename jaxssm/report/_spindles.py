@@ -105,7 +105,7 @@ def _stretch(found: Findings, start: float, end: float) -> Figure:
     samples = np.arange(round(start * found.sfreq), round(end * found.sfreq))
     for axes, trace, name in zip(upper, found.trace, found.names, strict=False):
         axes.plot(*thin(samples / found.sfreq, trace[samples]), color="#333", linewidth=0.6)
-        axes.set_ylabel(f"{name[:16]} ({found.unit})")
+        axes.set_ylabel(f"{name[:16]}\n({found.unit})")
     inside = (found.times >= start) & (found.times <= end)
     lower.plot(*thin(found.times[inside], found.probability[inside]), color=COLORS["blue"])
     if found.threshold is not None:

@@ -6,6 +6,7 @@ from scipy import integrate, signal
 from statsmodels.tsa.stattools import pacf_burg
 
 from jaxssm import lattice
+from tests.lattice.quick_compile import quick_compile  # noqa: F401
 
 SAMPLES = 64
 

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 from jaxssm import lattice
+from tests.lattice.quick_compile import quick_compile  # noqa: F401
 
 STEPS, STATES, CLASSES, SENSORS, FEATURES = 3, 2, 3, 2, 2
 LABELS = np.array([-1, 2, -1])

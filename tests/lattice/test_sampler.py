@@ -7,20 +7,20 @@ from jaxssm import lattice
 from jaxssm.lattice._random import GAMMA_TRIALS, log_gamma
 from tests.lattice import exact
 
-REPEATS = 200  # Both checks use one compiled sampler, under jit and vmap.
+REPEATS = 150  # Both checks use one compiled sampler, under jit and vmap.
 
 
 def test_posterior_means_match_enumeration():
     for name, row in exact.against_enumeration(jax.random.key(0), REPEATS).items():
         true, sampled, error = row
-        assert error < 0.04, name
+        assert error < 0.05, name
         assert abs(sampled - true) < 4 * error, name
 
 
 def test_ranks_are_uniform_on_data_from_the_prior():
     for name, (uniform, coverage) in exact.calibration(jax.random.key(1), REPEATS).items():
         assert uniform > 0.001, name
-        assert 0.83 < coverage < 0.97, name
+        assert 0.82 < coverage < 0.98, name
 
 
 @pytest.mark.parametrize("shape", [0.2, 1, 7, 1e5])

@@ -152,7 +152,7 @@ class SpindleDetector(Saveable):
             stages: those to search; by default N2 and N3. Numbers allow any other numbering.
             picks: the names of the channels of a Raw or a file. By default, those of the fit.
         """
-        prepared = self._prepare(signal, sfreq, hypnogram, stages, picks or self._fitted_names())
+        prepared = self._prepare(signal, sfreq, hypnogram, stages, picks, fitted=True)
         return self._detect(prepared)[0]
 
     def probability(
@@ -165,8 +165,7 @@ class SpindleDetector(Saveable):
         picks: Sequence[str] | str | None = None,
     ) -> pd.DataFrame:
         """The `probability` of a spindle at each `time`. It is zero where `searched` is False."""
-        names = picks or self._fitted_names()
-        windows = self._prepare(signal, sfreq, hypnogram, stages, names).windows
+        windows = self._prepare(signal, sfreq, hypnogram, stages, picks, fitted=True).windows
         chance = self._probability(windows)
         return pd.DataFrame(
             {"time": windows.times, "probability": chance, "searched": windows.usable}
@@ -181,13 +180,17 @@ class SpindleDetector(Saveable):
         picks: Sequence[str] | str | None,
         marks: Marks | None = None,
         scored: tuple[float, float] | None = None,
+        fitted: bool = False,
     ) -> Prepared:
+        if fitted:
+            self._check_fitted()
         if stages is not None and hypnogram is None:
             warnings.warn(
                 "Stages were chosen without a hypnogram, so all is searched.", stacklevel=3
             )
+        names = [picks] if isinstance(picks, str) else picks
         recording = as_recording(
-            signal, sfreq, [picks] if isinstance(picks, str) else picks, self.band
+            signal, sfreq, names, self.band, self.channels_ if fitted else None
         )
         events = None if marks is None else merge(as_events(marks, recording))
         if scored is not None and (np.shape(scored) != (2,) or not scored[0] < scored[1]):
@@ -269,10 +272,6 @@ class SpindleDetector(Saveable):
     def _check_fitted(self) -> None:
         if not hasattr(self, "posterior_"):
             raise ValueError("The detector is not fitted. Call fit, or use detect_spindles.")
-
-    def _fitted_names(self) -> list[str] | None:
-        self._check_fitted()
-        return self.channels_
 
     def _probability(self, windows: Windows) -> np.ndarray:
         self._check_fitted()

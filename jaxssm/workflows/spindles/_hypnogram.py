@@ -12,7 +12,7 @@ from jaxtyping import Bool
 from numpy.typing import ArrayLike
 
 from jaxssm.io._atomic import check_readable
-from jaxssm.io._numbers import tidy, to_number
+from jaxssm.io._numbers import is_missing, tidy, to_number
 from jaxssm.io._text import read_lines
 from jaxssm.workflows.spindles._recording import Recording
 
@@ -60,8 +60,10 @@ def included_samples(
 
 def _stage(value: object) -> Stage | None:
     text = tidy(str(value))
-    if re.fullmatch(r"-?\d+([.,]0*)?", text):
-        return int(re.split("[.,]", text)[0])
+    if is_missing(text) and text:
+        return "?"
+    if (number := to_number(text.replace(",", "."), ".")) is not None and number.is_integer():
+        return int(number)
     text = re.sub(r"[\s_-]", "", text.lower())
     return next((name for name, pattern in _NAMED.items() if re.fullmatch(pattern, text)), None)
 
@@ -112,7 +114,7 @@ def _read(path: Path) -> list[Stage] | mne.Annotations:
     lines = {
         number: line
         for number, line in enumerate(read_lines(path), 1)
-        if line.strip(' \t,;|"\xa0') and not re.match(r'\s*"?(#|%|//|sep=)', line)
+        if line.strip(' \t,;|"\xa0') and not re.match(r'\s*"?(#(?!N/A)|%|//|sep=|```)', line)
     }
     last = list(lines.values())[-1] if lines else ""
     delimiter = next((mark for mark in "\t;|," if mark in last), None)
@@ -129,6 +131,10 @@ def _read(path: Path) -> list[Stage] | mne.Annotations:
         raise ValueError(
             f"Cannot tell the stages in {path}. Give one to a line, or name their column 'stage'."
         )
+
+    for number, row in body:
+        if named and any(row[len(header) :]):
+            raise ValueError(f"Line {number} of {path} has more values than the header. Mend it.")
 
     def cells(column: int) -> list[tuple[str, str]]:
         return [
@@ -160,7 +166,7 @@ def _is_stage(cell: str) -> bool:
 
 
 def _seconds(cell: str, source: str) -> float:
-    value = to_number(cell, "," if re.fullmatch(r"\s*\d+,\d+\s*", cell) else ".")
+    value = to_number(cell, "," if re.search(r",\d+$", cell) else ".")
     if value is None or not np.isfinite(value):
         raise ValueError(f"{source} has {cell!r} for a time. Give it as a number of seconds.")
     return value

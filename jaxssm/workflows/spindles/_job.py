@@ -15,6 +15,7 @@ from jaxssm.workflows.spindles._sampling import diagnostics_table
 from jaxssm.workflows.spindles._scoring import event_f1, merge
 
 _VOLTAGES = {"eeg", "eog", "ecg", "emg", "seeg", "ecog", "dbs"}
+_LARGEST_VOLTS = 0.01
 
 
 def run(
@@ -33,11 +34,10 @@ def run(
 ) -> str:
     """Fit the detector unless it is fitted, write what it finds, and return a summary."""
     saved = hasattr(detector, "posterior_")
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with warnings.catch_warnings(record=True) as caught:
         show(f"Reading {file.name}")
         raw = read_recording(file, sfreq)
-        picks = channels or (detector.channels_ if saved else None)
-        prepared = detector._prepare(raw, None, hypnogram, stages, picks)
+        prepared = detector._prepare(raw, None, hypnogram, stages, channels, fitted=saved)
         if labels:
             marks = merge(np.concatenate([as_events(one, prepared.recording) for one in labels]))
             prepared = prepared._replace(marks=marks, scored=(0, scored_until or np.inf))
@@ -92,7 +92,9 @@ def _findings(
     assert raw is not None
     assert names is not None
     kinds = set(raw.get_channel_types([raw.ch_names.index(name) for name in names]))
-    scale, unit = (1e6, "µV") if kinds <= _VOLTAGES else (1, "SI")
+    # A file that states no unit is read as if in volts, which makes it absurdly large.
+    volts = kinds <= _VOLTAGES and np.median(np.abs(windows.trace)) < _LARGEST_VOLTS
+    scale, unit = (1e6, "µV") if volts else (1, "file's unit")
     return Findings(
         trace=windows.trace * scale,
         sfreq=windows.sfreq,

@@ -17,6 +17,8 @@ Marks: TypeAlias = ArrayLike | pd.DataFrame | mne.Annotations | str | os.PathLik
 
 _LONGEST = 15  # seconds; beyond this, the second column is not a spindle's duration
 _UNIT = r"([ _-]*time)?([ _]*[(\[]?(in )?(?P<unit>s|secs?|seconds?|ms|msec|milliseconds?)[)\]]?)?"
+# A first row with one bad cell passes for a title: it has another cell that is just a number.
+_DAMAGED_ROW = re.compile(r"(?!\s*(# |%|//))(.*[,;\t])?\s*\d+\.\d+\s*([,;\t]|$)")
 _COLUMNS = {
     role: re.compile(rf"(spindle[ _])?({names}){_UNIT}", re.IGNORECASE)
     for role, names in {
@@ -67,6 +69,11 @@ def _from_array(marks: ArrayLike) -> Events:
 
 
 def _from_table(table: pd.DataFrame, source: str) -> Events:
+    for line in table.attrs.get("preamble", []):
+        if _DAMAGED_ROW.match(line):
+            raise ValueError(
+                f"In {source}, the row {line!r} is not all numbers. Mend or delete it."
+            )
     if not len(table):
         return np.empty((0, 2))
     table = _spindle_rows(table, source)
@@ -92,7 +99,7 @@ def _spindle_rows(table: pd.DataFrame, source: str) -> pd.DataFrame:
     """A table of several kinds of event gives only those that it calls spindles."""
     text = table.select_dtypes(exclude="number").astype(str)
     for _, cells in text.items():
-        if (named := cells.str.contains("spindle", case=False)).any():
+        if (named := cells.str.normalize("NFKC").str.contains("spindle", case=False)).any():
             return table[named]
     for name, cells in text.items():
         kinds = sorted(set(cells.dropna()))

@@ -17,7 +17,7 @@ Signal: TypeAlias = ArrayLike | mne.io.BaseRaw | str | os.PathLike[str]
 
 _SHORTEST = 10  # seconds; a median over less says little about the background
 _MOST_UNNAMED = 8
-_SITE = re.compile(r"(?:eeg[ _:-]*)?([fcp])[34z](?![a-z0-9])|(?:eeg[ _:-]*)?(c)[34][am][12]", re.I)
+_SITE = re.compile(r"\W*(?:eeg[ _:-]*)?([fcp])[34z](?:[am][12])?(?![a-z0-9])", re.I)
 
 
 @dataclass(frozen=True)
@@ -38,11 +38,18 @@ class Recording:
 
 
 def as_recording(
-    signal: Signal, sfreq: float | None, picks: Sequence[str] | None, band: tuple[float, float]
+    signal: Signal,
+    sfreq: float | None,
+    picks: Sequence[str] | None,
+    band: tuple[float, float],
+    fitted: Sequence[str] | None = None,
 ) -> Recording:
+    """Without `picks`, the channels are those `fitted`; another may stand in for a lone one."""
     if isinstance(signal, str | os.PathLike):
         signal = read_recording(signal, sfreq)
     if isinstance(signal, mne.io.BaseRaw):
+        if not picks and fitted and (len(fitted) > 1 or fitted[0] in signal.ch_names):
+            picks = fitted
         recording = _from_raw(signal, sfreq, picks)
     else:
         recording = _from_array(signal, sfreq)
@@ -96,7 +103,7 @@ def _from_raw(raw: mne.io.BaseRaw, sfreq: float | None, picks: Sequence[str] | N
 def _default_channels(raw: mne.io.BaseRaw) -> list[str]:
     """The frontal, central and parietal sites; of more than three, only the central ones."""
     eeg = [raw.ch_names[n] for n in mne.pick_types(raw.info, eeg=True)]
-    rows = {name: (site[1] or site[2]).lower() for name in eeg if (site := _SITE.match(name))}
+    rows = {name: site[1].lower() for name in eeg if (site := _SITE.match(name))}
     central = [name for name, row in rows.items() if row == "c"]
     if rows:
         return central if central and len(rows) > 3 else list(rows)

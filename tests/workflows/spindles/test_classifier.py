@@ -5,6 +5,7 @@ from sklearn.base import clone
 
 import jaxssm
 from jaxssm.workflows.spindles import LatticeClassifier
+from tests.lattice.quick_compile import quick_compile  # noqa: F401
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed")
 POLES = {"rest": [1, -0.8], "count": [1, -1.2, 0.7], "move": [1, 0.3, 0.7]}

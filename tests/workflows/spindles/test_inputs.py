@@ -53,6 +53,17 @@ def test_bad_labels(marks, message):
         as_events(marks, RECORDING)
 
 
+def test_a_damaged_first_row_is_not_taken_for_a_title(tmp_path):
+    (tmp_path / "labels.csv").write_text("onset,duration\n#REF!,0.75\n40,1.25\n100.25,1\n")
+    with pytest.raises(ValueError, match="#REF!"):
+        as_events(tmp_path / "labels.csv", RECORDING)
+
+
+def test_another_channel_stands_in_for_a_lone_fitted_one():
+    assert as_recording(raw_of(["O1", "Cz"]), None, None, BAND, ["C3"]).names == ["Cz"]
+    assert as_recording(raw_of(["O1", "Cz"]), None, None, BAND, ["O1"]).names == ["O1"]
+
+
 def test_annotations_of_a_cropped_recording_count_from_its_first_sample():
     raw = raw_of(["C3"], first_samp=5000)
     marks = mne.Annotations(*np.transpose(EVENTS), "spindle")
@@ -65,6 +76,7 @@ def test_annotations_of_a_cropped_recording_count_from_its_first_sample():
     ("text", "stages"),
     [
         ("W\n2\n3\nR\n", None),
+        ("nan\n2.000e+00\n3.000e+00\n4.000e+00\n", None),
         ("[hypnogram]\n0\n2\n3\n4\n", None),
         ("[hypnogram]\n5\n2\n1\n4\n", ["0", "1", "2"]),
         ("Sleep stage W\nSleep stage 2\nSleep stage 4\nSleep stage R\n", None),
