@@ -23,7 +23,7 @@ from jaxssm.factorial._step import (
     step,
     to_coordinates,
 )
-from jaxssm.numerics import Fit, Iteration, full_precision
+from jaxssm.numerics import Fit, Iteration, compiled
 
 Sequences = Float[ArrayLike, "*pieces steps channels"]
 
@@ -37,8 +37,7 @@ class Run(eqx.Module):
     offset: Float[Array, ""]  # what that changes in the objective
 
     @classmethod
-    @eqx.filter_jit
-    @full_precision
+    @compiled
     def start(cls, model: FLGSSM, y: Pieces, max_iterations: int, accelerate: bool = True) -> Self:
         unit = jnp.sqrt(jnp.mean(jnp.diag(model.noise_cov)))
         model = _rescale(model, 1 / unit)
@@ -49,15 +48,13 @@ class Run(eqx.Module):
             count += jnp.sum(model.active, dtype=y.dtype) * y.shape[-1]
         return cls(model._prior, state, unit, -count * jnp.log(unit))
 
-    @eqx.filter_jit
-    @full_precision
+    @compiled
     def advance(self, y: Pieces, steps: Int[Array, ""], tolerance: Float[Array, ""]) -> Self:
         one = functools.partial(step, self.prior, Data.of(y / self.unit))
         state = self.state.advance(one, steps, tolerance)
         return type(self)(self.prior, state, self.unit, self.offset)
 
-    @eqx.filter_jit
-    @full_precision
+    @compiled
     def result(self) -> Fit[FLGSSM]:
         found = self.state.result()
         model = _rescale(from_coordinates(self.prior, found.params), self.unit)
@@ -98,7 +95,7 @@ def fit(
     return _fit(model, pieces, max_iterations, jnp.asarray(tolerance, pieces.dtype), accelerate)
 
 
-@eqx.filter_jit
+@compiled
 def _fit(
     model: FLGSSM, y: Pieces, max_iterations: int, tolerance: Array, accelerate: bool
 ) -> Fit[FLGSSM]:
@@ -116,8 +113,7 @@ def bound(model: FLGSSM, y: Sequences) -> Float[Array, ""]:
     return _bound(model, _data_for(model, y))
 
 
-@eqx.filter_jit
-@full_precision
+@compiled
 def _bound(model: FLGSSM, y: Pieces) -> Array:
     return objective(model, Data.of(y), jnp.sum(_each(model.to_lgssm(fluctuations=True), y)))
 
@@ -127,7 +123,7 @@ def log_likelihood(model: FLGSSM, y: Sequences) -> Float[Array, "*pieces"]:
     return _log_likelihood(model, _data_for(model, y)).reshape(np.shape(y)[:-2])
 
 
-@eqx.filter_jit
+@compiled
 def _log_likelihood(model: FLGSSM, y: Pieces) -> Array:
     return _each(model.to_lgssm(), y)
 
@@ -144,8 +140,7 @@ def separate(
     return _separate(model, _data_for(model, y), length).reshape(*np.shape(y)[:-1], -1)
 
 
-@eqx.filter_jit
-@full_precision
+@compiled
 def _separate(model: FLGSSM, y: Pieces, length: Array | None) -> Array:
     chain = model.to_lgssm(fluctuations=True)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +15,7 @@ from jaxssm.factorial._prior import Inference, Noise, Prior, diagonal, make_prio
 from jaxssm.factorial._regression import Weights
 from jaxssm.factorial._source import Source, SourceLike, as_sources
 from jaxssm.factorial._step import Pieces
-from jaxssm.numerics import full_precision
+from jaxssm.numerics import compiled
 
 Spectrum = Complex[Array, "pieces bins channels"]
 
@@ -78,8 +77,7 @@ def _cross_spectrum(spectrum: Spectrum, weights: Float[Array, " bins"]) -> Array
     return jnp.einsum("pfv,pfw->vw", weighted, parts) / (len(spectrum) * jnp.sum(weights))
 
 
-@eqx.filter_jit
-@full_precision
+@compiled
 def _initialize(
     prior: Prior, y: Pieces, bands: Array, ranks: Array, known: Array | None, key: Array | None
 ) -> FLGSSM:
@@ -90,9 +88,7 @@ def _initialize(
     )
     noise_cov = _noise(spectrum)
     factor = jnp.linalg.cholesky(noise_cov)
-    patterns_key, angles_key, jitter_key = jax.random.split(
-        jax.random.key(0) if key is None else key, 3
-    )
+    patterns_key, angles_key = jax.random.split(jax.random.key(0) if key is None else key)
 
     def pattern(item: tuple[Array, Array]) -> Array:
         band, rank = item

@@ -12,7 +12,7 @@ from jaxssm.factorial import _dynamics, _mixing
 from jaxssm.factorial._model import FLGSSM, assemble, penalty
 from jaxssm.factorial._prior import Prior, diagonal
 from jaxssm.factorial._regression import Sums, Weights, expected_fit
-from jaxssm.numerics import from_log_cholesky, to_log_cholesky, whitener
+from jaxssm.numerics import Slope, from_log_cholesky, to_log_cholesky, whitener
 
 Pieces = Float[Array, "pieces steps channels"]
 Coordinates = tuple[Weights, Weights]
@@ -20,6 +20,7 @@ Coordinates = tuple[Weights, Weights]
 # Each scatter gets this many rounding errors of extra variance, and the objective pays for them.
 # That keeps the noise of a flat channel or a pure sinusoid from collapsing, and EM monotone.
 _ROUNDINGS = 200
+_DAMPING = 1e-3  # Two sources with the same dynamics could otherwise be exchanged at no cost.
 
 
 class Data(NamedTuple):
@@ -108,7 +109,7 @@ def expect(model: FLGSSM, data: Data) -> tuple[Array, Sums, Sums]:
     return objective(model, data, log_normaliser), mixing, dynamics
 
 
-def step(prior: Prior, data: Data, at: Coordinates) -> tuple[Array, Coordinates, Coordinates]:
+def step(prior: Prior, data: Data, at: Coordinates) -> tuple[Array, Coordinates, Slope]:
     """The objective, the EM update, and the objective's gradient."""
     model, pull_back = jax.vjp(lambda at: from_coordinates(prior, at), at)
     value, mixing, dynamics = expect(model, data)
@@ -124,4 +125,29 @@ def step(prior: Prior, data: Data, at: Coordinates) -> tuple[Array, Coordinates,
         _mixing.update(prior, model._mixing, mixing),
         _dynamics.update(prior, model._dynamics, dynamics),
     )
-    return value, updated, gradient
+    boost = jax.tree.map(jnp.zeros_like, gradient)
+    if not prior.known_mixing:
+        exchange = _exchange(model, dynamics, gradient[0].mean)
+        boost = boost[0]._replace(mean=-model.mixing @ exchange), boost[1]
+    return value, updated, Slope(gradient, boost)
+
+
+def _exchange(model: FLGSSM, sums: Sums, gradient: Array) -> Float[Array, "sources sources"]:
+    """The Newton step E of s → s + E·s, W → W - W·E, which leaves the fit to the data as it is.
+
+    Where the noise is low, EM cannot pass signal from one source to another: the data pin W given
+    the states, and the states given W. Moved together, they meet only the dynamics' resistance,
+    and that couples E[c, j] with E[j, c] alone. `gradient` is the objective's, by W.
+    """
+    prior, (transition, noise_cov, _, _) = model._prior, model._dynamics
+    live = prior.real & prior.active[:, None]
+    white = jax.vmap(whitener)(noise_cov)[0] * live[:, None, :]
+    noise_cov = noise_cov * live[:, None, :] * sums.count[:, None, None]
+    gap = transition[:, None] - transition[None]
+    strain = noise_cov[None] + gap @ sums.ins[None] @ gap.mT
+    stiffness = jnp.einsum("cab,cjab->cj", white.mT @ white, strain) * (1 + _DAMPING) + 1
+    stiffness += jnp.outer(jnp.sum(model.mixing**2, axis=0), model.mixing_precision)
+    coupling = sums.count[:, None] * jnp.sum(live[:, None] & live[None], axis=-1, dtype=gap.dtype)
+    pull = -model.mixing.T @ gradient
+    step = (stiffness.T * pull - coupling * pull.T) / (stiffness * stiffness.T - coupling**2)
+    return step - jnp.diag(jnp.diag(step))

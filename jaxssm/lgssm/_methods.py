@@ -16,7 +16,7 @@ from jaxssm.lgssm import _cyclic, _parallel, _sequential
 from jaxssm.lgssm._checks import check_data
 from jaxssm.lgssm._model import LGSSM
 from jaxssm.lgssm._problem import Problem, pose, promote
-from jaxssm.numerics import full_precision, is_concrete
+from jaxssm.numerics import compiled, full_precision, is_concrete
 
 Method = Literal["auto", "scan", "sqrt", "parallel", "cyclic"]
 
@@ -100,8 +100,7 @@ def _implementation(task: str, method: str) -> Callable[[Problem], Any]:
     return getattr(_cyclic if method == "cyclic" else _parallel, task)
 
 
-@eqx.filter_jit
-@full_precision
+@compiled
 def _run(
     task: str,
     method: str,

@@ -3,6 +3,8 @@
 Only `Fit` and `Status` are public. The other names serve the rest of jaxssm and may change.
 """
 
+from jaxssm.numerics._acceleration import Slope as Slope
+from jaxssm.numerics._compile import compiled as compiled
 from jaxssm.numerics._gradient import ascend as ascend
 from jaxssm.numerics._iteration import Iteration as Iteration
 from jaxssm.numerics._iteration import iterate as iterate

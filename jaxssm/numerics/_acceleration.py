@@ -1,6 +1,6 @@
 """Ways to get ahead of a slow fixed-point iteration. Each proposes the next point to try."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
@@ -15,11 +15,18 @@ _PAIRS = 10
 _RETRIES = 3
 
 
+class Slope(NamedTuple):
+    """What a model can tell beyond its update. Each is a pytree like the parameters."""
+
+    gradient: Any  # of the objective
+    boost: Any  # a further step, linear in the gradient, along which the update is known to crawl
+
+
 class Point(NamedTuple):
     position: Vector
     value: Float[Array, ""]
     step: Vector  # the plain update, less the position
-    gradient: Vector | None
+    slope: Slope | None
 
 
 class Plain(NamedTuple):
@@ -58,7 +65,7 @@ class Squarem(NamedTuple):
 
 
 class QuasiNewton(NamedTuple):
-    """L-BFGS that takes the plain update as its preconditioner (after Jamshidian and Jennrich, 1997).
+    """L-BFGS, preconditioned by the plain update (after Jamshidian and Jennrich, 1997).
 
     The plain step is about M·gradient, where M is the inverse of the complete-data information.
     Differences of steps so give M times differences of gradients, and M itself is never needed.
@@ -76,13 +83,15 @@ class QuasiNewton(NamedTuple):
         return cls(empty, empty, empty, jnp.ones((), position.dtype), jnp.int32(0))
 
     def propose(self, best: Point, trial: Point, accepted: Flag) -> tuple[Self, Vector, Flag]:
-        assert best.gradient is not None and trial.gradient is not None
+        assert best.slope is not None and trial.slope is not None
         move = trial.position - best.position
-        pair = move, best.gradient - trial.gradient, best.step - trial.step
-        slope, curvature = move @ best.gradient, move @ pair[1]
+        old = best.slope.gradient, best.step + best.slope.boost
+        new = trial.slope.gradient, trial.step + trial.slope.boost
+        pair = move, old[0] - new[0], old[1] - new[1]
+        slope, curvature = move @ old[0], move @ pair[1]
         failures = jnp.where(accepted, 0, self.failures + 1)
         pushed = tuple(
-            jnp.concatenate([old[1:], new[None]]) for old, new in zip(self[:3], pair, strict=True)
+            jnp.concatenate([rows[1:], row[None]]) for rows, row in zip(self[:3], pair, strict=True)
         )
         useful = accepted & jnp.isfinite(best.value) & (curvature > 0) & (pair[1] @ pair[2] > 0)
         history = tree_where(useful, pushed, self[:3])
@@ -94,10 +103,9 @@ class QuasiNewton(NamedTuple):
         length = jnp.where(accepted, onward, jnp.clip(back, 0.1, 0.5) * self.length)
         length = jnp.where(jnp.isfinite(best.value) & (failures <= _RETRIES), length, 1)
 
-        best = tree_where(accepted, trial, best)
-        assert best.gradient is not None
-        direction = _direction(*history, best.gradient, best.step)
-        uphill = direction @ best.gradient > 0
+        best, (gradient, step) = tree_where(accepted, (trial, new), (best, old))
+        direction = _direction(history[0], history[1], history[2], gradient, step)
+        uphill = direction @ gradient > 0
         plain = ~uphill | (failures > _RETRIES)
         history = tuple(jnp.where(uphill, part, 0) for part in history)
         state = type(self)(history[0], history[1], history[2], length, failures)

@@ -9,11 +9,11 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxssm.numerics._acceleration import Accelerator, Plain, Point, QuasiNewton, Squarem
+from jaxssm.numerics._acceleration import Accelerator, Plain, Point, QuasiNewton, Slope, Squarem
 from jaxssm.numerics._status import RUNNING, Fit, Params, Status
 from jaxssm.numerics._trees import tree_where
 
-Step = Callable[[Params], tuple[Array, Params] | tuple[Array, Params, Params]]
+Step = Callable[[Params], tuple[Array, Params] | tuple[Array, Params, Slope]]
 
 _WINDOW = 12  # Accelerated gains come in bursts, so convergence is judged over this many steps.
 
@@ -21,8 +21,8 @@ _WINDOW = 12  # Accelerated gains come in bursts, so convergence is judged over 
 class Iteration(eqx.Module, Generic[Params]):
     """The state of the EM loop, which can be advanced a few steps at a time.
 
-    A model supplies `step(params) -> (objective of params, updated params)`. If it can return the
-    objective's gradient third, it says so with `gradient=True`, and gets a faster acceleration.
+    A model supplies `step(params) -> (objective of params, updated params)`. If it can return a
+    `Slope` third, it says so with `gradient=True`, and gets a faster acceleration.
     Any values of the parameters must be valid, because the loop extrapolates them: hold covariances
     as log-Cholesky factors, and precisions as logarithms. A point that scores below the best so far
     is discarded, so the trace never falls.
@@ -46,7 +46,7 @@ class Iteration(eqx.Module, Generic[Params]):
         zero, worst = jnp.zeros_like(flat), jnp.array(-jnp.inf, flat.dtype)
         kind = (QuasiNewton if gradient else Squarem) if accelerate else Plain
         return cls(
-            best=Point(flat, worst, zero, zero if kind is QuasiNewton else None),
+            best=Point(flat, worst, zero, Slope(zero, zero) if kind is QuasiNewton else None),
             candidate=unravel(flat),
             plain=jnp.array(True),
             accelerator=kind.start(flat),
@@ -82,7 +82,7 @@ class Iteration(eqx.Module, Generic[Params]):
             position,
             value.astype(position.dtype),
             ravel_pytree(updated)[0] - position,
-            None if self.best.gradient is None else ravel_pytree(rest)[0],
+            None if self.best.slope is None else Slope(*(ravel_pytree(x)[0] for x in rest[0])),
         )
         finite = jnp.isfinite(trial.value) & jnp.all(jnp.isfinite(trial.step))
         accepted = finite & (trial.value >= self.best.value)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.signal
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter, ScalarFormatter
+from matplotlib.ticker import LogLocator, NullLocator, ScalarFormatter
 
 from jaxssm.report._figures import COLORS, new_figure, styled, thin
 from jaxssm.report._scalp import draw_pattern
@@ -42,8 +42,9 @@ def _spectrum(rows: np.ndarray, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
 def _log_frequency(axes: Axes, frequencies: np.ndarray) -> None:
     axes.set_xscale("log")
     axes.set_xlim(frequencies[0], frequencies[-1])
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
     axes.xaxis.set_major_formatter("{x:g}")
-    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.xaxis.set_minor_locator(NullLocator())
 
 
 def _excerpt(used: np.ndarray, size: int) -> slice:
@@ -65,8 +66,18 @@ def sources(
     names: Sequence[str],
     positions: np.ndarray | None,
 ) -> Figure:
-    figure = new_figure(10, 0.45 + 1.2 * len(views))
-    grid = figure.subplots(len(views), 3, squeeze=False, width_ratios=[5.6, 2.6, 1.4])
+    height = 0.2 + 1.3 * len(views)
+    figure = new_figure(10, height)
+    # Fixed margins: solving for them would take longer than all the drawing.
+    figure.set_layout_engine(None)
+    margins = {"left": 0.01, "right": 0.99, "top": 1 - 0.25 / height, "bottom": 0.5 / height}
+    grid = figure.subplots(
+        len(views),
+        3,
+        squeeze=False,
+        width_ratios=[5.6, 2.5, 1.2],
+        gridspec_kw=margins | {"hspace": 0.75, "wspace": 0.2},
+    )
     times = start + np.arange(len(used)) / sfreq
     for (course, spectrum, pattern), view in zip(grid, views, strict=True):
         color = COLORS[_KIND_COLORS[view.kind]]
@@ -85,6 +96,8 @@ def sources(
         spectrum.plot(frequencies, decibels - decibels.max(), color=color)
         spectrum.set(ylim=(-62, 4), yticks=[-60, -30, 0], ylabel="dB")
         _log_frequency(spectrum, frequencies)
+        if positions is not None:
+            pattern.set_position(pattern.get_position().expanded(1, 1.5))
         draw_pattern(pattern, view.pattern, names, positions)
     grid[-1, 0].set_xlabel("Time (s)")
     grid[-1, 1].set_xlabel("Frequency (Hz)")
@@ -95,25 +108,25 @@ def sources(
 def cleaning(before: np.ndarray, after: np.ndarray, sfreq: float, names: Sequence[str]) -> Figure:
     shown = np.unique(np.linspace(0, len(names) - 1, _TRACES).round().astype(int))
     figure = new_figure(10, 3.6 + 0.5 * len(shown))
-    axes = figure.subplot_mosaic("ab\ncc", height_ratios=[1 + 0.5 * len(shown), 2.4])
+    axes = figure.subplot_mosaic("abc\nddd", height_ratios=[1 + 0.5 * len(shown), 2.4])
     times = np.arange(before.shape[1]) / sfreq
-    close = _excerpt(np.isfinite(before[shown]).all(axis=0), round(4 * sfreq))
-    for key, part, title in (("a", slice(None), "The whole recording"), ("b", close, "Close up")):
+    close = _excerpt(np.isfinite(before[shown]).all(axis=0), round(3 * sfreq))
+    old_traces, new_traces = (before, "#B4B9C2"), (after, COLORS["blue"])
+    for key, part, title, layers in (
+        ("a", slice(None), "The whole recording", [old_traces, new_traces]),
+        ("b", close, "Close up, before", [old_traces]),
+        ("c", close, "Close up, after, rescaled", [new_traces]),
+    ):
         for place, n in enumerate(shown):
-            pair = [row[n, part] for row in (before, after)]
-            if not np.isfinite(pair[0]).any():
+            if not np.isfinite(before[n, part]).any():
                 continue
-            pair = [row - np.nanmedian(row) for row in pair]
-            size = 2.2 * np.nanpercentile(np.abs(pair[0]), 99.5) or 1
-            for row, color in zip(pair, ("#C3C7CE", COLORS["blue"]), strict=True):
-                axes[key].plot(
-                    *thin(times[part], row / size - place, 700), color=color, linewidth=0.6
-                )
-        axes[key].set(title=title, xlabel="Time (s)", xmargin=0, ylim=(0.3 - len(shown), 0.7))
-        axes[key].set_yticks(
-            -np.arange(len(shown)), [names[n][:20] for n in shown], parse_math=False
-        )
-    axes["b"].set_yticks([])
+            rows = [samples[n, part] - np.nanmedian(samples[n, part]) for samples, _ in layers]
+            size = 2.2 * np.nanpercentile(np.abs(rows[0]), 99.5) or 1
+            for row, (_, color) in zip(rows, layers, strict=True):
+                axes[key].plot(*thin(times[part], row / size - place, 400), color=color, lw=0.6)
+        limits = 0.3 - len(shown), 0.7
+        axes[key].set(title=title, xlabel="Time (s)", xmargin=0, ylim=limits, yticks=[])
+    axes["a"].set_yticks(-np.arange(len(shown)), [names[n][:20] for n in shown], parse_math=False)
 
     frequencies, old = _spectrum(before, sfreq)
     level = np.median(old, axis=1, keepdims=True)
@@ -121,12 +134,12 @@ def cleaning(before: np.ndarray, after: np.ndarray, sfreq: float, names: Sequenc
         (old, "grey", "before"),
         (_spectrum(after, sfreq)[1], "blue", "after"),
     ):
-        axes["c"].plot(
+        axes["d"].plot(
             frequencies, np.median(decibels - level, axis=0), color=COLORS[color], label=label
         )
-    axes["c"].set(title="Spectrum, median over channels", xlabel="Frequency (Hz)", ylabel="dB")
-    _log_frequency(axes["c"], frequencies)
-    axes["c"].legend()
+    axes["d"].set(title="Spectrum, median over channels", xlabel="Frequency (Hz)", ylabel="dB")
+    _log_frequency(axes["d"], frequencies)
+    axes["d"].legend()
     return figure
 
 

@@ -30,7 +30,7 @@ from jaxssm.workflows.decomposition._spectra import describe, spectra_of
 _FEW_CHANNELS = 12
 _CHOICES = {
     "model": ("vb", "map", "ml"),
-    "noise": ("full", "diagonal"),
+    "noise": ("auto", "full", "diagonal"),
     "background": ("auto", "white", "colored"),
 }
 
@@ -47,12 +47,12 @@ def decompose(
     stop: float | None = None,
     resample: float | None = None,
     mixing: np.ndarray | None = None,
-    noise: Literal["full", "diagonal"] = "full",
+    noise: Literal["auto", "full", "diagonal"] = "auto",
     background: Literal["auto", "white", "colored"] = "auto",
     restarts: int = 1,
     max_iterations: int = 1000,
-    tolerance: float = 1e-5,
-    max_samples: int = 32768,
+    tolerance: float | None = None,
+    max_samples: int = 16384,
     progress: Callable[[str], None] | None = None,
 ) -> Decomposition:
     """Split unfiltered EEG or MEG into independent dynamical sources, and prune the spare ones.
@@ -68,12 +68,14 @@ def decompose(
         stop: where to end.
         resample: fit at this lower rate. `apply` still takes data at the original one.
         mixing: known patterns, as (chosen channels, sources). It needs listed `sources`.
-        noise: "full" or "diagonal" covariance of the sensor noise.
+        noise: "full" or "diagonal" covariance of the sensor noise. "auto" is "full", unless a
+            source has no frequencies: a broad source and correlated noise can pass for each other.
         background: "colored" lets the noise fall with frequency, as EEG's does, and "white" does
             not. "auto" chooses from the data for `sources="auto"`, and is otherwise "white".
         restarts: how many starts to try at once. The best is continued.
         max_iterations: the most E-steps, apart from those that try a move.
         tolerance: stop when an iteration gains less than this many nats a sample and channel.
+            By default it is in proportion to what an iteration costs.
         max_samples: a longer recording is fitted on this many samples, from all over it.
         progress: called with a line of text now and then; `print` will do.
     """
@@ -94,6 +96,8 @@ def decompose(
         raise ValueError(f"resample must be a rate below the data's {sfreq:g} Hz, got {resample}.")
     automatic = isinstance(sources, str) and sources == "auto"
     listed = () if automatic else factorial.as_sources(sources, resample or sfreq)  # type: ignore[arg-type]
+    if noise == "auto":
+        options["noise"] = "full" if all(source.frequencies for source in listed) else "diagonal"
     names = _recording.choose_channels(data, channels)
     mixing = None if mixing is None else _check_mixing(mixing, len(names), len(listed))
     span = _recording.span_of(data, sfreq, start, stop)
@@ -107,7 +111,7 @@ def decompose(
     if not (usable := usable_channels(recording, screening)).all():
         recording, screening = _only(recording, usable), _only_rows(screening, usable)
     pieces = cut_pieces(recording, screening, max_samples)
-    frame = find_frame(pieces.samples, rotate=noise == "full")
+    frame = find_frame(pieces.samples, rotate=options["noise"] == "full")
     y = (pieces.samples / frame.scale) @ frame.basis
     colored = automatic if background == "auto" else background == "colored"
     taps = whitening_filter(y, recording.sfreq) if colored else np.ones(1)
@@ -172,7 +176,7 @@ def _check_options(options: dict[str, Any]) -> None:
                 f"{name} must be a whole number from {bound} up, got {options[name]!r}."
             )
         options[name] = int(options[name])
-    if not options["tolerance"] >= 0:
+    if not (options["tolerance"] or 0) >= 0:
         raise ValueError(f"tolerance must be zero or more, got {options['tolerance']}.")
 
 

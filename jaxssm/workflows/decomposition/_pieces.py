@@ -10,7 +10,7 @@ from jaxssm.workflows.decomposition._screening import Screening, stretches
 
 _SHORTEST_PIECE = 32
 _FEWEST_SAMPLES = 100
-_PIECES_OF_A_LONG_RECORDING = 8
+_PIECES_OF_A_LONG_RECORDING = 4
 _WORST_CHANNEL = 0.25  # A channel that lacks more of its samples would cost the others too much.
 _NULL = 1e-9  # Single-precision files leave a null direction about this share of the variance.
 

@@ -20,6 +20,11 @@ class _Spectrum:
         self.frequencies, self.transforms = welch(pieces, sfreq, 4)
         self.resolution = self.frequencies[1]
         self.windows, self.channels = self.transforms.shape[1:]
+        # Bursts of muscle or movement would otherwise decide the spectrum's ripples.
+        bursts = np.median(np.abs(self.transforms), axis=0) / np.median(
+            np.abs(self.transforms), axis=(0, 1)
+        )
+        self.transforms /= np.maximum(bursts.max(axis=1), 1)[:, None]
         power = np.mean(np.abs(self.transforms) ** 2, axis=1)
         loudness = np.mean(power / np.median(power, axis=0), axis=1)
         noise = self.cross(loudness <= np.median(loudness))
@@ -68,7 +73,7 @@ def propose(
         count = min(count, spectrum.channels + 1, _MOST_PER_PEAK)
         sources += [_oscillator(frequency, min(bandwidth, reach), reach)] * count
     for frequency, count in hum.items():
-        sources += [_oscillator(frequency, 0.2, 0.6)] * count
+        sources += [_oscillator(frequency, 0.2, 0.5)] * count
     broad = _oscillator(0, min(8, sfreq / 8), math.inf)
     return sources + [broad] * min(-(-spectrum.channels // 2), _MOST_BROADBAND), list(hum)
 
@@ -103,11 +108,10 @@ def _hum(spectrum: _Spectrum, sfreq: float, line: float | None) -> dict[float, i
 
     line = max((line or 50.0, 60.0, 50.0), key=strength)
     found = harmonics(line) if strength(line) else {}
+    most = [2 * _MOST_PER_PEAK] + [_MOST_PER_PEAK] * len(found)
     return {
-        frequency: min(
-            len(ratios) + 1, spectrum.channels, 2 * _MOST_PER_PEAK if n == 0 else _MOST_PER_PEAK
-        )
-        for n, (frequency, ratios) in enumerate(found.items())
+        frequency: min(len(ratios) + (len(ratios) < 2), spectrum.channels, limit)
+        for (frequency, ratios), limit in zip(found.items(), most, strict=False)
     }
 
 

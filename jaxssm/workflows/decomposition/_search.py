@@ -16,10 +16,12 @@ from jaxssm.workflows.decomposition._spectra import spectra_of
 PRUNED_BELOW = 1.0  # nats of evidence
 
 _CHUNK = 25  # iterations between reports of progress
+_OPENING = 40
 _ROUND = 100  # iterations between rounds of moves, and for each restart
 _TRIAL = 40  # iterations for a move to prove itself
 _ALIKE = 0.8  # the cosine between two patterns above which a merge is worth trying
 # Work is counted as samples × states² × iterations, so that results do not depend on the clock.
+_NATS_FOR_WORK = 2e-8
 _WORK_OF_COMPILING = 1e10
 _WORK_FOR_FAILED_MOVES = 2e10
 
@@ -34,10 +36,14 @@ class Outcome:
 
 class Search:
     def __init__(
-        self, y: np.ndarray, max_iterations: int, tolerance: float, tell: Callable[[str], None]
+        self,
+        y: np.ndarray,
+        max_iterations: int,
+        tolerance: float | None,
+        tell: Callable[[str], None],
     ) -> None:
         self._y, self._tell = jnp.asarray(y), tell
-        self._limit, self._tolerance = max_iterations, np.float64(tolerance * y.size)
+        self._limit, self._tolerance = max_iterations, tolerance
         self._samples = y.shape[0] * y.shape[1]
         self._trace: list[float] = []
         self._wasted = 0.0
@@ -59,27 +65,32 @@ class Search:
         return jax.tree.map(lambda leaf: leaf[best], fits.params)
 
     def open(self, starts: list[FLGSSM]) -> float:
-        """Run the first round, and return the bound that it reached."""
+        """Run the first iterations, and return the bound that they reached."""
         self._origins = np.arange(len(starts[0].active))
         self._begin(self._start(self._best_start(starts)))
-        self._continue(_ROUND)
+        self._continue(_OPENING)
         return max(self._trace, default=-np.inf)
 
     def finish(self, moves: bool) -> Outcome:
         while True:
+            self._continue(_ROUND)
             settled, spent = not self._run.state.running, len(self._trace) >= self._limit
             moved = moves and self._trace and not spent and self._move(settled)
             if spent or (settled and not moved):
                 fit = jax.device_get(self._run.result())
                 return Outcome(fit.params, self._origins, self._trace, Status(int(fit.status)))
-            self._continue(_ROUND)
+            if not settled:
+                self._shrink()
 
     def _start(self, model: FLGSSM) -> Run:
         # One trace length, so that trials and the fit itself share a compiled program.
         return Run.start(jax.device_put(model), self._y, self._limit + _ROUND)
 
     def _advance(self, run: Run, steps: int) -> Run:
-        return run.advance(self._y, np.int32(steps), self._tolerance)
+        states = np.array(run.prior.orders) @ np.asarray(run.prior.active)
+        worthwhile = _NATS_FOR_WORK * self._samples * (states + self._y.shape[2]) ** 2
+        nats = worthwhile if self._tolerance is None else self._tolerance * self._y.size
+        return run.advance(self._y, np.int32(steps), np.float64(nats))
 
     def _begin(self, run: Run) -> None:
         self._run, self._recorded = run, int(run.state.iterations)
@@ -116,7 +127,6 @@ class Search:
             if _objective(trial) >= self._trace[-1]:
                 self._trace.append(_objective(trial))
                 self._begin(trial)
-                self._shrink()
                 self._move(settled=False)
                 return True
             self._wasted += steps * max(work, _WORK_FOR_FAILED_MOVES / 50 / _TRIAL)

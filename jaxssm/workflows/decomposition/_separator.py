@@ -3,13 +3,13 @@
 import dataclasses
 from collections.abc import Iterator
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
 
 from jaxssm import lgssm
 from jaxssm.factorial import FLGSSM
+from jaxssm.numerics import compiled
 from jaxssm.workflows.decomposition._pieces import Frame
 from jaxssm.workflows.decomposition._recording import Recording, bridge
 from jaxssm.workflows.decomposition._screening import Screening, stretches
@@ -146,11 +146,11 @@ def _windows(start: int, stop: int) -> Iterator[tuple[slice, slice]]:
         )
 
 
-@eqx.filter_jit
+@compiled
 def _chain(model: FLGSSM) -> tuple[lgssm.LGSSM, Array]:
     return model.to_lgssm(fluctuations=True), model.projection
 
 
-@jax.jit
+@compiled
 def _means(chain: lgssm.LGSSM, projection: Array, y: Array, length: Array) -> Array:
     return lgssm.expected_statistics(chain, y, method="cyclic", length=length).means @ projection.T

@@ -1,0 +1,41 @@
+"""`jit`, with a shorter wait on a CPU."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxssm.numerics._linalg import full_precision
+from jaxssm.numerics._trees import is_concrete
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# On programs of many small operations, XLA's loop emitter compiles in two thirds of the time that
+# its default one takes, and the result runs no slower.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+
+
+@functools.cache
+def _options_are_known() -> bool:
+    try:
+        jax.jit(jax.lax.neg, compiler_options=_OPTIONS).lower(np.float32(0)).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return jax.default_backend() == "cpu"
+
+
+def compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """`eqx.filter_jit` with full-precision products. Only an outermost `jit` can take options."""
+    function = full_precision(function)
+    inner, outermost = eqx.filter_jit(function), eqx.filter_jit(function, compiler_options=_OPTIONS)
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        eager = is_concrete((args, kwargs, jax.lax.neg(np.float32(0))))
+        return (outermost if eager and _options_are_known() else inner)(*args, **kwargs)
+
+    return wrapped
