@@ -21,7 +21,8 @@ from sklearn.metrics import roc_auc_score
 
 from jaxssm.simulate._sleep import sleep_eeg
 from jaxssm.workflows.spindles import SpindleDetector, detect_spindles
-from jaxssm.workflows.spindles._scoring import coverage, event_f1
+from jaxssm.workflows.spindles._events import coverage
+from jaxssm.workflows.spindles._scoring import event_f1
 from jaxssm.workflows.spindles._seeds import seed_events
 
 SCORED, FOLDS = 1000, 6
@@ -61,14 +62,20 @@ def centred_in(events: np.ndarray, start: float, end: float) -> np.ndarray:
     return (centres >= start) & (centres < end)
 
 
+def fit_outside(
+    detector: SpindleDetector, one: Excerpt, start: float, end: float
+) -> SpindleDetector:
+    """Fit with neither the signal nor the marks of the stretch that will be tested."""
+    training = one.eeg.copy()
+    training[..., round(start * one.sfreq) : round(end * one.sfreq)] = np.nan
+    return detector.fit([training], [one.marks[~centred_in(one.marks, start, end)]], one.sfreq)
+
+
 def cross_validate(one: Excerpt, **options: object) -> tuple[float, float, float, float]:
     """Event F1, and the segments' AUC, accuracy, and accuracy of always answering no."""
     events, chances = [], []
     for start, end in folds():
-        training = one.eeg.copy()
-        training[round(start * one.sfreq) : round(end * one.sfreq)] = np.nan
-        marks = one.marks[~centred_in(one.marks, start, end)]
-        detector = SpindleDetector(**options).fit([training], [marks], one.sfreq)
+        detector = fit_outside(SpindleDetector(**options), one, start, end)
         found = spans(detector.detect(one.eeg, one.sfreq))
         events.append(found[centred_in(found, start, end)])
         chance = detector.probability(one.eeg, one.sfreq)
@@ -161,27 +168,23 @@ def drown(sensors: np.ndarray, sfreq: float, rng: np.random.Generator) -> np.nda
 
 
 def fusion() -> None:
-    """Train on one half of each excerpt while it is clean, and test on the other, both ways."""
+    """Train on one half of each excerpt and test on the other, both ways."""
     rows: dict[str, list[float]] = {}
     halves = (0, SCORED / 2), (SCORED / 2, SCORED)
     for number, one in enumerate(excerpts()):
         rng = np.random.default_rng(number)
-        clean = three_sensors(one, rng)
-        tests = {"clean": clean, "one sensor drowned": drown(clean, one.sfreq, rng)}
-        for name, uncertainty in {"with uncertainty": True, "point estimates": False}.items():
-            found: dict[str, list[np.ndarray]] = {test: [] for test in tests}
-            for start, end in halves:
-                training = clean.copy()
-                training[:, round(start * one.sfreq) : round(end * one.sfreq)] = np.nan
-                marks = one.marks[~centred_in(one.marks, start, end)]
-                detector = SpindleDetector(uncertainty=uncertainty, **BRIEF)
-                detector.fit([training], [marks], one.sfreq)
-                for test, sensors in tests.items():
-                    events = spans(detector.detect(sensors, one.sfreq))
-                    found[test].append(events[centred_in(events, start, end)])
-            for test, events in found.items():
-                score = event_f1(np.concatenate(events), one.marks)
-                rows.setdefault(f"three sensors, {name}, {test}", []).append(score)
+        sensors = {"clean": three_sensors(one, rng)}
+        sensors["drowned"] = drown(sensors["clean"], one.sfreq, rng)
+        found: dict[str, list[np.ndarray]] = {}
+        for uncertainty, trained, half in itertools.product((True, False), sensors, halves):
+            detector = SpindleDetector(uncertainty=uncertainty, **BRIEF)
+            fit_outside(detector, one._replace(eeg=sensors[trained]), *half)
+            for tested in dict.fromkeys([trained, "drowned"]):
+                events = spans(detector.detect(sensors[tested], one.sfreq))
+                name = f"{'fusion' if uncertainty else 'point estimates'}: {trained} to {tested}"
+                found.setdefault(name, []).append(events[centred_in(events, *half)])
+        for name, parts in found.items():
+            rows.setdefault(name, []).append(event_f1(np.concatenate(parts), one.marks))
     for name, scores in rows.items():
         show(name, scores)
 
@@ -193,6 +196,8 @@ def invariance() -> None:
         reference = spans(detect_spindles(one.eeg, 200))
         volts = spans(detect_spindles(one.eeg * 1e-6, 200))
         rows.setdefault("identical in volts", []).append(float(np.array_equal(volts, reference)))
+        reseeded = spans(detect_spindles(one.eeg, 200, seed=1))
+        rows.setdefault("agreement with another seed", []).append(event_f1(reseeded, reference))
         for rate in (100, 256):
             found = spans(detect_spindles(signal.resample_poly(one.eeg, rate, 200), rate))
             rows.setdefault(f"agreement at {rate} Hz", []).append(event_f1(found, reference))
@@ -203,6 +208,14 @@ def invariance() -> None:
 def empty() -> None:
     quiet = [len(detect_spindles(sleep_eeg(600, density=0, seed=n)[0], 100)) for n in range(100)]
     print(f"simulated, no spindles: {np.count_nonzero(quiet)} of 100 ten-minute runs give events")
+    for height in (25, 100):
+        noise = np.random.default_rng(0).normal(0, height, (5, 60_000))
+        noise *= np.arange(60_000) % 2000 < 100
+        counts = [
+            len(detect_spindles(sleep_eeg(600, density=0, seed=n)[0] + bursts, 100))
+            for n, bursts in enumerate(noise)
+        ]
+        print(f"the same, with 30 one-second bursts of {height} µV white noise: {counts} events")
     folder = Path(os.environ["JAXSSM_DATA"])
     for file in [folder / "eeg/S001R02.edf", *sorted(folder.glob("motor-imagery/*R04.edf"))]:
         print(f"awake, {file.name}: {len(detect_spindles(file))} events", flush=True)

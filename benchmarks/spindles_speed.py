@@ -1,13 +1,14 @@
 """Time and memory for a night of one channel, compilation and sampling included.
 
-python -m benchmarks.spindles_speed
+python -m benchmarks.spindles_speed [labelled]
 """
 
 import resource
+import sys
 import time
 
 from jaxssm.simulate._sleep import sleep_eeg
-from jaxssm.workflows.spindles import detect_spindles
+from jaxssm.workflows.spindles import SpindleDetector, detect_spindles
 from jaxssm.workflows.spindles._scoring import event_f1
 
 HOURS, SFREQ = 8, 256
@@ -16,7 +17,10 @@ HOURS, SFREQ = 8, 256
 def main() -> None:
     eeg, truth = sleep_eeg(HOURS * 3600, SFREQ, density=3)
     wall, cpu = time.perf_counter(), time.process_time()
-    events = detect_spindles(eeg, SFREQ)
+    if "labelled" in sys.argv[1:]:
+        events = SpindleDetector().fit([eeg], [truth], SFREQ).detect(eeg, SFREQ)
+    else:
+        events = detect_spindles(eeg, SFREQ)
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9  # Linux counts in KiB.
     score = event_f1(events[["onset", "duration"]].to_numpy(), truth)

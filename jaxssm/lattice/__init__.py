@@ -5,9 +5,11 @@ marginalisation".
 """
 
 from jaxssm.lattice._filter import Reflections, reflections
-from jaxssm.lattice._model import Features, FusionModel, Prediction, log_likelihood, predict
-from jaxssm.lattice._posterior import Posterior, sample_posterior
+from jaxssm.lattice._inference import Prediction, log_likelihood, predict
+from jaxssm.lattice._model import Features, FusionModel
+from jaxssm.lattice._posterior import Posterior
 from jaxssm.lattice._prior import Prior
+from jaxssm.lattice._sample import sample_posterior
 
 __all__ = [
     "Features",

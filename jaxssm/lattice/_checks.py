@@ -1,18 +1,14 @@
 """Errors that name the argument. Shapes are always checked, and values unless they are traced."""
 
-from typing import TYPE_CHECKING
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxssm.lattice._model import UNLABELLED, Features
 from jaxssm.numerics import is_concrete
 
-if TYPE_CHECKING:
-    from jaxssm.lattice._model import Features
 
-
-def check_features(features: "Features", leading: tuple[int, ...]) -> None:
+def check_features(features: Features, leading: tuple[int, ...]) -> None:
     """`leading` lists how many axes may come before the sensors."""
     shape = np.shape(features.means)
     if len(shape) - 2 not in leading or 0 in shape:
@@ -41,22 +37,22 @@ def check_features(features: "Features", leading: tuple[int, ...]) -> None:
         raise ValueError(f"features.variances must not be negative, got {variances.min():.3g}.")
 
 
-def check_sizes(features: "Features", expected: tuple[int, ...]) -> None:
+def check_sizes(features: Features, expected: tuple[int, ...]) -> None:
     if (found := np.shape(features.means)[-2:]) != expected:
         raise ValueError(f"The model is for (sensors, features) = {expected}, but got {found}.")
 
 
-def check_labels(labels: ArrayLike | None, features: "Features", classes: int) -> Array:
+def check_labels(labels: ArrayLike | None, features: Features, classes: int) -> Array:
     shape = np.shape(features.observed)[:-1]
     if labels is None:
-        return jnp.full(shape, -1)
+        return jnp.full(shape, UNLABELLED)
     if np.shape(labels) != shape:
         raise ValueError(f"labels must have shape {shape}, one a step, got {np.shape(labels)}.")
     if not jnp.issubdtype(dtype := jnp.asarray(labels).dtype, jnp.signedinteger):
         raise TypeError(f"labels must be signed integers, −1 where unknown; got {dtype}.")
     if is_concrete(labels):
         values = np.asarray(labels)
-        if (wrong := values[(values < -1) | (values >= classes)]).size:
+        if (wrong := values[(values < UNLABELLED) | (values >= classes)]).size:
             raise ValueError(
                 f"labels must be from 0 to {classes - 1}, or −1 where unknown; got {wrong[0]}."
             )

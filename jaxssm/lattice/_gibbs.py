@@ -12,7 +12,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxssm import hmm
-from jaxssm.lattice._model import UNLABELLED, Features, FusionModel, emissions, paired_chain
+from jaxssm.lattice._inference import emissions, paired_chain
+from jaxssm.lattice._model import UNLABELLED, Features, FusionModel
 from jaxssm.lattice._prior import Prior
 from jaxssm.lattice._random import GAMMA_TRIALS, draw_noise, log_gamma
 

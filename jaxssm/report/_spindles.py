@@ -46,7 +46,7 @@ def spindle_page(
     found: Findings,
     method: str,
     facts: Mapping[str, str],
-    diagnostics: pd.DataFrame | None,
+    diagnostics: Mapping[str, tuple[float, float]] | None,
     cautions: Sequence[str],
 ) -> Page:
     events, minutes = found.events, found.minutes_searched
@@ -75,7 +75,8 @@ def spindle_page(
             "Chains that agree have an R-hat near 1. Each row gives the worst entry of a quantity "
             "that does not depend on how the hidden states are numbered.",
         )
-        page.table(diagnostics.set_axis(["Quantity", "R-hat", "Effective sample size"], axis=1))
+        rows = [(name, f"{r_hat:.2f}", round(ess)) for name, (r_hat, ess) in diagnostics.items()]
+        page.table(pd.DataFrame(rows, columns=["Quantity", "R-hat", "Effective sample size"]))
     return page
 
 

@@ -14,7 +14,8 @@ from sklearn.utils.validation import check_is_fitted
 from jaxssm import lattice
 from jaxssm.io import Saveable
 from jaxssm.workflows.spindles import _sampling
-from jaxssm.workflows.spindles._windows import lattice_features
+from jaxssm.workflows.spindles._features import lattice_features
+from jaxssm.workflows.spindles._pieces import to_pieces
 
 Segments: TypeAlias = ArrayLike | mne.BaseEpochs
 
@@ -77,7 +78,7 @@ class LatticeClassifier(ClassifierMixin, BaseEstimator, Saveable):
             raise ValueError("Every segment of X is flat or holds NaN. Check the data.")
         runs = [_take((features, labels), span) for span in self._runs(count, lengths)]
         self.posterior_ = _sampling.sample(
-            _sampling.to_pieces(runs),
+            to_pieces(runs),
             self.seed,
             tied=True,
             classes=len(classes),

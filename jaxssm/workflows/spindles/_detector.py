@@ -1,46 +1,34 @@
 """The spindle detector."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, asdict, dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
-import mne
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 from scipy import ndimage
 
 from jaxssm import lattice
 from jaxssm.io import Saveable
 from jaxssm.workflows.spindles import _sampling
-from jaxssm.workflows.spindles._hypnogram import Hypnogram, Stage, included_samples
-from jaxssm.workflows.spindles._marks import Marks, as_events
-from jaxssm.workflows.spindles._recording import Recording, Signal, as_recording
-from jaxssm.workflows.spindles._scoring import Events, coverage, merge
-from jaxssm.workflows.spindles._seeds import has_spindles, seed_labels
-from jaxssm.workflows.spindles._settings import BROAD_BAND, SETTINGS, WINDOW
+from jaxssm.workflows.spindles._arguments import by_recording
+from jaxssm.workflows.spindles._hypnogram import Hypnogram
+from jaxssm.workflows.spindles._marks import Marks
+from jaxssm.workflows.spindles._pieces import to_pieces
+from jaxssm.workflows.spindles._prepared import Prepared, prepare
+from jaxssm.workflows.spindles._recording import Signal, as_recording
+from jaxssm.workflows.spindles._screen import has_spindles
+from jaxssm.workflows.spindles._seeds import seed_labels
+from jaxssm.workflows.spindles._settings import BROAD_BAND, SETTINGS
+from jaxssm.workflows.spindles._stages import Stage
 from jaxssm.workflows.spindles._table import event_table
 from jaxssm.workflows.spindles._threshold import threshold_from_marks, threshold_from_seeds
-from jaxssm.workflows.spindles._windows import Windows, cut
+from jaxssm.workflows.spindles._windows import Windows
 
-_MOST_SEEDED_PIECES = 96  # About an hour. More of the seed rule's labels would add only time.
-
-
-class Prepared(NamedTuple):
-    """A recording in windows, with the spindles that were marked in it, if it was scored."""
-
-    recording: Recording
-    windows: Windows
-    marks: Events | None = None
-    scored: tuple[float, float] = (0, np.inf)
-
-    def labels(self) -> np.ndarray:
-        times = self.windows.times
-        if self.marks is None:
-            return np.full(len(times), -1)
-        known = self.windows.usable & (times >= self.scored[0]) & (times < self.scored[1])
-        return np.where(known, coverage(self.marks, times, WINDOW) > 0.5, -1)
+# A piece lasts 40 s. The posterior is narrow long before these, and more would add only time.
+_MOST_SEEDED_PIECES, _MOST_MARKED_PIECES = 96, 128
 
 
 @dataclass(eq=False)
@@ -115,18 +103,13 @@ class SpindleDetector(Saveable):
                 None if that is all of it. The rest is unlabelled, and not free of spindles.
             hypnograms: for each, a hypnogram or None; see `detect`, also for `stages` and `picks`.
         """
-        if not isinstance(signals, list | tuple):
-            signals = [signals]
-            events = events if _lists_recordings(events) else [events]
-        if not signals:
-            raise ValueError("signals is empty. Give a list of at least one recording.")
-        count = len(signals)
-        rates = [sfreq] * count if np.ndim(sfreq) == 0 else sfreq  # type: ignore[arg-type]
-        columns = {"sfreq": rates, "events": events, "scored": scored, "hypnograms": hypnograms}
-        lists = [_one_each(name, value, count) for name, value in columns.items()]
-        prepared = []
-        for signal, rate, marks, span, hypnogram in zip(signals, *lists, strict=True):
-            prepared.append(self._prepare(signal, rate, hypnogram, stages, picks, marks, span))
+        prepared: list[Prepared] = []
+        rows = by_recording(signals, events, sfreq, scored, hypnograms)
+        for signal, marks, rate, span, hypnogram in rows:
+            recording = as_recording(signal, rate, picks, self.band)
+            recording = recording.ordered_as(prepared[0].recording.names if prepared else None)
+            one = prepare(recording, SETTINGS[self.setting], self.band, hypnogram, stages)
+            prepared.append(one if marks is None else one.marked([marks], span))
         return self._fit(prepared)
 
     def detect(
@@ -152,8 +135,8 @@ class SpindleDetector(Saveable):
             stages: those to search; by default N2 and N3. Numbers allow any other numbering.
             picks: the names of the channels of a Raw or a file. By default, those of the fit.
         """
-        prepared = self._prepare(signal, sfreq, hypnogram, stages, picks, fitted=True)
-        return self._detect(prepared)[0]
+        self._check_fitted()
+        return self._detect(self._prepare(signal, sfreq, hypnogram, stages, picks))[0]
 
     def probability(
         self,
@@ -165,7 +148,8 @@ class SpindleDetector(Saveable):
         picks: Sequence[str] | str | None = None,
     ) -> pd.DataFrame:
         """The `probability` of a spindle at each `time`. It is zero where `searched` is False."""
-        windows = self._prepare(signal, sfreq, hypnogram, stages, picks, fitted=True).windows
+        self._check_fitted()
+        windows = self._prepare(signal, sfreq, hypnogram, stages, picks).windows
         chance = self._probability(windows)
         return pd.DataFrame(
             {"time": windows.times, "probability": chance, "searched": windows.usable}
@@ -178,35 +162,18 @@ class SpindleDetector(Saveable):
         hypnogram: Hypnogram | None,
         stages: Sequence[Stage] | None,
         picks: Sequence[str] | str | None,
-        marks: Marks | None = None,
-        scored: tuple[float, float] | None = None,
-        fitted: bool = False,
     ) -> Prepared:
-        if fitted:
-            self._check_fitted()
-        if stages is not None and hypnogram is None:
-            warnings.warn(
-                "Stages were chosen without a hypnogram, so all is searched.", stacklevel=3
-            )
-        names = [picks] if isinstance(picks, str) else picks
-        recording = as_recording(
-            signal, sfreq, names, self.band, self.channels_ if fitted else None
-        )
-        events = None if marks is None else merge(as_events(marks, recording))
-        if scored is not None and (np.shape(scored) != (2,) or not scored[0] < scored[1]):
-            raise ValueError(f"Each scored part must be a start and a later end, got {scored}.")
-        included = None if hypnogram is None else included_samples(hypnogram, stages, recording)
-        with jax.enable_x64(True):
-            windows = cut(
-                recording.data, recording.sfreq, SETTINGS[self.setting], self.band, included
-            )
-        if not windows.usable.any():
-            warnings.warn(
-                "Nothing was searched: the whole recording is flat, missing, marked bad, or "
-                "outside the chosen stages.",
-                stacklevel=3,
-            )
-        return Prepared(recording, windows, events, scored or (0, np.inf))
+        fitted = self.channels_ if self._fitted else None
+        recording = as_recording(signal, sfreq, picks, self.band, fitted)
+        return prepare(recording, SETTINGS[self.setting], self.band, hypnogram, stages)
+
+    @property
+    def _fitted(self) -> bool:
+        return hasattr(self, "posterior_")
+
+    @property
+    def _threshold(self) -> float:
+        return self.threshold_ if self.threshold is None else self.threshold
 
     def _features(self, windows: Windows, phase: int) -> lattice.Features:
         every = SETTINGS[self.setting].phases
@@ -238,7 +205,7 @@ class SpindleDetector(Saveable):
             phase = int(min(np.flatnonzero(known == 1) % setting.phases, default=0))
             runs.append((self._features(one, phase), known[phase :: setting.phases]))
         self.posterior_ = _sampling.sample(
-            _sampling.to_pieces(runs, _MOST_SEEDED_PIECES if seeded else None),
+            to_pieces(runs, _MOST_SEEDED_PIECES if seeded else _MOST_MARKED_PIECES),
             self.seed,
             tied=setting.adapted,
             states=setting.states if self.states is None else self.states,
@@ -250,19 +217,12 @@ class SpindleDetector(Saveable):
         if seeded:
             self.threshold_ = threshold_from_seeds(self.posterior_, runs)
         else:
-            examples = [
-                (
-                    one.windows,
-                    np.where(known < 0, np.nan, self._probability(one.windows)),
-                    one.marks,
-                )
-                for one, known in zip(prepared, labels, strict=True)
-                if one.marks is not None
-            ]
-            self.threshold_ = threshold_from_marks(examples)
+            marked = [one for one in prepared if one.marks is not None]
+            chances = [self._probability(one.windows) for one in marked]
+            self.threshold_ = threshold_from_marks(marked, chances)
         return self
 
-    def _seed_labels(self, windows: Windows) -> np.ndarray:
+    def _seed_labels(self, windows: Windows) -> Int[np.ndarray, " windows"]:
         labels = seed_labels(windows)
         return labels if self._worth_searching(windows) else np.minimum(labels, 0)
 
@@ -270,11 +230,10 @@ class SpindleDetector(Saveable):
         return not self.screen or has_spindles(windows, self.band)
 
     def _check_fitted(self) -> None:
-        if not hasattr(self, "posterior_"):
+        if not self._fitted:
             raise ValueError("The detector is not fitted. Call fit, or use detect_spindles.")
 
-    def _probability(self, windows: Windows) -> np.ndarray:
-        self._check_fitted()
+    def _probability(self, windows: Windows) -> Float[np.ndarray, " windows"]:
         fitted, given = self.posterior_.draws.means.shape[-2], len(windows.trace)
         if given != fitted:
             raise ValueError(
@@ -292,7 +251,7 @@ class SpindleDetector(Saveable):
     def _detect(self, prepared: Prepared) -> tuple[pd.DataFrame, np.ndarray]:
         """The events, and each window's probability."""
         windows, chance = prepared.windows, self._probability(prepared.windows)
-        threshold = (self.threshold or self.threshold_) if self._worth_searching(windows) else 1
+        threshold = self._threshold if self._worth_searching(windows) else 1
         return event_table(windows, chance, threshold, self.band, prepared.recording.names), chance
 
     def _detect_unaided(self, prepared: Prepared) -> tuple[pd.DataFrame, np.ndarray]:
@@ -336,22 +295,3 @@ def detect_spindles(
     """
     detector = SpindleDetector(**options)
     return detector._detect_unaided(detector._prepare(signal, sfreq, hypnogram, stages, picks))[0]
-
-
-def _lists_recordings(events: Any) -> bool:
-    """Whether this is a list of one recording's events, and not itself those events."""
-    if not isinstance(events, list | tuple) or len(events) != 1:
-        return False
-    return isinstance(events[0], mne.Annotations) or np.shape(events[0]) != (2,)
-
-
-def _one_each(name: str, values: Any, count: int) -> Sequence[Any]:
-    if values is None:
-        return [None] * count
-    listed = isinstance(values, list | tuple) or (name == "sfreq" and np.ndim(values) == 1)
-    if not listed or len(values) != count:
-        found = f"{len(values)} entries" if listed else f"a {type(values).__name__}"
-        raise ValueError(
-            f"{name} must be a list with an entry for each of {count} recording(s), got {found}."
-        )
-    return values

@@ -9,10 +9,9 @@ import pandas as pd
 
 from jaxssm.io import output_folder, read_recording, write_table
 from jaxssm.report._spindles import Findings, spindle_page
-from jaxssm.workflows.spindles._detector import Prepared, SpindleDetector
-from jaxssm.workflows.spindles._marks import as_events
-from jaxssm.workflows.spindles._sampling import diagnostics_table
-from jaxssm.workflows.spindles._scoring import event_f1, merge
+from jaxssm.workflows.spindles._detector import SpindleDetector
+from jaxssm.workflows.spindles._prepared import Prepared
+from jaxssm.workflows.spindles._scoring import event_f1
 
 _VOLTAGES = {"eeg", "eog", "ecg", "emg", "seeg", "ecog", "dbs"}
 _LARGEST_VOLTS = 0.01
@@ -33,14 +32,13 @@ def run(
     show: Callable[[str], None],
 ) -> str:
     """Fit the detector unless it is fitted, write what it finds, and return a summary."""
-    saved = hasattr(detector, "posterior_")
+    saved = detector._fitted
     with warnings.catch_warnings(record=True) as caught:
         show(f"Reading {file.name}")
         raw = read_recording(file, sfreq)
-        prepared = detector._prepare(raw, None, hypnogram, stages, channels, fitted=saved)
+        prepared = detector._prepare(raw, None, hypnogram, stages, channels)
         if labels:
-            marks = merge(np.concatenate([as_events(one, prepared.recording) for one in labels]))
-            prepared = prepared._replace(marks=marks, scored=(0, scored_until or np.inf))
+            prepared = prepared.marked(labels, (0, scored_until or np.inf))
             _warn_if_marks_stop(prepared)
         show("Detecting" if saved else "Sampling the classifier")
         if labels and not saved:
@@ -52,12 +50,12 @@ def run(
         warnings.warn(caution, stacklevel=2)
 
     show("Writing the report")
-    fitted = hasattr(detector, "posterior_")
-    threshold = (detector.threshold or detector.threshold_) if fitted else None
+    fitted = detector._fitted
+    threshold = detector._threshold if fitted else None
     found = _findings(prepared, events, probability, threshold)
     method = _method(detector, prepared, saved)
     facts = _agreement(prepared, events, trained=not saved)
-    diagnostics = diagnostics_table(detector.posterior_) if fitted else None
+    diagnostics = detector.posterior_.diagnostics() if fitted else None
     page = spindle_page(file.name, found, method, facts, diagnostics, cautions)
     column = "amplitude_uv" if found.unit == "µV" else "amplitude"
     with output_folder(out, overwrite) as folder:
@@ -112,7 +110,7 @@ def _findings(
 def _method(detector: SpindleDetector, prepared: Prepared, saved: bool) -> str:
     if not prepared.windows.usable.any():
         return "Nothing was searched."
-    if not hasattr(detector, "posterior_") or not detector._worth_searching(prepared.windows):
+    if not detector._fitted or not detector._worth_searching(prepared.windows):
         return "No burst in the spindle band stands out from what the background gives by chance."
     if saved:
         return "The classifier was loaded from a saved model."

@@ -10,8 +10,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxssm.io import read_table
+from jaxssm.workflows.spindles._events import Events
 from jaxssm.workflows.spindles._recording import Recording
-from jaxssm.workflows.spindles._scoring import Events
 
 Marks: TypeAlias = ArrayLike | pd.DataFrame | mne.Annotations | str | os.PathLike[str]
 

@@ -3,8 +3,8 @@
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TypeAlias
+from dataclasses import dataclass, replace
+from typing import Self, TypeAlias
 
 import mne
 import numpy as np
@@ -31,6 +31,13 @@ class Recording:
     def duration(self) -> float:
         return self.data.shape[1] / self.sfreq
 
+    def ordered_as(self, names: Sequence[str] | None) -> Self:
+        """With its channels in the order of `names`, if those are its channels."""
+        if not names or not self.names or sorted(names) != sorted(self.names):
+            return self
+        data = self.data[[self.names.index(name) for name in names]]
+        return replace(self, data=data, names=list(names))
+
     def onsets(self, annotations: mne.Annotations) -> np.ndarray:
         """Seconds from the first sample. MNE counts from before any cropping."""
         attached = self.raw and (annotations is self.raw.annotations or annotations.orig_time)
@@ -40,17 +47,20 @@ class Recording:
 def as_recording(
     signal: Signal,
     sfreq: float | None,
-    picks: Sequence[str] | None,
+    picks: Sequence[str] | str | None,
     band: tuple[float, float],
     fitted: Sequence[str] | None = None,
 ) -> Recording:
     """Without `picks`, the channels are those `fitted`; another may stand in for a lone one."""
+    picks = [picks] if isinstance(picks, str) else None if picks is None else list(picks)
     if isinstance(signal, str | os.PathLike):
         signal = read_recording(signal, sfreq)
     if isinstance(signal, mne.io.BaseRaw):
         if not picks and fitted and (len(fitted) > 1 or fitted[0] in signal.ch_names):
             picks = fitted
         recording = _from_raw(signal, sfreq, picks)
+    elif picks:
+        raise ValueError("An array has no channel names for picks=. Index its rows instead.")
     else:
         recording = _from_array(signal, sfreq)
     if recording.sfreq < (least := 2.5 * band[1]):

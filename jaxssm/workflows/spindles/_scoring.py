@@ -1,48 +1,9 @@
-"""Events as (onset, duration) in seconds: from flags, to flags, and against each other."""
+"""How well detected events agree with marked ones."""
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 from scipy.sparse import csgraph, csr_array
 
-from jaxssm.workflows.spindles._settings import SHORTEST
-
-Events = Float[np.ndarray, "events 2"]
-
-
-def runs(flags: Bool[np.ndarray, " steps"]) -> Int[np.ndarray, "runs 2"]:
-    """The first index of each run of True, and the index after its last."""
-    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
-
-
-def lasting_runs(flags: Bool[np.ndarray, " steps"], hop: float) -> Int[np.ndarray, "runs 2"]:
-    """The runs that are as long as a spindle, to the nearest step."""
-    found = runs(flags)
-    return found[found[:, 1] - found[:, 0] >= round(SHORTEST / hop)]
-
-
-def to_events(spans: Int[np.ndarray, "runs 2"], times: np.ndarray, hop: float) -> Events:
-    return np.column_stack([times[spans[:, 0]] - hop / 2, (spans[:, 1] - spans[:, 0]) * hop])
-
-
-def merge(events: Events) -> Events:
-    """The union of events that may overlap, in order of time."""
-    if not len(events):
-        return events
-    onsets, durations = events[np.argsort(events[:, 0])].T
-    ends = np.maximum.accumulate(onsets + durations)
-    first = np.concatenate([[True], onsets[1:] > ends[:-1]])
-    return np.column_stack([onsets[first], ends[np.roll(first, -1)] - onsets[first]])
-
-
-def coverage(events: Events, times: np.ndarray, width: float) -> Float[np.ndarray, " steps"]:
-    """The share of each window, centred on `times`, that lies within an event."""
-    if not len(events):
-        return np.zeros(len(times))
-    onsets, durations = merge(events).T
-    edges = np.column_stack([onsets, onsets + durations]).ravel()
-    elapsed = np.cumsum(np.column_stack([0 * durations, durations]))
-    before, after = (np.interp(times + side * width / 2, edges, elapsed) for side in (-1, 1))
-    return (after - before) / width
+from jaxssm.workflows.spindles._events import Events
 
 
 def count_matches(found: Events, marked: Events, overlap: float = 0.2) -> int:

@@ -3,26 +3,30 @@
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float
 from scipy import ndimage, special
 
 from jaxssm import lattice
 from jaxssm.workflows.spindles import _sampling
-from jaxssm.workflows.spindles._scoring import Events, count_matches, lasting_runs, to_events
-from jaxssm.workflows.spindles._windows import Windows
+from jaxssm.workflows.spindles._events import lasting_runs, to_events
+from jaxssm.workflows.spindles._pieces import Labelled
+from jaxssm.workflows.spindles._prepared import Prepared
+from jaxssm.workflows.spindles._scoring import count_matches
 
 _CANDIDATES = special.expit(np.linspace(-4, 3, 57))
 _SEED_SHARE = 0.8
 
 
-def threshold_from_marks(examples: Sequence[tuple[Windows, np.ndarray, Events]]) -> float:
-    """The one with the best event F1, smoothed so that a lucky spike does not win.
-
-    Each example is a recording, its probabilities (NaN where it has no labels) and its marks.
-    """
+def threshold_from_marks(
+    recordings: Sequence[Prepared], probabilities: Sequence[Float[np.ndarray, " windows"]]
+) -> float:
+    """The one with the best event F1 where there are labels, smoothed so that luck does not win."""
     matches, sizes = np.zeros((2, len(_CANDIDATES)))
-    for windows, chance, marks in examples:
-        centres = np.searchsorted(windows.times, marks[:, 0] + marks[:, 1] / 2)
-        marks = marks[~np.isnan(chance[centres.clip(max=len(chance) - 1)])]
+    for one, probability in zip(recordings, probabilities, strict=True):
+        assert one.marks is not None
+        windows, known = one.windows, one.labels() >= 0
+        centres = np.searchsorted(windows.times, one.marks[:, 0] + one.marks[:, 1] / 2)
+        marks, chance = one.marks[known[centres.clip(max=len(known) - 1)]], probability * known
         for n, threshold in enumerate(_CANDIDATES):
             spans = lasting_runs(chance > threshold, windows.hop)
             matches[n] += count_matches(to_events(spans, windows.times, windows.hop), marks)
@@ -32,7 +36,7 @@ def threshold_from_marks(examples: Sequence[tuple[Windows, np.ndarray, Events]])
     return float(_CANDIDATES[best[len(best) // 2]])
 
 
-def threshold_from_seeds(posterior: lattice.Posterior, runs: Sequence[_sampling.Labelled]) -> float:
+def threshold_from_seeds(posterior: lattice.Posterior, runs: Sequence[Labelled]) -> float:
     """Somewhat below the seeds' typical probability, which is lower the fewer they are."""
     chances = [
         _sampling.predict(posterior, features).probabilities[labels == 1, 1]

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import mne
 import numpy as np
 import pandas as pd
@@ -63,6 +65,7 @@ def test_no_spindles_give_an_empty_table(detector):
     for events in (
         detect_spindles(quiet, 100),
         detect_spindles(alpha, 100),
+        detect_spindles(quiet * (1 + 9 * (t % 15 < 2)), 100),
         detector.detect(quiet, 100),
     ):
         pd.testing.assert_frame_equal(events, full.iloc[:0])
@@ -98,6 +101,18 @@ def test_channels_go_by_name_and_events_become_annotations(detector):
     np.testing.assert_allclose(marks.onset, events["onset"], atol=1e-6)
     with pytest.raises(ValueError, match="no channel 'C4'"):
         detector.detect(raw.drop_channels("C4"))
+
+
+def test_recordings_may_order_their_channels_differently(monkeypatch):
+    monkeypatch.setattr(SpindleDetector, "_fit", lambda self, prepared: prepared)
+    first, second = SpindleDetector().fit([as_raw(EEG), as_raw(EEG[::-1], ["C4", "C3"])])
+    np.testing.assert_array_equal(first.windows.trace, second.windows.trace)
+
+
+def test_a_model_saved_by_the_first_release_still_detects():
+    """The file holds `SpindleDetector(chains=1, warmup=400, draws=24).fit(*night(), 100)`."""
+    saved = jaxssm.load(Path(__file__).with_name("format-1.safetensors"))
+    assert f1(saved.detect(EEG, 100), TRUTH) > 0.9
 
 
 def test_saves_and_loads(detector, tmp_path):

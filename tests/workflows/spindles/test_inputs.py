@@ -3,10 +3,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from jaxssm.workflows.spindles._events import coverage, merge
 from jaxssm.workflows.spindles._hypnogram import included_samples
 from jaxssm.workflows.spindles._marks import as_events
 from jaxssm.workflows.spindles._recording import as_recording
-from jaxssm.workflows.spindles._scoring import count_matches, coverage, merge
+from jaxssm.workflows.spindles._scoring import count_matches
 
 BAND = (11, 16)
 RECORDING = as_recording(np.zeros(120 * 50), 50, None, BAND)
@@ -77,7 +78,8 @@ def test_annotations_of_a_cropped_recording_count_from_its_first_sample():
     [
         ("W\n2\n3\nR\n", None),
         ("nan\n2.000e+00\n3.000e+00\n4.000e+00\n", None),
-        ("[hypnogram]\n0\n2\n3\n4\n", None),
+        ("stage\n0\n2\n3\n4\n", None),
+        ("[hypnogram]\n3\n2\n0\n4\n", None),
         ("[hypnogram]\n5\n2\n1\n4\n", ["0", "1", "2"]),
         ("Sleep stage W\nSleep stage 2\nSleep stage 4\nSleep stage R\n", None),
         ("epoch;Stage\n1;Wake\n2;N2\n3;N3\n4;REM\n", None),
@@ -89,6 +91,15 @@ def test_hypnogram_files(tmp_path, text, stages):
     (tmp_path / "stages.txt").write_text(text)
     included = included_samples(tmp_path / "stages.txt", stages, RECORDING)
     np.testing.assert_array_equal(included, np.repeat([False, True, True, False], 1500))
+
+
+def test_a_hypnogram_has_one_decimal_mark(tmp_path):
+    path = tmp_path / "stages.csv"
+    path.write_text("Onset (s);Duration (s);Stage\n0;59,5;W\n59,5;1.500;N2\n")
+    assert included_samples(path, None, RECORDING).sum() == 60.5 * 50
+    path.write_text("onset;duration;stage\n0;60;W\n60;1,500;N2\n")
+    with pytest.raises(ValueError, match="decimals or thousands"):
+        included_samples(path, None, RECORDING)
 
 
 @pytest.mark.parametrize(
@@ -126,6 +137,11 @@ def test_default_channels(names, chosen):
 def test_bad_recordings(signal, sfreq, message):
     with pytest.raises(ValueError, match=message):
         as_recording(signal, sfreq, None, BAND)
+
+
+def test_an_array_has_no_names_to_pick():
+    with pytest.raises(ValueError, match="Index its rows"):
+        as_recording(np.zeros((2, 3000)), 100, "C3", BAND)
 
 
 def test_scoring():

@@ -1,0 +1,119 @@
+"""Sampling the fusion model under NumPyro."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
+from numpyro.infer.mcmc import MCMC
+
+from jaxssm import hmm
+from jaxssm.lattice._checks import check_features, check_labels, check_sizes
+from jaxssm.lattice._gibbs import unpadded
+from jaxssm.lattice._inference import emissions, fill_missing, paired_chain
+from jaxssm.lattice._kernel import BlockedGibbs
+from jaxssm.lattice._model import Features, FusionModel
+from jaxssm.lattice._posterior import Posterior
+from jaxssm.lattice._prior import Prior
+from jaxssm.numerics import compiled
+
+
+def sample_posterior(
+    key: PRNGKeyArray,
+    features: Features,
+    labels: Int[ArrayLike, "*sequences steps"],
+    *,
+    classes: int = 2,
+    states: int = 6,
+    prior: Prior | None = None,
+    chains: int = 4,
+    warmup: int = 500,
+    draws: int = 100,
+    thinning: int = 5,
+) -> Posterior:
+    """Sample the fusion model by blocked Gibbs sweeps. Call `.check()` on the result.
+
+    Args:
+        key: the source of randomness.
+        features: one sequence, or several on a leading axis. Pad a short one at its end with steps
+            that are neither observed nor labelled.
+        labels: each step's class, or −1 where it is unknown.
+        classes: how many there are.
+        states: how many hidden states there are; at least one for each class.
+        prior: by default `Prior.from_features(features)`, the chapter's.
+        chains: how many chains run, each from a random start of its own.
+        warmup: the sweeps that each chain discards.
+        draws: the draws that each chain keeps.
+        thinning: the sweeps from one draw to the next.
+    """
+    sizes = _Sizes(classes, states, chains, warmup, draws, thinning)
+    for name, least in zip(sizes._fields, (2, classes, 1, 0, 4, 1), strict=True):
+        if getattr(sizes, name) < least:
+            raise ValueError(f"{name} must be at least {least}, got {getattr(sizes, name)}.")
+    check_features(features, leading=(1, 2))
+    labels = check_labels(labels, features, classes)
+    prior = Prior.from_features(features) if prior is None else prior
+    check_sizes(features, prior.centre.shape)
+    sizes = _Sizes(*map(operator.index, sizes))  # NumPy integers would be traced.
+    return _sample(key, features, labels, prior, sizes)
+
+
+class _Sizes(NamedTuple):
+    classes: int
+    states: int
+    chains: int
+    warmup: int
+    draws: int
+    thinning: int
+
+
+def _in_turn(run_chain: Callable) -> Callable:
+    # NumPyro's own "sequential" is a Python loop, which would compile the sweep for each chain.
+    return functools.partial(lax.map, run_chain)
+
+
+@compiled
+def _sample(
+    key: PRNGKeyArray, features: Features, labels: Array, prior: Prior, sizes: _Sizes
+) -> Posterior:
+    if labels.ndim == 1:
+        features, labels = jax.tree.map(lambda x: x[None], (features, labels))
+    features = fill_missing(features)
+    prior = jax.tree.map(lambda x: jnp.asarray(x, features.means.dtype), prior)
+    mcmc = MCMC(
+        BlockedGibbs(sizes.states, sizes.classes),
+        num_warmup=sizes.warmup,
+        num_samples=sizes.draws * sizes.thinning,
+        thinning=sizes.thinning,
+        num_chains=sizes.chains,
+        chain_method=_in_turn,
+        progress_bar=False,
+    )
+    mcmc.run(key, features, labels, prior)
+    draws = mcmc.get_samples(group_by_chain=True)
+    summarise = functools.partial(_summarise, features=features, labels=labels)
+    return Posterior(draws, lax.map(functools.partial(lax.map, summarise), draws))
+
+
+def _summarise(model: FusionModel, features: Features, labels: Array) -> dict[str, Array]:
+    def one(features: Features, labels: Array) -> tuple[Array, Array, Array]:
+        log_emissions, _ = emissions(model, features)
+        smoothed = hmm.smooth(*paired_chain(model, log_emissions, labels))
+        unlabelled = hmm.log_likelihood(model.initial, model.transition, log_emissions)
+        return smoothed.probabilities, smoothed.log_likelihood, unlabelled
+
+    pairs, joint, unlabelled = jax.vmap(one)(features, labels)
+    real = unpadded(features.observed, labels)[..., None]
+    visits = jnp.sum(jnp.where(real, pairs, 0), axis=(0, 1)).reshape(model.label_initial.shape)
+    sizes = visits.sum(axis=0)
+    shares = visits / jnp.where(sizes > 0, sizes, 1)[None]
+    return {
+        "joint_log_likelihood": joint.sum(),
+        "label_log_likelihood": jnp.where(jnp.any(labels >= 0), jnp.sum(joint - unlabelled), 0),
+        "class_share": sizes / jnp.maximum(sizes.sum(), 1),
+        "class_means": jnp.einsum("dk,djf->kjf", shares, model.means),
+    }
