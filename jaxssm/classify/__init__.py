@@ -3,6 +3,7 @@
 from jaxssm.classify._hmm import HMMClassifier
 from jaxssm.classify._ica import GenerativeICA
 from jaxssm.classify._iohmm import IOHMMClassifier
+from jaxssm.classify._recordings import RecordingClassifier
 from jaxssm.classify._spectra import SlidingSpectra
 from jaxssm.classify._state_space import StateSpaceClassifier
 
@@ -10,6 +11,7 @@ __all__ = [
     "GenerativeICA",
     "HMMClassifier",
     "IOHMMClassifier",
+    "RecordingClassifier",
     "SlidingSpectra",
     "StateSpaceClassifier",
 ]

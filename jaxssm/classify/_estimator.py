@@ -112,6 +112,13 @@ class Estimator(Saveable, BaseEstimator):
                 what = "a whole number" if whole else "a number"
                 raise ValueError(f"{name} must be {what}, {bound:g} or more; got {value!r}.")
 
+    def _check_shares(self, *names: str) -> None:
+        for name in names:
+            if not (
+                isinstance(value := getattr(self, name), numbers.Real) and 0 <= float(value) < 1
+            ):
+                raise ValueError(f"{name} must be from 0 to under 1, got {value!r}.")
+
     def _rate(self, given: float | None) -> float | None:
         """The sampling rate, from an option or from the training Epochs."""
         if given is None:

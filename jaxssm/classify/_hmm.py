@@ -12,9 +12,7 @@ from jaxssm.classify._estimator import EpochArray
 from jaxssm.classify._features import Scaler
 from jaxssm.numerics import Fit
 
-_RAREST = (
-    1e-12  # A start or a move that training never saw makes an epoch unlikely, not impossible.
-)
+_RAREST = 1e-12  # A move that training never saw makes an epoch unlikely, not impossible.
 
 
 class HMMClassifier(Classifier):

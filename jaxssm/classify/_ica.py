@@ -1,6 +1,7 @@
 """The generative ICA classifier."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
@@ -8,14 +9,11 @@ from scipy.special import logsumexp, softmax
 from sklearn.utils.validation import check_is_fitted
 
 from jaxssm import ica
-from jaxssm.classify._calibration import calibrate
-from jaxssm.classify._classifier import Classifier, Evidence, Scores, Targets
+from jaxssm.classify._calibration import Calibration, calibrate
+from jaxssm.classify._classifier import Classifier, Evidence, Targets
 from jaxssm.classify._estimator import EpochArray, EpochsLike
-from jaxssm.classify._levelling import Leveller
+from jaxssm.classify._levelling import Leveller, thin
 from jaxssm.numerics import Fit
-
-# The pooled model is only where the classes start from, so it is fitted on thinned samples.
-_POOLED_SAMPLES, _POOLED_SAMPLES_PER_WEIGHT, _FEWEST_STEPS = 4000, 12, 16
 
 
 class GenerativeICA(Classifier):
@@ -31,7 +29,8 @@ class GenerativeICA(Classifier):
         shrinkage: how far, in standard errors, a class must depart from the pooled model before
             the departure counts in full.
         compression: from 0 to under 1; how much of each source's change in loudness between epochs
-            is levelled away, so that bursts and artefacts do not dominate.
+            is levelled away, so that bursts and artefacts do not dominate. The default is 0.5,
+            or 0 with shared mixing, which needs those changes to find its sources.
         finetune: if above 0, the class posterior is then raised by gradient ascent, and this is the
             relative change expected of each parameter. Try 0.01, with hundreds of epochs.
         calibrate: fit the probabilities by inner cross-validation.
@@ -57,12 +56,12 @@ class GenerativeICA(Classifier):
         shared_mixing: bool = False,
         *,
         shrinkage: float = 1.0,
-        compression: float = 0.5,
+        compression: float | None = None,
         finetune: float = 0.0,
         calibrate: bool = True,
         plain: bool = False,
         max_iter: int = 500,
-        tol: float = 3e-5,
+        tol: float = 1e-4,
     ) -> None:
         self.ar_order = ar_order
         self.n_mixtures = n_mixtures
@@ -103,16 +102,14 @@ class GenerativeICA(Classifier):
 
     def _fit(self, X: EpochArray, targets: Targets) -> Evidence | None:
         self._check_options(ar_order=0, n_mixtures=1, max_iter=1, tol=0.0)
-        self._check_options(shrinkage=0.0, compression=0.0, finetune=0.0)
-        if self.compression >= 1:
-            raise ValueError(f"compression must be under 1, got {self.compression}.")
-        leveller = Leveller.fit(X, None if self.plain else self.compression)
+        self._check_options(shrinkage=0.0, finetune=0.0)
+        leveller = Leveller.fit(X, self._compression())
         white, loudness = leveller.apply(X)
         self._check_samples(white, targets)
-        y, stride = jax.device_put(white), _stride(*white.shape)
-        pooled = ica.fit(
-            y, self.ar_order, max_iterations=self.max_iter, tolerance=self.tol, stride=stride
-        )
+        # Dynamics need every sample, and shared sources are told apart by rare, large ones.
+        whole = self.plain or self.ar_order or self.shared_mixing
+        y = jax.device_put(white if whole else thin(white))
+        pooled = ica.fit(y, self.ar_order, max_iterations=self.max_iter, tolerance=self.tol)
 
         finetuning = self.finetune > 0 and not self.plain
         calibrating = self.calibrate and not self.plain
@@ -121,8 +118,8 @@ class GenerativeICA(Classifier):
         fits = [self._fit_classes(pooled.params, y, targets, subset) for subset in subsets]
 
         def cross_validated() -> Evidence:
-            scores = np.stack([_scores(fit.params, y) for fit in fits[1:]])
-            return Evidence(scores[np.argmax(held_out, axis=0), np.arange(len(X))], loudness)
+            joint = _held_out([fit.params for fit in fits[1:]], np.argmax(held_out, axis=0), y)
+            return Evidence(logsumexp(joint, axis=2) / (y.shape[1] - self.ar_order), loudness)
 
         if finetuning:
             sharpness = calibrate(*cross_validated(), targets.labels).sharpness
@@ -133,6 +130,14 @@ class GenerativeICA(Classifier):
         self._record([pooled, fits[0]])
         self._keep(jax.device_get(fits[0].params), leveller)
         return cross_validated() if calibrating else None
+
+    def _compression(self) -> float | None:
+        if self.plain:
+            return None
+        if self.compression is None:
+            return 0.0 if self.shared_mixing else 0.5
+        self._check_shares("compression")
+        return self.compression
 
     def _check_samples(self, white: np.ndarray, targets: Targets) -> None:
         _, times, sources = white.shape
@@ -212,22 +217,25 @@ class GenerativeICA(Classifier):
         return ica.Mixture(ica.ICA(*regimes), log_weights)
 
     def _evidence(self, X: EpochArray) -> Evidence:
+        if X.shape[2] < self.ar_coefs_.shape[-1] + 2:
+            raise ValueError(f"Epochs of {X.shape[2]} samples are too short. Lengthen them.")
         white, loudness = Leveller(*self._leveller_).apply(X)
         mixture = self._mixture()
-        steps = X.shape[2] - mixture.regimes.order
-        raw = self._calibration_[1] is None
-        return Evidence(_scores(mixture, white) * (steps if raw else 1), loudness)
+        scores = logsumexp(ica.regime_log_likelihoods(mixture, white), axis=2)
+        # Calibrated scores are per step, which keeps their scale if the epochs change length.
+        calibrated = Calibration(*self._calibration_).weights is not None
+        return Evidence(
+            scores / (X.shape[2] - mixture.regimes.order if calibrated else 1), loudness
+        )
 
 
-def _scores(mixture: ica.Mixture, y: Array | np.ndarray) -> Scores:
-    """Each class's log-likelihood per step, which keeps its scale if epochs change length."""
-    joint = np.asarray(ica.regime_log_likelihoods(mixture, y))
-    return logsumexp(joint, axis=2) / (y.shape[1] - mixture.regimes.order)
-
-
-def _stride(epochs: int, times: int, sources: int) -> int:
-    enough = max(_POOLED_SAMPLES, _POOLED_SAMPLES_PER_WEIGHT * sources**2)
-    return max(1, min(epochs * times // enough, times // _FEWEST_STEPS))
+@jax.jit
+def _held_out(
+    mixtures: list[ica.Mixture], folds: np.ndarray, y: Array
+) -> Float[Array, "epochs classes regimes"]:
+    """Each epoch under the model of its own fold."""
+    own = jax.tree.map(lambda *leaves: jnp.stack(leaves)[folds], *mixtures)
+    return jax.vmap(ica.regime_log_likelihoods)(own, y[:, None])[:, 0]
 
 
 def _class_contrast(mixture: ica.Mixture) -> Float[np.ndarray, " sources"]:

@@ -12,19 +12,21 @@ from jaxssm.classify._classifier import Classifier, Evidence, Targets
 from jaxssm.classify._estimator import EpochArray
 from jaxssm.classify._features import Scaler
 
+_DECAY = 0.16
+
 
 class IOHMMClassifier(Classifier):
     """An input–output HMM, whose networks turn each frame into moves and class probabilities.
 
-    X is (epochs, features, frames), such as `SlidingSpectra` gives, in the order of recording. It is
-    cut into `n_folds` stretches. Each stretch stops the training of one model on the rest, and the
-    models' scores are averaged.
+    X is (epochs, features, frames), such as `SlidingSpectra` gives, in the order of recording.
+    It is cut into `n_folds` stretches. Each stretch stops the training of one model on the rest,
+    and the models' scores are averaged.
 
     Args:
         objective: "apposite", "continual" or "endpoint"; see `jaxssm.iohmm.class_scores`.
         n_states: the number of hidden states. With 1 this is the static MLP.
         n_hidden: the tanh units in each network.
-        weight_decay: the precision of a Gaussian prior on each weight.
+        shrinkage: the weight decay, in units that grow as the noise in the gradient does.
         n_folds: the number of stretches, and so of models.
         calibrate: fit the probabilities on the held-out stretches.
         plain: one model, stopped on the last stretch, with no weight decay or calibration, as in
@@ -46,19 +48,19 @@ class IOHMMClassifier(Classifier):
         n_states: int = 3,
         n_hidden: int = 16,
         *,
-        weight_decay: float = 10.0,
+        shrinkage: float = 1.0,
         n_folds: int = 5,
         calibrate: bool = True,
         plain: bool = False,
-        learning_rate: float = 0.01,
+        learning_rate: float = 0.005,
         max_iter: int = 2000,
-        patience: int = 30,
+        patience: int = 50,
         seed: int = 0,
     ) -> None:
         self.objective = objective
         self.n_states = n_states
         self.n_hidden = n_hidden
-        self.weight_decay = weight_decay
+        self.shrinkage = shrinkage
         self.n_folds = n_folds
         self.calibrate = calibrate
         self.plain = plain
@@ -72,7 +74,7 @@ class IOHMMClassifier(Classifier):
         return self.n_folds
 
     def _fit(self, X: EpochArray, targets: Targets) -> Evidence | None:
-        self._check_options(n_states=1, n_hidden=1, weight_decay=0.0, learning_rate=0.0)
+        self._check_options(n_states=1, n_hidden=1, shrinkage=0.0, learning_rate=0.0)
         self._check_options(max_iter=1, patience=1, seed=0)
         scaler = Scaler.fit(X)
         frames, labels = jax.device_put(scaler.apply(X)), targets.labels
@@ -83,6 +85,8 @@ class IOHMMClassifier(Classifier):
         # The calibration brings the classes' frequencies back in.
         weights = len(X) / len(self.classes_) / np.bincount(labels)[labels] if calibrating else None
         folds = targets.held_out()[-1:] if self.plain else targets.held_out()
+        labelled = 1 if self.objective == "endpoint" else frames.shape[1]
+        noise = labelled * (len(X) * frames.shape[2]) ** 0.5
         fits = [
             iohmm.fit(
                 _start(self._sizes_, self.seed, number),
@@ -91,7 +95,7 @@ class IOHMMClassifier(Classifier):
                 self.objective,
                 validation=fold,
                 weights=weights,
-                weight_decay=0.0 if self.plain else float(self.weight_decay),
+                weight_decay=0.0 if self.plain else _DECAY * self.shrinkage * noise,
                 learning_rate=float(self.learning_rate),
                 max_iterations=self.max_iter,
                 patience=self.patience,

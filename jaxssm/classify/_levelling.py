@@ -11,6 +11,7 @@ _NULL = 1e-9  # A direction with less than this share of the largest variance is
 _QUIETEST = 1e-4  # of an epoch's mean variance; a dead direction is not turned up without bound
 _SILENCE = 1e-12
 _ROUNDS = 4
+_FEWEST_SAMPLES, _STEPS_PER_SOURCE, _FEWEST_STEPS = 2400, 4, 32
 
 
 def _power(covs: np.ndarray, exponent: float, floor: float) -> np.ndarray:
@@ -74,3 +75,17 @@ class Leveller(NamedTuple):
         gains = _power(covs / loudness, -self.compression / 2, _QUIETEST) / np.sqrt(loudness)
         gains /= np.sqrt(_mean_variance(gains @ covs @ gains))
         return white.mT @ gains, np.log(loudness[:, 0])
+
+
+def thin(white: Float[np.ndarray, "epochs times components"]) -> np.ndarray:
+    """Fewer samples of long epochs, adjusted so that each epoch keeps its covariance exactly.
+
+    Classes differ mostly in their covariances, and a few thousand samples tell the rest.
+    """
+    epochs, times, sources = white.shape
+    enough = max(_FEWEST_SAMPLES / epochs, _STEPS_PER_SOURCE * sources, _FEWEST_STEPS)
+    if (stride := int(times / enough)) < 2:
+        return white
+    kept = white[:, ::stride]
+    whole, part = (y.mT @ y / y.shape[1] for y in (white, kept))
+    return kept @ (_power(part, -0.5, _SILENCE) @ _power(whole, 0.5, 0.0))

@@ -28,7 +28,7 @@ _MATRICES = (
 class StateSpaceClassifier(Classifier):
     """One factorial state-space model for each class, and Bayes' rule between them.
 
-    X is (epochs, channels, times). Unlike ICA, the model has sensor noise and any number of sources.
+    X is (epochs, channels, times). Unlike ICA, it has sensor noise and any number of sources.
     A model of all epochs is fitted first, and each class starts from it.
 
     Args:
@@ -68,10 +68,8 @@ class StateSpaceClassifier(Classifier):
         self.tol = tol
 
     def _fit(self, X: EpochArray, targets: Targets) -> Evidence | None:
-        self._check_options(shrinkage=0.0, compression=0.0, max_iter=1, tol=0.0)
-        for name in ("shrinkage", "compression"):
-            if getattr(self, name) >= 1:
-                raise ValueError(f"{name} must be under 1, got {getattr(self, name)}.")
+        self._check_options(max_iter=1, tol=0.0)
+        self._check_shares("shrinkage", "compression")
         leveller = Leveller.fit(X, None if self.plain else self.compression)
         white, loudness = leveller.apply(X)
         start = factorial.initialize(white, *self._sources_and_rate(white.shape[2]))

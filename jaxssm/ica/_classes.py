@@ -63,7 +63,7 @@ def _size(offsets: Offsets, corner: Array) -> Float[Array, ""]:
 
 
 @functools.partial(
-    jax.jit, static_argnames=("classes", "regimes", "shared_mixing", "max_iterations", "stride")
+    jax.jit, static_argnames=("classes", "regimes", "shared_mixing", "max_iterations")
 )
 @full_precision
 def fit_classes(
@@ -78,7 +78,6 @@ def fit_classes(
     include: Bool[Array, " epochs"] | None = None,
     max_iterations: int = 300,
     tolerance: Scalar = 1e-6,
-    stride: int = 1,
 ) -> Fit[Mixture]:
     """Fit each class, from the `pooled` model that `fit` gave.
 
@@ -95,7 +94,7 @@ def fit_classes(
         shrinkage: the size under which a departure is taken for noise, in standard errors
             estimated from the spread between epochs. Zero gives maximum likelihood.
         include: the epochs to learn from. Folds chosen this way share one compilation.
-        max_iterations, tolerance, stride: as in `fit`.
+        max_iterations, tolerance: as in `fit`.
     """
     check_signal(y, "epochs, steps, channels", pooled.order, pooled.unmixing.shape[-1])
     check_labels(labels, len(y), classes)
@@ -107,24 +106,23 @@ def fit_classes(
     displace = displacer(origin, epochs, shared_mixing)
 
     deviations = _deviations(pooled, epochs, labels, shares)
+    eye = jnp.eye(sources, dtype=y.dtype)
+    if shared_mixing:  # Only the sources' scales can differ.
+        deviations *= eye[None]
     variance = members.sum(axis=1) @ jnp.sum(deviations**2, axis=(1, 2)) / counts.sum() / sources
     variance = jnp.maximum(variance, 1e-6) * jnp.mean(1 / counts) * (1 - 1 / max(classes, 2))
     error = jnp.sqrt(variance)
 
-    eye = jnp.eye(sources, dtype=y.dtype)
     # Unequal singular values keep the penalty's second derivative finite from the start.
     relative = (1e-6 * eye * jnp.arange(1, sources + 1)[None])[None, None]
     if regimes > 1:
-        free = eye[None] if shared_mixing else 1
-        relative += _spread_regimes(free * deviations, shares, regimes)
+        relative += _spread_regimes(deviations, shares, regimes)
     start = Offsets.zero(origin)
     start = start._replace(relative=start.relative + relative)
-    if pooled.order == 0:
-        epochs, stride = epochs[..., ::stride], 1
 
     def objective(offsets: Offsets) -> Array:
         mixture = displace(offsets)
-        likelihood = shares.sum(axis=1) @ scores(mixture, epochs, labels, stride)
+        likelihood = shares.sum(axis=1) @ scores(mixture, epochs, labels)
         # One imagined epoch in each regime keeps its weight above zero.
         weight_prior = mixture.log_weights.sum(axis=1) @ (1 / counts) / epochs.shape[-1]
         penalty = shrinkage * error / regimes**0.5 * _size(offsets, _CORNER * error)

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int
 
@@ -11,18 +12,16 @@ from jaxssm.ica._model import ICA, Mixture
 SMOOTHING = 0.02
 
 
-def lagged(signal: Float[Array, "*batch steps"], order: int, stride: int = 1) -> list[Array]:
-    """The signal at lags 0 to `order`, at every `stride`-th step that has a full past."""
+def lagged(signal: Float[Array, "*batch steps"], order: int) -> list[Array]:
+    """The signal at lags 0 to `order`, at every step that has a full past."""
     steps = signal.shape[-1]
-    return [signal[..., order - lag : steps - lag : stride] for lag in range(order + 1)]
+    return [signal[..., order - lag : steps - lag] for lag in range(order + 1)]
 
 
-def innovations(model: ICA, y: Float[Array, "channels steps"], stride: int = 1) -> Array:
+def innovations(model: ICA, y: Float[Array, "channels steps"]) -> Array:
     """Each source's innovations in units of its scale: (sources, steps)."""
     weights = model.unmixing / model.scale[:, None]
-    if model.order == 0:
-        return weights @ y[:, ::stride]
-    present, *past = lagged(weights @ y, model.order, stride)
+    present, *past = lagged(weights @ y, model.order)
     return present - sum(model.autoregression[:, k, None] * h for k, h in enumerate(past))
 
 
@@ -32,11 +31,24 @@ def log_constants(exponent: Array) -> tuple[Array, Array]:
     return jnp.log(exponent / 2) + third / 2 - 1.5 * first, exponent / 2 * (third - first)
 
 
+@jax.custom_jvp
 def _log(x: Array) -> Array:
-    """The logarithm of x ≥ 1e-30. XLA vectorises it only in float32, so refine that one."""
-    rough = jnp.log(jnp.minimum(jax.lax.stop_gradient(x), 1e38).astype(jnp.float32)).astype(x.dtype)
-    excess = x * jnp.exp(-rough) - 1
-    return rough + jnp.where(excess < 1, excess - excess**2 / 2, excess)
+    """The logarithm of positive numbers. XLA's is not vectorised in float64, and dominates a fit.
+
+    With x = m · 2^k and m near 1, log x = k log 2 + 2 artanh((m − 1) / (m + 1)).
+    """
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
+    k = (bits - np.sqrt(0.5).view(np.int64)) >> 52
+    m = jax.lax.bitcast_convert_type(bits - (k << 52), jnp.float64)
+    ratio, series = (m - 1) / (m + 1), jnp.zeros_like(m)
+    for odd in range(19, 0, -2):
+        series = series * ratio**2 + 1 / odd
+    return k.astype(jnp.int32) * np.log(2) + 2 * ratio * series + 0 * x  # NaN must stay NaN.
+
+
+_log.defjvps(lambda tangent, _, x: tangent / x)
 
 
 def power(e: Array, exponent: Array, smoothing: float) -> Array:
@@ -54,10 +66,10 @@ def log_normaliser(model: ICA) -> Float[Array, "*batch"]:
 
 
 def energy(
-    model: ICA, y: Float[Array, "channels steps"], smoothing: float = SMOOTHING, stride: int = 1
+    model: ICA, y: Float[Array, "channels steps"], smoothing: float = SMOOTHING
 ) -> Float[Array, ""]:
     """What the mean log-likelihood of a step falls short of `log_normaliser` by."""
-    powers = power(innovations(model, y, stride), model.exponent[:, None], smoothing)
+    powers = power(innovations(model, y), model.exponent[:, None], smoothing)
     return jnp.exp(log_constants(model.exponent)[1]) @ jnp.mean(powers, axis=1)
 
 
@@ -65,12 +77,11 @@ def regime_scores(
     mixture: Mixture,
     epochs: Float[Array, "epochs channels steps"],
     labels: Int[Array, " epochs"],
-    stride: int = 1,
 ) -> Float[Array, "epochs regimes"]:
     """log p(epoch, regime | the class in `labels`), as a mean over steps."""
 
     def energies(regimes: ICA, y: Array) -> Array:
-        return jax.vmap(lambda regime: energy(regime, y, stride=stride))(regimes)
+        return jax.vmap(lambda regime: energy(regime, y))(regimes)
 
     steps = epochs.shape[-1] - mixture.regimes.order
     constants = log_normaliser(mixture.regimes) + mixture.log_weights / steps
@@ -82,10 +93,9 @@ def scores(
     mixture: Mixture,
     epochs: Float[Array, "epochs channels steps"],
     labels: Int[Array, " epochs"],
-    stride: int = 1,
 ) -> Float[Array, " epochs"]:
     """log p(epoch | the class in `labels`), as a mean over steps."""
-    joint = regime_scores(mixture, epochs, labels, stride)
+    joint = regime_scores(mixture, epochs, labels)
     if joint.shape[1] == 1:
         return joint[:, 0]
     steps = epochs.shape[-1] - mixture.regimes.order

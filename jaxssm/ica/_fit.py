@@ -58,7 +58,7 @@ def _start(epochs: Float[Array, "epochs channels steps"], order: int) -> ICA:
     return ICA(unmixing / scale[:, None], ones, 1.5 * ones, coefficients)
 
 
-@functools.partial(jax.jit, static_argnames=("order", "max_iterations", "stride"))
+@functools.partial(jax.jit, static_argnames=("order", "max_iterations"))
 @full_precision
 def fit(
     y: Float[Array, "*epochs steps channels"],
@@ -66,7 +66,6 @@ def fit(
     *,
     max_iterations: int = 300,
     tolerance: float | Float[Array, ""] = 1e-6,
-    stride: int = 1,
 ) -> Fit[ICA]:
     """Unmix a sequence, or epochs of one, by L-BFGS. The objective is the log-likelihood per step.
 
@@ -77,14 +76,13 @@ def fit(
         order: the sources' autoregressive order; 0 for gICA.
         max_iterations: the limit on iterations.
         tolerance: the gain per step and source under which the fit has converged.
-        stride: count only every so many steps in the likelihood, which is faster.
     """
     check_signal(y, "steps, channels" if y.ndim < 3 else "epochs, steps, channels", order)
     epochs = y.reshape(-1, *y.shape[-2:]).mT.astype(jnp.result_type(y, float))
     origin = replicate(_start(epochs, order), 1, 1)
     displace = displacer(origin, epochs, shared=False)
     if order == 0:  # Without a past to keep, the epochs join into one tall product.
-        epochs, stride = jnp.concatenate(epochs[..., ::stride], axis=1)[None], 1
+        epochs = epochs.swapaxes(0, 1).reshape(1, y.shape[-1], -1)
 
     def build(offsets: Offsets) -> ICA:
         model = jax.tree.map(lambda leaf: leaf[0, 0], displace(offsets).regimes)
@@ -93,7 +91,7 @@ def fit(
 
     def objective(offsets: Offsets) -> Array:
         model = build(offsets)
-        energies = jax.vmap(lambda epoch: energy(model, epoch, stride=stride))(epochs)
+        energies = jax.vmap(lambda epoch: energy(model, epoch))(epochs)
         return log_normaliser(model) - jnp.mean(energies)
 
     return maximise(objective, Offsets.zero(origin), build, max_iterations, tolerance * y.shape[-1])

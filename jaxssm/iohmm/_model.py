@@ -18,9 +18,17 @@ class Network(eqx.Module):
     def __init__(
         self, features: int, hidden: int, shape: tuple[int, int], key: PRNGKeyArray, dtype: Any
     ) -> None:
-        first, second = jax.random.split(key)
-        self.hidden = eqx.nn.Linear(features, hidden, dtype=dtype, key=first)
-        self.output = eqx.nn.Linear(hidden, shape[0] * shape[1], dtype=dtype, key=second)
+        first, second, third = jax.random.split(key, 3)
+        layers = (
+            eqx.nn.Linear(features, hidden, dtype=dtype, key=first),
+            eqx.nn.Linear(hidden, shape[0] * shape[1], dtype=dtype, key=second),
+        )
+        # Training often stops early, and what is left of the random start is then only noise.
+        self.hidden, output = jax.tree.map(lambda weights: weights / 10, layers)
+        # Rows that start alike would get alike gradients, and the states would never part.
+        table = jax.random.normal(third, shape, output.weight.dtype)
+        bias = (table - table.mean(axis=0, keepdims=True)).ravel()
+        self.output = eqx.tree_at(lambda layer: layer.bias, output, bias)
         self.shape = shape
 
     def __call__(self, x: Float[Array, " features"]) -> Float[Array, "rows columns"]:

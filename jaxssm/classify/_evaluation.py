@@ -1,0 +1,66 @@
+"""Cross-validation by run."""
+
+import copy
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from jaxssm.classify._folds import assign_folds
+from jaxssm.classify._recordings import RecordingClassifier, Trials
+
+_MOST_RUN_FOLDS, _STRETCHES, _FEWEST_EPOCHS = 10, 5, 4
+
+
+def train_and_validate(
+    model: RecordingClassifier, recordings: list, names: list[str], show: Callable[[str], None]
+) -> tuple[pd.DataFrame, str]:
+    """Fit `model` to everything. Return each epoch's held-out prediction, and the scheme in words."""
+    trials = model._training_trials(recordings)
+    _check_distinct(trials, names)
+    folds, scheme = _outer_folds(trials)
+    tables = []
+    for number, fold in enumerate(kept := np.unique(folds), 1):
+        show(f"Cross-validating: fold {number} of {len(kept)}")
+        trained = copy.copy(model)._learn(trials.where(folds != fold))
+        table = trained._table(trials.where(folds == fold))
+        tables.append(table.set_axis(np.flatnonzero(folds == fold)).assign(fold=number))
+    show(f"Training on all {len(folds)} epochs")
+    model._learn(trials)
+    table = pd.concat(tables).sort_index()
+    table.insert(0, "file", np.array(names)[trials.runs])
+    return table, scheme
+
+
+def _check_distinct(trials: Trials, names: list[str]) -> None:
+    first_seen: dict[bytes, int] = {}
+    for epoch, run in zip(trials.data, trials.runs, strict=True):
+        if (
+            epoch.any()
+            and (other := first_seen.setdefault(epoch.std(axis=0).tobytes(), run)) != run
+        ):
+            raise ValueError(
+                f"{names[other]} and {names[run]} hold the same epochs, so the model would be "
+                "tested on its training data. Give each run once."
+            )
+
+
+def _outer_folds(trials: Trials) -> tuple[np.ndarray, str]:
+    classes, labels, counts = np.unique(trials.labels, return_inverse=True, return_counts=True)
+    if counts.min() < _FEWEST_EPOCHS:
+        raise ValueError(
+            f"{str(classes[counts.argmin()])!r} has {counts.min()} usable epochs, and "
+            f"cross-validation needs {_FEWEST_EPOCHS} of each label. Add runs, or drop that label."
+        )
+    runs = trials.runs.max() + 1
+    folds = trials.runs * min(runs, _MOST_RUN_FOLDS) // runs
+    left = (counts - np.bincount(labels[folds == f], minlength=len(counts)) for f in set(folds))
+    if min(map(min, left)) >= 2:
+        return folds, "leaving one run out" if runs <= _MOST_RUN_FOLDS else "leaving whole runs out"
+    warnings.warn(
+        "No run can be left out with every label still trained, so stretches of the same runs were "
+        "held out instead. Expect lower accuracy on a new run.",
+        stacklevel=2,
+    )
+    return assign_folds(labels, None, _STRETCHES), "leaving out stretches of the same runs"

@@ -1,0 +1,153 @@
+"""How well a classifier did, in words and as a page."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.stats import binomtest
+
+from jaxssm.report._figures import COLORS, new_figure, styled
+from jaxssm.report._page import Page
+from jaxssm.report._scalp import draw_pattern, scalp_positions
+
+_SOURCES_SHOWN = 4
+_LONGEST_LABEL = 20
+
+
+class Scorecard:
+    """The rows of a table of predictions whose annotation is one of the classes."""
+
+    def __init__(self, predictions: pd.DataFrame, classes: Sequence[str]) -> None:
+        self.rows = rows = predictions[predictions["annotation"].isin(classes)]
+        self.classes = list(classes)
+        self.correct = rows["annotation"] == rows["predicted"]
+        counts = pd.crosstab(rows["annotation"], rows["predicted"])
+        self.confusion = counts.reindex(index=self.classes, columns=self.classes, fill_value=0)
+
+    def facts(self) -> dict[str, str]:
+        low, high = _interval(self.correct)
+        recalls = self.correct.groupby(self.rows["annotation"]).mean()
+        return {
+            "Accuracy": f"{self.correct.mean():.1%} of {len(self.correct)} epochs",
+            "95% interval": f"{low:.1%} to {high:.1%}",
+            "Balanced accuracy": f"{recalls.mean():.1%}",
+            "Commonest class": f"{self.baseline():.1%}",
+        }
+
+    def baseline(self) -> float:
+        return self.confusion.sum(axis=1).max() / len(self.correct)
+
+    def caveats(self) -> list[str]:
+        if _interval(self.correct)[0] > self.baseline():
+            return []
+        return ["This is not clearly better than always answering the commonest class."]
+
+    def confusion_table(self) -> pd.DataFrame:
+        table = self.confusion.rename_axis(index=None, columns=None)
+        table = table.rename(columns="predicted {}".format)
+        return table.reset_index(names="true")
+
+    def text(self) -> str:
+        lines = [f"{label + ':':19}{value}" for label, value in self.facts().items()]
+        return "\n".join(
+            [*lines, *self.caveats(), "", self.confusion_table().to_string(index=False)]
+        )
+
+
+def _interval(correct: pd.Series) -> tuple[float, float]:
+    return binomtest(int(correct.sum()), len(correct)).proportion_ci(method="wilson")
+
+
+def _short(label: object) -> str:
+    text = str(label)
+    return text if len(text) <= _LONGEST_LABEL else f"…{text[1 - _LONGEST_LABEL :]}"
+
+
+def classification_page(card: Scorecard, subtitle: str, notes: Sequence[str] = ()) -> Page:
+    page = Page("Classification", subtitle)
+    if card.rows.empty:
+        page.text("No epoch is labelled, so there is no accuracy. See predictions.csv.")
+        return page
+    page.facts(card.facts())
+    for note in (*notes, *card.caveats()):
+        page.warning(note)
+    page.section(
+        "Predictions",
+        "Intervals are Wilson's. They take the epochs for independent, and do not cover the change "
+        "from one day to the next.",
+    )
+    page.figure(
+        _draw_performance(card),
+        "Left: epochs by true and predicted class. Middle: each file's accuracy; the dashed line is "
+        "the share of the commonest class. Right: how often the model was right, by how sure it "
+        "was; on the dashed line its probabilities are calibrated.",
+    )
+    return page
+
+
+@styled
+def _draw_performance(card: Scorecard) -> Figure:
+    figure = new_figure(10, max(3.2, 0.22 * card.rows["file"].nunique()))
+    confusion, by_file, reliability = figure.subplots(1, 3)
+    _draw_confusion(confusion, card)
+
+    files = dict(list(card.correct.groupby(card.rows["file"], sort=False)))
+    for place, correct in enumerate(files.values()):
+        by_file.plot(_interval(correct), [place, place], color=COLORS["blue"])
+        by_file.plot(correct.mean(), place, "o", color=COLORS["blue"], clip_on=False)
+    by_file.axvline(card.baseline(), color=COLORS["grey"], linestyle="--")
+    by_file.set_yticks(range(len(files)), map(_short, files))
+    by_file.set(title="By file", xlabel="Accuracy", xlim=(0, 1), ylim=(len(files) - 0.5, -0.5))
+
+    confidence = card.rows[[f"p({label})" for label in card.classes]].max(axis=1).to_numpy()
+    for members in np.array_split(confidence.argsort(), np.clip(len(confidence) // 15, 1, 6)):
+        correct, sure = card.correct.iloc[members], confidence[members].mean()
+        reliability.plot([sure, sure], _interval(correct), color=COLORS["blue"])
+        reliability.plot(sure, correct.mean(), "o", color=COLORS["blue"], clip_on=False)
+    ends = 1 / len(card.classes), 1
+    reliability.plot(ends, ends, color=COLORS["grey"], linestyle="--")
+    reliability.set(title="Calibration", xlabel="Probability given", ylabel="Accuracy", ylim=(0, 1))
+    return figure
+
+
+def _draw_confusion(axes: Axes, card: Scorecard) -> None:
+    counts, labels = card.confusion.to_numpy(), list(map(_short, card.classes))
+    shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+    axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
+    for (row, column), count in np.ndenumerate(counts):
+        color = "white" if shares[row, column] > 0.55 else "black"
+        axes.text(column, row, str(count), ha="center", va="center", color=color)
+    axes.set_xticks(range(len(labels)), labels, rotation=90 * (len("".join(labels)) > 24))
+    axes.set_yticks(range(len(labels)), labels)
+    axes.set(title="Confusion", xlabel="Predicted", ylabel="True")
+
+
+def add_sources(page: Page, model: Any, names: Sequence[str], info: mne.Info) -> None:
+    """The section on a fitted `GenerativeICA`."""
+    page.section("Sources", "The sources in which the classes differ most, from all the epochs.")
+    page.figure(
+        _draw_sources(model, names, info),
+        "Above: each source's pattern over the channels. Below: its density in each class; a narrow "
+        "one means less power. Patterns at the rim of the scalp may be eyes or muscle, not brain.",
+    )
+
+
+@styled
+def _draw_sources(model: Any, names: Sequence[str], info: mne.Info) -> Figure:
+    count = min(_SOURCES_SHOWN, model.patterns_.shape[2])
+    figure, positions = new_figure(2.5 * count, 4.2), scalp_positions(names, info)
+    grid = np.linspace(-3.5, 3.5, 281)
+    densities = np.einsum("cr,crsv->scv", model.weights_, model.source_density(grid))
+    patterns = np.einsum("cr,crsn->sn", model.weights_, model.patterns_) / len(model.classes_)
+    for source, (above, below) in enumerate(figure.subplots(2, count, squeeze=False).T):
+        draw_pattern(above, patterns[source], names, positions)
+        above.set_title(f"Source {source + 1}")
+        lines = below.plot(grid, densities[source].T, linewidth=1.4)
+        below.set(yticks=[], xlabel="Pooled standard deviations")
+        below.spines["left"].set_visible(False)
+    figure.legend(lines, list(map(_short, model.classes_)), loc="outside lower center", ncols=4)
+    return figure
