@@ -13,8 +13,17 @@ if TYPE_CHECKING:
     from jaxssm.factorial import Source
     from jaxssm.numerics import Status
     from jaxssm.workflows.decomposition import Decomposition, decompose
+    from jaxssm.workflows.spindles import SpindleDetector, detect_spindles
 
-__all__ = ["Decomposition", "Source", "Status", "decompose", "load"]
+__all__ = [
+    "Decomposition",
+    "Source",
+    "SpindleDetector",
+    "Status",
+    "decompose",
+    "detect_spindles",
+    "load",
+]
 __version__ = importlib.metadata.version("jaxssm")
 
 _HOMES = {

@@ -1,7 +1,6 @@
 """Opening whatever `save` wrote."""
 
 import importlib
-import importlib.util
 import os
 from typing import Any
 
@@ -14,7 +13,7 @@ _PACKAGES = ("jaxssm.workflows.decomposition", "jaxssm.workflows.spindles", "jax
 def load(path: str | os.PathLike[str]) -> Any:
     """Open a result or an estimator that was written by its `save`. No code in the file is run."""
     kind, state = read_saved(path)
-    for package in map(importlib.import_module, filter(importlib.util.find_spec, _PACKAGES)):
+    for package in map(importlib.import_module, _PACKAGES):
         found = getattr(package, kind) if kind in package.__all__ else None
         if isinstance(found, type) and issubclass(found, Saveable):
             return found._from_state(state)

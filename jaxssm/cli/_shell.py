@@ -69,7 +69,7 @@ def use_compilation_cache() -> None:
     """Keep compiled programs between runs, unless the user has set JAX's cache themselves."""
     import jax
 
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxssm"
         with contextlib.suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)

@@ -67,7 +67,7 @@ def update(prior: Prior, weights: Weights, sums: Sums) -> Weights:
     power = jax.vmap(regression.column_power)(_deviation(prior, mean), spread)
     counts, power = (jnp.sum(x, axis=-1, keepdims=True) for x in (_counts(prior), power))
     precision = regression.best_precision(counts, power, weights.precision, prior.inference)
-    noise_cov = jax.vmap(regression.scatter)(mean, sums, spread) / sums.count[:, None, None]
+    noise_cov = jax.vmap(regression.scatter)(mean, sums, spread) / sums.samples[:, None, None]
     return constrain(prior, Weights(mean, noise_cov, precision, sums.ins))
 
 
@@ -78,8 +78,11 @@ def _deviation(prior: Prior, mean: Blocks) -> Blocks:
 def _covariance(prior: Prior, weights: Weights) -> Spread:
     learnt = prior.real & prior.active[:, None] & ~prior.has("fixed")[:, None]
     if not prior.has("free").any():
-        return jax.vmap(lambda *args: regression.covariance(*args, True))(weights, learnt, learnt)
-    return jax.vmap(regression.covariance)(weights, learnt, learnt, ~prior.has("free"))
+        return jax.vmap(functools.partial(regression.covariance, diagonal=True))(
+            weights, learnt, learnt
+        )
+    diagonals = jnp.asarray(~prior.has("free"))
+    return jax.vmap(regression.covariance)(weights, learnt, learnt, diagonals)
 
 
 def _uncertain(prior: Prior, weights: Weights, covariance: Spread) -> Spread:

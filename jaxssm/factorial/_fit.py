@@ -49,9 +49,11 @@ class Run(eqx.Module):
         return cls(model._prior, state, unit, -count * jnp.log(unit))
 
     @compiled
-    def advance(self, y: Pieces, steps: Int[Array, ""], tolerance: Float[Array, ""]) -> Self:
+    def advance(
+        self, y: Pieces, steps: Int[ArrayLike, ""], tolerance: Float[ArrayLike, ""]
+    ) -> Self:
         one = functools.partial(step, self.prior, Data.of(y / self.unit))
-        state = self.state.advance(one, steps, tolerance)
+        state = self.state.advance(one, jnp.asarray(steps), jnp.asarray(tolerance), y.size)
         return type(self)(self.prior, state, self.unit, self.offset)
 
     @compiled

@@ -43,7 +43,7 @@ def update(prior: Prior, weights: Weights, sums: Sums) -> Weights:
         power = regression.column_power(mean, spread)
         counts = _counts(prior, weights)
         precision = regression.best_precision(counts, power, precision, prior.inference)
-    noise_cov = regression.scatter(mean, sums, spread) / sums.count
+    noise_cov = regression.scatter(mean, sums, spread) / sums.samples
     return constrain(prior, Weights(mean, noise_cov, precision, sums.ins))
 
 

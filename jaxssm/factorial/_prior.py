@@ -3,6 +3,7 @@
 Each source's matrices are one block, padded to the largest order, so that one `vmap` serves all.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Literal, Self, get_args
 
@@ -76,14 +77,12 @@ class Prior(eqx.Module):
         return jnp.where(own, self.projection[source, state][None], 0)
 
     def select(self, kept: np.ndarray) -> Self:
-        arrays = self.projection, self.turn, self.angle, self.radius, self.reach, self.active
-        return type(self)(
-            *(array[kept] for array in arrays),  # type: ignore[arg-type]
+        names = "projection", "turn", "angle", "radius", "reach", "active"
+        return dataclasses.replace(
+            self,
+            **{name: getattr(self, name)[kept] for name in names},
             orders=tuple(self.orders[n] for n in kept),
             dynamics=tuple(self.dynamics[n] for n in kept),
-            inference=self.inference,
-            noise=self.noise,
-            known_mixing=self.known_mixing,
         )
 
 
@@ -121,8 +120,15 @@ def make_prior(
                 turn[n, states, states] = [[0, -1], [1, 0]]
             state = states.stop
     reach = np.minimum([2 * np.pi * source.reach / sfreq for source in sources], 4 * np.pi)
+    arrays = {
+        "projection": projection,
+        "turn": turn,
+        "angle": angle,
+        "radius": radius,
+        "reach": reach,
+    }
     return Prior(
-        *(jnp.asarray(array.astype(dtype)) for array in (projection, turn, angle, radius, reach)),  # type: ignore[arg-type]
+        **{name: jnp.asarray(array.astype(dtype)) for name, array in arrays.items()},
         active=jnp.asarray(np.ones(len(sources), bool)),
         orders=orders,
         dynamics=tuple(source.dynamics for source in sources),

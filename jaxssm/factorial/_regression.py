@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxssm.numerics import symmetrize, whitener
+from jaxssm.numerics import eigh, symmetrize, whitener
 
 Matrix = Float[Array, "outs ins"]
 
@@ -33,7 +33,7 @@ class Spread(NamedTuple):
 
 
 class Sums(NamedTuple):
-    count: Float[Array, ""]
+    samples: Float[Array, ""]
     ins: Float[Array, "ins ins"]
     cross: Matrix
     outs: Float[Array, "outs outs"]
@@ -62,7 +62,7 @@ def _eigen(matrix: Array, used: Array, diagonal: Array | bool) -> tuple[Array, A
         return kept
     # A negative eigenvalue cannot mix with the true ones, and sorts first.
     unused = jnp.diag(jnp.where(used, 0, -jnp.trace(matrix)))
-    values, vectors = jnp.linalg.eigh(jnp.where(used[:, None] & used[None], matrix, unused))
+    values, vectors = eigh(jnp.where(used[:, None] & used[None], matrix, unused))
     values = jnp.maximum(values, jnp.finfo(values.dtype).tiny ** 0.5)
     found = values, vectors, jnp.arange(len(used)) >= jnp.sum(~used)
     return tuple(jnp.where(diagonal, a, b) for a, b in zip(kept, found, strict=True))  # type: ignore[return-value]
@@ -107,7 +107,7 @@ def expected_fit(weights: Weights, sums: Sums, spread: Spread) -> Float[Array, "
     """The expected log density of the outputs, but for a constant."""
     white, log_det = whitener(weights.noise_cov)
     return (
-        -(sums.count * log_det + jnp.vdot(white @ scatter(weights.mean, sums, spread), white)) / 2
+        -(sums.samples * log_det + jnp.vdot(white @ scatter(weights.mean, sums, spread), white)) / 2
     )
 
 

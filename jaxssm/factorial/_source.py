@@ -20,7 +20,8 @@ class Source:
         order: the number of states of a source without frequencies, whose transition is drawn
             towards zero.
         dynamics: "free" learns the whole transition, drawn towards the rotations as strongly as
-            the data allow. "oscillator" learns only their frequency and damping. "fixed" keeps them.
+            the data allow. "oscillator" learns only their frequency and damping. "fixed" keeps
+            them.
         bandwidth: the rotations' full width at half power, in Hz.
         reach: how far an "oscillator" may move, in Hz. It also stays narrower than twice this.
     """

@@ -15,7 +15,7 @@ from jaxssm.factorial._prior import Inference, Noise, Prior, diagonal, make_prio
 from jaxssm.factorial._regression import Weights
 from jaxssm.factorial._source import Source, SourceLike, as_sources
 from jaxssm.factorial._step import Pieces
-from jaxssm.numerics import compiled
+from jaxssm.numerics import cholesky, compiled, eigh, solve, solve_triangular
 
 Spectrum = Complex[Array, "pieces bins channels"]
 
@@ -79,7 +79,12 @@ def _cross_spectrum(spectrum: Spectrum, weights: Float[Array, " bins"]) -> Array
 
 @compiled
 def _initialize(
-    prior: Prior, y: Pieces, bands: Array, ranks: Array, known: Array | None, key: Array | None
+    prior: Prior,
+    y: Pieces,
+    bands: ArrayLike,
+    ranks: ArrayLike,
+    known: Array | None,
+    key: Array | None,
 ) -> FLGSSM:
     (pieces, steps, channels), dtype = y.shape, y.dtype
     taper = tukey(steps + 2, 0.3)[1:-1]
@@ -87,24 +92,22 @@ def _initialize(
         y * (taper / np.linalg.norm(taper)).astype(dtype)[None, :, None], axis=1
     )
     noise_cov = _noise(spectrum)
-    factor = jnp.linalg.cholesky(noise_cov)
+    factor = cholesky(noise_cov)
     patterns_key, angles_key = jax.random.split(jax.random.key(0) if key is None else key)
 
-    def pattern(item: tuple[Array, Array]) -> Array:
+    def pattern(item: tuple) -> Array:
         band, rank = item
         power = _cross_spectrum(spectrum, band) * jnp.mean(band)
-        half = jax.scipy.linalg.solve_triangular(factor, power, lower=True)
-        values, vectors = jnp.linalg.eigh(
-            jax.scipy.linalg.solve_triangular(factor, half.T, lower=True)
-        )
+        half = solve_triangular(factor, power, lower=True)
+        values, vectors = eigh(solve_triangular(factor, half.T, lower=True))
         which = channels - 1 - rank % channels
         excess = jnp.maximum(values[which] - jnp.mean(band), jnp.mean(band) / 4)
         vector = vectors[:, which]
         return vector * jnp.sign(vector[jnp.argmax(jnp.abs(vector))]) * jnp.sqrt(excess)
 
-    def gain(item: tuple[Array, Array]) -> Array:
+    def gain(item: tuple) -> Array:
         band, column = item
-        view = jnp.linalg.solve(noise_cov, column)
+        view = solve(noise_cov, column)
         return jnp.sqrt(view @ _cross_spectrum(spectrum, band) @ view * jnp.mean(band)) / (
             view @ column
         )

@@ -20,7 +20,7 @@ Coordinates = tuple[Weights, Weights]
 # Each scatter gets this many rounding errors of extra variance, and the objective pays for them.
 # That keeps the noise of a flat channel or a pure sinusoid from collapsing, and EM monotone.
 _ROUNDINGS = 200
-_DAMPING = 1e-3  # Two sources with the same dynamics could otherwise be exchanged at no cost.
+_DAMPING = 1e-2  # Two sources with the same dynamics could otherwise be exchanged at no cost.
 
 
 class Data(NamedTuple):
@@ -142,12 +142,12 @@ def _exchange(model: FLGSSM, sums: Sums, gradient: Array) -> Float[Array, "sourc
     prior, (transition, noise_cov, _, _) = model._prior, model._dynamics
     live = prior.real & prior.active[:, None]
     white = jax.vmap(whitener)(noise_cov)[0] * live[:, None, :]
-    noise_cov = noise_cov * live[:, None, :] * sums.count[:, None, None]
+    noise_cov = noise_cov * live[:, None, :] * sums.samples[:, None, None]
     gap = transition[:, None] - transition[None]
     strain = noise_cov[None] + gap @ sums.ins[None] @ gap.mT
     stiffness = jnp.einsum("cab,cjab->cj", white.mT @ white, strain) * (1 + _DAMPING) + 1
     stiffness += jnp.outer(jnp.sum(model.mixing**2, axis=0), model.mixing_precision)
-    coupling = sums.count[:, None] * jnp.sum(live[:, None] & live[None], axis=-1, dtype=gap.dtype)
+    coupling = sums.samples[:, None] * jnp.sum(live[:, None] & live[None], axis=-1, dtype=gap.dtype)
     pull = -model.mixing.T @ gradient
     step = (stiffness.T * pull - coupling * pull.T) / (stiffness * stiffness.T - coupling**2)
     return step - jnp.diag(jnp.diag(step))

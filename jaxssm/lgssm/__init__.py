@@ -1,17 +1,48 @@
-"""Linear Gaussian state-space models."""
+"""Linear Gaussian state-space models: exact inference, simulation and learning."""
 
+from typing import TYPE_CHECKING, Any
+
+from jaxssm.lgssm._ascent import fit_gradient
+from jaxssm.lgssm._bayesian import BayesianLGSSM, fit_bayesian
+from jaxssm.lgssm._em import fit_em
 from jaxssm.lgssm._inference import expected_statistics, filter, innovations, log_likelihood, smooth
 from jaxssm.lgssm._methods import Method as Method
 from jaxssm.lgssm._model import LGSSM, Filtered, Smoothed, Statistics
+from jaxssm.lgssm._prediction import Forecast, forecast, stationary
+from jaxssm.lgssm._sampling import sample_posterior, simulate
+from jaxssm.lgssm._stream import Stream
+
+if TYPE_CHECKING:
+    from jaxssm.lgssm._distribution import Marginal
 
 __all__ = [
     "LGSSM",
+    "BayesianLGSSM",
     "Filtered",
+    "Forecast",
+    "Marginal",
     "Smoothed",
     "Statistics",
+    "Stream",
     "expected_statistics",
     "filter",
+    "fit_bayesian",
+    "fit_em",
+    "fit_gradient",
+    "forecast",
     "innovations",
     "log_likelihood",
+    "sample_posterior",
+    "simulate",
     "smooth",
+    "stationary",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    # NumPyro takes a second to import, which only its users should pay.
+    if name != "Marginal":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from jaxssm.lgssm._distribution import Marginal
+
+    return Marginal

@@ -1,5 +1,7 @@
 """Errors that name the argument. Shapes are always checked, and values unless they are traced."""
 
+import numbers
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,16 +11,20 @@ from jaxssm.lgssm._model import AXES, LGSSM, parameters
 from jaxssm.numerics import is_concrete
 
 
-def _as_array(value: ArrayLike) -> Array | np.ndarray:
+def as_array(value: ArrayLike) -> Array | np.ndarray:
     # NumPy keeps a value concrete even while an enclosing function is being traced.
     return np.asarray(value) if is_concrete(value) else jnp.asarray(value)
+
+
+def as_inputs(inputs: ArrayLike | None) -> Array | None:
+    return None if inputs is None else jnp.asarray(inputs)
 
 
 def check_model(model: LGSSM, steps: int | None, inputs: ArrayLike | None = None) -> LGSSM:
     """The model with arrays for parameters. `steps` is None where they must be constant."""
     if not isinstance(model, LGSSM):
         raise TypeError(f"model must be an LGSSM, got {type(model).__name__}.")
-    values = {name: _as_array(value) for name, value in parameters(model).items()}
+    values = {name: as_array(value) for name, value in parameters(model).items()}
     allowed = [name for name in values if not name.startswith("initial")]
     for name in model.time_varying:
         if name not in allowed:
@@ -41,7 +47,7 @@ def check_model(model: LGSSM, steps: int | None, inputs: ArrayLike | None = None
             )
         if isinstance(value, np.ndarray):
             _check_values(name, value)
-    _check_inputs(inputs, steps, sizes.get("inputs"))
+    check_inputs(inputs, steps, sizes.get("inputs"))
     originals = parameters(model)
     return model.replace(
         **{name: v for name, v in values.items() if not isinstance(originals[name], jax.Array)}
@@ -67,7 +73,7 @@ def _check_values(name: str, value: np.ndarray) -> None:
         )
 
 
-def _check_inputs(inputs: ArrayLike | None, steps: int | None, width: int | None) -> None:
+def check_inputs(inputs: ArrayLike | None, steps: int | None, width: int | None) -> None:
     if inputs is None:
         if width is not None and steps is not None:
             raise ValueError(f"The model has input weights, so pass inputs= of {(steps, width)}.")
@@ -84,6 +90,19 @@ def _check_inputs(inputs: ArrayLike | None, steps: int | None, width: int | None
         raise ValueError("inputs hold NaN or infinity; only y may have missing values.")
 
 
+def check_steps(steps: int) -> None:
+    if not isinstance(steps, numbers.Integral) or steps < 1:
+        raise ValueError(f"steps must be a Python integer from 1 up, got {steps!r}.")
+
+
+def check_no_fluctuations(model: LGSSM, task: str) -> None:
+    if model.transition_fluctuation is not None or model.emission_fluctuation is not None:
+        raise ValueError(
+            f"{task} needs a model that generates data, which one with fluctuations does not. "
+            "Set transition_fluctuation and emission_fluctuation to None."
+        )
+
+
 def check_data(
     model: LGSSM,
     y: ArrayLike,
@@ -92,26 +111,36 @@ def check_data(
     length: ArrayLike | None = None,
 ) -> LGSSM:
     """Check one sequence against the model, and return the model with arrays for parameters."""
+    check_sequence(y, mask, length)
+    steps, given = np.shape(y)
+    model = check_model(model, steps, inputs)
+    if given != (channels := model.emission.shape[-2]):
+        hint = " Time comes first: transpose it." if steps == channels else ""
+        raise ValueError(f"y has {given} channels, but emission has {channels}.{hint}")
+    return model
+
+
+def check_sequence(
+    y: ArrayLike, mask: ArrayLike | None, length: ArrayLike | None, place: str = ""
+) -> None:
+    """`place` leads the index in a message, for a sequence that is one of several."""
     shape = np.shape(y)
-    if len(shape) != 2 or shape[0] == 0:
+    if len(shape) != 2 or 0 in shape:
         raise ValueError(
-            f"y must have shape (steps, channels), with at least one step, got {shape}. "
+            f"y must have shape (steps, channels), with at least one of each, got {shape}. "
             "Use y[:, None] for one channel, and jax.vmap for many sequences."
         )
-    model = check_model(model, shape[0], inputs)
-    channels = model.emission.shape[-2]
-    if shape[1] != channels:
-        hint = " Time comes first: transpose it." if shape[0] == channels else ""
-        raise ValueError(f"y has {shape[1]} channels, but emission has {channels}.{hint}")
+    if (dtype := as_array(y).dtype).kind in "cOSU":
+        raise TypeError(f"y must hold real numbers, got {dtype}.")
     if mask is not None:
         if np.shape(mask) not in (shape, shape[:1]):
             raise ValueError(f"mask must have shape {shape[:1]} or {shape}, got {np.shape(mask)}.")
-        if (dtype := _as_array(mask).dtype) != bool:
+        if (dtype := as_array(mask).dtype).kind != "b":
             raise TypeError(f"mask must be boolean, True where observed; got {dtype}.")
     if length is not None:
-        value = _as_array(length)
+        value = as_array(length)
         if value.shape or value.dtype.kind not in "iu":
-            raise TypeError("length must be one integer; use jax.vmap for many sequences.")
+            raise TypeError("length must be one integer for each sequence.")
         if is_concrete(value) and not 1 <= value <= shape[0]:
             raise ValueError(f"length must be from 1 to {shape[0]}, the steps in y; got {value}.")
     if is_concrete((y, mask, length)):
@@ -121,7 +150,6 @@ def check_data(
         if bad[: None if length is None else int(np.asarray(length))].any():
             step, channel = np.argwhere(bad)[0]
             raise ValueError(
-                f"y[{step}, {channel}] is NaN or infinite. "
+                f"y[{place}{step}, {channel}] is NaN or infinite. "
                 "To treat such entries as missing, pass mask=jnp.isfinite(y)."
             )
-    return model

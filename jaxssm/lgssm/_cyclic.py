@@ -10,7 +10,7 @@ from jaxssm.lgssm import _reduction
 from jaxssm.lgssm._kalman import LOG_2PI
 from jaxssm.lgssm._model import LGSSM, Statistics
 from jaxssm.lgssm._problem import Problem, following, statistics
-from jaxssm.numerics import whitener
+from jaxssm.numerics import full_precision, whitener
 
 # Rounding costs about eps times this many nats a step, at worst.
 _MAX_STIFFNESS = 1e10
@@ -106,6 +106,7 @@ def log_likelihood(problem: Problem) -> Array:
 
 
 @log_likelihood.def_jvp
+@full_precision
 def _log_likelihood_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Array, Array]:
     # Fisher's identity: differentiate the expected log joint with the posterior held fixed.
     # The reverse pass then stores nothing of the solver's.

@@ -7,7 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxssm.lgssm._problem import Step
-from jaxssm.numerics import psd_solve, symmetrize, whitener
+from jaxssm.numerics import (
+    psd_solve,
+    slogdet,
+    solve,
+    symmetrize,
+    whitener,
+)
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -71,8 +77,8 @@ def update(belief: Belief, step: Step) -> Update:
     log_likelihood = log_density(innovation, log_det, step)
     if (precision := fluctuation(step)) is not None:
         shrink = jnp.eye(len(cov), dtype=cov.dtype) + cov @ precision
-        solved = jnp.linalg.solve(shrink, jnp.column_stack([mean, cov]))
-        log_likelihood -= (jnp.linalg.slogdet(shrink)[1] + mean @ precision @ solved[:, 0]) / 2
+        solved = solve(shrink, jnp.column_stack([mean, cov]))
+        log_likelihood -= (slogdet(shrink)[1] + mean @ precision @ solved[:, 0]) / 2
         mean, cov = solved[:, 0], symmetrize(solved[:, 1:])
     return Update(Belief(mean, cov), log_likelihood, innovation)
 

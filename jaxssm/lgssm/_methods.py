@@ -40,18 +40,16 @@ def infer(
     model = check_data(model, y, mask, inputs, length)
     if mask is not None and is_concrete(mask) and np.all(np.asarray(mask)):
         mask = None
-    y, mask, inputs, length = (
-        value if value is None else jnp.asarray(value) for value in (y, mask, inputs, length)
-    )
-    chosen = _choose(method, task, model, mask, promote(model, y, inputs)[1])
-    result = _run(task, chosen, model, y, mask, inputs, length)
+    data = [x if x is None else jnp.asarray(x) for x in (y, mask, inputs, length)]
+    chosen = choose(method, task, model, mask, promote(model, data[0], data[2])[1])
+    result = run(task, chosen, model, *data)  # type: ignore[arg-type]
     value = getattr(result, "log_likelihood", result)
     if is_concrete(value) and not np.isfinite(value).all():
         raise FloatingPointError(_explain_failure(chosen))
     return result
 
 
-def _choose(method: str, task: str, model: LGSSM, mask: Any, dtype: np.dtype) -> str:
+def choose(method: str, task: str, model: LGSSM, mask: Any, dtype: np.dtype) -> str:
     if method not in get_args(Method):
         raise ValueError(f"method must be one of {get_args(Method)}, got {method!r}.")
     if method not in ("auto", "cyclic"):
@@ -101,7 +99,7 @@ def _implementation(task: str, method: str) -> Callable[[Problem], Any]:
 
 
 @compiled
-def _run(
+def run(
     task: str,
     method: str,
     model: LGSSM,

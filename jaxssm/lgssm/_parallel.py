@@ -14,7 +14,7 @@ from jaxssm.lgssm import _kalman
 from jaxssm.lgssm._kalman import Belief, Update
 from jaxssm.lgssm._model import Filtered, Smoothed, Statistics
 from jaxssm.lgssm._problem import Problem, Step, lay_out, statistics
-from jaxssm.numerics import symmetrize, tree_where
+from jaxssm.numerics import solve, symmetrize, tree_where
 
 Kernel = tuple[Array, Array, Array]  # G, g and C of the conditional N(G·h + g, C)
 
@@ -37,7 +37,7 @@ def _join(early: _Stretch, late: _Stretch) -> _Stretch:
     states = len(early.cov)
     shrink = jnp.eye(states, dtype=early.cov.dtype) + early.cov @ late.precision
     columns = [early.gain, early.cov, early.offset + early.cov @ late.pull]
-    solved = jnp.linalg.solve(shrink, jnp.column_stack(columns))
+    solved = solve(shrink, jnp.column_stack(columns))
     gain, cov, offset = solved[:, :states], solved[:, states:-1], solved[:, -1]
     return _Stretch(
         gain=late.gain @ gain,
@@ -90,7 +90,7 @@ def updates(problem: Problem) -> Update:
     singles = jax.vmap(lambda entry, item: _single(entry, steps.at(item)))(entries, steps.series)
     filtered = lax.associative_scan(jax.vmap(_join), singles)
 
-    def update(before: Kernel, entry: Kernel, item: dict[str, Array]) -> Update:
+    def update(before: tuple, entry: Kernel, item: dict[str, Array]) -> Update:
         return _kalman.update(Belief(*_compose(before, entry)[1:]), steps.at(item))
 
     before = tuple(jnp.roll(part, 1, 0) for part in filtered[:3])

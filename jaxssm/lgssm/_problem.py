@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxssm.lgssm._model import LGSSM, Statistics
+from jaxssm.numerics import cast
 
 
 class Problem(eqx.Module):
@@ -52,7 +53,11 @@ def promote(model: LGSSM, *arrays: Array | None) -> tuple[LGSSM, jnp.dtype]:
     with jax.numpy_dtype_promotion("standard"):
         dtype = jnp.result_type(float, *jax.tree.leaves((model, arrays)))
     dtype = jnp.dtype(jnp.float32) if dtype.itemsize < 4 else dtype
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), model), dtype
+    return cast(model, dtype), dtype
+
+
+def transform(matrix: Float[Array, "*steps m n"], rows: Float[Array, "steps n"]) -> Array:
+    return jnp.einsum("tij,tj->ti" if matrix.ndim == 3 else "ij,tj->ti", matrix, rows)
 
 
 def offsets(model: LGSSM, side: str, inputs: Array | None, steps: int) -> Array | None:
@@ -60,8 +65,7 @@ def offsets(model: LGSSM, side: str, inputs: Array | None, steps: int) -> Array 
     offset, weights = getattr(model, f"{side}_offset"), getattr(model, f"{side}_input")
     total = None if offset is None else jnp.broadcast_to(offset, (steps, offset.shape[-1]))
     if weights is not None and inputs is not None:
-        pattern = "tij,tj->ti" if f"{side}_input" in model.time_varying else "ij,tj->ti"
-        driven = jnp.einsum(pattern, weights, inputs.astype(weights.dtype))
+        driven = transform(weights, inputs.astype(weights.dtype))
         total = driven if total is None else total + driven
     return total
 

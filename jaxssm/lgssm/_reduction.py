@@ -5,12 +5,16 @@ chain of even length loses its last state first. All states of a level share one
 factorisation, so the work on vectors is matrix products.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
+
+from jaxssm.numerics import serial
 
 Length = int | Int[Array, ""]
 
@@ -52,15 +56,22 @@ def _eliminations(steps: int, length: Length) -> tuple[np.ndarray, np.ndarray]:
     return kinds, strides
 
 
-def _count(kind: int | np.ndarray, stride: int | np.ndarray, length: Length) -> Array | np.ndarray:
+def _count(kind: int | np.ndarray, stride: int | np.ndarray, length: Length) -> Any:
     """How many states an elimination removes."""
     links = (length - 1) // stride
     return (kind == _LAST) * (links % 2) + (kind == _INTERIOR) * (links // 2) + (kind == _FIRST) * 1
 
 
+@serial
 def _half_solve(inner: Array, rows: Array) -> tuple[Array, Array]:
     factor = lax.linalg.cholesky(inner, symmetrize_input=False)
     return factor, lax.linalg.triangular_solve(factor, rows.mT, left_side=True, lower=True).mT
+
+
+@serial
+def _whole_solve(inner: Array, rows: Array) -> Array:
+    factor = lax.linalg.cholesky(inner, symmetrize_input=False)
+    return cho_solve((factor, True), rows.T).T
 
 
 def factorize(chain: Chain, steps: int, length: Length) -> tuple[Float[Array, ""], Factors]:
@@ -69,13 +80,13 @@ def factorize(chain: Chain, steps: int, length: Length) -> tuple[Float[Array, ""
     on_diagonal = np.kron(np.eye(2, dtype=bool), np.ones((states, states), dtype=bool))
 
     def eliminate(
-        carry: tuple[Array, Array], item: tuple[Array, Array]
+        carry: tuple[Array, Array], item: tuple
     ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         (link, last), (kind, count) = carry, item
         outgoing, incoming = link[:states, :states], link[states:, states:]
         before = jnp.where(kind == _FIRST, chain.first, incoming)
         after = jnp.where(kind == _INTERIOR, outgoing, last)
-        rows = [-link[:states, states:], -link[states:, :states], np.eye(states, dtype=dtype)]
+        rows = [-link[:states, states:], -link[states:, :states], jnp.eye(states, dtype=dtype)]
         factor, half = _half_solve(chain.local + before + after, jnp.concatenate(rows))
         schur = half[: 2 * states] @ half[: 2 * states].T
         last = jnp.where((kind == _LAST) & (count > 0), outgoing - schur[:states, :states], last)
@@ -93,9 +104,7 @@ def covariances(factors: Factors, steps: int, length: Length) -> Covariances:
     """Undo the eliminations, carrying only sums: no state's own block is ever stored."""
     states = factors.shape[1]
 
-    def restore(
-        carry: tuple[Array, Array], item: tuple[Array, Array, Array]
-    ) -> tuple[tuple[Array, Array], None]:
+    def restore(carry: tuple[Array, Array], item: tuple) -> tuple[tuple[Array, Array], None]:
         (pairs, last), (kind, count, factor) = carry, item
         gain, inverse = factor[:, : 2 * states], factor[:, 2 * states :]
         interior = kind == _INTERIOR
@@ -184,10 +193,7 @@ def _group_operators(chain: Chain, lift: Array, group: int, rest: Length) -> tup
         ((side == 1) & (column == inner - 1) & whole, -down),
     )
     lifted = blocks(((sample == column + 1) & (column < counts), lift))
-    factor, half = _half_solve(matrix, jnp.concatenate([lifted, pull], axis=1))
-    to_states = lax.linalg.triangular_solve(
-        factor, half.mT, left_side=True, lower=True, transpose_a=True
-    ).mT
+    to_states = jax.vmap(_whole_solve)(matrix, jnp.concatenate([lifted, pull], axis=1))
     kept = jnp.pad(lift, ((0, inner * width), (0, states)))
     return kept[None] + to_states[:, : group * width] @ pull.mT, to_states
 

@@ -7,13 +7,19 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from jaxssm.lgssm import _kalman
 from jaxssm.lgssm._kalman import Belief, Update
 from jaxssm.lgssm._problem import Step, Steps
-from jaxssm.numerics import psd_factor, symmetrize, triangularize
+from jaxssm.numerics import (
+    cholesky,
+    full_precision,
+    psd_factor,
+    solve_triangular,
+    symmetrize,
+    triangularize,
+)
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -28,19 +34,24 @@ def _differentiate_as(twin: Callable[..., Any]) -> Callable[[F], F]:
         wrapped = jax.custom_jvp(function)
 
         @wrapped.defjvp
+        @full_precision
         def jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-            outputs = wrapped(*primals)
-            belief, *rest = jax.jvp(lambda *args: _as_tuple(twin(*args)), primals, tangents)[1]
-            belief = belief._replace(factor=jnp.zeros_like(belief.cov))
-            return outputs, jax.tree.structure(outputs).unflatten(jax.tree.leaves((belief, rest)))
+            accurate = lax.stop_gradient(function(*lax.stop_gradient(primals)))
+            values, slopes = jax.jvp(lambda *args: _like(accurate, twin(*args)), primals, tangents)
+            # This adds zero, through which higher derivatives flow: `scan` would drop a rule here.
+            both = jax.tree.map(lambda a, b: a + (b - lax.stop_gradient(b)), accurate, values)
+            return both, slopes
 
         return functools.wraps(function)(wrapped)  # type: ignore[return-value]
 
     return decorate
 
 
-def _as_tuple(outputs: Any) -> tuple:
-    return (outputs,) if isinstance(outputs, Belief) else tuple(outputs)
+def _like(model: Any, outputs: Any) -> Any:
+    """The covariance form's outputs, with zeros where the `model` has a factor."""
+    belief, *rest = (outputs,) if isinstance(outputs, Belief) else outputs
+    belief = belief._replace(factor=jnp.zeros_like(belief.cov))
+    return jax.tree.unflatten(jax.tree.structure(model), jax.tree.leaves((belief, rest)))
 
 
 def _belief(mean: Array, factor: Array) -> Belief:
@@ -86,9 +97,7 @@ def update(belief: Belief, step: Step) -> Update:
     log_det = 2 * jnp.sum(jnp.log(jnp.abs(jnp.diag(spread))))
     log_likelihood = _kalman.log_density(innovation, log_det, step)
     if (precision := _kalman.fluctuation(step)) is not None:
-        shrink = jnp.linalg.cholesky(
-            jnp.eye(len(mean), dtype=y.dtype) + factor.T @ precision @ factor
-        )
+        shrink = cholesky(jnp.eye(len(mean), dtype=y.dtype) + factor.T @ precision @ factor)
         factor = solve_triangular(shrink, factor.T, lower=True).T
         pull = precision @ mean
         mean = mean - factor @ (factor.T @ pull)

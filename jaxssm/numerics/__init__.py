@@ -8,17 +8,24 @@ from jaxssm.numerics._compile import compiled as compiled
 from jaxssm.numerics._gradient import ascend as ascend
 from jaxssm.numerics._iteration import Iteration as Iteration
 from jaxssm.numerics._iteration import iterate as iterate
+from jaxssm.numerics._linalg import cholesky as cholesky
+from jaxssm.numerics._linalg import eigh as eigh
 from jaxssm.numerics._linalg import floor_eigenvalues as floor_eigenvalues
 from jaxssm.numerics._linalg import from_log_cholesky as from_log_cholesky
 from jaxssm.numerics._linalg import full_precision as full_precision
 from jaxssm.numerics._linalg import psd_factor as psd_factor
 from jaxssm.numerics._linalg import psd_solve as psd_solve
+from jaxssm.numerics._linalg import slogdet as slogdet
+from jaxssm.numerics._linalg import solve as solve
+from jaxssm.numerics._linalg import solve_triangular as solve_triangular
 from jaxssm.numerics._linalg import stationary_cov as stationary_cov
 from jaxssm.numerics._linalg import symmetrize as symmetrize
 from jaxssm.numerics._linalg import to_log_cholesky as to_log_cholesky
 from jaxssm.numerics._linalg import triangularize as triangularize
 from jaxssm.numerics._linalg import whitener as whitener
+from jaxssm.numerics._serial import serial as serial
 from jaxssm.numerics._status import Fit, Status
+from jaxssm.numerics._trees import cast as cast
 from jaxssm.numerics._trees import is_concrete as is_concrete
 from jaxssm.numerics._trees import tree_where as tree_where
 

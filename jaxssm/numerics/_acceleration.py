@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxssm.numerics._linalg import solve_triangular
 from jaxssm.numerics._trees import tree_where
 
 Vector = Float[Array, " size"]

@@ -31,7 +31,8 @@ def _options_are_known() -> bool:
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
     """`eqx.filter_jit` with full-precision products. Only an outermost `jit` can take options."""
     function = full_precision(function)
-    inner, outermost = eqx.filter_jit(function), eqx.filter_jit(function, compiler_options=_OPTIONS)
+    inner = eqx.filter_jit(function)
+    outermost = eqx.filter_jit(function, compiler_options=_OPTIONS)  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:

@@ -14,6 +14,7 @@ from jaxssm.numerics._status import RUNNING, Fit, Params, Status
 from jaxssm.numerics._trees import tree_where
 
 Step = Callable[[Params], tuple[Array, Params] | tuple[Array, Params, Slope]]
+Scalar = float | Float[Array, ""]
 
 _WINDOW = 12  # Accelerated gains come in bursts, so convergence is judged over this many steps.
 
@@ -60,13 +61,16 @@ class Iteration(eqx.Module, Generic[Params]):
         return self.status == RUNNING
 
     def advance(
-        self, step: Step[Params], steps: int | Int[Array, ""], tolerance: float | Float[Array, ""]
+        self, step: Step[Params], steps: int | Int[Array, ""], tolerance: Scalar, terms: Scalar = 0
     ) -> Self:
-        """Run up to `steps` more. The fit has converged once a step gains under `tolerance`."""
+        """Run up to `steps` more. The fit has converged once a step gains under `tolerance`.
+
+        The objective's number of `terms` says how large a fall may be put down to rounding.
+        """
         until = self.iterations + steps
         return lax.while_loop(
             lambda state: state.running & (state.iterations < until),
-            lambda state: state._next(step, tolerance),
+            lambda state: state._next(step, tolerance, terms),
             self,
         )
 
@@ -75,7 +79,7 @@ class Iteration(eqx.Module, Generic[Params]):
         params = ravel_pytree(self.candidate)[1](self.best.position)
         return Fit(params, self.best.value, lax.cummax(self.trace), self.iterations, status)
 
-    def _next(self, step: Step[Params], tolerance: float | Array) -> Self:
+    def _next(self, step: Step[Params], tolerance: Scalar, terms: Scalar) -> Self:
         position, unravel = ravel_pytree(self.candidate)
         value, updated, *rest = step(self.candidate)
         trial = Point(
@@ -91,7 +95,7 @@ class Iteration(eqx.Module, Generic[Params]):
 
         trace, iterations = self.trace.at[self.iterations].set(best.value), self.iterations + 1
         gain = best.value - trace[jnp.maximum(self.iterations - _WINDOW, 0)]
-        rounding = jnp.sqrt(jnp.finfo(position.dtype).eps) / 10 * jnp.abs(best.value)
+        rounding = jnp.sqrt(jnp.finfo(position.dtype).eps) * (jnp.abs(best.value) / 10 + terms)
         status = jnp.select(
             [
                 self.plain & ~finite,
@@ -115,10 +119,11 @@ def iterate(
     params: Params,
     *,
     max_iterations: int,
-    tolerance: float | Float[Array, ""],
+    tolerance: Scalar,
+    terms: Scalar = 0,
     accelerate: bool = True,
     gradient: bool = False,
 ) -> Fit[Params]:
     """Run the EM loop to its end; see `Iteration`."""
     state = Iteration.start(params, max_iterations, accelerate, gradient)
-    return state.advance(step, max_iterations, tolerance).result()
+    return state.advance(step, max_iterations, tolerance, terms).result()

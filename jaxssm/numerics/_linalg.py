@@ -6,12 +6,20 @@ from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.linalg
 from jax import lax
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
+
+from jaxssm.numerics._serial import serial
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+cholesky = serial(jnp.linalg.cholesky)
+solve = serial(jnp.linalg.solve)
+solve_triangular = serial(jax.scipy.linalg.solve_triangular)
+eigh = serial(jnp.linalg.eigh)
+slogdet = serial(jnp.linalg.slogdet)
 
 
 def full_precision(function: Callable[P, T]) -> Callable[P, T]:
@@ -29,10 +37,13 @@ def symmetrize(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]
     return (matrix + matrix.mT) / 2
 
 
+@serial
 def whitener(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, ""]]:
     """The lower-triangular W with W·cov·Wᵀ = I, and log|cov|."""
     factor = jnp.linalg.cholesky(cov)
-    inverse = solve_triangular(factor, jnp.eye(len(cov), dtype=cov.dtype), lower=True)
+    inverse = jax.scipy.linalg.solve_triangular(
+        factor, jnp.eye(len(cov), dtype=cov.dtype), lower=True
+    )
     return inverse, 2 * jnp.sum(jnp.log(jnp.diag(factor)))
 
 
@@ -62,9 +73,15 @@ def psd_solve(
     scale = lax.stop_gradient(jnp.abs(jnp.diag(matrix) if scale is None else scale))
     limits = jnp.finfo(matrix.dtype)
     ridge = jnp.where(scale * limits.eps > limits.tiny, 2 * len(matrix) * limits.eps * scale, 1)
-    return cho_solve((jnp.linalg.cholesky(matrix + jnp.diag(ridge)), True), rhs)
+    return _cholesky_solve(matrix + jnp.diag(ridge), rhs)
 
 
+@serial
+def _cholesky_solve(matrix: Array, rhs: Array) -> Array:
+    return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), rhs)
+
+
+@serial
 def triangularize(wide: Float[Array, "n m"]) -> Float[Array, "n n"]:
     """A lower-triangular L with L·Lᵀ = wide·wideᵀ, without forming the product."""
     return jnp.linalg.qr(wide.T, mode="r").T
@@ -74,13 +91,13 @@ def floor_eigenvalues(cov: Float[Array, "n n"], floor: Float[Array, " n"]) -> Fl
     """The covariance that is at least diag(floor) and gives a scatter `cov` the most likelihood."""
     scale = jnp.outer(jnp.sqrt(floor), jnp.sqrt(floor))
     cov = symmetrize(cov)
-    values, vectors = jnp.linalg.eigh(lax.stop_gradient(cov / scale))
+    values, vectors = eigh(lax.stop_gradient(cov / scale))
     return cov + scale * ((vectors * jnp.maximum(1 - values, 0)[None]) @ vectors.T)
 
 
 def to_log_cholesky(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """Unconstrained coordinates of cov = L·D²·Lᵀ: unit-triangular L, with log D on its diagonal."""
-    factor = jnp.linalg.cholesky(cov)
+    factor = cholesky(cov)
     diagonal = jnp.diag(factor)
     return jnp.tril(factor / diagonal[None], -1) + jnp.diag(jnp.log(diagonal))
 

@@ -4,6 +4,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, PyTree
 
 T = TypeVar("T")
@@ -11,6 +12,10 @@ T = TypeVar("T")
 
 def tree_where(condition: Bool[Array, ""], chosen: T, otherwise: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def cast(tree: T, dtype: DTypeLike) -> T:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
 
 
 def is_concrete(tree: PyTree) -> bool:

@@ -125,7 +125,7 @@ def eeg(
 def random_sources(
     steps: int = 1000, *, sources: int = 3, order: int = 5, channels: int = 3, seed: int = 0
 ) -> Mixture:
-    """Chiappa and Barber's demonstration: random transitions of spectral radius 0.97, unit noises."""
+    """Chiappa and Barber's demonstration: random transitions of radius 0.97, and unit noises."""
     rng = np.random.default_rng(seed)
     blocks = [
         (0.97 * block / np.abs(np.linalg.eigvals(block)).max(), np.eye(order), np.ones(order))

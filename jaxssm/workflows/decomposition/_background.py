@@ -6,6 +6,8 @@ same on every channel commutes with the mixing and with the smoother, so the fit
 serves the unfiltered data as it is.
 """
 
+import itertools
+
 import numpy as np
 import scipy.linalg
 import scipy.signal
@@ -27,7 +29,7 @@ def welch(pieces: np.ndarray, sfreq: float, seconds: float) -> tuple[np.ndarray,
 
 
 def whitening_filter(pieces: np.ndarray, sfreq: float) -> np.ndarray:
-    """A monic filter that flattens the background. Its Jacobian is one, so bounds stay comparable."""
+    """A monic filter that flattens the background. Its Jacobian is one, so bounds compare."""
     frequencies, transforms = welch(pieces, sfreq, 2)
     flat = pieces.reshape(-1, pieces.shape[-1])
     power = np.mean(np.abs(transforms @ np.linalg.eigh(flat.T @ flat)[1]) ** 2, axis=1)
@@ -37,7 +39,7 @@ def whitening_filter(pieces: np.ndarray, sfreq: float) -> np.ndarray:
     while edges[-1] < frequencies[-2]:
         step = min(edges[-1] * (_BAND_RATIO - 1), sfreq / 50)
         edges.append(edges[-1] + max(step, 2 * frequencies[1]))
-    bands = [(frequencies >= a) & (frequencies < b) for a, b in zip(edges, edges[1:], strict=False)]
+    bands = [(frequencies >= a) & (frequencies < b) for a, b in itertools.pairwise(edges)]
     centres = [frequencies[band].mean() for band in bands]
     levels = np.array([np.median(power[band], axis=0) for band in bands])
     levels -= np.median(levels[len(levels) // 2 :], axis=0)

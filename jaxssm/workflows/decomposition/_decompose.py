@@ -1,38 +1,28 @@
 """The main job."""
 
-import dataclasses
-import numbers
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal
 
 import jax
 import numpy as np
-import scipy.signal
 
 from jaxssm import factorial
-from jaxssm.factorial import FLGSSM, Source, SourceLike
-from jaxssm.numerics import Status
+from jaxssm.factorial import SourceLike
 from jaxssm.report import scalp_positions
 from jaxssm.workflows.decomposition import _recording
 from jaxssm.workflows.decomposition._background import whiten, whitening_filter
 from jaxssm.workflows.decomposition._memory import check_memory
-from jaxssm.workflows.decomposition._pieces import Frame, cut_pieces, find_frame, usable_channels
+from jaxssm.workflows.decomposition._options import check_mixing, check_options
+from jaxssm.workflows.decomposition._pieces import cut_pieces, find_frame, usable_channels
 from jaxssm.workflows.decomposition._proposal import propose
-from jaxssm.workflows.decomposition._recording import Given, Recording
-from jaxssm.workflows.decomposition._result import KINDS, Decomposition
-from jaxssm.workflows.decomposition._screening import Screening, screen
-from jaxssm.workflows.decomposition._search import PRUNED_BELOW, Outcome, Search
-from jaxssm.workflows.decomposition._separator import Separator
-from jaxssm.workflows.decomposition._spectra import describe, spectra_of
+from jaxssm.workflows.decomposition._recording import Given
+from jaxssm.workflows.decomposition._result import Decomposition
+from jaxssm.workflows.decomposition._screening import screen
+from jaxssm.workflows.decomposition._search import fit_best
+from jaxssm.workflows.decomposition._sources import retained_sources
 
 # With so few channels, sources can fill every direction and pass for a coloured background.
 _FEW_CHANNELS = 12
-_CHOICES = {
-    "model": ("vb", "map", "ml"),
-    "noise": ("auto", "full", "diagonal"),
-    "background": ("auto", "white", "colored"),
-}
 
 
 def decompose(
@@ -58,7 +48,7 @@ def decompose(
     """Split unfiltered EEG or MEG into independent dynamical sources, and prune the spare ones.
 
     Args:
-        data: a path, Raw, Epochs, or an array shaped (channels, times) or (epochs, channels, times).
+        data: a path, Raw, Epochs, or an array of (channels, times) or (epochs, channels, times).
         sfreq: the sampling rate in Hz, if the data do not give it.
         sources: "auto", or for each source its frequencies in Hz, or a `Source`.
         seed: of the restarts, and of the start of sources without frequencies.
@@ -89,7 +79,7 @@ def decompose(
         "tolerance": tolerance,
         "max_samples": max_samples,
     }
-    _check_options(options)
+    check_options(options)
     tell = progress or (lambda text: None)
     data, sfreq = _recording.as_data(data, sfreq)
     if resample is not None and not sfreq / 1000 <= resample <= sfreq:
@@ -99,7 +89,7 @@ def decompose(
     if noise == "auto":
         options["noise"] = "full" if all(source.frequencies for source in listed) else "diagonal"
     names = _recording.choose_channels(data, channels)
-    mixing = None if mixing is None else _check_mixing(mixing, len(names), len(listed))
+    mixing = None if mixing is None else check_mixing(mixing, len(names), len(listed))
     span = _recording.span_of(data, sfreq, start, stop)
     epochs = 1 if getattr(data, "ndim", 0) in (1, 2) or hasattr(data, "n_times") else len(data)
     times = epochs * (span.stop - span.start)
@@ -109,7 +99,7 @@ def decompose(
     recording = _recording.resample(recording, resample or sfreq)
     screening, types = screen(recording), recording.types
     if not (usable := usable_channels(recording, screening)).all():
-        recording, screening = _only(recording, usable), _only_rows(screening, usable)
+        recording, screening = recording.only(usable), screening.only(usable)
     pieces = cut_pieces(recording, screening, max_samples)
     frame = find_frame(pieces.samples, rotate=options["noise"] == "full")
     y = (pieces.samples / frame.scale) @ frame.basis
@@ -129,10 +119,12 @@ def decompose(
     tell(f"Fitting {len(listed)} sources to {len(recording.names)} channels")
     known = None if mixing is None else frame.basis.T @ (mixing[usable] / frame.scale[:, None])
     with jax.enable_x64(True):
-        version, outcome = _fit(versions, listed, recording.sfreq, known, options, tell)
+        version, outcome = fit_best(versions, listed, recording.sfreq, known, options, tell)
         taps, colored = filters[version], colored and version == 0
         tell("Separating the sources")
-        found = _separate(outcome, frame, taps, y.shape[:2], recording, screening, hum, known)
+        found = retained_sources(
+            outcome, frame, taps, y.shape[:2], recording, screening, hum, known
+        )
 
     # The bound is a density, so it is given in the user's units.
     volume = np.linalg.slogdet((frame.basis.T * frame.scale**2) @ frame.basis)[1] / 2
@@ -147,8 +139,9 @@ def decompose(
         "stop": span.stop / sfreq,
         "resample": resample,
     }
+    found["sources"] = recording.fold(found["sources"])
     return Decomposition(
-        **found | {"sources": recording.fold(found["sources"])},
+        **found,
         mixing=absent,
         proposed=listed,
         elbo=np.array(outcome.trace) - y.shape[0] * y.shape[1] * volume,
@@ -163,125 +156,3 @@ def decompose(
         _input_names=_recording.channels_of(data)[0],
         _types=types,
     )
-
-
-def _check_options(options: dict[str, Any]) -> None:
-    for name, allowed in _CHOICES.items():
-        if options[name] not in allowed:
-            raise ValueError(f"{name} must be one of {allowed}, got {options[name]!r}.")
-    least = {"seed": 0, "restarts": 1, "max_iterations": 1, "max_samples": 256}
-    for name, bound in least.items():
-        if not isinstance(options[name], numbers.Integral) or options[name] < bound:
-            raise ValueError(
-                f"{name} must be a whole number from {bound} up, got {options[name]!r}."
-            )
-        options[name] = int(options[name])
-    if not (options["tolerance"] or 0) >= 0:
-        raise ValueError(f"tolerance must be zero or more, got {options['tolerance']}.")
-
-
-def _check_mixing(mixing: np.ndarray, channels: int, sources: int) -> np.ndarray:
-    mixing = np.asarray(mixing, float)
-    if not sources:
-        raise ValueError("A known mixing needs sources= with one entry for each of its columns.")
-    if mixing.shape != (channels, sources):
-        raise ValueError(
-            f"mixing must have shape (channels, sources) = {(channels, sources)}, got {mixing.shape}."
-        )
-    if not (np.isfinite(mixing).all() and mixing.any(axis=0).all()):
-        raise ValueError("mixing must be finite, and no column may be all zeros.")
-    return mixing
-
-
-def _only(recording: Recording, kept: np.ndarray) -> Recording:
-    names, types = (
-        list(map(str, np.array(each)[kept])) for each in (recording.names, recording.types)
-    )
-    return dataclasses.replace(recording, samples=recording.samples[kept], names=names, types=types)
-
-
-def _only_rows(screening: Screening, kept: np.ndarray) -> Screening:
-    return screening._replace(missing=screening.missing[kept], absent=screening.absent[kept])
-
-
-def _fit(
-    versions: list[np.ndarray],
-    sources: Sequence[Source],
-    sfreq: float,
-    known: np.ndarray | None,
-    options: dict[str, Any],
-    tell: Callable[[str], None],
-) -> tuple[int, Outcome]:
-    """Fit the version of the data whose bound is highest after a round, and say which that is."""
-
-    def start(y: np.ndarray, restart: int) -> FLGSSM:
-        plain = restart == 0 and all(source.frequencies for source in sources)
-        key = None if plain else jax.random.fold_in(jax.random.key(options["seed"]), restart)
-        inference, noise = options["model"], options["noise"]
-        return factorial.initialize(
-            y, sources, sfreq, inference=inference, noise=noise, mixing=known, key=key
-        )
-
-    searches = [Search(y, options["max_iterations"], options["tolerance"], tell) for y in versions]
-    bounds = [
-        search.open([start(y, n) for n in range(options["restarts"])])
-        for search, y in zip(searches, versions, strict=True)
-    ]
-    best = int(np.argmax(bounds))
-    outcome = searches[best].finish(moves=options["model"] == "vb")
-    if not outcome.trace:
-        raise FloatingPointError(
-            "The fit could not start, because the likelihood is not finite. Check the data for "
-            "extreme values, and for channels without noise."
-        )
-    if outcome.status != Status.CONVERGED:
-        warnings.warn(outcome.status.message, stacklevel=3)
-    return best, outcome
-
-
-def _separate(
-    outcome: Outcome,
-    frame: Frame,
-    taps: np.ndarray,
-    shape: tuple[int, ...],
-    recording: Recording,
-    screening: Screening,
-    hum: list[float],
-    known: np.ndarray | None,
-) -> dict[str, Any]:
-    """The retained sources in order of kind and frequency, and what is known of each."""
-    pieces, steps = shape
-    origins, model = outcome.origins[outcome.model.active], factorial.shrink(outcome.model)
-    spectra = spectra_of(model, steps)
-    evidence = spectra.evidence(pieces * steps)
-    frequencies, bandwidths, kinds = describe(spectra, recording.sfreq, hum)
-    color = np.abs(scipy.signal.freqz(taps, worN=spectra.angles)[1]) ** -2
-    errors = np.sqrt(spectra.mean(spectra.error * color))
-
-    def place(n: int) -> tuple[float, ...]:
-        pitch = round(frequencies[n]) if kinds[n] in ("rhythm", "mains") else 0
-        return (origins[n],) if known is not None else (KINDS.index(kinds[n]), pitch, -evidence[n])
-
-    order = np.array(sorted(np.flatnonzero(evidence >= PRUNED_BELOW), key=place), int)
-    separator = Separator.of(model, frame, np.array(kinds) == "drift", steps + len(taps) - 1)
-    separator = separator.reordered(order, np.ones(len(order)))
-    sources = separator.separate(recording, screening)
-    patterns = separator.mixing * frame.scale[:, None]
-    if known is None:
-        strongest = separator.mixing[np.abs(patterns).argmax(axis=0), np.arange(len(order))]
-        factors = np.sign(strongest) / np.array([row.std() or 1 for row in sources])
-    else:
-        given = known[:, origins[order]]
-        factors = np.sum(model.mixing[:, order] * given, axis=0) / np.sum(given**2, axis=0)
-    sources *= factors[:, None]
-    return {
-        "sources": sources,
-        "mixing": patterns / factors,
-        "frequencies": frequencies[order],
-        "bandwidths": bandwidths[order],
-        "kinds": [kinds[n] for n in order],
-        "source_sd": errors[order] * np.abs(factors),
-        "evidence": evidence[order],
-        "origins": origins[order],
-        "_separator": separator.reordered(np.arange(len(order)), factors),
-    }

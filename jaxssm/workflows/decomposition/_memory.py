@@ -38,7 +38,7 @@ def check_memory(
     needed, limit = 8 * (recording + max(fit, smoothing)), memory_limit()
     if needed > limit:
         remedy = (
-            "Choose fewer channels, a shorter span, or a lower rate (--channels, --stop, --resample)."
+            "Choose fewer channels, or a shorter span (--channels, --start, --stop)."
             if recording > fit
             else "Ask for fewer sources, lower orders, fewer channels or fewer restarts."
         )

@@ -50,9 +50,9 @@ def cut_pieces(recording: Recording, screening: Screening, max_samples: int) -> 
         spans = stretches(recording.breaks, marked | unusable)
         return _plan(spans[~(marked | unusable)[spans[:, 0]]], max_samples)
 
-    starts, steps = plan(screening.missing.any(axis=0))
+    starts, steps = plan(np.asarray(screening.missing.any(axis=0)))
     if screening.missing.any():
-        more, longer = plan(screening.absent.any(axis=0))
+        more, longer = plan(np.asarray(screening.absent.any(axis=0)))
         if len(starts) * steps < len(more) * longer / 2 or steps < min(longer, recording.sfreq):
             warnings.warn(
                 "Short gaps are so many that they were bridged by straight lines for the fit.",

@@ -58,7 +58,7 @@ class _Spectrum:
 def propose(
     pieces: np.ndarray, sfreq: float, line: float | None
 ) -> tuple[list[Source], list[float]]:
-    """The sources, and the frequencies of the hum. `line` is the mains frequency, if it is known."""
+    """The sources, and the frequencies of the hum. `line` is the mains frequency, if known."""
     spectrum = _Spectrum(pieces, sfreq)
     hum = _hum(spectrum, sfreq, line)
     slow = spectrum.near(0, min(0.5, sfreq / 50))
@@ -89,7 +89,7 @@ def _hum(spectrum: _Spectrum, sfreq: float, line: float | None) -> dict[float, i
     """How many sources each harmonic gets. One hum takes two, as its phase differs by channel."""
 
     def harmonics(line: float) -> dict[float, np.ndarray]:
-        found = {}
+        found: dict[float, np.ndarray] = {}
         for k in range(1, _MOST_HARMONICS + 1):
             frequency = abs((k * line + sfreq / 2) % sfreq - sfreq / 2)
             aliased = k * line > sfreq / 2
@@ -116,7 +116,7 @@ def _hum(spectrum: _Spectrum, sfreq: float, line: float | None) -> dict[float, i
 
 
 def _peaks(spectrum: _Spectrum, hum: list[float]) -> list[tuple[float, float]]:
-    """The frequency and width of the clearest peaks in the strongest direction of each frequency."""
+    """The frequency and width of the clearest peaks in the whitened power."""
     frequencies, resolution = spectrum.frequencies, spectrum.resolution
     clear = np.ones(len(frequencies), bool)
     for frequency in hum:

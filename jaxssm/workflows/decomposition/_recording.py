@@ -4,6 +4,7 @@ import dataclasses
 import fractions
 import os
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import mne
 import numpy as np
@@ -11,8 +12,8 @@ import scipy.signal
 
 from jaxssm.io import agreed_rate, read_recording
 
-Data = np.ndarray | mne.io.BaseRaw | mne.BaseEpochs
-Given = Data | str | os.PathLike[str]
+Data: TypeAlias = np.ndarray | mne.io.BaseRaw | mne.BaseEpochs
+Given: TypeAlias = Data | str | os.PathLike[str]
 
 _BRAIN = ("eeg", "mag", "grad", "ecog", "seeg", "dbs", "csd")
 
@@ -28,6 +29,10 @@ class Recording:
     bad: np.ndarray  # (times,), inside a span marked BAD
     breaks: np.ndarray  # the samples that do not continue the one before
     epochs: int | None
+
+    def only(self, kept: np.ndarray) -> "Recording":
+        names, types = (np.array(each)[kept].tolist() for each in (self.names, self.types))
+        return dataclasses.replace(self, samples=self.samples[kept], names=names, types=types)
 
     def fold(self, rows: np.ndarray) -> np.ndarray:
         """(rows, times) as (epochs, rows, times), if there are epochs."""

@@ -76,8 +76,8 @@ class Decomposition(Saveable):
     def __repr__(self) -> str:
         counts = [f"{self.kinds.count(kind)} {kind}" for kind in KINDS if kind in self.kinds]
         return (
-            f"<Decomposition of {len(self.ch_names)} channels: {', '.join(counts) or 'no sources'}; "
-            f"{len(self.pruned)} pruned; {self.status!s}>"
+            f"<Decomposition of {len(self.ch_names)} channels: "
+            f"{', '.join(counts) or 'no sources'}; {len(self.pruned)} pruned; {self.status!s}>"
         )
 
     @property

@@ -17,6 +17,9 @@ class Screening(NamedTuple):
     absent: np.ndarray  # the part of `missing` that is too long to bridge
     jumps: np.ndarray  # (times,)
 
+    def only(self, kept: np.ndarray) -> "Screening":
+        return Screening(self.missing[kept], self.absent[kept], self.jumps)
+
 
 def runs(flags: np.ndarray) -> np.ndarray:
     """The start and stop of each run of True."""

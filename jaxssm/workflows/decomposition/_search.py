@@ -1,7 +1,9 @@
 """Steering a fit: restarts, and moves that drop or merge sources when the bound rises."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxssm import factorial
-from jaxssm.factorial import FLGSSM, Run
+from jaxssm.factorial import FLGSSM, Run, Source
 from jaxssm.numerics import Status
 from jaxssm.workflows.decomposition._spectra import spectra_of
 
@@ -34,7 +36,42 @@ class Outcome:
     status: Status
 
 
-class Search:
+def fit_best(
+    versions: list[np.ndarray],
+    sources: Sequence[Source],
+    sfreq: float,
+    known: np.ndarray | None,
+    options: dict[str, Any],
+    tell: Callable[[str], None],
+) -> tuple[int, Outcome]:
+    """Fit the version of the data whose bound is highest after a round, and say which that is."""
+
+    def start(y: np.ndarray, restart: int) -> FLGSSM:
+        plain = restart == 0 and all(source.frequencies for source in sources)
+        key = None if plain else jax.random.fold_in(jax.random.key(options["seed"]), restart)
+        inference, noise = options["model"], options["noise"]
+        return factorial.initialize(
+            y, sources, sfreq, inference=inference, noise=noise, mixing=known, key=key
+        )
+
+    searches = [_Search(y, options["max_iterations"], options["tolerance"], tell) for y in versions]
+    bounds = [
+        search.open([start(y, n) for n in range(options["restarts"])])
+        for search, y in zip(searches, versions, strict=True)
+    ]
+    best = int(np.argmax(bounds))
+    outcome = searches[best].finish(moves=options["model"] == "vb")
+    if not outcome.trace:
+        raise FloatingPointError(
+            "The fit could not start, because the likelihood is not finite. Check the data for "
+            "extreme values, and for channels without noise."
+        )
+    if outcome.status != Status.CONVERGED:
+        warnings.warn(outcome.status.message, stacklevel=3)
+    return best, outcome
+
+
+class _Search:
     def __init__(
         self,
         y: np.ndarray,
@@ -122,7 +159,7 @@ class Search:
                 continue
             steps = _TRIAL if label else 3
             trial = self._advance(self._start(moved), steps)
-            # Both get the same further iterations, or any move would win while the fit still climbs.
+            # Both get as many more iterations, or any move would win while the fit still climbs.
             self._continue(steps)
             if _objective(trial) >= self._trace[-1]:
                 self._trace.append(_objective(trial))

@@ -2,10 +2,12 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxssm import lgssm
 from jaxssm.factorial import FLGSSM
@@ -17,6 +19,7 @@ from jaxssm.workflows.decomposition._screening import Screening, stretches
 WINDOW = 2**17  # A longer stretch is smoothed in windows that overlap by a quarter.
 _SHORTEST_STRETCH = 8
 _SLOW_PRIOR = 1e4  # How much further than in the fit a drift may have wandered, in variance.
+_DYNAMICS = "transition", "transition_cov", "transition_fluctuation", "emission_fluctuation"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,16 +102,13 @@ class Separator:
         mixing = self.mixing * present[:, None]
         noise_cov = np.where(np.outer(present, present), self.noise_cov, np.eye(len(present)))
         states = len(self.transition)
-        chain = lgssm.LGSSM(
-            np.zeros(states),  # type: ignore[arg-type]
-            np.eye(states),  # type: ignore[arg-type]
-            self.transition,  # type: ignore[arg-type]
-            self.transition_cov,  # type: ignore[arg-type]
-            mixing @ self.projection,
-            noise_cov,  # type: ignore[arg-type]
-            transition_fluctuation=self.transition_fluctuation,  # type: ignore[arg-type]
-            emission_fluctuation=self.emission_fluctuation,  # type: ignore[arg-type]
-        )
+        parameters: dict[str, Any] = {
+            "initial_mean": np.zeros(states),
+            "initial_cov": np.eye(states),
+            "emission": mixing @ self.projection,
+            "emission_cov": noise_cov,
+        }
+        chain = lgssm.LGSSM(**parameters, **{name: getattr(self, name) for name in _DYNAMICS})
         y = y * present
         slow = _trend(y, self.horizon)
         fast = np.pad(y - slow, ((0, padded - len(y)), (0, 0)))
@@ -152,5 +152,7 @@ def _chain(model: FLGSSM) -> tuple[lgssm.LGSSM, Array]:
 
 
 @compiled
-def _means(chain: lgssm.LGSSM, projection: Array, y: Array, length: Array) -> Array:
-    return lgssm.expected_statistics(chain, y, method="cyclic", length=length).means @ projection.T
+def _means(chain: lgssm.LGSSM, projection: ArrayLike, y: ArrayLike, length: ArrayLike) -> Array:
+    return lgssm.expected_statistics(
+        chain, y, method="cyclic", length=length
+    ).means @ jnp.transpose(projection)

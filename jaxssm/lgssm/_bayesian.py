@@ -1,0 +1,243 @@
+"""The Bayesian LGSSM (Chiappa's thesis, §7.2), which prunes the states that it does not need."""
+
+import numbers
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import digamma, gammaln
+from jaxtyping import Array, Bool, Float
+
+from jaxssm.lgssm._batch import Batch, Lengths, Sequences, as_batch
+from jaxssm.lgssm._model import LGSSM
+from jaxssm.numerics import (
+    Fit,
+    Slope,
+    compiled,
+    eigh,
+    from_log_cholesky,
+    full_precision,
+    iterate,
+    to_log_cholesky,
+    whitener,
+)
+
+# The Gamma priors' shapes, which are also their rates: each precision has the prior mean 1.
+# The states' prior is the firmer, since nothing else sets their scale.
+_SHAPES = 1.0, 1e-3
+_INITIAL_VARIANCE = 10.0
+
+
+class _Sums(NamedTuple):
+    ins: Float[Array, "ins ins"]
+    cross: Float[Array, "outs ins"]
+    outs: Float[Array, " outs"]
+
+
+class _Weights(NamedTuple):
+    """out = M·in + noise, with ρ_i ~ Gamma and M_i ~ N(mean_i, (moment + diag(ard))⁻¹ / ρ_i)."""
+
+    mean: Float[Array, "outs ins"]
+    noise: Float[Array, " outs"]  # 1 / E[ρ]
+    ard: Float[Array, " ins"]
+    moment: Float[Array, "ins ins"]
+
+    def spread(self) -> tuple[Array, Array]:
+        """(moment + diag(ard))⁻¹, and the log-determinant of what it inverts."""
+        white, log_det = whitener(lax.stop_gradient(self.moment + jnp.diag(self.ard)))
+        return white.T @ white, log_det
+
+    def power(self) -> Float[Array, " ins"]:
+        """Σ_i E[ρ_i·M_ij²]."""
+        return (1 / self.noise) @ self.mean**2 + len(self.mean) * jnp.diag(self.spread()[0])
+
+    def residuals(self, sums: _Sums) -> Float[Array, " outs"]:
+        return sums.outs + jnp.sum((self.mean @ sums.ins - 2 * sums.cross) * self.mean, axis=1)
+
+    def penalty(self, count: Array, prior: float) -> Array:
+        """Both KL divergences, and the gap between E[log ρ] and log E[ρ] in the likelihood."""
+        (outs, ins), shape = self.mean.shape, prior + count / 2
+        rate = shape * self.noise
+        gamma = (
+            (shape - prior) * digamma(shape)
+            - gammaln(shape)
+            + gammaln(prior)
+            + prior * jnp.log(rate / prior)
+            + shape * (prior - rate) / rate
+        )
+        volume = self.spread()[1] - jnp.sum(jnp.log(self.ard)) - ins
+        gap = count * (jnp.log(shape) - digamma(shape))
+        return jnp.sum(gamma) + (self.ard @ self.power() + outs * (volume + gap)) / 2
+
+    def updated(self, sums: _Sums, count: Array, prior: float) -> "_Weights":
+        new = self._replace(moment=sums.ins)
+        new = new._replace(mean=sums.cross @ new.spread()[0])
+        energy = jnp.maximum(new.residuals(sums), 0) + new.mean**2 @ new.ard
+        new = new._replace(noise=(2 * prior + energy) / (2 * prior + count))
+        return new._replace(ard=len(new.mean) / new.power())
+
+    def to_coordinates(self) -> "_Weights":
+        return _Weights(
+            self.mean, jnp.log(self.noise), jnp.log(self.ard), to_log_cholesky(self.moment)
+        )
+
+    def from_coordinates(self) -> "_Weights":
+        ard = jnp.exp(jnp.minimum(self.ard, -2 * np.log(jnp.finfo(self.ard.dtype).eps)))
+        return _Weights(self.mean, jnp.exp(self.noise), ard, from_log_cholesky(self.moment))
+
+
+_Pair = tuple[_Weights, _Weights]  # of the transition, and of the emission
+
+
+class BayesianLGSSM(eqx.Module):
+    """A posterior over models with diagonal noises, from `fit_bayesian`.
+
+    Each noise precision ρ_i is Gamma. Entry (i, j) of the transition has the prior
+    N(0, 1 / (ρ_i·α_j)), and that of the emission likewise with β_j.
+    """
+
+    _weights: _Pair
+    _scale: Float[Array, " channels"]
+
+    @property
+    def transition_precision(self) -> Float[Array, " states"]:
+        """α, which grows without bound for a state that drives no other."""
+        return self._weights[0].ard
+
+    @property
+    def emission_precision(self) -> Float[Array, " states"]:
+        """β, which grows without bound for a state that no channel sees."""
+        return self._weights[1].ard
+
+    @property
+    def active(self) -> Bool[Array, " states"]:
+        """The states that are kept: the data, more than the prior, set one of their two columns."""
+        learnt = [side.ard * jnp.diag(side.spread()[0]) < 0.5 for side in self._weights]
+        return learnt[0] | learnt[1]
+
+    @full_precision
+    def to_lgssm(self, fluctuations: bool = False) -> LGSSM:
+        """The model at the posterior mean, or with the `fluctuations` that give q(h)."""
+        transition, emission = self._weights
+        ones = jnp.ones_like(transition.noise)
+        model = LGSSM(
+            0 * ones,
+            jnp.diag(_INITIAL_VARIANCE * ones),
+            transition.mean,
+            jnp.diag(transition.noise),
+            self._scale[:, None] * emission.mean,
+            jnp.diag(self._scale**2 * emission.noise),
+        )
+        spreads = [len(side.mean) * side.spread()[0] for side in self._weights]
+        spread = model.replace(transition_fluctuation=spreads[0], emission_fluctuation=spreads[1])
+        return spread if fluctuations else model
+
+
+def fit_bayesian(
+    y: Sequences,
+    states: int,
+    *,
+    length: Lengths = None,
+    max_iterations: int = 1000,
+    tolerance: float = 1e-7,
+) -> Fit[BayesianLGSSM]:
+    """Raise a variational bound on log p(y), with up to `states` states.
+
+    The model has no offset, so remove each channel's mean first. Split a sequence at its gaps.
+    The other arguments are those of `fit_em`.
+    """
+    batch = as_batch(y, None, None, length)
+    if not isinstance(states, numbers.Integral) or states < 1:
+        raise ValueError(f"states must be a Python integer from 1 up, got {states!r}.")
+    return _fit(batch, int(states), max_iterations, jnp.asarray(tolerance))
+
+
+@compiled
+def _fit(batch: Batch, states: int, max_iterations: int, tolerance: Array) -> Fit[BayesianLGSSM]:
+    y = batch.y if batch.y.dtype in (jnp.float32, jnp.float64) else batch.y.astype(float)
+    y, count = jnp.where(batch.observed, y, 0), jnp.sum(batch.inside, dtype=y.dtype)
+    scale = jnp.sqrt(jnp.sum(y**2, axis=(0, 1)) / count)
+    scale = jnp.where(scale > 0, scale, jnp.max(scale))
+    batch = batch._replace(y=y / scale[None, None])
+    counts = count - len(y), count
+
+    def penalty(pair: _Pair) -> Array:
+        return sum(map(_Weights.penalty, pair, counts, _SHAPES), jnp.zeros((), y.dtype))
+
+    def step(point: _Pair) -> tuple[Array, _Pair, Slope]:
+        pair = _from_coordinates(point)
+        log_normaliser, sums = _expect(BayesianLGSSM(pair, jnp.ones_like(scale)), batch)
+
+        # Fisher's identity: the bound has the gradient of its expectation under the present q(h).
+        def expected(point: _Pair) -> Array:
+            pair = _from_coordinates(point)
+            fits = [
+                jnp.sum(side.residuals(each) / side.noise + n * jnp.log(side.noise))
+                for side, each, n in zip(pair, sums, counts, strict=True)
+            ]
+            return -(fits[0] + fits[1]) / 2 - penalty(pair)
+
+        first, second = map(_Weights.updated, pair, sums, counts, _SHAPES)
+        slope = Slope(jax.grad(expected)(point), jax.tree.map(jnp.zeros_like, point))
+        return (
+            log_normaliser - penalty(pair),
+            (first.to_coordinates(), second.to_coordinates()),
+            slope,
+        )
+
+    found = iterate(
+        step,
+        _start(batch.y, states, count),
+        max_iterations=max_iterations,
+        tolerance=tolerance.astype(y.dtype) * count * len(scale),
+        terms=count * len(scale),
+        gradient=True,
+    )
+    shift = count * jnp.sum(jnp.log(scale))
+    posterior = BayesianLGSSM(_from_coordinates(found.params), scale)
+    return Fit(
+        posterior, found.objective - shift, found.trace - shift, found.iterations, found.status
+    )
+
+
+def _from_coordinates(point: _Pair) -> _Pair:
+    return point[0].from_coordinates(), point[1].from_coordinates()
+
+
+def _expect(posterior: BayesianLGSSM, batch: Batch) -> tuple[Array, tuple[_Sums, _Sums]]:
+    method = "cyclic" if batch.y.dtype == jnp.float64 else "sqrt"
+    each = batch.each("expected_statistics", method, posterior.to_lgssm(fluctuations=True))
+    seen = jnp.einsum("ntv,nth->vh", batch.y, each.means)
+    found = jax.tree.map(lambda leaf: jnp.sum(leaf, axis=0), each)
+    second = found.second_moment
+    return found.log_likelihood, (
+        _Sums(
+            second - found.final_moment,
+            found.cross_moment.T,
+            jnp.diag(second - found.initial_moment),
+        ),
+        _Sums(second, seen, jnp.sum(batch.y**2, axis=(0, 1))),
+    )
+
+
+def _start(y: Float[Array, "sequences steps channels"], states: int, count: Array) -> _Pair:
+    """Regressions on states that are the principal components of the next few observations."""
+    (_, steps, channels), identity = y.shape, jnp.eye(states, dtype=y.dtype)
+    lags = 2 * -(-states // channels) + 1
+    ahead = jnp.pad(y, ((0, 0), (0, lags), (0, 0)))
+    ahead = jnp.concatenate([ahead[:, lag : lag + steps] for lag in range(lags)], axis=-1)
+    values, vectors = eigh(jnp.einsum("nti,ntj->ij", ahead, ahead) / count)
+    h = (
+        ahead
+        @ (vectors * lax.rsqrt(jnp.maximum(values, 1e-4 * values[-1]))[None])[:, ::-1][:, :states]
+    )
+
+    def regress(outs: Array, ins: Array) -> _Weights:
+        mean = 0.95 * jnp.einsum("nti,ntj->ij", outs, ins) / count
+        noise = jnp.maximum(1 - jnp.sum(mean**2, axis=1), 0.05)
+        return _Weights(mean, noise, jnp.diag(identity), count * identity).to_coordinates()
+
+    return regress(h[:, 1:], h[:, :-1]), regress(y, h)

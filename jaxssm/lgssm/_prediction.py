@@ -1,0 +1,103 @@
+"""Looking ahead: by some steps, and for ever."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxssm.lgssm._checks import (
+    as_inputs,
+    check_model,
+    check_no_fluctuations,
+    check_sequence,
+    check_steps,
+)
+from jaxssm.lgssm._inference import Inputs, Mask, Observations, filter
+from jaxssm.lgssm._methods import Method
+from jaxssm.lgssm._model import LGSSM, Filtered
+from jaxssm.lgssm._problem import offsets, promote, transform
+from jaxssm.numerics import (
+    compiled,
+    is_concrete,
+    solve,
+    stationary_cov,
+    symmetrize,
+)
+
+
+class Forecast(eqx.Module):
+    """The moments of each future observation, and of its state."""
+
+    means: Float[Array, "steps channels"]
+    covs: Float[Array, "steps channels channels"]
+    state_means: Float[Array, "steps states"]
+    state_covs: Float[Array, "steps states states"]
+
+
+def forecast(
+    model: LGSSM,
+    y: Observations,
+    steps: int,
+    mask: Mask = None,
+    method: Method = "auto",
+    *,
+    inputs: Inputs = None,
+) -> Forecast:
+    """The `steps` that follow y. Inputs and time-varying parameters must cover those steps too.
+
+    The other arguments are those of `log_likelihood`.
+    """
+    check_steps(steps)
+    check_sequence(y, mask, None)
+    model = check_model(model, np.shape(y)[0] + steps, inputs)
+    check_no_fluctuations(model, "forecast")
+    seen = jnp.ones(np.shape(y)[0], bool) if mask is None else jnp.asarray(mask)
+    seen, y = (
+        jnp.concatenate([past, jnp.zeros((steps, *past.shape[1:]), past.dtype)])
+        for past in (seen, jnp.asarray(y))
+    )
+    return _observe(
+        model, filter(model, y, seen, method, inputs=inputs), as_inputs(inputs), int(steps)
+    )
+
+
+@compiled
+def _observe(model: LGSSM, filtered: Filtered, inputs: Array | None, steps: int) -> Forecast:
+    model, _ = promote(model, filtered.means)
+    state_means, state_covs = filtered.means[-steps:], filtered.covs[-steps:]
+    emission, noise = (
+        matrix[-steps:] if matrix.ndim == 3 else jnp.broadcast_to(matrix, (steps, *matrix.shape))
+        for matrix in (model.emission, model.emission_cov)
+    )
+    means = transform(emission, state_means)
+    if (offset := offsets(model, "emission", inputs, len(filtered.means))) is not None:
+        means += offset[-steps:]
+    covs = symmetrize(emission @ state_covs @ emission.mT + noise)
+    return Forecast(means, covs, state_means, state_covs)
+
+
+def stationary(model: LGSSM) -> LGSSM:
+    """The model, started in its stationary state: the mean and covariance that a step keeps.
+
+    Inputs count as zero. The transition must be stable; if it is not, a traced call gives NaN.
+    """
+    model = check_model(model, None)
+    check_no_fluctuations(model, "stationary")
+    mean, cov = _stationary(model)
+    if is_concrete(cov) and not np.isfinite(cov).all():
+        radius = np.abs(np.linalg.eigvals(model.transition)).max()
+        raise ValueError(
+            f"transition has the spectral radius {radius:.6g}, so no state is stationary. "
+            "It must be below 1; otherwise give initial_mean and initial_cov yourself."
+        )
+    return model.replace(initial_mean=mean, initial_cov=cov)
+
+
+@compiled
+def _stationary(model: LGSSM) -> tuple[Array, Array]:
+    model, dtype = promote(model)
+    mean = jnp.zeros_like(model.initial_mean)
+    if model.transition_offset is not None:
+        rest = jnp.eye(len(mean), dtype=dtype) - model.transition
+        mean = solve(rest, model.transition_offset)
+    return mean, stationary_cov(model.transition, model.transition_cov)

@@ -1,0 +1,88 @@
+"""Drawing paths, from the model and from the posterior."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxssm.lgssm import _kalman
+from jaxssm.lgssm._checks import as_inputs, check_model, check_no_fluctuations, check_steps
+from jaxssm.lgssm._inference import Inputs, Mask, Observations, filter
+from jaxssm.lgssm._kalman import Belief
+from jaxssm.lgssm._methods import Method
+from jaxssm.lgssm._model import LGSSM, Filtered
+from jaxssm.lgssm._problem import lay_out, offsets, pose, promote, transform
+from jaxssm.numerics import compiled, psd_factor
+
+
+def simulate(
+    key: PRNGKeyArray, model: LGSSM, steps: int, *, inputs: Inputs = None
+) -> tuple[Float[Array, "steps states"], Float[Array, "steps channels"]]:
+    """States and observations, drawn from the model. Use `jax.vmap` over keys for many."""
+    check_steps(steps)
+    model = check_model(model, steps, inputs)
+    check_no_fluctuations(model, "simulate")
+    return _simulate(key, model, int(steps), as_inputs(inputs))
+
+
+def _noise(key: PRNGKeyArray, cov: Array, steps: int) -> Array:
+    """A draw for each step, from one covariance or from one for each step."""
+    white = jax.random.normal(key, (steps, cov.shape[-1]), cov.dtype)
+    return transform(jnp.vectorize(psd_factor, signature="(n,n)->(n,n)")(cov), white)
+
+
+@compiled
+def _simulate(key: PRNGKeyArray, model: LGSSM, steps: int, inputs: Array | None) -> tuple:
+    model, _ = promote(model, inputs)
+    keys = jax.random.split(key, 3)
+
+    def disturbance(key: PRNGKeyArray, side: str) -> Array:
+        noise = _noise(key, getattr(model, f"{side}_cov"), steps)
+        offset = offsets(model, side, inputs, steps)
+        return noise if offset is None else noise + offset
+
+    def advance(state: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+        transition = model.transition[item[0]] if model.transition.ndim == 3 else model.transition
+        state = transition @ state + item[1]
+        return state, state
+
+    first = model.initial_mean + _noise(keys[0], model.initial_cov, 1)[0]
+    later = jnp.arange(1, steps), disturbance(keys[1], "transition")[1:]
+    states = jnp.concatenate([first[None], lax.scan(advance, first, later)[1]])
+    return states, transform(model.emission, states) + disturbance(keys[2], "emission")
+
+
+def sample_posterior(
+    key: PRNGKeyArray,
+    model: LGSSM,
+    y: Observations,
+    mask: Mask = None,
+    method: Method = "auto",
+    *,
+    inputs: Inputs = None,
+) -> Float[Array, "steps states"]:
+    """One path of states given y. Under `jax.vmap` over keys, all paths share one filter.
+
+    The other arguments are those of `log_likelihood`.
+    """
+    filtered = filter(model, y, mask, method, inputs=inputs)
+    model = check_model(model, len(filtered.means), inputs)
+    return _sample_backward(key, model, filtered, as_inputs(inputs))
+
+
+@compiled
+def _sample_backward(
+    key: PRNGKeyArray, model: LGSSM, filtered: Filtered, inputs: Array | None
+) -> Array:
+    means = filtered.means
+    unused = jnp.zeros((len(means), model.emission.shape[-2]), means.dtype)
+    steps = lay_out(pose(model, unused, None, inputs))
+
+    def retreat(later: Array, item: tuple[Belief, dict, Array]) -> tuple[Array, Array]:
+        gain, offset, cov = _kalman.backward_kernel(item[0], steps.at(item[1]))
+        state = gain @ later + offset + psd_factor(cov) @ item[2]
+        return state, state
+
+    white = jax.random.normal(key, means.shape, means.dtype)
+    items = Belief(means, filtered.covs), steps.series, white
+    return lax.scan(retreat, jnp.zeros_like(means[0]), items, reverse=True)[1]

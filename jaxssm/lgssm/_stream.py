@@ -1,0 +1,73 @@
+"""Filtering one observation at a time."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxssm.lgssm import _kalman, _roots
+from jaxssm.lgssm._checks import as_array, check_data, check_model, check_no_fluctuations
+from jaxssm.lgssm._kalman import Belief
+from jaxssm.lgssm._model import LGSSM
+from jaxssm.lgssm._problem import lay_out, pose, promote
+from jaxssm.numerics import cast, compiled, tree_where
+
+
+class Stream(eqx.Module):
+    """A running filter, which can be the carry of a `lax.scan`.
+
+    Attributes:
+        mean: of the latest state, given the observations so far.
+        cov: its covariance.
+        log_likelihood: of the observations so far.
+    """
+
+    mean: Float[Array, " states"]
+    cov: Float[Array, "states states"]
+    log_likelihood: Float[Array, ""]
+    _factor: Float[Array, "states states"] | None  # float32 takes the square-root form
+    _started: Bool[Array, ""]
+
+    @classmethod
+    def start(cls, model: LGSSM) -> Self:
+        """Before the first observation. The stream keeps the model's floating type."""
+        model, dtype = promote(check_model(model, None))
+        belief = Belief(model.initial_mean, model.initial_cov)
+        factor = _roots.with_factor(belief).factor if dtype == jnp.float32 else None
+        return cls(belief.mean, belief.cov, jnp.zeros((), dtype), factor, jnp.array(False))
+
+    def update(
+        self,
+        model: LGSSM,
+        y: Float[ArrayLike, " channels"],
+        mask: Bool[ArrayLike, ""] | Bool[ArrayLike, " channels"] | None = None,
+        *,
+        inputs: Float[ArrayLike, " inputs"] | None = None,
+    ) -> Self:
+        """Take in the next observation. For parameters that change, pass this step's model."""
+        if np.ndim(y) != 1:
+            raise ValueError(f"y must be one step, of shape (channels,), got {np.shape(y)}.")
+        row, seen, driven = (x if x is None else as_array(x)[None] for x in (y, mask, inputs))
+        model = check_data(check_model(model, None), row, seen, driven)  # type: ignore[arg-type]
+        check_no_fluctuations(model, "Stream")
+        if model.initial_mean.shape != self.mean.shape:
+            raise ValueError(
+                f"model has {len(model.initial_mean)} states, and the stream {len(self.mean)}."
+            )
+        return self._update(model, row, seen, driven)
+
+    @compiled
+    def _update(self, model: LGSSM, y: Any, mask: Any, inputs: Any) -> Self:
+        model, y, inputs = cast((model, y, inputs), self.mean.dtype)
+        form, steps = (
+            _kalman if self._factor is None else _roots,
+            lay_out(pose(model, y, mask, inputs)),
+        )
+        steps = steps if self._factor is None else _roots.with_factors(steps)
+        step = steps.at({name: value[0] for name, value in steps.series.items()})
+        belief = Belief(self.mean, self.cov, self._factor)
+        belief = tree_where(self._started, form.predict(belief, step), belief)
+        (mean, cov, factor), term, _ = form.update(belief, step)
+        return type(self)(mean, cov, self.log_likelihood + term, factor, jnp.array(True))

@@ -1,0 +1,41 @@
+"""Checking the options of `decompose`."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+_CHOICES = {
+    "model": ("vb", "map", "ml"),
+    "noise": ("auto", "full", "diagonal"),
+    "background": ("auto", "white", "colored"),
+}
+
+
+def check_options(options: dict[str, Any]) -> None:
+    for name, allowed in _CHOICES.items():
+        if options[name] not in allowed:
+            raise ValueError(f"{name} must be one of {allowed}, got {options[name]!r}.")
+    least = {"seed": 0, "restarts": 1, "max_iterations": 1, "max_samples": 256}
+    for name, bound in least.items():
+        if not isinstance(options[name], numbers.Integral) or options[name] < bound:
+            raise ValueError(
+                f"{name} must be a whole number from {bound} up, got {options[name]!r}."
+            )
+        options[name] = int(options[name])
+    if not (options["tolerance"] or 0) >= 0:
+        raise ValueError(f"tolerance must be zero or more, got {options['tolerance']}.")
+
+
+def check_mixing(mixing: np.ndarray, channels: int, sources: int) -> np.ndarray:
+    mixing = np.asarray(mixing, float)
+    if not sources:
+        raise ValueError("A known mixing needs sources= with one entry for each of its columns.")
+    if mixing.shape != (channels, sources):
+        raise ValueError(
+            f"mixing must have shape (channels, sources) = {(channels, sources)}, "
+            f"got {mixing.shape}."
+        )
+    if not (np.isfinite(mixing).all() and mixing.any(axis=0).all()):
+        raise ValueError("mixing must be finite, and no column may be all zeros.")
+    return mixing

@@ -1,0 +1,123 @@
+"""Derivatives, tracing, memory, and lowering for other devices."""
+
+import re
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxssm import lgssm
+from tests.lgssm import dense
+from tests.lgssm.dense import METHODS
+
+RNG = np.random.default_rng(1)
+Y, INPUTS = RNG.standard_normal((2, 13, 2))
+MASK = RNG.random((13, 2)) < 0.7
+KEY = jax.random.key(0)
+
+
+def moved(model, direction, distance):
+    return jax.tree.map(lambda a, b: a + distance * b, model, direction)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_gradient_matches_finite_differences(method):
+    model = dense.random_model(inputs=2, fluctuations=True)
+    mask = MASK | (method == "cyclic")
+    holed = np.where(mask, Y, np.nan)
+    by_model, by_y = jax.jit(
+        jax.grad(lambda m, y: lgssm.log_likelihood(m, y, mask, method, inputs=INPUTS), (0, 1))
+    )(model, holed)
+    direction = dense.random_model(1, inputs=2, fluctuations=True)
+    for name in [name for name in vars(model) if name != "time_varying"]:
+        change = getattr(direction, name)
+        ends = (model.replace(**{name: getattr(model, name) + h * change}) for h in (1e-5, -1e-5))
+        up, down = (dense.posterior(end, Y, mask, INPUTS).log_likelihood for end in ends)
+        slope = np.vdot(getattr(by_model, name), change)
+        np.testing.assert_allclose(slope, (up - down) / 2e-5, rtol=1e-5, err_msg=name)
+    up, down = (dense.posterior(model, Y + h, mask, INPUTS).log_likelihood for h in (1e-5, -1e-5))
+    np.testing.assert_allclose(by_y.sum(), (up - down) / 2e-5, rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["scan", "sqrt", "cyclic"])
+def test_second_derivatives(method):
+    model, direction = dense.random_model(), dense.random_model(1)
+    along = jax.hessian(lambda t: lgssm.log_likelihood(moved(model, direction, t), Y, None, method))
+    values = [
+        dense.posterior(moved(model, direction, t), Y).log_likelihood for t in (-1e-4, 0, 1e-4)
+    ]
+    np.testing.assert_allclose(jax.jit(along)(0.0), np.diff(values, 2)[0] / 1e-8, rtol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["sqrt", "cyclic"])
+def test_the_posterior_is_differentiable(method):
+    model = dense.companion() if method == "sqrt" else dense.random_model()
+
+    def power(scale, infer):
+        return infer(model.replace(transition=scale * model.transition), Y).second_moment.sum()
+
+    ours = jax.jit(
+        jax.grad(lambda s: power(s, lambda *a: lgssm.expected_statistics(*a, None, method)))
+    )
+    up, down = (power(1 + h, dense.posterior) for h in (1e-5, -1e-5))
+    np.testing.assert_allclose(ours(1.0), (up - down) / 2e-5, rtol=1e-4)
+
+
+def test_a_second_call_does_not_trace_again(monkeypatch):
+    chex.clear_trace_counter()
+    counted = chex.assert_max_traces(lgssm._methods.pose, n=1)
+    monkeypatch.setattr(lgssm._methods, "pose", counted)
+    for seed in range(2):
+        model = dense.random_model(seed, states=1)
+        found = lgssm.filter(model, Y).log_likelihood
+        np.testing.assert_allclose(found, dense.posterior(model, Y).log_likelihood)
+
+
+@pytest.mark.parametrize(
+    "task",
+    [
+        lambda model, y: lgssm.expected_statistics(model, y),
+        lambda model, y: jax.grad(lgssm.log_likelihood)(model, y, y[:, 0] > 0),
+    ],
+    ids=["E-step", "gradient with gaps"],
+)
+def test_no_covariance_is_stored_for_each_step(task):
+    steps, states = 100_000, 48
+    model, y = dense.random_model(states=states), jax.ShapeDtypeStruct((steps, 2), float)
+    used = jax.jit(task).lower(model, y).compile().memory_analysis().temp_size_in_bytes
+    assert used < 8 * steps * states * 12
+
+
+CORE = {
+    "gradient": lambda m, y: jax.grad(lgssm.log_likelihood)(m, y),
+    "sqrt gradient": lambda m, y: jax.grad(lgssm.log_likelihood)(m, y, MASK, "sqrt"),
+    "statistics": lgssm.expected_statistics,
+    "sqrt": lambda m, y: lgssm.smooth(m, y, MASK, "sqrt"),
+    "parallel": lambda m, y: lgssm.smooth(m, y, MASK, "parallel"),
+    "innovations": lgssm.innovations,
+    "simulate": lambda m, y: lgssm.simulate(KEY, lgssm.stationary(m), 5),
+    "posterior": lambda m, y: lgssm.sample_posterior(KEY, m, y),
+    "forecast": lambda m, y: lgssm.forecast(m, y, 3),
+    "stream": lambda m, y: lgssm.Stream.start(m).update(m, y[0]),
+    "em": lambda m, y: lgssm.fit_em(m, y, method="scan"),
+    "ascent": lambda m, y: lgssm.fit_gradient(m, y, method="scan"),
+    "bayesian": lambda m, y: lgssm.fit_bayesian(y, 2),
+}
+
+
+@pytest.mark.parametrize("name", CORE)
+def test_it_lowers_for_accelerators_without_a_callback(name):
+    leaves, structure = jax.tree.flatten((dense.random_model(), Y))
+    flat = jax.jit(lambda *leaves: jax.tree.leaves(CORE[name](*structure.unflatten(leaves))))
+    text = jax.export.export(flat, platforms=["cuda", "tpu"])(*leaves).mlir_module()
+    assert not re.search(r"custom_call @\w*(callback|lapack)", text)
+    assert all("HIGHEST" in line for line in text.splitlines() if "dot_general " in line)
+
+
+def test_an_unmasked_nan_gives_nan_under_jit():
+    y = jnp.asarray(Y).at[3, 0].set(jnp.nan)
+    assert np.isnan(
+        jax.jit(lambda y: lgssm.log_likelihood(dense.random_model(), y, None, "scan"))(y)
+    )
