@@ -52,7 +52,7 @@ def finger_taps():
 
 
 def mental_tasks():
-    """BCI Competition III set V in blocks of log spectra: for each subject, session 4 is the test."""
+    """BCI Competition III set V in blocks of log spectra: a split for each subject."""
     for file in sorted((folder() / "bci-competition").glob("bci3_v_subject*.npz")):
         data = np.load(file)
         X = np.log(data["X"].astype(float)).reshape(len(data["y"]) // FRAMES, FRAMES, -1).mT

@@ -16,7 +16,7 @@ _MOST_RUN_FOLDS, _STRETCHES, _FEWEST_EPOCHS = 10, 5, 4
 def train_and_validate(
     model: RecordingClassifier, recordings: list, names: list[str], show: Callable[[str], None]
 ) -> tuple[pd.DataFrame, str]:
-    """Fit `model` to everything. Return each epoch's held-out prediction, and the scheme in words."""
+    """Fit `model` to everything. Return the held-out predictions, and the scheme in words."""
     trials = model._training_trials(recordings)
     _check_distinct(trials, names)
     folds, scheme = _outer_folds(trials)

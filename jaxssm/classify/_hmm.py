@@ -26,10 +26,9 @@ class HMMClassifier(Classifier):
         covariance: "diag" or "full".
         shrinkage: the weight of the pooled data in each Gaussian, as a share of the frames that an
             average one gets.
-        decorrelate: whiten the features within classes first, so that diagonal Gaussians fit.
         calibrate: fit the probabilities by inner cross-validation.
         plain: plain maximum likelihood with equal priors, as in Chiappa's thesis. It overrides the
-            three options above.
+            two options above.
         max_iter, tol: EM stops at this limit, or on a gain below `tol` nats per frame.
         seed: for the k-means start.
 
@@ -48,7 +47,6 @@ class HMMClassifier(Classifier):
         covariance: Literal["diag", "full"] = "diag",
         *,
         shrinkage: float = 1.0,
-        decorrelate: bool = True,
         calibrate: bool = True,
         plain: bool = False,
         max_iter: int = 300,
@@ -59,7 +57,6 @@ class HMMClassifier(Classifier):
         self.n_mixtures = n_mixtures
         self.covariance = covariance
         self.shrinkage = shrinkage
-        self.decorrelate = decorrelate
         self.calibrate = calibrate
         self.plain = plain
         self.max_iter = max_iter
@@ -69,8 +66,6 @@ class HMMClassifier(Classifier):
     def _fit(self, X: EpochArray, targets: Targets) -> Evidence | None:
         self._check_options(n_states=1, n_mixtures=1, shrinkage=0.0, max_iter=1, tol=0.0, seed=0)
         scaler = Scaler.fit(X)
-        if self.decorrelate and not self.plain:
-            scaler = scaler.decorrelated(X, targets.labels)
         frames = scaler.apply(X)
         fits = self._fit_classes(frames, targets.labels)
         self._record(fits)

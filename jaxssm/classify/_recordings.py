@@ -76,7 +76,7 @@ class RecordingClassifier(Saveable, BaseEstimator):
         return self._learn(self._training_trials(recordings))
 
     def predict(self, recording: mne.io.BaseRaw, cues: Sequence[str] | None = None) -> pd.DataFrame:
-        """A row for each cue: its `onset`, its `annotation`, the `predicted` class, and each `p(…)`.
+        """A row for each cue: its `onset` and `annotation`, the `predicted` class, and each `p(…)`.
 
         `cues` names the annotations to classify. By default they are the classes' own, and a
         recording with none of those is classified window by window.
@@ -94,7 +94,9 @@ class RecordingClassifier(Saveable, BaseEstimator):
         if not raws or not all(isinstance(raw, mne.io.BaseRaw) for raw in raws):
             raise TypeError("Give MNE Raw recordings. `jaxssm.io.read_recording` reads a file.")
         if isinstance(self.labels, str) or len(set(self.labels)) < 2:
-            raise ValueError(f"Give at least two different labels. {_list_annotations(raws)}")
+            raise ValueError(
+                f"Give at least two different labels (--labels A,B). {_list_annotations(raws)}"
+            )
         _check_annotated(self.labels, raws, "the recordings")
         self.sfreq_ = float(raws[0].info["sfreq"])
         self.ch_names_ = self._choose_channels(raws)
@@ -146,8 +148,8 @@ class RecordingClassifier(Saveable, BaseEstimator):
             )
         if not usable.all():
             warnings.warn(
-                f"{name}: left out {np.sum(~usable)} of {len(usable)} epochs, which are marked bad, "
-                "hold NaN, or reach past an end.",
+                f"{name}: left out {np.sum(~usable)} of {len(usable)} epochs, which are marked "
+                "bad, hold NaN, or reach past an end.",
                 stacklevel=3,
             )
         onsets = (cue_samples + (start if cues is None else 0)) / rate

@@ -12,7 +12,7 @@ from jaxssm.ica._density import all_regime_scores, innovations, scores
 from jaxssm.ica._fit import maximise
 from jaxssm.ica._model import ICA, Mixture
 from jaxssm.ica._offsets import Offsets, displacer, replicate
-from jaxssm.numerics import Fit, full_precision
+from jaxssm.numerics import Fit, full_precision, serial
 
 Scalar = float | Float[Array, ""]
 
@@ -40,7 +40,7 @@ def _spread_regimes(
 
     def principal(share: Array) -> Array:
         rows = jnp.sqrt(share)[:, None] * deviations.reshape(len(share), -1)
-        _, values, vectors = jnp.linalg.svd(rows, full_matrices=False)
+        _, values, vectors = serial(jnp.linalg.svd)(rows, full_matrices=False)
         return (values[0] * vectors[0]).reshape(deviations.shape[1:])
 
     quantiles = ndtri((jnp.arange(regimes, dtype=shares.dtype) + 0.5) / regimes)
@@ -54,8 +54,9 @@ def _size(offsets: Offsets, corner: Array) -> Float[Array, ""]:
     For the unmixing it is the sum of singular values: tasks change a few spatial directions, while
     sampling noise spreads over all of them.
     """
+    eigenvalues = jax.vmap(jax.vmap(serial(jnp.linalg.eigvalsh)))
     squares = [
-        jnp.maximum(jnp.linalg.eigvalsh(offsets.relative.mT @ offsets.relative), 0),
+        jnp.maximum(eigenvalues(offsets.relative.mT @ offsets.relative), 0),
         offsets.exponent**2,
         jnp.sum(offsets.autoregression**2, axis=-1),
     ]

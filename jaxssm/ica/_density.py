@@ -7,6 +7,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int
 
 from jaxssm.ica._model import ICA, Mixture
+from jaxssm.numerics import slogdet
 
 # Fits round off the cusp of |e|^α over this many standard deviations, or line searches stall on it.
 SMOOTHING = 0.02
@@ -62,7 +63,8 @@ def power(e: Array, exponent: Array, smoothing: float) -> Array:
 
 def log_normaliser(model: ICA) -> Float[Array, "*batch"]:
     log_f, _ = log_constants(model.exponent)
-    return jnp.linalg.slogdet(model.unmixing)[1] + jnp.sum(log_f - jnp.log(model.scale), axis=-1)
+    log_det = jnp.vectorize(lambda matrix: slogdet(matrix)[1], signature="(n,n)->()")
+    return log_det(model.unmixing) + jnp.sum(log_f - jnp.log(model.scale), axis=-1)
 
 
 def energy(

@@ -14,7 +14,7 @@ from jaxssm.ica._checks import check_signal
 from jaxssm.ica._density import energy, lagged, log_normaliser
 from jaxssm.ica._model import ICA
 from jaxssm.ica._offsets import Offsets, displacer, lag_covariances, replicate
-from jaxssm.numerics import Fit, ascend, full_precision, symmetrize, whitener
+from jaxssm.numerics import Fit, ascend, eigh, full_precision, solve, symmetrize, whitener
 
 Model = TypeVar("Model")
 
@@ -50,9 +50,9 @@ def _start(epochs: Float[Array, "epochs channels steps"], order: int) -> ICA:
         contrast = covs[0] + sum(cov @ cov for cov in covs[1:]) / 4
     else:
         contrast = jnp.einsum("eit,ejt->ij", white * jnp.sum(white**2, 1, keepdims=True), white)
-    unmixing = jnp.linalg.eigh(contrast)[1].T @ whitening
+    unmixing = eigh(contrast)[1].T @ whitening
     covs = lag_covariances(unmixing, epochs, order)
-    coefficients = jnp.linalg.solve(covs[:, 1:, 1:], covs[:, 1:, :1])[..., 0]
+    coefficients = jax.vmap(solve)(covs[:, 1:, 1:], covs[:, 1:, 0]) if order else covs[:, 1:, 0]
     scale = jnp.sqrt(covs[:, 0, 0] - jnp.sum(coefficients * covs[:, 1:, 0], axis=1))
     ones = jnp.ones_like(scale)
     return ICA(unmixing / scale[:, None], ones, 1.5 * ones, coefficients)

@@ -8,12 +8,12 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import logit
 from jaxtyping import Array, Float
 
 from jaxssm.ica._density import lagged
 from jaxssm.ica._model import ICA, Mixture
+from jaxssm.numerics import whitener
 
 _LOWEST, _HIGHEST = 0.5, 8.0  # Exponents outside this range chase single samples.
 _EXPONENT_STEP = 3.0
@@ -57,9 +57,7 @@ def displacer(origin: Mixture, epochs: Array, shared: bool) -> Callable[[Offsets
     logits = logit(jnp.clip((model.exponent - _LOWEST) / (_HIGHEST - _LOWEST), 1e-6, 1 - 1e-6))
     if model.order:
         covs = lag_covariances(model.unmixing[0, 0], epochs, model.order)
-        factors = jnp.linalg.cholesky(covs[:, 1:, 1:])
-        identities = jnp.broadcast_to(jnp.eye(model.order, dtype=epochs.dtype), factors.shape)
-        lag_whiteners = solve_triangular(factors, identities, lower=True)
+        lag_whiteners, _ = jax.vmap(whitener)(covs[:, 1:, 1:])
 
     def displace(offsets: Offsets) -> Mixture:
         mixed = offsets.common[None, None] if shared else offsets.relative

@@ -82,8 +82,8 @@ def classification_page(card: Scorecard, subtitle: str, notes: Sequence[str] = (
     )
     page.figure(
         _draw_performance(card),
-        "Left: epochs by true and predicted class. Middle: each file's accuracy; the dashed line is "
-        "the share of the commonest class. Right: how often the model was right, by how sure it "
+        "Left: epochs by true and predicted class. Middle: each file's accuracy; the dashed line "
+        "is the share of the commonest class. Right: how often the model was right, by how sure it "
         "was; on the dashed line its probabilities are calibrated.",
     )
     return page
@@ -131,8 +131,8 @@ def add_sources(page: Page, model: Any, names: Sequence[str], info: mne.Info) ->
     page.section("Sources", "The sources in which the classes differ most, from all the epochs.")
     page.figure(
         _draw_sources(model, names, info),
-        "Above: each source's pattern over the channels. Below: its density in each class; a narrow "
-        "one means less power. Patterns at the rim of the scalp may be eyes or muscle, not brain.",
+        "Above: each source's pattern over the channels. Below: its density in each class; a "
+        "narrow one means less power. Patterns at the rim may be eyes or muscle, not brain.",
     )
 
 
