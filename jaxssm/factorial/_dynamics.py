@@ -15,6 +15,8 @@ from jaxssm.factorial import _regression as regression
 from jaxssm.factorial._prior import Blocks, Prior, diagonal, diagonal_of
 from jaxssm.factorial._regression import Spread, Sums, Weights
 
+_DEVIATIONS_IN_REACH = 4
+
 
 def constrain(prior: Prior, weights: Weights) -> Weights:
     """The nearest weights that the model allows. Padding and dropped sources are white noise."""
@@ -30,7 +32,10 @@ def constrain(prior: Prior, weights: Weights) -> Weights:
     if prior.has("oscillator").any():
         mean = jnp.where(free, mean, _nearest_rotations(prior, mean))
     mean = jnp.where(live, jnp.where(fixed, prior.centre, mean), 0)
-    return Weights(mean, square(weights.noise_cov), weights.precision, square(weights.moment))
+    # Unchecked, an oscillator's precision runs away and pins it to its start, which is a guess.
+    cap = jnp.where(prior.has("oscillator"), (_DEVIATIONS_IN_REACH / prior.reach) ** 2, jnp.inf)
+    precision = jnp.minimum(weights.precision, cap[:, None])
+    return Weights(mean, square(weights.noise_cov), precision, square(weights.moment))
 
 
 def _nearest_rotations(prior: Prior, blocks: Blocks) -> Blocks:

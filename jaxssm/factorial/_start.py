@@ -116,7 +116,9 @@ def _initialize(
     if known is None:
         white = lax.map(pattern, (bands, ranks))
         # A band's sources beyond the channel count repeat a pattern, and must be told apart.
-        jitter = jnp.where((ranks >= channels) | (key is not None), _JITTER, 0).astype(dtype)
+        jitter = jnp.where(
+            jnp.greater_equal(ranks, channels) | (key is not None), _JITTER, 0
+        ).astype(dtype)
         spread = jitter * jnp.linalg.norm(white, axis=1) / channels**0.5
         white += spread[:, None] * jax.random.normal(patterns_key, white.shape, dtype)
         mixing = factor @ white.T

@@ -110,7 +110,6 @@ def _parse(lines: list[str], body: list[int], layout: Layout, path: Path) -> pd.
             skipinitialspace=True,
             keep_default_na=False,
             na_values=[""],
-            float_precision="round_trip",
         )
 
 

@@ -96,7 +96,7 @@ def factorize(chain: Chain, steps: int, length: Length) -> tuple[Float[Array, ""
     kinds, strides = _eliminations(steps, length)
     counts = _count(kinds, strides, length).astype(dtype)
     start = chain.link, jnp.zeros_like(chain.local)
-    _, (pivots, factors) = lax.scan(eliminate, start, (kinds, counts))
+    _, (pivots, factors) = lax.scan(eliminate, start, (jnp.asarray(kinds), jnp.asarray(counts)))
     return 2 * jnp.sum(counts[:, None] * jnp.log(pivots)), factors
 
 

@@ -76,7 +76,7 @@ def sources(
         3,
         squeeze=False,
         width_ratios=[5.6, 2.5, 1.2],
-        gridspec_kw=margins | {"hspace": 0.75, "wspace": 0.2},
+        gridspec_kw=margins | {"hspace": 0.75, "wspace": 0.26},
     )
     times = start + np.arange(len(used)) / sfreq
     for (course, spectrum, pattern), view in zip(grid, views, strict=True):

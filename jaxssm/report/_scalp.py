@@ -88,7 +88,7 @@ def draw_pattern(
     axes.bar(places, values, color=np.where(values < 0, COLORS["blue"], COLORS["red"]))
     labelled = places if len(values) <= _MOST_LABELS else [np.abs(values).argmax()]
     labels = [re.sub(r"^EXG Channel", "EXG", names[int(n)])[:12] for n in labelled]
-    axes.set_xticks(labelled, labels, rotation=90 * (len(labels) > 3), size=7, parse_math=False)
+    axes.set_xticks(labelled, labels, rotation=90 * (len(labels) > 1), size=7, parse_math=False)
     axes.axhline(0, color=COLORS["grey"], linewidth=0.6)
     axes.set_yticks([])
     axes.spines[["left", "bottom"]].set_visible(False)

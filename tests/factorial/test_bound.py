@@ -33,7 +33,7 @@ def test_the_bound_equals_a_dense_computation():
     for n, centre in enumerate(centres):
         mean, noise_cov, precision, moment = (np.asarray(part[n]) for part in model._dynamics)
         own = np.s_[: len(centre), : len(centre)]
-        cov, cost = gaussian_over(mean[own] - centre, noise_cov[own], precision, moment[own])
+        cov, cost = gaussian_over(mean[own] - centre, noise_cov[own], precision[0], moment[own])
         blocks.append(np.einsum("iajb,ij->ab", cov, np.linalg.inv(noise_cov[own])))
         divergence += cost
     tilted = chain.replace(

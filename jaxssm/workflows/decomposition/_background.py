@@ -16,6 +16,7 @@ _ORDER = 12
 _KNEE = 1.5  # Hz. The background is taken as flat below it, so that what is slower counts as drift.
 _BAND_RATIO = 1.3
 _RANGE = 1e-8
+_FEW_CHANNELS = 12
 
 
 def welch(pieces: np.ndarray, sfreq: float, seconds: float) -> tuple[np.ndarray, np.ndarray]:
@@ -56,6 +57,20 @@ def whitening_filter(pieces: np.ndarray, sfreq: float) -> np.ndarray:
     order = min(_ORDER, pieces.shape[1] // 16)
     lags = np.fft.irfft(spectrum)[: order + 1]
     return np.concatenate([[1], -scipy.linalg.solve_toeplitz(lags[:-1], lags[1:])])
+
+
+def could_be_white(pieces: np.ndarray, sfreq: float) -> bool:
+    """Whether what looks like a coloured background could be a few sources in white noise.
+
+    With few channels, sources can fill every direction. But if nearly every direction rises
+    towards zero frequency, drifts would take the background's place, and be removed with it.
+    """
+    if pieces.shape[-1] > _FEW_CHANNELS:
+        return False
+    transforms = welch(pieces, sfreq, 4)[1]
+    bands = (transforms[bins].reshape(-1, pieces.shape[-1]) for bins in (np.s_[1:5], np.s_[13:17]))
+    slow, fast = (np.linalg.eigvalsh((b.conj().T @ b).real)[pieces.shape[-1] // 5] for b in bands)
+    return bool(slow < 3 * fast)
 
 
 def whiten(pieces: np.ndarray, taps: np.ndarray) -> np.ndarray:

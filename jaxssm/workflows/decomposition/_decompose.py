@@ -10,7 +10,7 @@ from jaxssm import factorial
 from jaxssm.factorial import SourceLike
 from jaxssm.report import scalp_positions
 from jaxssm.workflows.decomposition import _recording
-from jaxssm.workflows.decomposition._background import whiten, whitening_filter
+from jaxssm.workflows.decomposition._background import could_be_white, whiten, whitening_filter
 from jaxssm.workflows.decomposition._memory import check_memory
 from jaxssm.workflows.decomposition._options import check_mixing, check_options
 from jaxssm.workflows.decomposition._pieces import cut_pieces, find_frame, usable_channels
@@ -20,9 +20,6 @@ from jaxssm.workflows.decomposition._result import Decomposition
 from jaxssm.workflows.decomposition._screening import screen
 from jaxssm.workflows.decomposition._search import fit_best
 from jaxssm.workflows.decomposition._sources import retained_sources
-
-# With so few channels, sources can fill every direction and pass for a coloured background.
-_FEW_CHANNELS = 12
 
 
 def decompose(
@@ -106,7 +103,7 @@ def decompose(
     colored = automatic if background == "auto" else background == "colored"
     taps = whitening_filter(y, recording.sfreq) if colored else np.ones(1)
     filters = [taps]
-    if background == "auto" and colored and y.shape[-1] <= _FEW_CHANNELS:
+    if background == "auto" and colored and could_be_white(y, recording.sfreq):
         filters.append(np.eye(len(taps))[0])
     versions, hum = [whiten(y, taps) for taps in filters], []  # type: ignore[var-annotated]
     y = versions[0]
@@ -122,9 +119,7 @@ def decompose(
         version, outcome = fit_best(versions, listed, recording.sfreq, known, options, tell)
         taps, colored = filters[version], colored and version == 0
         tell("Separating the sources")
-        found = retained_sources(
-            outcome, frame, taps, y.shape[:2], recording, screening, hum, known
-        )
+        found = retained_sources(outcome, frame, taps, pieces, recording, screening, hum, known)
 
     # The bound is a density, so it is given in the user's units.
     volume = np.linalg.slogdet((frame.basis.T * frame.scale**2) @ frame.basis)[1] / 2

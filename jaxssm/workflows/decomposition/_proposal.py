@@ -10,9 +10,11 @@ import scipy.signal
 from jaxssm.factorial import Source
 from jaxssm.workflows.decomposition._background import welch
 
-_MOST_DRIFTS, _MOST_BROADBAND, _MOST_PEAKS, _MOST_PER_PEAK = 16, 4, 6, 4
+_MOST_DRIFTS, _MOST_WEAK_DRIFTS = 64, 16
+_MOST_BROADBAND, _MOST_PEAKS, _MOST_PER_PEAK = 4, 6, 4
 _MOST_HARMONICS, _MOST_ALIASES = 10, 5
 _LOWEST_RHYTHM = 2.0
+_MUSCLE_ABOVE = 45.0  # Hz. Bursts of muscle leave ripples there that look like peaks.
 
 
 class _Spectrum:
@@ -62,11 +64,10 @@ def propose(
     spectrum = _Spectrum(pieces, sfreq)
     hum = _hum(spectrum, sfreq, line)
     slow = spectrum.near(0, min(0.5, sfreq / 50))
-    drifts = np.sum(np.linalg.eigvalsh(spectrum.cross(slow)) > 2 * spectrum.chance(slow))
+    excess = np.linalg.eigvalsh(spectrum.cross(slow)) / spectrum.chance(slow)
+    drifts = max(min(np.sum(excess > 2) + 1, _MOST_WEAK_DRIFTS), np.sum(excess > 50))
     width = min(0.2, sfreq / 200)
-    sources = [_oscillator(0, width, 2.5 * width)] * int(
-        np.clip(drifts + 1, 1, min(spectrum.channels, _MOST_DRIFTS))
-    )
+    sources = [_oscillator(0, width, 2.5 * width)] * min(drifts, spectrum.channels, _MOST_DRIFTS)
     for frequency, bandwidth in _peaks(spectrum, list(hum)):
         count = len(spectrum.standing_out(frequency, bandwidth / 2, 1.2)) + 1
         reach = max(min(frequency / 5, 4), spectrum.resolution)
@@ -127,9 +128,10 @@ def _peaks(spectrum: _Spectrum, hum: list[float]) -> list[tuple[float, float]]:
     level = scipy.ndimage.gaussian_filter1d(level, smoothing)
     # A peak may rest on one direction, so the bar is what one direction's scatter could reach.
     scatter = 1 / math.sqrt(spectrum.windows * 2 * smoothing * math.sqrt(spectrum.channels))
+    bar = max(4.5 * scatter, 1.2 / math.sqrt(spectrum.channels))
     found, shape = scipy.signal.find_peaks(
         level,
-        prominence=max(4.5 * scatter, 1.2 / math.sqrt(spectrum.channels)),
+        prominence=bar * np.where(frequencies > _MUSCLE_ABOVE, 2, 1),
         width=0,
         wlen=max(9, 16 / resolution),
     )

@@ -25,7 +25,7 @@ _ALIKE = 0.8  # the cosine between two patterns above which a merge is worth try
 # Work is counted as samples × states² × iterations, so that results do not depend on the clock.
 _NATS_FOR_WORK = 2e-8
 _WORK_OF_COMPILING = 1e10
-_WORK_FOR_FAILED_MOVES = 2e10
+_WORK_FOR_FAILED_MOVES = 1e10
 
 
 @dataclasses.dataclass
@@ -55,10 +55,10 @@ def fit_best(
         )
 
     searches = [_Search(y, options["max_iterations"], options["tolerance"], tell) for y in versions]
-    bounds = [
-        search.open([start(y, n) for n in range(options["restarts"])])
-        for search, y in zip(searches, versions, strict=True)
-    ]
+    bounds = []
+    for search, y in zip(searches, versions, strict=True):
+        tell("Trying a white background too" if bounds else "Compiling")
+        bounds.append(search.open([start(y, n) for n in range(options["restarts"])]))
     best = int(np.argmax(bounds))
     outcome = searches[best].finish(moves=options["model"] == "vb")
     if not outcome.trace:

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import scipy.ndimage
 
 from jaxssm.factorial import FLGSSM, source_systems
+from jaxssm.workflows.decomposition._background import welch
 
 _DRIFT_BELOW = 1.0  # Hz
 _MAINS = (50.0, 60.0)
@@ -60,27 +62,39 @@ def spectra_of(model: FLGSSM, steps: int) -> Spectra:
     return Spectra(angles, prior, error)
 
 
-def describe(
-    spectra: Spectra, sfreq: float, hum: list[float]
-) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """Each source's peak frequency, its full width at half power, and its kind."""
+class Peak(NamedTuple):
+    frequency: float
+    bandwidth: float  # the full width at half power
+    kind: str
+
+
+def describe(spectra: Spectra, sfreq: float, hum: list[float]) -> list[Peak]:
     frequencies = spectra.angles * sfreq / (2 * np.pi)
-    lines = np.concatenate([hum, *(np.arange(line, sfreq / 2 + 1, line) for line in _MAINS)])
-    peaks, widths, kinds = [], [], []
-    for density in spectra.prior:
-        top = density.argmax()
-        low, high = (_half_power(frequencies[top::way], density[top::way]) for way in (-1, 1))
-        peak, width = frequencies[top], high - low
-        slow = spectra.mean(density * (frequencies < min(_DRIFT_BELOW, sfreq / 20)))
-        if slow > spectra.mean(density) / 2:
-            kinds.append("drift")
-        elif width < _MAINS_WIDTH and np.any(np.abs(lines - peak) < _MAINS_SHIFT):
-            kinds.append("mains")
-        else:
-            kinds.append("rhythm" if low > 0 and width < 0.6 * peak else "broadband")
-        peaks.append(peak)
-        widths.append(width)
-    return np.array(peaks), np.array(widths), kinds
+    return [_peak(frequencies, density, hum) for density in spectra.prior]
+
+
+def as_measured(peak: Peak, pieces: np.ndarray, sfreq: float, hum: list[float]) -> Peak:
+    """A broad rhythm's own peak, if its limits held the model's away from that."""
+    frequencies, transforms = welch(pieces[..., None], sfreq, 4)
+    if peak.kind != "rhythm" or peak.bandwidth < 8 * frequencies[1]:
+        return peak
+    power = scipy.ndimage.gaussian_filter1d(np.mean(np.abs(transforms) ** 2, axis=(1, 2)), 1.5)
+    own = _peak(frequencies, power, hum)
+    apart = abs(own.frequency - peak.frequency) > peak.bandwidth / 3
+    return own if apart and own.kind in ("rhythm", "broadband") else peak
+
+
+def _peak(frequencies: np.ndarray, density: np.ndarray, hum: list[float]) -> Peak:
+    top, nyquist = density.argmax(), frequencies[-1]
+    low, high = (_half_power(frequencies[top::way], density[top::way]) for way in (-1, 1))
+    peak, width = frequencies[top], high - low
+    lines = np.concatenate([hum, *(np.arange(line, nyquist + 1, line) for line in _MAINS)])
+    slow = density * (frequencies < min(_DRIFT_BELOW, nyquist / 10))
+    if np.trapezoid(slow, frequencies) > np.trapezoid(density, frequencies) / 2:
+        return Peak(peak, width, "drift")
+    if width < _MAINS_WIDTH and np.any(np.abs(lines - peak) < _MAINS_SHIFT):
+        return Peak(peak, width, "mains")
+    return Peak(peak, width, "rhythm" if low > 0 and width < 0.6 * peak else "broadband")
 
 
 def _half_power(frequencies: np.ndarray, density: np.ndarray) -> float:

@@ -1,0 +1,85 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from jaxssm import io, simulate
+from jaxssm.cli import main
+from jaxssm.cli._decompose import FILES
+from tests.workflows.decomposition.common import decibels
+
+RAW = simulate.eeg(seconds=30).to_raw()
+
+
+def run(*arguments):
+    return main([str(argument) for argument in arguments])
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """The demo's recording, so that all these commands share one compiled fit."""
+    folder = tmp_path_factory.mktemp("cli")
+    io.write_recording(RAW.copy().rename_channels({"O2": "=1+1"}), folder / "eeg.csv")
+    assert run("decompose", folder / "eeg.csv", "--out", folder / "out", "--seed", 3) == 0
+    return folder
+
+
+def test_the_demo_finds_its_seven_sources(tmp_path, capsys):
+    assert run("demo", "--out", tmp_path) == 0
+    out, err = capsys.readouterr()
+    assert "Kept 7 of" in out and float(out.split("mean correlation ")[1][:5]) > 0.9
+    assert "Iteration" in err and "Recovery" in (tmp_path / "report.html").read_text()
+
+
+def test_decompose_writes_its_results(folder):
+    assert {file.name for file in (folder / "out").iterdir()} == set(FILES)
+    summary = json.loads((folder / "out/summary.json").read_text())
+    assert summary["settings"]["seed"] == 3 and summary["jaxssm"] and summary["sfreq"] == 250
+    sources, patterns = (
+        pd.read_csv(folder / f"out/{n}.csv", index_col=0) for n in ("sources", "patterns")
+    )
+    assert "'=1+1" in patterns.index
+    assert (RAW.get_data() - patterns.to_numpy() @ sources.to_numpy().T).std(axis=1).max() < 5e-6
+
+
+@pytest.mark.parametrize("name", ["clean.fif", "clean.edf", "clean.csv"])
+def test_clean_writes_each_format(folder, name):
+    saved = [] if name.endswith("fif") else ["--saved", folder / "out/model.safetensors"]
+    assert (
+        run("clean", folder / "eeg.csv", "--remove", "mains,drift", "--out", folder / name, *saved)
+        == 0
+    )
+    both = io.read_recording(folder / name).get_data(), RAW.get_data()
+    assert decibels(*both, 49.5, 50.5) < -20 and decibels(*both, 0.5, 1) < -15
+    np.testing.assert_allclose(decibels(*both, 9, 22), 0, atol=0.5)
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("decompose absent.edf --out new", "does not exist"),
+        ("decompose eeg.csv --out out", "--overwrite"),
+        ("decompose eeg.csv --out out --overwrite --sources 200", "Nyquist"),
+        ("decompose eeg.csv --out out --overwrite --stop 0.1", "Too few samples"),
+        ("decompose eeg.csv --out new --sources ten", "cannot read 'ten'"),
+        ("decompose eeg.csv --out new --channels Xz", "no channel 'Xz'"),
+        ("decompose eeg.csv --out new --model ica", "--model"),
+        ("decompose eeg.csv", "--out"),
+        ("decompose out/summary.json --out new", "unknown extension"),
+        ("clean eeg.csv --out new.mp3", "end its name in"),
+        ("clean eeg.csv --out new.fif --remove blinks", "--remove takes"),
+        ("clean eeg.csv --out new.fif --saved eeg.csv", "damaged"),
+        ("clean eeg.csv --out new.fif --saved out/model.safetensors --remove 99", "no source 99"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_touches_nothing(folder, monkeypatch, capsys, command, message):
+    def contents():
+        return {file: file.stat().st_mtime_ns for file in folder.rglob("*")}
+
+    monkeypatch.chdir(folder)
+    before = contents()
+    assert main(command.split()) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("error: ") and message in line
+    assert contents() == before

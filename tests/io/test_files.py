@@ -1,0 +1,86 @@
+import json
+
+import numpy as np
+import pytest
+import safetensors
+import safetensors.numpy
+
+import jaxssm
+from jaxssm import io, simulate
+
+
+class Note(io.Saveable):
+    def __init__(self, state):
+        self._state = lambda: state
+
+
+STATE = {"a": [1, None, (2.5, "é")], "b": {"array": np.arange(6.0).reshape(2, 3).T}}
+
+
+@pytest.fixture
+def saved(tmp_path):
+    Note(STATE).save(tmp_path / "note")
+    return tmp_path / "note"
+
+
+def test_a_state_comes_back_and_is_replaced_only_when_told(saved):
+    np.testing.assert_equal(io.read_saved(saved)[1], STATE)
+    with pytest.raises(FileExistsError, match="overwrite"):
+        Note({}).save(saved)
+    Note({}).save(saved, overwrite=True)
+    assert io.read_saved(saved)[1] == {}
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b[:-5], lambda b: b[:-1] + b"\1", lambda b: b.replace(b"2.5", b"3.5")]
+)
+def test_damage_is_noticed(saved, damage):
+    saved.write_bytes(damage(saved.read_bytes()))
+    with pytest.raises(ValueError, match="is damaged"):
+        jaxssm.load(saved)
+
+
+def test_a_newer_format_asks_for_an_upgrade(tmp_path):
+    metadata = {"format": "2", "jaxssm": "9.0", "state": json.dumps({})}
+    safetensors.numpy.save_file({}, tmp_path / "new", metadata)
+    with pytest.raises(ValueError, match=r"format 2, from jaxssm 9\.0.*Upgrade"):
+        jaxssm.load(tmp_path / "new")
+
+
+def test_an_interruption_leaves_the_old_file_and_nothing_else(saved):
+    def interrupted():
+        with io.output_file(saved, overwrite=True) as scratch:
+            scratch.write_text("half")
+            raise KeyboardInterrupt
+
+    before = saved.read_bytes()
+    with pytest.raises(KeyboardInterrupt):
+        interrupted()
+    assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.parametrize("name", ["a_raw.fif", "a.edf", "a.csv"])
+def test_a_recording_comes_back_and_a_truncated_one_is_refused(tmp_path, name):
+    raw, path = simulate.eeg(4).to_raw(), tmp_path / name
+    io.write_recording(raw, path)
+    again = io.read_recording(path)
+    assert (again.ch_names, again.info["sfreq"]) == (raw.ch_names, 250)
+    np.testing.assert_allclose(again.get_data(), raw.get_data(), atol=1e-8)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 3 // 5])
+    with pytest.raises(ValueError, match="cut short"):
+        io.read_recording(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "eeg", "sfreq"),
+    [
+        ("openbci-raw.txt", 8, 250),
+        ("S001R02.edf", 64, 160),
+        ("multiple_annotation_chans.bdf", 12, 125),
+        ("test_raw.fdt", 32, 128),
+        ("test_elekta_3ch_raw.fif", 0, 1000),
+    ],
+)
+def test_real_formats(data, name, eeg, sfreq):
+    raw = io.read_recording(data / "eeg" / name)
+    assert (raw.get_channel_types().count("eeg"), raw.info["sfreq"]) == (eeg, sfreq)

@@ -1,0 +1,30 @@
+"""One recording and one list of sources, so that most tests share a compiled fit."""
+
+import functools
+
+import numpy as np
+import scipy.signal
+
+import jaxssm
+from jaxssm import simulate
+
+SIMULATION = simulate.eeg(seconds=12, channels=6, seed=100)
+SOURCES = [
+    jaxssm.Source(frequency, dynamics="oscillator", bandwidth=0.3)
+    for frequency in (0, 0, 6, 10, 10.5, 20, 50, 80)
+]
+
+
+def decompose(data, **options):
+    return jaxssm.decompose(data, 250, SOURCES, **options)
+
+
+@functools.cache
+def usual():
+    return decompose(SIMULATION.to_raw())
+
+
+def decibels(after, before, low, high, sfreq=250):
+    frequencies, power = scipy.signal.welch(np.stack([after, before]), sfreq, nperseg=2 * sfreq)
+    band = power[..., (frequencies >= low) & (frequencies <= high)].reshape(2, -1).sum(axis=1)
+    return 10 * np.log10(band[0] / band[1])

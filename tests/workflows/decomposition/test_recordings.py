@@ -1,0 +1,31 @@
+"""Real recordings."""
+
+import numpy as np
+
+import jaxssm
+from jaxssm.io import read_recording
+from jaxssm.workflows.decomposition._background import could_be_white
+from tests.workflows.decomposition.common import SIMULATION, decibels
+
+
+def test_the_letters_sources_remove_hum_and_leave_its_neighbours(data):
+    raw = read_recording(data / "eeg/openbci-raw.txt").crop(20, 30, include_tmax=False)
+    sources = [[0.5]] * 4 + [[10, 11]] * 4 + [[20, 21]] * 4 + [[60]] * 4
+    found = jaxssm.decompose(raw, sources=sources, channels=[4, 5, 6, 7])
+    assert len(found.pruned) >= 3
+    both = found.apply(raw, "mains").get_data()[4:], raw.get_data()[4:]
+    assert decibels(*both, 59.5, 60.5) < -35
+    assert abs(decibels(*both, 8, 13)) < 0.2 and abs(decibels(*both, 52, 58)) < 0.2
+
+
+def test_closed_eyes_give_alpha_over_the_back_of_the_head(data):
+    found = jaxssm.decompose(data / "eeg/S001R02.edf")
+    alpha = found.table().query("kind == 'rhythm' and 9.5 < frequency < 11")
+    assert alpha.sort_values("rms")["channel"].iloc[-1].startswith(("O", "Po"))
+    assert not found.used[-100:].any() and np.isfinite(found.sources).all()
+
+
+def test_a_real_background_is_not_left_to_the_drifts(data):
+    raw = read_recording(data / "eeg/multiple_annotation_chans.bdf").pick("eeg").crop(10, 70)
+    assert not could_be_white(raw.get_data().T[None], 125)
+    assert could_be_white(SIMULATION.data.T[None], 250)
