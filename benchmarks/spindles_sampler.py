@@ -13,7 +13,9 @@ def main() -> None:
     print(
         "\n1000 data sets of 40 steps from the prior\nquantity      p(uniform ranks)  90% coverage"
     )
-    for name, (uniform, coverage) in exact.calibration(jax.random.key(1), 1000, 40).items():
+    # Ranks are uniform only among nearly independent draws.
+    found = exact.calibration(jax.random.key(1), 1000, 40, warmup=240, thinning=14)
+    for name, (uniform, coverage) in found.items():
         print(f"{name:14}{uniform:16.3f}{coverage:14.3f}")
 
 

@@ -28,7 +28,7 @@ def spindles(
         float | None, typer.Option(help="The second at which the scorer stopped, if early.")
     ] = None,
     model: Annotated[
-        Path | None, typer.Option(help="The model.safetensors of an earlier run, to use as it is.")
+        Path | None, typer.Option(help="An earlier run's folder or model, to use as it is.")
     ] = None,
     channel: Annotated[
         list[str] | None,
@@ -39,6 +39,10 @@ def spindles(
     ] = None,
     stages: Annotated[
         str | None, typer.Option(help="The stages to search instead, such as N2 or 0,1,2.")
+    ] = None,
+    band: Annotated[
+        tuple[float, float] | None,
+        typer.Option(metavar="LOW HIGH", help="The band of the spindles in Hz. Default: 11 16."),
     ] = None,
     threshold: Annotated[
         float | None, typer.Option(help="The least probability of a spindle. Default: fitted.")
@@ -69,8 +73,8 @@ def spindles(
         raise ValueError("--scored-until needs --labels, and a positive time.")
     if stages and not hypnogram:
         raise ValueError("--stages needs --hypnogram. Give both, or neither.")
-    if model and chapter:
-        raise ValueError("A saved model has its own setting. Leave out --chapter.")
+    if model and (chapter or band):
+        raise ValueError("A saved model has its own setting. Leave out --chapter and --band.")
     for file, folder in zip(files, folders, strict=True):
         check_readable(file)
         check_writable(folder, _OUTPUTS[:2] if model else _OUTPUTS, overwrite)
@@ -79,12 +83,13 @@ def spindles(
         detector = SpindleDetector(
             seed,
             setting="chapter" if chapter else "default",
+            band=band or SpindleDetector.band,
             threshold=threshold,
             warmup=round(effort * SpindleDetector.warmup),
             draws=round(effort * SpindleDetector.draws),
         )
         if model:
-            detector = load(model)
+            detector = load(model / _OUTPUTS[2] if model.is_dir() else model)
             if not isinstance(detector, SpindleDetector):
                 raise ValueError(
                     f"{model} holds a {type(detector).__name__}. Give a model that jaxssm spindles "

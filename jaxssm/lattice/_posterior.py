@@ -52,19 +52,21 @@ class Posterior(eqx.Module):
         return found
 
     def check(self) -> bool:
-        """Whether the chains agree and have mixed. If not, a warning says which summary fails."""
+        """Whether the chains agree and have mixed. If not, a warning names the worst summary."""
         least = _MIN_ESS_PER_CHAIN * len(self.draws.initial)
-        poor = [
-            f"{name} (R-hat {r_hat:.2f}, effective sample size {ess:.0f})"
+        poor = {
+            name: (r_hat, ess)
             for name, (r_hat, ess) in self.diagnostics().items()
             if not (r_hat <= _MAX_R_HAT and ess >= least)
-        ]
+        }
         if poor:
+            name, (r_hat, ess) = max(poor.items(), key=lambda item: item[1][0])
             warnings.warn(
-                f"The chains have not mixed on {', '.join(poor)}, so another seed may give other "
-                "probabilities. Use more warmup and draws, or fewer states.",
+                f"The chains have not mixed, least of all on {name} (R-hat {r_hat:.2f}, effective "
+                f"sample size {ess:.0f}), so another seed may give other probabilities. More "
+                "warmup and draws (--effort in a command), or fewer states, may help.",
                 RuntimeWarning,
-                stacklevel=2,
+                stacklevel=3,  # Equinox wraps each method.
             )
         return not poor
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -14,27 +15,31 @@ from jaxssm.report._page import Page
 
 _CLOSE_UP = 15.0  # seconds
 _MOST_CHANNELS = 4
-_MOST_ROWS = 30
+_MOST_ROWS = 20
+_FORMATS = {"onset": "{:.2f}", "duration": "{:.2f}", "probability": "{:.2f}", "frequency": "{:.1f}"}
 
 
 @dataclass(frozen=True)
 class Findings:
-    """What the report shows. `times`, `probability` and `searched` have one entry a window."""
+    """What the report shows."""
 
-    trace: np.ndarray
+    trace: Float[np.ndarray, "channels samples"]
     sfreq: float
     names: Sequence[str]
-    unit: str
-    times: np.ndarray
-    probability: np.ndarray
-    searched: np.ndarray
+    unit: str | None
+    times: Float[np.ndarray, " windows"]
+    probability: Float[np.ndarray, " windows"]
+    searched: Bool[np.ndarray, " windows"]
     threshold: float | None
     events: pd.DataFrame
-    marks: np.ndarray | None
+    marks: Float[np.ndarray, "marks 2"] | None
 
     @property
     def duration(self) -> float:
         return self.trace.shape[1] / self.sfreq
+
+    def with_unit(self, text: str, form: str = "{} ({})") -> str:
+        return form.format(text, self.unit) if self.unit else text
 
     @property
     def minutes_searched(self) -> float:
@@ -57,13 +62,14 @@ def spindle_page(
             "Density": f"{len(events) / minutes:.1f} a minute",
             "Median duration": f"{events['duration'].median():.2f} s",
             "Median frequency": f"{events['frequency'].median():.1f} Hz",
-            "Median amplitude": f"{events['amplitude'].median():.3g} {found.unit}",
+            "Median amplitude": found.with_unit(f"{events['amplitude'].median():.3g}", "{} {}"),
         }
     page.facts(headline | dict(facts))
     page.text(method)
     for caution in cautions:
         page.warning(caution)
     legend = "Detected spindles are orange, and what was not searched is grey."
+    legend += "" if found.threshold is None else " The dashed line is the threshold."
     legend += "" if found.marks is None else " Green bars are the labels."
     page.section("The whole recording")
     page.figure(_stretch(found, 0, found.duration), legend)
@@ -93,9 +99,11 @@ def _describe_events(page: Page, found: Findings) -> None:
     shown = f"The first {_MOST_ROWS} follow. " if len(events) > _MOST_ROWS else ""
     page.section("Events", f"{shown}All are in spindles.csv.")
     page.figure(_histograms(found), "Amplitude is from peak to peak, within the spindle band.")
-    table = events.head(_MOST_ROWS).assign(onset=lambda rows: rows["onset"].map("{:.2f}".format))
+    table = events.head(_MOST_ROWS).copy()
+    for column, form in _FORMATS.items():
+        table[column] = table[column].map(form.format)
     headings = ["Onset (s)", "Duration (s)", "Probability", "Frequency (Hz)"]
-    page.table(table.set_axis([*headings, f"Amplitude ({found.unit})", "Channel"], axis=1))
+    page.table(table.set_axis([*headings, found.with_unit("Amplitude"), "Channel"], axis=1))
 
 
 @styled
@@ -106,7 +114,7 @@ def _stretch(found: Findings, start: float, end: float) -> Figure:
     samples = np.arange(round(start * found.sfreq), round(end * found.sfreq))
     for axes, trace, name in zip(upper, found.trace, found.names, strict=False):
         axes.plot(*thin(samples / found.sfreq, trace[samples]), color="#333", linewidth=0.6)
-        axes.set_ylabel(f"{name[:16]}\n({found.unit})")
+        axes.set_ylabel(found.with_unit(name[:16], "{}\n({})"))
     inside = (found.times >= start) & (found.times <= end)
     lower.plot(*thin(found.times[inside], found.probability[inside]), color=COLORS["blue"])
     if found.threshold is not None:
@@ -129,7 +137,7 @@ def _stretch(found: Findings, start: float, end: float) -> Figure:
 
 def _shade(
     axes: Axes,
-    spans: np.ndarray,
+    spans: Float[np.ndarray, "spans 2"],
     color: str,
     alpha: float = 1,
     bottom: float = 0,
@@ -148,10 +156,14 @@ def _shade(
 @styled
 def _histograms(found: Findings) -> Figure:
     figure = new_figure(height=2.2)
-    units = {"duration": "s", "frequency": "Hz", "amplitude": found.unit}
-    for axes, (column, unit) in zip(figure.subplots(1, 3), units.items(), strict=True):
+    titles = {
+        "duration": "Duration (s)",
+        "frequency": "Frequency (Hz)",
+        "amplitude": found.with_unit("Amplitude"),
+    }
+    for axes, (column, title) in zip(figure.subplots(1, 3), titles.items(), strict=True):
         axes.hist(found.events[column], bins=12, color=COLORS["blue"], rwidth=0.9)
-        axes.set_xlabel(f"{column.capitalize()} ({unit})")
+        axes.set_xlabel(title)
         axes.yaxis.get_major_locator().set_params(integer=True)
     figure.axes[0].set_ylabel("Spindles")
     return figure

@@ -26,19 +26,21 @@ def run(line):
 
 
 def test_train_then_apply_the_saved_model(tmp_path, capsys):
-    np.savetxt("labels.txt", write("a.csv"), header="[vis1_Spindles/C3-A1]", comments="")
-    assert run("a.csv --out first --labels labels.txt") == 0
-    assert "learnt from 25 labelled spindles" in capsys.readouterr().out
+    marks = write("a.csv")
+    np.savetxt("labels.txt", marks, header="[vis1_Spindles/C3-A1]", comments="")
+    assert run("a.csv --out first --labels labels.txt --scored-until 240") == 0
+    assert f"learnt from {np.sum(marks[:, 0] < 240)} labelled" in capsys.readouterr().out
     page = (tmp_path / "first/report.html").read_text(encoding="utf-8")
     assert "&lt;b&gt;left" in page
     assert "<b>left" not in page
     assert "The chains have not mixed" in page
 
     truth = write("b.csv", seed=1)
-    assert run("b.csv --out second --model first/model.safetensors") == 0
+    assert run("b.csv --out second --model first") == 0
     events = pd.read_csv("second/spindles.csv")
     assert f1(events, truth) > 0.9
-    assert events["amplitude_uv"].median() == pytest.approx(35, rel=0.25)
+    assert set(events["amplitude_unit"]) == {"uV"}
+    assert events["amplitude"].median() == pytest.approx(35, rel=0.25)
     assert set(events["channel"]) == {"<b>left</b>", "'=$right$"}
     assert run("b.csv --out second") == 2
     assert "--overwrite" in capsys.readouterr().err
@@ -64,6 +66,7 @@ def test_no_spindles_give_a_table_with_no_rows(tmp_path, capsys):
     [
         ("--labels late.txt", "outside the recording"),
         ("--sfreq 20", "too low for the band"),
+        ("--band 16 11", "band must be two frequencies"),
         ("--channel Cz", "no channel 'Cz'"),
         ("--stages N2", "needs --hypnogram"),
         ("--model late.txt", "not a saved jaxssm result"),

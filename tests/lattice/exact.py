@@ -24,11 +24,11 @@ def features_of(means, variances, observed):
     )
 
 
-def sample(key, features, labels):
+def sample(key, features, labels, **sizes):
     """Posteriors for a batch of data sets, with the chains merged."""
 
     def one(arguments):
-        return lattice.sample_posterior(*arguments, prior=PRIOR, **SIZES)
+        return lattice.sample_posterior(*arguments, prior=PRIOR, **SIZES | sizes)
 
     keys = jax.random.split(key, len(labels))
     return jax.vmap(one)((keys, features, labels))
@@ -150,12 +150,12 @@ def _simulate(rng, steps):
     return model, features, np.where(rng.uniform(size=steps) < 0.6, labels, -1)
 
 
-def calibration(key, repeats, steps=STEPS):
+def calibration(key, repeats, steps=STEPS, **sizes):
     """For each quantity: the p-value that the truth's ranks are uniform, and 90% coverage."""
     rng = np.random.default_rng(0)
     cases = [_simulate(rng, steps) for _ in range(repeats)]
     truth, features, labels = jax.tree.map(lambda *x: np.stack(x), *cases)
-    drawn, found = invariants(sample(key, features, labels).draws), {}
+    drawn, found = invariants(sample(key, features, labels, **sizes).draws), {}
     for name, true in invariants(truth).items():
         draws = np.asarray(drawn[name]).reshape(repeats, -1)[:, :99]
         ranks = np.sum(draws < true[:, None], axis=1)

@@ -6,6 +6,7 @@ from scipy import special, stats
 from jaxssm import lattice
 from jaxssm.lattice._random import GAMMA_TRIALS, log_gamma
 from tests.lattice import exact
+from tests.lattice.quick_compile import quick_compile  # noqa: F401
 
 REPEATS = 150  # Both checks use one compiled sampler, under jit and vmap.
 

@@ -70,6 +70,8 @@ def describe(
         # Noise may have any power, so its two band features get a wide, heavy-tailed density.
         reference = stats.cauchy.logpdf(means[:, ORDER:], scale=2).sum(axis=1)
         log_weight = log_weight - np.log(scale[:ORDER]).sum() - reference
+        # One window cannot rule out a nearly white rhythm, and states would be spent on it.
+        log_weight = np.where(drowned, -np.inf, log_weight)
     features = lattice.Features(means, variances, log_weight, observed)  # type: ignore[arg-type]
     return Description(features, observed * power, observed * share, drowned)
 

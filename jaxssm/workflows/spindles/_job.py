@@ -57,9 +57,9 @@ def run(
     facts = _agreement(prepared, events, trained=not saved)
     diagnostics = detector.posterior_.diagnostics() if fitted else None
     page = spindle_page(file.name, found, method, facts, diagnostics, cautions)
-    column = "amplitude_uv" if found.unit == "µV" else "amplitude"
+    table = found.events.assign(amplitude_unit="uV" if found.unit else "unstated")
     with output_folder(out, overwrite) as folder:
-        write_table(found.events.rename(columns={"amplitude": column}), folder / "spindles.csv")
+        write_table(table, folder / "spindles.csv")
         page.write(folder / "report.html")
         if fitted and not saved:
             detector.save(folder / "model.safetensors")
@@ -72,10 +72,9 @@ def run(
 
 def _warn_if_marks_stop(prepared: Prepared) -> None:
     """Scorers often stop early, and the rest would then teach that its spindles are not."""
-    assert prepared.marks is not None
-    searched = prepared.windows.times[prepared.labels() >= 0]
-    last = prepared.marks.sum(axis=1).max(initial=0)
-    if len(prepared.marks) >= 5 and np.sum(searched > last) > len(searched) / 3:
+    marks, searched = prepared.searched_marks(), prepared.windows.times[prepared.labels() >= 0]
+    last = marks.sum(axis=1).max(initial=0)
+    if len(marks) >= 5 and np.sum(searched > last) > len(searched) / 3:
         warnings.warn(
             f"The labels end at {last:.0f} s, and what follows counts as free of spindles. If the "
             "scorer stopped early, say where with --scored-until.",
@@ -92,7 +91,7 @@ def _findings(
     kinds = set(raw.get_channel_types([raw.ch_names.index(name) for name in names]))
     # A file that states no unit is read as if in volts, which makes it absurdly large.
     volts = kinds <= _VOLTAGES and np.median(np.abs(windows.trace)) < _LARGEST_VOLTS
-    scale, unit = (1e6, "µV") if volts else (1, "file's unit")
+    scale, unit = (1e6, "µV") if volts else (1, None)
     return Findings(
         trace=windows.trace * scale,
         sfreq=windows.sfreq,
@@ -116,12 +115,12 @@ def _method(detector: SpindleDetector, prepared: Prepared, saved: bool) -> str:
         return "The classifier was loaded from a saved model."
     if prepared.marks is None:
         return "The classifier learnt from the clearest bursts of this recording, without labels."
-    return f"The classifier learnt from {len(prepared.marks)} labelled spindles."
+    return f"The classifier learnt from {len(prepared.searched_marks())} labelled spindles."
 
 
 def _agreement(prepared: Prepared, events: pd.DataFrame, trained: bool) -> dict[str, str]:
     if prepared.marks is None:
         return {}
-    both = events[["onset", "duration"]].to_numpy(), prepared.marks
+    both = events[["onset", "duration"]].to_numpy(), prepared.searched_marks()
     score = event_f1(*(spans[spans[:, 0] < prepared.scored[1]] for spans in both))
     return {f"F1 on the {'training ' if trained else ''}labels": f"{score:.2f}"}

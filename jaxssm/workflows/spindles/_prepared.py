@@ -40,6 +40,12 @@ class Prepared(NamedTuple):
         known = self.windows.usable & (times >= self.scored[0]) & (times < self.scored[1])
         return np.where(known, coverage(self.marks, times, WINDOW) > 0.5, -1)
 
+    def searched_marks(self) -> Events:
+        """The marks whose centres lie where there are labels."""
+        marks = np.empty((0, 2)) if self.marks is None else self.marks
+        centres = np.searchsorted(self.windows.times[:-1], marks[:, 0] + marks[:, 1] / 2)
+        return marks[self.labels()[centres] >= 0]
+
 
 def prepare(
     recording: Recording,

@@ -9,6 +9,7 @@ from jaxssm import lattice
 from jaxssm.workflows.spindles._pieces import Labelled, padded, rounded_up
 
 _PREDICTIVE_DRAWS = 24
+_LONG, _DRAWS_IF_LONG = 8192, 8  # A night would spend most of its time on the other draws.
 
 
 def sample(pieces: Labelled, seed: int, tied: bool, **sizes: int) -> lattice.Posterior:
@@ -27,8 +28,9 @@ def sample(pieces: Labelled, seed: int, tied: bool, **sizes: int) -> lattice.Pos
 def predict(posterior: lattice.Posterior, features: lattice.Features) -> lattice.Prediction:
     steps = len(features.observed)
     features, _ = padded((features, np.zeros(steps, int)), rounded_up(steps, 8))
+    draws = posterior.thinned(_DRAWS_IF_LONG if steps > _LONG else _PREDICTIVE_DRAWS)
     with jax.enable_x64(True):
-        found = lattice.predict(posterior.thinned(_PREDICTIVE_DRAWS), features)
+        found = lattice.predict(draws, features)
         return jax.tree.map(lambda x: np.asarray(x)[:steps], found)
 
 

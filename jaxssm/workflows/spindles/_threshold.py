@@ -23,10 +23,8 @@ def threshold_from_marks(
     """The one with the best event F1 where there are labels, smoothed so that luck does not win."""
     matches, sizes = np.zeros((2, len(_CANDIDATES)))
     for one, probability in zip(recordings, probabilities, strict=True):
-        assert one.marks is not None
-        windows, known = one.windows, one.labels() >= 0
-        centres = np.searchsorted(windows.times, one.marks[:, 0] + one.marks[:, 1] / 2)
-        marks, chance = one.marks[known[centres.clip(max=len(known) - 1)]], probability * known
+        windows, marks = one.windows, one.searched_marks()
+        chance = probability * (one.labels() >= 0)
         for n, threshold in enumerate(_CANDIDATES):
             spans = lasting_runs(chance > threshold, windows.hop)
             matches[n] += count_matches(to_events(spans, windows.times, windows.hop), marks)

@@ -93,6 +93,13 @@ def test_a_drowned_sensor_spoils_point_estimates_but_not_fusion(detector):
     assert (events["channel"][events["onset"] < 148] == 1).all()
 
 
+def test_no_state_is_spent_on_a_sensor_that_drowns_during_training():
+    eeg, truth = night()
+    eeg[0, :15_000] += 200 * np.random.default_rng(0).normal(size=15_000)
+    draws = SpindleDetector(**OPTIONS).fit(eeg, truth, 100).posterior_.draws
+    assert draws.reliability[..., 0].mean() == pytest.approx(0.5, abs=0.05)
+
+
 def test_channels_go_by_name_and_events_become_annotations(detector):
     raw = as_raw(np.stack([EEG[1], EEG[0] * 0, EEG[0]]), ["C4", "Cz", "C3"])
     events = detector.detect(raw)
