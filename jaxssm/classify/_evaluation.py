@@ -1,4 +1,4 @@
-"""Cross-validation by run."""
+"""What the command reports of a model: its cross-validation by run, and its contrasts."""
 
 import copy
 import warnings
@@ -6,18 +6,19 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxssm.classify._folds import assign_folds
+from jaxssm.classify._ica import GenerativeICA
 from jaxssm.classify._recordings import RecordingClassifier, Trials
 
 _MOST_RUN_FOLDS, _STRETCHES, _FEWEST_EPOCHS = 10, 5, 4
 
 
 def train_and_validate(
-    model: RecordingClassifier, recordings: list, names: list[str], show: Callable[[str], None]
+    model: RecordingClassifier, trials: Trials, names: list[str], show: Callable[[str], None]
 ) -> tuple[pd.DataFrame, str]:
     """Fit `model` to everything. Return the held-out predictions, and the scheme in words."""
-    trials = model._training_trials(recordings)
     _check_distinct(trials, names)
     folds, scheme = _outer_folds(trials)
     tables = []
@@ -31,6 +32,24 @@ def train_and_validate(
     table = pd.concat(tables).sort_index()
     table.insert(0, "file", np.array(names)[trials.runs])
     return table, scheme
+
+
+def contrasts(
+    model: GenerativeICA, trials: Trials
+) -> tuple[Float[np.ndarray, "contrasts channels"], Float[np.ndarray, "epochs contrasts"]]:
+    """The patterns in whose power the class models differ, most first, and that power in dB.
+
+    With a mixing for each class, most of the difference lies between sources and not within one.
+    """
+    filters = np.einsum("cr,crsn->sn", model.weights_, model.filters_) / len(model.classes_)
+    loadings = model.scales_[..., None] * model.patterns_ @ filters.T
+    covs = np.einsum("cr,crsi,crsj->cij", model.weights_, loadings, loadings)
+    gaps = covs - covs.mean(axis=0)
+    directions = np.linalg.eigh(np.sum(gaps @ gaps, axis=0))[1].T[::-1]
+    patterns = directions @ model.patterns_.mean(axis=(0, 1))
+    patterns *= np.sign(patterns.max(axis=1) + patterns.min(axis=1))[:, None]
+    power = np.var(directions @ filters @ trials.data, axis=2)
+    return patterns, 10 * np.log10(np.maximum(power / power.mean(axis=0), 1e-6))
 
 
 def _check_distinct(trials: Trials, names: list[str]) -> None:

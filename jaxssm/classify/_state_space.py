@@ -32,8 +32,8 @@ class StateSpaceClassifier(Classifier):
     A model of all epochs is fitted first, and each class starts from it.
 
     Args:
-        sources: "auto" for a two-state source for each channel, up to eight; a number of such
-            sources; or one entry for each source, as in `jaxssm.factorial.initialize`.
+        sources: "auto" for a rhythm for each channel, up to eight, spread over the spectrum; a
+            number of such rhythms; or one entry for each source, as in `jaxssm.decompose`.
         sfreq: the sampling rate, if sources have frequencies; MNE Epochs bring their own.
         shrinkage: from 0 to under 1; the weight of the pooled data in each class's model.
         compression: as in `GenerativeICA`.
@@ -72,7 +72,7 @@ class StateSpaceClassifier(Classifier):
         self._check_shares("shrinkage", "compression")
         leveller = Leveller.fit(X, None if self.plain else self.compression)
         white, loudness = leveller.apply(X)
-        start = factorial.initialize(white, *self._sources_and_rate(white.shape[2]))
+        start = factorial.initialize(white, *self._sources_and_rate(white))
         pooled = self._train(start, white)
         fits = self._fit_classes(pooled.params, white, targets, np.ones(len(X), bool))
         self._record([pooled, *fits])
@@ -86,14 +86,16 @@ class StateSpaceClassifier(Classifier):
             scores[fold] = np.asarray(_log_likelihoods(models, white))[fold]
         return Evidence(scores, loudness)
 
-    def _sources_and_rate(self, rank: int) -> tuple[Sequence[factorial.Source], float]:
+    def _sources_and_rate(self, white: np.ndarray) -> tuple[Sequence[factorial.Source], float]:
         rate, sources = self._rate(self.sfreq), self.sources
         if isinstance(sources, str):
             if sources != "auto":
                 raise ValueError(f"sources must be 'auto', a number or a list, got {sources!r}.")
-            sources = min(rank, _MOST_SOURCES)
+            sources = min(white.shape[2], _MOST_SOURCES)
         if isinstance(sources, int | np.integer):
-            sources = [factorial.Source(order=2)] * sources
+            if sources < 1:
+                raise ValueError(f"sources must be 1 or more, got {sources}.")
+            return _rhythms(white, int(sources)), 1.0
         if rate is None and any(getattr(source, "frequencies", True) for source in sources):
             raise ValueError("Sources with frequencies need a rate. Pass sfreq=, or give Epochs.")
         return factorial.as_sources(sources, rate or 1.0), rate or 1.0
@@ -137,6 +139,19 @@ class StateSpaceClassifier(Classifier):
                 factorial.Source(**s) if isinstance(s, dict) else s for s in sources
             ]
         return estimator
+
+
+def _rhythms(white: np.ndarray, count: int) -> list[factorial.Source]:
+    """Free rotations that start with equal shares of the power, in cycles per sample."""
+    length = max(white.shape[1], 16)
+    frequencies = np.fft.rfftfreq(length)[1:-1]
+    power = np.mean(np.abs(np.fft.rfft(white, length, axis=1)) ** 2, axis=(0, 2))[1:-1]
+    quantiles = np.arange(1, 2 * count + 1, 2) / (2 * count)
+    low, *centres, high = np.interp(
+        [0.1, *quantiles, 0.9], power.cumsum() / power.sum(), frequencies
+    )
+    bandwidth = max((high - low) / count, 2 / length)
+    return [factorial.Source([centre], bandwidth=bandwidth) for centre in centres]
 
 
 def _matrices(fits: list[Fit[factorial.FLGSSM]]) -> dict[str, np.ndarray]:

@@ -133,9 +133,9 @@ def _train(
     overwrite: bool,
 ) -> None:
     from jaxssm.classify import GenerativeICA, RecordingClassifier
-    from jaxssm.classify._evaluation import train_and_validate
+    from jaxssm.classify._evaluation import contrasts, train_and_validate
     from jaxssm.io import output_folder, read_recording, write_table
-    from jaxssm.report._classification import Scorecard, add_sources, classification_page
+    from jaxssm.report._classification import Scorecard, add_contrasts, classification_page
 
     raws = [read_recording(file) for file in files]
     labels = _split(labels, {text for raw in raws for text in raw.annotations.description})
@@ -143,7 +143,8 @@ def _train(
         settings["channels"] = _split(settings["channels"], set(raws[0].ch_names))
     model = RecordingClassifier(labels, classifier=classifier, **settings)
     with progress() as show, warnings.catch_warnings(record=True, action="always") as caught:
-        table, scheme = train_and_validate(model, raws, _names(files), show)
+        trials = model._training_trials(raws)
+        table, scheme = train_and_validate(model, trials, _names(files), show)
     notes = list(dict.fromkeys(str(warning.message) for warning in caught or []))
     for note in notes:
         warnings.warn(note, stacklevel=1)
@@ -152,7 +153,8 @@ def _train(
     summary = f"{_describe(model)}; cross-validated by {scheme}."
     page = classification_page(card, summary, notes)
     if isinstance(model.classifier_, GenerativeICA):
-        add_sources(page, model.classifier_, model.ch_names_, raws[0].info)
+        patterns, decibels = contrasts(model.classifier_, trials)
+        add_contrasts(page, patterns, decibels, trials.labels, model.ch_names_, raws[0].info)
     with output_folder(out, overwrite) as folder:
         model.save(folder / _MODEL)
         write_table(table, folder / _PREDICTIONS)

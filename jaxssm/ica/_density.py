@@ -61,18 +61,18 @@ def power(e: Array, exponent: Array, smoothing: float) -> Array:
     return jnp.where(zero, 0, jnp.exp(exponent / 2 * jnp.log(jnp.where(zero, 1, squares))))
 
 
-def log_normaliser(model: ICA) -> Float[Array, "*batch"]:
-    log_f, _ = log_constants(model.exponent)
+def constants(model: ICA) -> tuple[Float[Array, "*batch"], Float[Array, "*batch sources"]]:
+    """c and g, where the mean log-likelihood of a step is c − g · `moments`."""
+    log_f, log_g = log_constants(model.exponent)
     log_det = jnp.vectorize(lambda matrix: slogdet(matrix)[1], signature="(n,n)->()")
-    return log_det(model.unmixing) + jnp.sum(log_f - jnp.log(model.scale), axis=-1)
+    return log_det(model.unmixing) + jnp.sum(log_f - jnp.log(model.scale), axis=-1), jnp.exp(log_g)
 
 
-def energy(
+def moments(
     model: ICA, y: Float[Array, "channels steps"], smoothing: float = SMOOTHING
-) -> Float[Array, ""]:
-    """What the mean log-likelihood of a step falls short of `log_normaliser` by."""
-    powers = power(innovations(model, y), model.exponent[:, None], smoothing)
-    return jnp.exp(log_constants(model.exponent)[1]) @ jnp.mean(powers, axis=1)
+) -> Float[Array, " sources"]:
+    """The mean of |e|^α over each source's innovations."""
+    return jnp.mean(power(innovations(model, y), model.exponent[:, None], smoothing), axis=1)
 
 
 def regime_scores(
@@ -81,14 +81,11 @@ def regime_scores(
     labels: Int[Array, " epochs"],
 ) -> Float[Array, "epochs regimes"]:
     """log p(epoch, regime | the class in `labels`), as a mean over steps."""
-
-    def energies(regimes: ICA, y: Array) -> Array:
-        return jax.vmap(lambda regime: energy(regime, y))(regimes)
-
     steps = epochs.shape[-1] - mixture.regimes.order
-    constants = log_normaliser(mixture.regimes) + mixture.log_weights / steps
+    normaliser, g = constants(mixture.regimes)
     chosen = jax.tree.map(lambda leaf: leaf[labels], mixture.regimes)
-    return constants[labels] - jax.vmap(energies)(chosen, epochs)
+    energies = jnp.sum(g[labels] * jax.vmap(jax.vmap(moments, (0, None)))(chosen, epochs), axis=2)
+    return (normaliser + mixture.log_weights / steps)[labels] - energies
 
 
 def scores(

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxssm.ica._checks import check_signal
-from jaxssm.ica._density import energy, lagged, log_normaliser
+from jaxssm.ica._density import constants, lagged, moments
 from jaxssm.ica._model import ICA
 from jaxssm.ica._offsets import Offsets, displacer, lag_covariances, replicate
 from jaxssm.numerics import Fit, ascend, eigh, full_precision, solve, symmetrize, whitener
@@ -91,7 +91,7 @@ def fit(
 
     def objective(offsets: Offsets) -> Array:
         model = build(offsets)
-        energies = jax.vmap(lambda epoch: energy(model, epoch))(epochs)
-        return log_normaliser(model) - jnp.mean(energies)
+        normaliser, g = constants(model)
+        return normaliser - g @ jax.vmap(moments, (None, 0))(model, epochs).mean(axis=0)
 
     return maximise(objective, Offsets.zero(origin), build, max_iterations, tolerance * y.shape[-1])

@@ -1,11 +1,11 @@
 """How well a classifier did, in words and as a page."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import mne
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.stats import binomtest
@@ -14,7 +14,7 @@ from jaxssm.report._figures import COLORS, new_figure, styled
 from jaxssm.report._page import Page
 from jaxssm.report._scalp import draw_pattern, scalp_positions
 
-_SOURCES_SHOWN = 4
+_CONTRASTS_SHOWN = 4
 _LONGEST_LABEL = 20
 
 
@@ -121,33 +121,51 @@ def _draw_confusion(axes: Axes, card: Scorecard) -> None:
     for (row, column), count in np.ndenumerate(counts):
         color = "white" if shares[row, column] > 0.55 else "black"
         axes.text(column, row, str(count), ha="center", va="center", color=color)
-    axes.set_xticks(range(len(labels)), labels, rotation=90 * (len("".join(labels)) > 24))
+    _label_classes(axes, card.classes)
     axes.set_yticks(range(len(labels)), labels)
     axes.set(title="Confusion", xlabel="Predicted", ylabel="True")
 
 
-def add_sources(page: Page, model: Any, names: Sequence[str], info: mne.Info) -> None:
-    """The section on a fitted `GenerativeICA`."""
-    page.section("Sources", "The sources in which the classes differ most, from all the epochs.")
+def add_contrasts(
+    page: Page,
+    patterns: Float[np.ndarray, "contrasts channels"],
+    decibels: Float[np.ndarray, "epochs contrasts"],
+    labels: np.ndarray,
+    names: Sequence[str],
+    info: mne.Info,
+) -> None:
+    page.section("Contrasts", "The spatial patterns in whose power the class models differ most.")
     page.figure(
-        _draw_sources(model, names, info),
-        "Above: each source's pattern over the channels. Below: its density in each class; a "
-        "narrow one means less power. Patterns at the rim may be eyes or muscle, not brain.",
+        _draw_contrasts(patterns, decibels, labels, names, info),
+        "Above: each pattern; one at the rim may be eyes or muscle, not brain. Below: its power in "
+        "each epoch. The patterns were fitted to these epochs, so new ones will part less clearly.",
     )
 
 
 @styled
-def _draw_sources(model: Any, names: Sequence[str], info: mne.Info) -> Figure:
-    count = min(_SOURCES_SHOWN, model.patterns_.shape[2])
+def _draw_contrasts(
+    patterns: np.ndarray,
+    decibels: np.ndarray,
+    labels: np.ndarray,
+    names: Sequence[str],
+    info: mne.Info,
+) -> Figure:
+    count, (classes, places) = (
+        min(_CONTRASTS_SHOWN, len(patterns)),
+        np.unique(labels, return_inverse=True),
+    )
     figure, positions = new_figure(2.5 * count, 4.2), scalp_positions(names, info)
-    grid = np.linspace(-3.5, 3.5, 281)
-    densities = np.einsum("cr,crsv->scv", model.weights_, model.source_density(grid))
-    patterns = np.einsum("cr,crsn->sn", model.weights_, model.patterns_) / len(model.classes_)
-    for source, (above, below) in enumerate(figure.subplots(2, count, squeeze=False).T):
-        draw_pattern(above, patterns[source], names, positions)
-        above.set_title(f"Source {source + 1}")
-        lines = below.plot(grid, densities[source].T, linewidth=1.4)
-        below.set(yticks=[], xlabel="Pooled standard deviations")
-        below.spines["left"].set_visible(False)
-    figure.legend(lines, list(map(_short, model.classes_)), loc="outside lower center", ncols=4)
+    axes = figure.subplots(2, count, squeeze=False)
+    for index, (above, below) in enumerate(axes.T):
+        draw_pattern(above, patterns[index], names, positions)
+        spread = places + np.linspace(-0.2, 0.2, len(places))
+        below.plot(spread, decibels[:, index], ".", color=COLORS["blue"], alpha=0.6)
+        below.set_xlim(-0.6, len(classes) - 0.4)
+        _label_classes(below, classes)
+    axes[1, 0].set_ylabel("Power, dB")
     return figure
+
+
+def _label_classes(axes: Axes, classes: Iterable[str]) -> None:
+    labels = list(map(_short, classes))
+    axes.set_xticks(range(len(labels)), labels, rotation=90 * (len("".join(labels)) > 24))
