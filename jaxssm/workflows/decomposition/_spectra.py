@@ -74,12 +74,18 @@ def describe(spectra: Spectra, sfreq: float, hum: list[float]) -> list[Peak]:
 
 
 def as_measured(peak: Peak, pieces: np.ndarray, sfreq: float, hum: list[float]) -> Peak:
-    """A broad rhythm's own peak, if its limits held the model's away from that."""
+    """The peak, checked against the source's own spectrum, which its limits may not let it follow.
+
+    A broad rhythm can be held away from its peak, and a spare hum can turn to covering muscle.
+    """
     frequencies, transforms = welch(pieces[..., None], sfreq, 4)
+    power = np.mean(np.abs(transforms) ** 2, axis=(1, 2))
+    near = np.abs(frequencies - peak.frequency) <= max(_MAINS_WIDTH, 3 * frequencies[1])
+    own = _peak(frequencies, scipy.ndimage.gaussian_filter1d(power, 1.5), hum)
+    if peak.kind == "mains" and power[near].sum() < power.sum() / 2:
+        return own._replace(kind="broadband")
     if peak.kind != "rhythm" or peak.bandwidth < 8 * frequencies[1]:
         return peak
-    power = scipy.ndimage.gaussian_filter1d(np.mean(np.abs(transforms) ** 2, axis=(1, 2)), 1.5)
-    own = _peak(frequencies, power, hum)
     apart = abs(own.frequency - peak.frequency) > peak.bandwidth / 3
     return own if apart and own.kind in ("rhythm", "broadband") else peak
 

@@ -1,0 +1,88 @@
+"""The general engine beside dynamax: `python benchmarks/kalman.py [gaps|em|million]`."""
+
+import resource
+import sys
+import time
+
+import peers  # isort: skip (it limits the BLAS threads before NumPy loads)
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxssm import lgssm
+
+
+def gaps():
+    rows = {}
+    for shape in ((4, 2, 50_000), (12, 4, 15_360), (12, 32, 5000), (48, 4, 3000)):
+        model, y = peers.rotations(*shape)
+        mask = np.random.default_rng(0).random(y.shape) > 0.1
+        ours = peers.jitted(lambda *data: lgssm.smooth(*data, method="scan"), model, y, mask)[1]
+        theirs = peers.jitted(peers.dynamax_smoother, model, y)[1]
+        rows[shape] = {"scan, 10% missing": 1e3 * ours, "dynamax, none missing": 1e3 * theirs}
+    print("Smoother in ms, by states, channels and steps", pd.DataFrame(rows).T.round(), sep="\n")
+
+
+def em(iterations=50):
+    for shape in ((4, 4, 5000), (12, 8, 2000)):
+        y = peers.rotations(*shape)[1]
+        start = peers.rotations(*shape, radius=0.9, seed=1)[0]
+        peer = peers.dynamax.LinearGaussianSSM(
+            *shape[:2], has_dynamics_bias=False, has_emissions_bias=False
+        )
+
+        def theirs(start, y, peer=peer):
+            params, properties = peer.initialize(
+                jax.random.key(0),
+                initial_mean=start.initial_mean,
+                initial_covariance=start.initial_cov,
+                dynamics_weights=start.transition,
+                dynamics_covariance=start.transition_cov,
+                emission_weights=start.emission,
+                emission_covariance=start.emission_cov,
+            )
+
+            def step(params, _):
+                statistics, value = jax.tree.map(lambda x: x[None], peer.e_step(params, y))
+                return peer.m_step(params, properties, statistics, None)[0], value[0]
+
+            return jax.lax.scan(step, params, length=iterations)[1]
+
+        trace, slow, slow_compile = peers.jitted(theirs, start, y)
+        target = np.nanmax(trace)
+        ahead = np.flatnonzero(lgssm.fit_em(start, y, tolerance=0).trace >= target)
+        if not len(ahead):
+            print(f"{shape}: dynamax's {target:.1f} was not reached")
+            continue
+
+        def ours(start=start, y=y, steps=int(ahead[0]) + 1):
+            return lgssm.fit_em(start, y, max_iterations=steps, tolerance=0)
+
+        jax.clear_caches()
+        begun = time.perf_counter()
+        jax.block_until_ready(ours())
+        first = time.perf_counter() - begun
+        found, fast = peers.best_time(ours)
+        print(
+            f"{shape}: dynamax {target:.1f} in {iterations} iterations, {slow:.2f} s "
+            f"(+{slow_compile:.1f} s compiling); jaxssm {found.objective:.1f} in "
+            f"{found.iterations}, {fast:.3f} s (+{first - fast:.1f} s): {slow / fast:.0f}×"
+        )
+
+
+def million():
+    model, y = peers.rotations(48, 4, 1_000_000)
+    for name, mask in (("no gaps", None), ("gaps", np.arange(len(y)) % 100 > 0)):
+        start = time.perf_counter()
+        found = jax.jit(jax.value_and_grad(lgssm.log_likelihood))(model, y, mask)
+        assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(found))
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+        print(
+            f"Likelihood and gradient, {name}: {time.perf_counter() - start:.0f} s, {peak:.2f} GB"
+        )
+
+
+if __name__ == "__main__":
+    experiments = {run.__name__: run for run in (million, gaps, em)}
+    for name in sys.argv[1:] or experiments:
+        experiments[name]()
