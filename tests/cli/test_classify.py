@@ -4,6 +4,7 @@ import pytest
 from jaxssm.classify import RecordingClassifier
 from jaxssm.classify._evaluation import contrasts
 from jaxssm.cli import main
+from tests.classify.quick import quick_compilation  # noqa: F401
 from tests.classify.simulated import MIXING, recording
 
 TEXTS = "<b>$left", "=right$"

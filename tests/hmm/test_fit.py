@@ -72,7 +72,7 @@ def test_zero_transitions_stay_zero_and_an_unvisited_state_stays_put(start):
 
 def test_each_member_has_a_status_and_shrinkage_has_a_derivative(start):
     def mean(y, shrinkage):
-        found = fit(start, y, shrinkage)
+        found = hmm.fit(start, y, MASK, shrinkage=shrinkage, tolerance=1e-10, accelerate=False)
         return found.params.means[0, 0, 0], found.status
 
     def slope(y):
@@ -80,7 +80,8 @@ def test_each_member_has_a_status_and_shrinkage_has_a_derivative(start):
 
     slopes, status = jax.vmap(slope)(np.stack([Y, Y * np.nan]))
     assert status.tolist() == [Status.CONVERGED, Status.NON_FINITE]
-    assert_allclose(slopes[0], (mean(Y, 5.01)[0] - mean(Y, 4.99)[0]) / 0.02, rtol=1e-2)
+    up, down = (fit(start, shrinkage=s).params.means[0, 0, 0] for s in (5.01, 4.99))
+    assert_allclose(slopes[0], (up - down) / 0.02, rtol=1e-2)
 
 
 def test_a_step_of_the_full_float32_mixture_equals_the_textbook_one():

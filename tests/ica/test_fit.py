@@ -11,41 +11,51 @@ from jaxssm.numerics import Status
 EPOCHS, STEPS = 40, 150
 OPTIONS = {"max_iterations": 500, "tolerance": 1e-7}
 MIXING = 1e-6 * np.array([[1, 0.6, 0.3], [-0.5, 1, 0.7], [0.4, -0.8, 1]])
+COEFFICIENTS = np.array([[1.2, -0.6], [0.2, -0.5], [0.6, 0.0]])
+
+
+def mix(sources):
+    sources = np.array(sources)
+    return (sources.T / sources.std(axis=1) @ MIXING.T).reshape(EPOCHS, STEPS, 3)
+
+
+rng, SIZE = np.random.default_rng(0), EPOCHS * STEPS
+WHITE = mix([rng.laplace(size=SIZE), *rng.uniform(-1, 1, (2, SIZE))])
+GAUSSIAN = mix([lfilter([1], [1, *-a], rng.normal(size=SIZE)) for a in COEFFICIENTS])
 
 
 def crosstalk(unmixing):
     """The largest share of another source in any estimate, and which source each one is."""
-    gains = np.abs(unmixing @ MIXING)
-    assert sorted(gains.argmax(axis=1)) == [0, 1, 2]
+    gains = np.abs(np.asarray(unmixing) @ MIXING)
     return np.sort(gains / gains.max(axis=1, keepdims=True))[:, -2].max(), gains.argmax(axis=1)
 
 
-def test_gica_unmixes_sub_and_super_gaussian_sources_with_a_status_for_each_member():
-    rng, shape = np.random.default_rng(0), (EPOCHS, STEPS)
-    sources = [rng.laplace(size=shape), rng.uniform(-2, 2, shape), rng.uniform(-2, 2, shape)]
-    y = np.stack(sources, axis=-1) @ MIXING.T
-    found = jax.vmap(lambda y: ica.fit(y, 0, **OPTIONS))(np.stack([y, y * np.nan]))
-    assert found.status.tolist() == [Status.CONVERGED, Status.NON_FINITE]
-    error, which = crosstalk(np.asarray(found.params.unmixing[0]))
-    exponents = np.asarray(found.params.exponent[0])[which.argsort()]
+@pytest.fixture(scope="module")
+def static():
+    batch = np.stack([WHITE, GAUSSIAN, WHITE * np.nan])
+    return jax.device_get(jax.vmap(lambda y: ica.fit(y, 0, **OPTIONS))(batch))
+
+
+def test_each_member_has_a_status(static):
+    assert static.status.tolist() == [Status.CONVERGED, Status.CONVERGED, Status.NON_FINITE]
+
+
+def test_gica_unmixes_sub_and_super_gaussian_sources(static):
+    error, which = crosstalk(static.params.unmixing[0])
+    exponents = static.params.exponent[0, which.argsort()]
+    assert sorted(which) == [0, 1, 2]
     assert error < 0.04
     assert_allclose(exponents[0], 1, atol=0.1)
     assert exponents[1:].min() > 6
 
 
-def test_gtica_unmixes_gaussian_autoregressions_which_gica_cannot():
-    rng = np.random.default_rng(1)
-    coefficients = np.array([[1.2, -0.6], [0.2, -0.5], [0.6, 0.0]])
-    sources = np.stack(
-        [lfilter([1], [1, *-a], rng.normal(size=EPOCHS * STEPS)) for a in coefficients]
-    )
-    y = (sources.T / sources.std(axis=1) @ MIXING.T).reshape(EPOCHS, STEPS, 3)
-    temporal, static = (ica.fit(jax.device_put(y), order, **OPTIONS).params for order in (2, 0))
-    error, which = crosstalk(np.asarray(temporal.unmixing))
+def test_gtica_unmixes_gaussian_autoregressions_which_gica_cannot(static):
+    temporal = ica.fit(jax.device_put(GAUSSIAN), 2, **OPTIONS).params
+    error, which = crosstalk(temporal.unmixing)
+    assert sorted(which) == [0, 1, 2]
     assert error < 0.05
-    assert_allclose(temporal.autoregression, coefficients[which], atol=0.05)
-    gains = np.sort(np.abs(static.unmixing @ MIXING))
-    assert np.max(gains[:, -2] / gains[:, -1]) > 0.3
+    assert_allclose(temporal.autoregression, COEFFICIENTS[which], atol=0.05)
+    assert crosstalk(static.params.unmixing[1])[0] > 0.3
 
 
 def test_labels_must_match_the_epochs():

@@ -65,3 +65,17 @@ def test_the_fast_logarithm_keeps_double_precision():
 def test_a_transposed_signal_is_named():
     with pytest.raises(ValueError, match="transpose it"):
         ica.log_likelihood(MODEL, Y.T)
+
+
+def test_a_mixture_scores_each_regime_and_has_a_gradient():
+    regimes = jax.tree.map(lambda leaf: np.stack([leaf, 1.1 * leaf])[None], MODEL)
+    mixture = ica.Mixture(regimes, np.log([[0.25, 0.75]]))
+
+    def second(mixture):
+        return ica.regime_log_likelihoods(mixture, Y[None])[0, 0, 1]
+
+    value, gradient = jax.jit(jax.value_and_grad(second))(mixture)
+    alone = ica.log_likelihood(jax.tree.map(lambda leaf: 1.1 * leaf, MODEL), Y)
+    assert_allclose(value, alone + np.log(0.75), rtol=1e-3)
+    assert_allclose(gradient.log_weights, [[0, 1]])
+    assert not gradient.regimes.unmixing[0, 0].any()

@@ -1,0 +1,1 @@
+from tests.classify.quick import quick_compilation  # noqa: F401
