@@ -27,6 +27,7 @@ def compare(name):
     )
     runs = {
         "E-step, auto": peers.jitted(lgssm.expected_statistics, *data),
+        "E-step, auto, no jit": peers.called(lgssm.expected_statistics, *data),
         "E-step, cyclic": peers.jitted(cyclic, *data),
         "statsmodels": (*peers.best_time(peers.statsmodels_smoother(*data)), np.nan),
         "dynamax": peers.jitted(peers.dynamax_smoother, *data),

@@ -58,15 +58,11 @@ def em(iterations=50):
         def ours(start=start, y=y, steps=int(ahead[0]) + 1):
             return lgssm.fit_em(start, y, max_iterations=steps, tolerance=0)
 
-        jax.clear_caches()
-        begun = time.perf_counter()
-        jax.block_until_ready(ours())
-        first = time.perf_counter() - begun
-        found, fast = peers.best_time(ours)
+        found, fast, fast_compile = peers.called(ours)
         print(
             f"{shape}: dynamax {target:.1f} in {iterations} iterations, {slow:.2f} s "
             f"(+{slow_compile:.1f} s compiling); jaxssm {found.objective:.1f} in "
-            f"{found.iterations}, {fast:.3f} s (+{first - fast:.1f} s): {slow / fast:.0f}×"
+            f"{found.iterations}, {fast:.3f} s (+{fast_compile:.1f} s): {slow / fast:.0f}×"
         )
 
 

@@ -54,6 +54,16 @@ def jitted(function, *arguments):
     return *best_time(lambda: program(*arguments)), compiling
 
 
+def called(function, *arguments):
+    """The same for a function that compiles itself at its first call."""
+    jax.clear_caches()
+    start = time.perf_counter()
+    jax.block_until_ready(function(*arguments))
+    first = time.perf_counter() - start
+    result, seconds = best_time(lambda: function(*arguments))
+    return result, seconds, first - seconds
+
+
 def to_dynamax(model):
     return make_lgssm_params(*jax.tree.leaves(model))
 

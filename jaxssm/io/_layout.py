@@ -9,7 +9,7 @@ from jaxssm.io._numbers import decimal_mark, is_missing, is_number
 
 SPACES = " "
 
-_COMMENT = re.compile(r'\s*"?(#(?!N/A)|%|//)')
+_COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|%|//)')
 _BLANK = re.compile(r'[\s,;|"]*')
 _UNITS = re.compile(r"[(\[]?([munµμf]?[VTs]|sec|seconds|(micro|milli)?volts?|a\.?u\.?)[)\]]?")
 _SAMPLE = 400
@@ -97,14 +97,19 @@ def _body_start(rows: list[list[str]], numeric: list[int], width: int) -> int:
     if not numeric:
         return 1
 
-    def is_data(row: list[str]) -> bool:
+    def is_names(row: list[str]) -> bool:
+        return len(row) == width and not any(is_number(cell) or is_missing(cell) for cell in row)
+
+    def is_data(n: int, row: list[str]) -> bool:
         cells = [row[column] for column in numeric if column < len(row)]
         numbers = sum(map(is_number, cells))
         text = len(cells) - numbers - sum(map(is_missing, cells))
         titled = numeric[0] == 0 and not is_number(row[0]) and not is_missing(row[0])
+        # Under a row of names, one word among numbers is a damaged sample, and no second header.
+        titled = titled and not any(map(is_names, rows[:n]))
         return numbers > text and 2 * len(row) > width and not titled
 
-    start = next((n for n, row in enumerate(rows) if is_data(row)), len(rows))
+    start = next((n for n, row in enumerate(rows) if is_data(n, row)), len(rows))
     if start + 1 < len(rows) and len(numeric) > 1:
         # pandas names columns 0, 1, 2, ... when they have no names.
         cells = [cell.strip() for cell in rows[start] if cell.strip()]

@@ -1,6 +1,7 @@
 """Numbers as people spell them."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 
 MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "-", "--", "?", "."])
@@ -19,6 +20,7 @@ _SPELLINGS = {
 
 def tidy(cell: str) -> str:
     """The cell without padding, a spreadsheet's text marks, or spaces between thousands."""
+    cell = cell if cell.isascii() else unicodedata.normalize("NFKC", cell)
     cell = cell.translate(_PLAIN).strip().lstrip("'")
     if cell.startswith('="') and cell.endswith('"'):
         cell = cell[2:-1]

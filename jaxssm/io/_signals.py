@@ -7,6 +7,9 @@ from pathlib import Path
 import mne
 import numpy as np
 import pandas as pd
+from scipy.interpolate import make_interp_spline
+
+from jaxssm.io._numbers import is_missing, is_number
 
 _TIME = re.compile(
     r"(elapsed[ _]?)?(t|times?|time ?stamps?|date ?time|date|sec|seconds?|ms|zeit|temps|tiempo)"
@@ -39,6 +42,8 @@ def to_raw(table: pd.DataFrame, sfreq: float | None, path: Path) -> mne.io.RawAr
     columns = [
         n for n in range(table.shape[1]) if n not in clocks and table.iloc[:, n].dtype.kind == "f"
     ]
+    for n in sorted({*range(table.shape[1])} - {*clocks, *columns}):
+        _check_text(table.iloc[:, n], path)
     if not columns or not len(table):
         raise ValueError(f"{path} has no column of samples. It needs one column for each channel.")
     data = table.iloc[:, columns].to_numpy().T
@@ -65,6 +70,17 @@ def to_raw(table: pd.DataFrame, sfreq: float | None, path: Path) -> mne.io.RawAr
         info = mne.create_info(names, rate, ["eeg" if kind else "stim" for kind in signal])
     info["temp"] = {"table_unit": unit}
     return mne.io.RawArray(data * np.where(signal, unit, 1)[:, None], info, verbose="error")
+
+
+def _check_text(cells: pd.Series, path: Path) -> None:
+    """A column of text is passed over, so it must not be a channel with numbers oddly spelt."""
+    filled = [cell for cell in cells.iloc[:1000] if not is_missing(cell)]
+    words = [cell for cell in filled if not is_number(cell)]
+    if words and len(words) < 0.8 * len(filled) and not _TRIGGER.fullmatch(str(cells.name)):
+        raise ValueError(
+            f"In {path}, the column {cells.name!r} has numbers, but also {words[0]!r}. "
+            "Save it as plain numbers, or delete it."
+        )
 
 
 def agreed_rate(given: float | None, stated: float | None, source: object) -> float | None:
@@ -112,7 +128,10 @@ def _seconds(cells: pd.Series, rate: float | None) -> np.ndarray | None:
             stamps = pd.to_datetime(cells.str.replace(",", "."), errors="coerce", format="mixed")
         seconds = (stamps - stamps.iloc[0]).dt.total_seconds().to_numpy()
         return seconds if seconds[-1] > 0 else None
-    values = cells.interpolate(limit_area="inside").to_numpy()
+    values, rows = cells.to_numpy(), np.arange(len(cells))
+    if (known := np.isfinite(values)).sum() < 2:
+        return None
+    values = np.where(known, values, make_interp_spline(rows[known], values[known], k=1)(rows))
     step = (values[-1] - values[0]) / (len(values) - 1)
     named = _TIME.fullmatch(name)
     unit = (named["unit"] or named[2]).lower() if named else ""

@@ -111,8 +111,34 @@ def run(
     problem = pose(model, y, mask, inputs, length)
     if method != _CYCLIC_IF_IT_CAN:
         return _implementation(task, method)(problem)
+    if task == "log_likelihood":
+        return _log_likelihood(problem)
+    return _either(problem, lambda method: _implementation(task, method)(problem))
+
+
+def _either(problem: Problem, branch: Callable[[str], Any]) -> Any:
     # One answer for a whole vmap keeps this a real branch; a batched one would run both sides.
     can = unvmap_all(_cyclic.is_well_conditioned(lax.stop_gradient(problem.model)))
-    # The checkpoint keeps the slow side's residuals from being allocated on the fast side.
-    slow = eqx.filter_checkpoint(_implementation(task, "scan"))
-    return lax.cond(can, lambda: _implementation(task, "cyclic")(problem), lambda: slow(problem))
+    return lax.cond(can, lambda: branch("cyclic"), lambda: branch("scan"))
+
+
+@eqx.filter_custom_jvp
+def _log_likelihood(problem: Problem) -> Array:
+    return _either(problem, lambda method: _implementation("log_likelihood", method)(problem))
+
+
+@_log_likelihood.def_jvp
+@full_precision
+def _log_likelihood_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Array, Array]:
+    # Each side finds its whole gradient, so the fast one allocates nothing for the slow one's.
+    (problem,), (tangent,) = primals, tangents
+    perturbed = jax.tree.map(eqx.is_array, tangent, is_leaf=lambda leaf: leaf is None)
+    moving, fixed = eqx.partition(problem, perturbed, is_leaf=lambda leaf: leaf is None)
+
+    def branch(method: str) -> tuple[Array, Problem]:
+        function = _implementation("log_likelihood", method)
+        return jax.value_and_grad(lambda moving: function(eqx.combine(moving, fixed)))(moving)
+
+    value, gradient = _either(problem, branch)
+    terms = map(jnp.vdot, jax.tree.leaves(gradient), jax.tree.leaves(tangent))
+    return value, sum(terms, jnp.zeros_like(value))

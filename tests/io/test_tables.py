@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -23,6 +25,8 @@ SAVED = {
     "titles and comments": f"Subject 4\n# filtered: no\n\n{CLEAN}".encode(),
     "empty rows": CLEAN.replace("\n0.1", "\n,,\n\n0.1").encode(),
     "an empty column": CLEAN.replace("\n", ",\n").encode(),
+    "no first time": CLEAN.replace("\n0.000,", "\n,").encode(),
+    "wide digits": CLEAN.replace("\n0.000,", "\n０．０,").encode(),
     "spaces": CLEAN.replace(",", "   ").encode(),
     "quotes": "\n".join('"' + row.replace(",", '","') + '"' for row in CLEAN.split()).encode(),
     "a row of units": CLEAN.replace("Öhr\n", "Öhr\ns,uV,uV\n").encode(),
@@ -74,6 +78,9 @@ def test_numpy_files(tmp_path):
         (CLEAN[:-12], "cut short"),
         (CLEAN.replace(str(VALUES[7, 1]), "oops"), "Line 9 .* 'oops'"),
         (CLEAN.replace(ROWS[7], ROWS[7] + ",1"), "Line 9 .* 4 values where 3"),
+        (CLEAN.replace("\n0.000,", "\nca 0,"), "Line 2 .* 'ca 0'"),
+        (CLEAN.replace("\n0.000,", "\n#DIV/0!,"), "Line 2 .* '#DIV/0!'"),
+        (re.sub(r",-(.{1,7})\n", r",\1-\n", CLEAN), "'Öhr' has numbers, but also"),
         (CLEAN.replace(ROWS[7], ROWS[2]), "runs backwards"),
         ("12,75\n13,5\n11,25\n", "two numbers, or one with a decimal comma"),
         ("a\tb\n1,234\t2,345\n3,456\t4,567\n", "decimals or thousands"),
