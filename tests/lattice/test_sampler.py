@@ -6,20 +6,22 @@ from scipy import special, stats
 from jaxssm import lattice
 from jaxssm.lattice._random import GAMMA_TRIALS, log_gamma
 from tests.lattice import exact
-from tests.lattice.quick_compile import quick_compile  # noqa: F401
 
 REPEATS = 150  # Both checks use one compiled sampler, under jit and vmap.
+QUICK = "rbg"  # a generator that compiles sooner than the default
 
 
 def test_posterior_means_match_enumeration():
-    for name, row in exact.against_enumeration(jax.random.key(0), REPEATS).items():
+    for name, row in exact.against_enumeration(jax.random.key(0, impl=QUICK), REPEATS).items():
         true, sampled, error = row
         assert error < 0.05, name
         assert abs(sampled - true) < 4 * error, name
 
 
 def test_ranks_are_uniform_on_data_from_the_prior():
-    for name, (uniform, coverage) in exact.calibration(jax.random.key(1), REPEATS).items():
+    for name, (uniform, coverage) in exact.calibration(
+        jax.random.key(1, impl=QUICK), REPEATS
+    ).items():
         assert uniform > 0.001, name
         assert 0.82 < coverage < 0.98, name
 
