@@ -71,7 +71,7 @@ def compare(sequences, steps, features, states, components, covariance):
     first = time.perf_counter() - began
     assert found.iterations == ITERATIONS
     gap = abs(found.objective / theirs("scaling").monitor_.history[-1] - 1)
-    seconds = min(timeit.repeat(ours, number=1, repeat=3))
+    seconds = min(timeit.repeat(ours, number=1, repeat=4))
     peer = min(
         *timeit.repeat(lambda: theirs("scaling"), number=1, repeat=2),
         *timeit.repeat(lambda: theirs("log"), number=1, repeat=2),

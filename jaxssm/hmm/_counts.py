@@ -1,5 +1,7 @@
 """The E-step for sequences that share a constant transition."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -7,6 +9,8 @@ from jaxtyping import Array, Float
 
 from jaxssm.hmm._recursions import Chain, safe_log, smooth
 from jaxssm.hmm._results import Smoothed
+
+_FEW_STATES = 8
 
 
 def expected_counts(
@@ -40,15 +44,22 @@ def _sweep(transition: Array, emissions: Array, reverse: bool) -> Float[Array, "
     return lax.scan(step, jnp.ones_like(emissions[0]), emissions, reverse=reverse)[1]
 
 
+def _across(operation: jnp.ufunc, table: Float[Array, "steps states"]) -> Float[Array, "steps 1"]:
+    """Reduce over the states. XLA is slow at this on short rows, so those are written out."""
+    if table.shape[1] > _FEW_STATES:
+        return operation.reduce(table, axis=1, keepdims=True)
+    return functools.reduce(operation, table.T)[:, None]
+
+
 def _rescaled(initial: Array, transition: Array, log_emissions: Array) -> Smoothed:
     logs = log_emissions.at[0].add(safe_log(initial))
-    peaks = jnp.max(logs, axis=1, keepdims=True)
+    peaks = _across(jnp.maximum, logs)
     emissions = jnp.exp(logs - peaks)
     forward = _sweep(transition, emissions, reverse=False) * emissions
     backward = _sweep(transition.T, emissions, reverse=True)
-    totals = jnp.sum(forward, axis=1, keepdims=True)
+    totals = _across(jnp.add, forward)
     filtered = forward / totals
-    agreement = jnp.sum(filtered * backward, axis=1, keepdims=True)
+    agreement = _across(jnp.add, filtered * backward)
     arrivals = emissions * backward / (totals * agreement)
     return Smoothed(
         probabilities=filtered * backward / agreement,

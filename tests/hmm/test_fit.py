@@ -8,6 +8,7 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_normal
 
 from jaxssm import hmm
+from jaxssm.hmm._counts import expected_counts
 from jaxssm.numerics import Status
 
 MEANS = np.array([[-2.0, 0], [2, 1], [0, -3]])
@@ -98,6 +99,16 @@ def test_a_step_of_the_full_float32_mixture_equals_the_textbook_one():
     for k, share in enumerate(softmax(joint, axis=0)):
         assert_allclose(found.params.weights[0, k], share.mean(), rtol=1e-4)
         assert_allclose(found.params.covs[0, k], np.cov(y.T, aweights=share, bias=True), rtol=1e-3)
+
+
+def test_the_fast_e_step_equals_smoothing_with_many_states():
+    rng = np.random.default_rng(1)
+    initial, *transition = rng.dirichlet(np.ones(9), 10)
+    chain = initial, np.array(transition)
+    rows = rng.normal(size=(1, 5, 9))
+    fast, exact = jax.jit(expected_counts)(*chain, rows), hmm.smooth(*chain, rows[0])
+    assert_allclose(fast.probabilities[0], exact.probabilities)
+    assert_allclose(fast.transition_counts[0], exact.transition_counts)
 
 
 def test_bad_input_is_named(start):
