@@ -50,6 +50,7 @@ class Classifier(ClassifierMixin, Estimator):
     classes_: np.ndarray
     status_: Status
     n_iter_: int
+    _calibration_: tuple
 
     def _fit(self, X: EpochArray, targets: Targets) -> Evidence | None:
         """Learn, and if calibrating return the evidence on each epoch when it was held out."""

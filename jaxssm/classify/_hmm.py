@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxssm import hmm
-from jaxssm.classify._classifier import Classifier, Evidence, Scores, Targets
+from jaxssm.classify._classifier import Classifier, Evidence, Targets
 from jaxssm.classify._estimator import EpochArray
 from jaxssm.classify._features import Scaler
 from jaxssm.numerics import Fit
@@ -114,7 +114,7 @@ def _stack(fits: list[Fit]) -> hmm.GaussianMixtureHMM:
 @jax.jit
 def _log_likelihoods(
     models: hmm.GaussianMixtureHMM, frames: Float[Array, "epochs frames features"]
-) -> Scores:
+) -> Float[Array, "epochs classes"]:
     def one(model: hmm.GaussianMixtureHMM, y: Array) -> Array:
         initial, transition = model.initial + _RAREST, model.transition + _RAREST
         return hmm.log_likelihood(initial, transition, model.log_emissions(y))

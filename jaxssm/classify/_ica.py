@@ -49,6 +49,8 @@ class GenerativeICA(Classifier):
         classes_, status_, n_iter_: the labels, why the fit stopped, and after how many iterations.
     """
 
+    _leveller_: tuple
+
     def __init__(
         self,
         ar_order: int = 0,

@@ -110,7 +110,7 @@ class IOHMMClassifier(Classifier):
 
     def _each_score(self, frames: Array | np.ndarray) -> Float[np.ndarray, "models epochs classes"]:
         structure = jax.tree.structure(_start.eval_shape(self._sizes_, 0, 0))
-        models = (structure.unflatten(leaves) for leaves in self._networks_)
+        models = (jax.tree.unflatten(structure, leaves) for leaves in self._networks_)
         return np.stack([_scores(model, frames, self._objective_) for model in models])
 
     def _evidence(self, X: EpochArray) -> Evidence:

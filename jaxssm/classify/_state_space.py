@@ -46,6 +46,8 @@ class StateSpaceClassifier(Classifier):
         classes_, status_, n_iter_: the labels, why the fit stopped, and after how many iterations.
     """
 
+    _leveller_: tuple
+
     def __init__(
         self,
         sources: str | int | Sequence[factorial.SourceLike] = "auto",

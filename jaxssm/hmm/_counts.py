@@ -1,6 +1,7 @@
 """The E-step for sequences that share a constant transition."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +45,7 @@ def _sweep(transition: Array, emissions: Array, reverse: bool) -> Float[Array, "
     return lax.scan(step, jnp.ones_like(emissions[0]), emissions, reverse=reverse)[1]
 
 
-def _across(operation: jnp.ufunc, table: Float[Array, "steps states"]) -> Float[Array, "steps 1"]:
+def _across(operation: Any, table: Float[Array, "steps states"]) -> Float[Array, "steps 1"]:
     """Reduce over the states. XLA is slow at this on short rows, so those are written out."""
     if table.shape[1] > _FEW_STATES:
         return operation.reduce(table, axis=1, keepdims=True)

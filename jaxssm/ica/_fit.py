@@ -46,8 +46,8 @@ def _start(epochs: Float[Array, "epochs channels steps"], order: int) -> ICA:
     white = whitening @ epochs
     if order:
         present, *past = lagged(white, order)
-        covs = [symmetrize(jnp.einsum("eit,ejt->ij", present, h) / count) for h in past]
-        contrast = covs[0] + sum(cov @ cov for cov in covs[1:]) / 4
+        delayed = [symmetrize(jnp.einsum("eit,ejt->ij", present, h) / count) for h in past]
+        contrast = delayed[0] + sum(cov @ cov for cov in delayed[1:]) / 4
     else:
         contrast = jnp.einsum("eit,ejt->ij", white * jnp.sum(white**2, 1, keepdims=True), white)
     unmixing = eigh(contrast)[1].T @ whitening
