@@ -19,7 +19,7 @@ import pandas as pd
 from scipy import signal
 from sklearn.metrics import roc_auc_score
 
-from jaxssm.simulate._sleep import sleep_eeg
+from jaxssm.simulate import sleep_eeg
 from jaxssm.workflows.spindles import SpindleDetector, detect_spindles
 from jaxssm.workflows.spindles._events import coverage
 from jaxssm.workflows.spindles._scoring import event_f1

@@ -7,7 +7,7 @@ import resource
 import sys
 import time
 
-from jaxssm.simulate._sleep import sleep_eeg
+from jaxssm.simulate import sleep_eeg
 from jaxssm.workflows.spindles import SpindleDetector, detect_spindles
 from jaxssm.workflows.spindles._scoring import event_f1
 

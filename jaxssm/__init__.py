@@ -13,16 +13,23 @@ if TYPE_CHECKING:
     from jaxssm.factorial import Source
     from jaxssm.numerics import Status
     from jaxssm.workflows.decomposition import Decomposition, decompose
-    from jaxssm.workflows.spindles import SpindleDetector, detect_spindles
+    from jaxssm.workflows.spindles import (
+        LatticeClassifier,
+        SpindleDetector,
+        detect_spindles,
+        to_annotations,
+    )
 
 __all__ = [
     "Decomposition",
+    "LatticeClassifier",
     "Source",
     "SpindleDetector",
     "Status",
     "decompose",
     "detect_spindles",
     "load",
+    "to_annotations",
 ]
 __version__ = importlib.metadata.version("jaxssm")
 
@@ -33,6 +40,8 @@ _HOMES = {
     "decompose": "workflows.decomposition",
     "SpindleDetector": "workflows.spindles",
     "detect_spindles": "workflows.spindles",
+    "LatticeClassifier": "workflows.spindles",
+    "to_annotations": "workflows.spindles",
     "load": "_load",
 }
 

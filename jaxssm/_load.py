@@ -2,6 +2,7 @@
 
 import importlib
 import os
+from pathlib import Path
 from typing import Any
 
 from jaxssm.io import Saveable, read_saved
@@ -11,7 +12,9 @@ _PACKAGES = ("jaxssm.workflows.decomposition", "jaxssm.workflows.spindles", "jax
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Open a result or an estimator that was written by its `save`. No code in the file is run."""
+    """Open what a `save` wrote, or the model in a command's folder. No code in the file is run."""
+    if (inside := Path(path) / "model.safetensors").is_file():
+        path = inside
     kind, state = read_saved(path)
     for package in map(importlib.import_module, _PACKAGES):
         found = getattr(package, kind) if kind in package.__all__ else None

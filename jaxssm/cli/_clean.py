@@ -17,7 +17,7 @@ def clean(
         str, typer.Option(help="Kinds of source, or the numbers of sources in a saved model.")
     ] = "mains,drift",
     saved: Annotated[
-        Path | None, typer.Option(help="A model.safetensors from decompose, to use without a fit.")
+        Path | None, typer.Option(help="The folder or model from decompose, to use without a fit.")
     ] = None,
     sfreq: Rate = None,
     channels: options.Channels = None,

@@ -21,13 +21,13 @@ def spindles(
         list[Path] | None,
         typer.Option(
             help="A table of onsets and durations in seconds, to train on. Repeat it to join "
-            "scorers. With --model it only scores the result."
+            "scorers. With --saved it only scores the result."
         ),
     ] = None,
     scored_until: Annotated[
         float | None, typer.Option(help="The second at which the scorer stopped, if early.")
     ] = None,
-    model: Annotated[
+    saved: Annotated[
         Path | None, typer.Option(help="An earlier run's folder or model, to use as it is.")
     ] = None,
     channel: Annotated[
@@ -73,11 +73,11 @@ def spindles(
         raise ValueError("--scored-until needs --labels, and a positive time.")
     if stages and not hypnogram:
         raise ValueError("--stages needs --hypnogram. Give both, or neither.")
-    if model and (chapter or band):
+    if saved and (chapter or band):
         raise ValueError("A saved model has its own setting. Leave out --chapter and --band.")
     for file, folder in zip(files, folders, strict=True):
         check_readable(file)
-        check_writable(folder, _OUTPUTS[:2] if model else _OUTPUTS, overwrite)
+        check_writable(folder, _OUTPUTS[:2] if saved else _OUTPUTS, overwrite)
     use_compilation_cache()
     for file, folder in zip(files, folders, strict=True):
         detector = SpindleDetector(
@@ -88,11 +88,11 @@ def spindles(
             warmup=round(effort * SpindleDetector.warmup),
             draws=round(effort * SpindleDetector.draws),
         )
-        if model:
-            detector = load(model / _OUTPUTS[2] if model.is_dir() else model)
+        if saved:
+            detector = load(saved)
             if not isinstance(detector, SpindleDetector):
                 raise ValueError(
-                    f"{model} holds a {type(detector).__name__}. Give a model that jaxssm spindles "
+                    f"{saved} holds a {type(detector).__name__}. Give a model that jaxssm spindles "
                     "saved."
                 )
             detector.threshold = threshold or detector.threshold

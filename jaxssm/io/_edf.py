@@ -1,4 +1,4 @@
-"""Writing EDF, which holds 16-bit samples in whole records and short ASCII names."""
+"""EDF, which holds 16-bit samples in whole records and short ASCII names."""
 
 import warnings
 from pathlib import Path
@@ -7,6 +7,14 @@ import mne
 import numpy as np
 
 _LONGEST_NAME = 16
+
+
+def mend_units(raw: mne.io.BaseRaw) -> None:
+    """MNE knows that "UV" means microvolts, yet reads such a channel as if it were in volts."""
+    factors = raw._raw_extras[0].get("units", ())
+    if len(factors) == len(raw.ch_names):
+        stated = np.array([raw._orig_units.get(name) == "µV" for name in raw.ch_names])
+        raw._data[stated & (factors == 1)] *= 1e-6
 
 
 def check_edf(raw: mne.io.BaseRaw) -> None:

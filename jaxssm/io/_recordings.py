@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.io._atomic import PathLike, check_readable, output_file
-from jaxssm.io._edf import check_edf, write_edf
+from jaxssm.io._edf import check_edf, mend_units, write_edf
 from jaxssm.io._signals import agreed_rate, to_raw
 from jaxssm.io._tables import ARRAY_SUFFIXES, TEXT_SUFFIXES, read_table, write_table
 
@@ -83,6 +83,8 @@ def _read_with_mne(path: Path) -> mne.io.BaseRaw:
             # A recorder that has not yet counted its records writes -1, which the format allows.
             if file.read(256)[_EDF_RECORD_COUNT].strip() != b"-1":
                 raise ValueError(f"{path} is cut short: its header promises more data. {remedy}")
+    if path.suffix.lower() in (".edf", ".bdf"):
+        mend_units(raw)
     return raw
 
 

@@ -8,7 +8,7 @@ _SLOT = 3.0  # seconds; at most one spindle falls in each
 
 
 def sleep_eeg(
-    duration: float = 300.0,
+    seconds: float = 300.0,
     sfreq: float = 100.0,
     *,
     channels: int = 1,
@@ -22,22 +22,22 @@ def sleep_eeg(
     as 1/f^1.7. One seed gives the same waveform at any rate.
 
     Args:
-        duration: in seconds.
+        seconds: the length.
         sfreq: the sampling rate in Hz.
         channels: how many there are.
         density: spindles a minute.
         amplitude: a typical spindle's, from peak to peak.
         seed: of every random choice.
     """
-    slots, count = int(duration / _SLOT), round(density * duration / 60)
+    slots, count = int(seconds / _SLOT), round(density * seconds / 60)
     if not 0 <= count <= slots:
         raise ValueError(f"density must be from 0 to {60 / _SLOT:g} a minute, got {density}.")
     rng = np.random.default_rng(seed)
-    samples = round(duration * sfreq)
-    frequencies = np.arange(int(_BANDWIDTH * duration)) / duration
+    samples = round(seconds * sfreq)
+    frequencies = np.arange(int(_BANDWIDTH * seconds)) / seconds
     density_of_power = 220 / (1 + frequencies**1.7) * (frequencies > 0.3)  # µV² / Hz
     weights = rng.normal(size=(channels, len(frequencies), 2)) @ [1, 1j]
-    data = np.fft.irfft(weights * np.sqrt(density_of_power / duration) * samples / 2, samples)
+    data = np.fft.irfft(weights * np.sqrt(density_of_power / seconds) * samples / 2, samples)
     lengths = rng.uniform(0.7, 1.6, count)
     onsets = np.sort(rng.choice(slots, count, replace=False)) * _SLOT + rng.uniform(0.4, 1, count)
     times = np.arange(samples) / sfreq

@@ -45,7 +45,7 @@ def test_decompose_writes_its_results(folder):
 
 @pytest.mark.parametrize("name", ["clean.fif", "clean.edf", "clean.csv"])
 def test_clean_writes_each_format(folder, name):
-    saved = [] if name.endswith("fif") else ["--saved", folder / "out/model.safetensors"]
+    saved = [] if name.endswith("fif") else ["--saved", folder / "out"]
     assert (
         run("clean", folder / "eeg.csv", "--remove", "mains,drift", "--out", folder / name, *saved)
         == 0

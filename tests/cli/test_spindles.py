@@ -36,7 +36,7 @@ def test_train_then_apply_the_saved_model(tmp_path, capsys):
     assert "The chains have not mixed" in page
 
     truth = write("b.csv", seed=1)
-    assert run("b.csv --out second --model first") == 0
+    assert run("b.csv --out second --saved first") == 0
     events = pd.read_csv("second/spindles.csv")
     assert f1(events, truth) > 0.9
     assert set(events["amplitude_unit"]) == {"uV"}
@@ -69,7 +69,7 @@ def test_no_spindles_give_a_table_with_no_rows(tmp_path, capsys):
         ("--band 16 11", "band must be two frequencies"),
         ("--channel Cz", "no channel 'Cz'"),
         ("--stages N2", "needs --hypnogram"),
-        ("--model late.txt", "not a saved jaxssm result"),
+        ("--saved late.txt", "not a saved jaxssm result"),
     ],
 )
 def test_mistakes_give_one_line_and_no_output(tmp_path, capsys, arguments, message):

@@ -8,6 +8,8 @@ import scipy.stats
 from jaxssm import Source, Status, factorial
 from tests.lgssm import dense
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 Y = dense.draw(dense.rotations(0.9, [0.6, 2], 2), 15)
 SOURCES = [[0.1], Source(order=3), [0]]
 

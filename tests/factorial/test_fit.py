@@ -7,6 +7,8 @@ import pytest
 from jaxssm import Source, Status, factorial
 from tests.lgssm import dense
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 SFREQ, TRUE = 100, np.array([5.0, 12.0, 30.0])
 TRUTH = dense.rotations(0.98, 2 * np.pi * TRUE / SFREQ, 2, noise=0.05)
 PATTERNS = TRUTH.emission[:, ::2].copy()

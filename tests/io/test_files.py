@@ -71,6 +71,13 @@ def test_a_recording_comes_back_and_a_truncated_one_is_refused(tmp_path, name):
         io.read_recording(path)
 
 
+def test_microvolts_in_capitals_are_microvolts(tmp_path):
+    raw, path = simulate.eeg(2).to_raw(), tmp_path / "a.edf"
+    io.write_recording(raw, path)
+    path.write_bytes(path.read_bytes().replace(b"uV      ", b"UV      ", 3))
+    np.testing.assert_allclose(io.read_recording(path).get_data(), raw.get_data(), atol=1e-8)
+
+
 @pytest.mark.parametrize(
     ("name", "eeg", "sfreq"),
     [

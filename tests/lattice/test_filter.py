@@ -6,7 +6,8 @@ from scipy import integrate, signal
 from statsmodels.tsa.stattools import pacf_burg
 
 from jaxssm import lattice
-from tests.lattice.quick_compile import quick_compile  # noqa: F401
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
 
 SAMPLES = 64
 

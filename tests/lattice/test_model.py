@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 from jaxssm import lattice
-from tests.lattice.quick_compile import quick_compile  # noqa: F401
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
 
 STEPS, STATES, CLASSES, SENSORS, FEATURES = 3, 2, 3, 2, 2
 LABELS = np.array([-1, 2, -1])

@@ -5,6 +5,8 @@ import pytest
 from jaxssm import lgssm
 from tests.lgssm import dense
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 MODEL, Y = dense.random_model(), np.ones((9, 2))
 HOLED = np.where(np.arange(9)[:, None] == 4, np.nan, Y)
 

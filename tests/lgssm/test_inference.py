@@ -8,6 +8,8 @@ from jaxssm.lgssm import _sequential
 from tests.lgssm import dense
 from tests.lgssm.dense import METHODS, assert_matches
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 RNG = np.random.default_rng(0)
 Y, INPUTS = RNG.standard_normal((2, 40, 2))
 MASK = RNG.random((40, 2)) < 0.7

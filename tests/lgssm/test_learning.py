@@ -6,6 +6,8 @@ import pytest
 from jaxssm import Status, lgssm
 from tests.lgssm import dense
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 TRUTH = dense.rotations(0.95, [0.5], 3)
 START = dense.rotations(0.7, [0.8], 3, noise=1, seed=1)
 Y = dense.draw(TRUTH, 1000)

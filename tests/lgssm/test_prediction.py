@@ -8,6 +8,8 @@ import scipy.linalg
 from jaxssm import lgssm
 from tests.lgssm import dense
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 RNG = np.random.default_rng(2)
 Y, INPUTS = RNG.standard_normal((2, 6, 2))
 MASK = np.array([[1, 1], [0, 1], [0, 0], [1, 1], [1, 0], [1, 1]], bool)

@@ -12,6 +12,8 @@ from jaxssm import lgssm
 from tests.lgssm import dense
 from tests.lgssm.dense import METHODS
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 RNG = np.random.default_rng(1)
 Y, INPUTS = RNG.standard_normal((2, 13, 2))
 MASK = RNG.random((13, 2)) < 0.7

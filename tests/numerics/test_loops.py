@@ -6,6 +6,8 @@ import pytest
 
 from jaxssm.numerics import Slope, Status, ascend, iterate
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 RATES = np.geomspace(1e-3, 1, 6)
 
 

@@ -9,6 +9,8 @@ from jaxssm import factorial, lgssm
 from jaxssm.numerics import serial
 from tests.lgssm import dense
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 
 def plain(matrix, rhs):
     factor = jnp.linalg.cholesky(matrix)

@@ -8,6 +8,8 @@ import jaxssm
 from jaxssm import simulate
 from tests.workflows.decomposition.common import SIMULATION, decibels, decompose, usual
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 DATA = SIMULATION.data
 
 

@@ -1,10 +1,13 @@
 """The number of sources, restarts, and the other members of the family."""
 
 import numpy as np
+import pytest
 
 import jaxssm
 from jaxssm import simulate
 from tests.workflows.decomposition.common import SIMULATION, SOURCES
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
 
 
 def test_the_letters_demonstration_keeps_three_sources_after_restarts():

@@ -4,8 +4,9 @@ from scipy import signal
 from sklearn.base import clone
 
 import jaxssm
-from jaxssm.workflows.spindles import LatticeClassifier
-from tests.lattice.quick_compile import quick_compile  # noqa: F401
+from jaxssm import LatticeClassifier
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed")
 POLES = {"rest": [1, -0.8], "count": [1, -1.2, 0.7], "move": [1, 0.3, 0.7]}
