@@ -35,7 +35,7 @@ def classify(
         list[str] | None,
         typer.Option(
             metavar="A,B",
-            help="The annotations that mark the classes; with --model, the cues to classify.",
+            help="The annotations that mark the classes; with --saved, the cues to classify.",
         ),
     ] = None,
     band: Annotated[
@@ -55,7 +55,7 @@ def classify(
     method: Annotated[
         Method | None, typer.Option(help="The classifier.", show_default="gica")
     ] = None,
-    model: Annotated[
+    saved: Annotated[
         Path | None, typer.Option(help="Predict with this saved model, instead of training one.")
     ] = None,
     seed: Seed = 0,
@@ -66,18 +66,18 @@ def classify(
 
     settings: dict[str, Any] = {"band": band, "window": window, "channels": channels}
     settings = {name: value for name, value in settings.items() if value is not None}
-    if model is not None and (fixed := [*settings, *(["method"] if method else [])]):
+    if saved is not None and (fixed := [*settings, *(["method"] if method else [])]):
         raise ValueError(
-            f"--{fixed[0]} is fixed by the saved model. Leave it out, or drop --model."
+            f"--{fixed[0]} is fixed by the saved model. Leave it out, or drop --saved."
         )
     check_writable(
-        out, [_PREDICTIONS, _CONFUSION, _REPORT, *([] if model else [_MODEL])], overwrite
+        out, [_PREDICTIONS, _CONFUSION, _REPORT, *([] if saved else [_MODEL])], overwrite
     )
     use_compilation_cache()
-    if model is None:
+    if saved is None:
         _train(files, out, labels or [], settings, _classifier(method, seed), overwrite)
     else:
-        _predict(files, out, labels, _load(model), overwrite)
+        _predict(files, out, labels, _load(saved), overwrite)
 
 
 def _classifier(method: Method | None, seed: int) -> Any:
@@ -107,7 +107,7 @@ def _load(path: Path) -> "RecordingClassifier":
     from jaxssm._load import load
     from jaxssm.classify import RecordingClassifier
 
-    model = load(path / _MODEL if path.is_dir() else path)
+    model = load(path)
     if not isinstance(model, RecordingClassifier):
         raise ValueError(
             f"{path} holds a {type(model).__name__}, which does not say how to cut epochs. "

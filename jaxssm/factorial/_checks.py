@@ -16,6 +16,10 @@ def as_pieces(y: ArrayLike, channels: int | None = None) -> Float[Array, "pieces
         )
     if channels not in (None, shape[-1]):
         raise ValueError(f"y has {shape[-1]} channels, but the model has {channels}.")
+    if channels is None and len(shape) == 2 and shape[1] > shape[0]:
+        raise ValueError(
+            f"y has {shape[1]} channels of {shape[0]} steps. Time comes first: pass y.T."
+        )
     if is_concrete(y) and not np.isfinite(np.asarray(y)).all():
         raise ValueError(
             "y holds NaN or infinity. Pass the clean stretches, as pieces of one length."

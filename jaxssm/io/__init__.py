@@ -6,12 +6,12 @@ Only `read_recording` is public. The other names serve the rest of jaxssm and ma
 from jaxssm.io._atomic import check_writable as check_writable
 from jaxssm.io._atomic import output_file as output_file
 from jaxssm.io._atomic import output_folder as output_folder
+from jaxssm.io._rates import agreed_rate as agreed_rate
 from jaxssm.io._recordings import check_format as check_format
 from jaxssm.io._recordings import read_recording
 from jaxssm.io._recordings import write_recording as write_recording
 from jaxssm.io._saved import Saveable as Saveable
 from jaxssm.io._saved import read_saved as read_saved
-from jaxssm.io._signals import agreed_rate as agreed_rate
 from jaxssm.io._tables import read_table as read_table
 from jaxssm.io._tables import write_table as write_table
 

@@ -5,12 +5,12 @@ import warnings
 from pathlib import Path
 
 import mne
-import numpy as np
-import pandas as pd
 
 from jaxssm.io._atomic import PathLike, check_readable, output_file
 from jaxssm.io._edf import check_edf, mend_units, write_edf
-from jaxssm.io._signals import agreed_rate, to_raw
+from jaxssm.io._kinds import kind_of
+from jaxssm.io._rates import agreed_rate
+from jaxssm.io._signals import lost_columns, to_raw, to_table
 from jaxssm.io._tables import ARRAY_SUFFIXES, TEXT_SUFFIXES, read_table, write_table
 
 _WRITABLE = (".fif", ".fif.gz", ".edf", ".csv", ".tsv")
@@ -19,15 +19,6 @@ _HEADERS = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
 # MNE reads what there is of a short file, with one of these warnings.
 _CUT_SHORT = re.compile("Number of records from the header|Invalid tag with only|FIF tag directory")
 _EDF_RECORD_COUNT = slice(236, 244)
-
-# Formats such as EDF call every channel EEG, so only its name tells what else it is.
-_KINDS_BY_NAME = {
-    "eog": r"[vh]?eog|[lr]oc\b",
-    "ecg": r"e[ck]g",
-    "emg": r"emg",
-    "stim": r"(trigger|status|marker|event)s?$",
-    "misc": r"(acc|gyr|resp|sp[o0]2|sao2|pleth|pulse|temp|gsr|aux|bip\d|photic|dc\d)",
-}
 
 
 def read_recording(path: PathLike, sfreq: float | None = None) -> mne.io.BaseRaw:
@@ -45,12 +36,8 @@ def read_recording(path: PathLike, sfreq: float | None = None) -> mne.io.BaseRaw
     else:
         raw = _read_with_mne(path)
         agreed_rate(sfreq, raw.info["sfreq"], path)
-    kinds = {
-        name: kind
-        for name, given in zip(raw.ch_names, raw.get_channel_types(), strict=True)
-        for kind, pattern in _KINDS_BY_NAME.items()
-        if given == "eeg" and re.match(rf"(eeg[ _-]?)?({pattern})", name, re.IGNORECASE)
-    }
+    given = dict(zip(raw.ch_names, raw.get_channel_types(), strict=True))
+    kinds = {name: kind_of(name) for name, kind in given.items() if kind == "eeg"}
     if ".fif" not in path.suffixes:
         raw.set_channel_types(kinds, on_unit_change="ignore", verbose="error")
     return raw
@@ -61,6 +48,10 @@ def _read_with_mne(path: Path) -> mne.io.BaseRaw:
         raise IsADirectoryError(f"{path} is a folder. Give the path of a recording in it.")
     if (header := _HEADERS.get(path.suffix.lower())) and path.with_suffix(header).exists():
         path = path.with_suffix(header)
+    if re.search(r"[-_]epo\.fif(\.gz)?$", path.name):
+        raise ValueError(
+            f"{path} holds epochs. Give a continuous recording, or pass mne.read_epochs(path)."
+        )
     remedy = "Copy or export it again."
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
@@ -91,6 +82,7 @@ def _read_with_mne(path: Path) -> mne.io.BaseRaw:
 def check_format(raw: mne.io.BaseRaw, path: PathLike) -> None:
     """Fail unless the format that `path` names can hold this recording."""
     name = Path(path).name
+    name = name if ".fif" in name.lower() else name.lower()  # MNE writes FIF in lower case only.
     if not name.endswith(_WRITABLE):
         raise ValueError(f"Cannot write {path}: end its name in one of {', '.join(_WRITABLE)}.")
     if name.endswith(".edf"):
@@ -100,20 +92,14 @@ def check_format(raw: mne.io.BaseRaw, path: PathLike) -> None:
 def write_recording(raw: mne.io.BaseRaw, path: PathLike, overwrite: bool = False) -> None:
     """Write FIF, EDF, CSV or TSV, by the extension."""
     check_format(raw, path)
+    tabular = Path(path).suffix.lower() in TEXT_SUFFIXES
+    lost = [f"the column {name!r}" for name in lost_columns(raw, tabular)]
+    if lost := lost + ["the annotations"] * (tabular and len(raw.annotations) > 0):
+        warnings.warn(f"{path} cannot hold {', '.join(lost)}.", stacklevel=2)
     with output_file(path, overwrite) as scratch:
-        if scratch.suffix.lower() == ".edf":
+        if tabular:
+            write_table(to_table(raw), scratch, "%.15g")
+        elif scratch.suffix.lower() == ".edf":
             write_edf(raw, scratch)
-        elif scratch.suffix.lower() in TEXT_SUFFIXES:
-            write_table(_as_table(raw), scratch, "%.12g")
         else:
             raw.save(scratch, fmt="double", verbose="error")
-
-
-def _as_table(raw: mne.io.BaseRaw) -> pd.DataFrame:
-    """A recording that came from a table goes back in that table's unit, and any other in SI."""
-    extra = raw.info.get("temp")
-    unit = extra.get("table_unit", 1) if isinstance(extra, dict) else 1
-    units = np.where(np.array(raw.get_channel_types()) == "stim", 1, unit)
-    table = pd.DataFrame(raw.get_data().T / units, columns=raw.ch_names)
-    table.insert(0, "time (s)", raw.times, allow_duplicates=True)
-    return table

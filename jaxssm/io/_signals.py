@@ -1,178 +1,123 @@
-"""From a table to a recording: which columns are channels, and what the rate is."""
+"""From a table to a recording and back: which columns are channels, and in what unit."""
 
 import re
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import mne
 import numpy as np
 import pandas as pd
-from scipy.interpolate import make_interp_spline
 
+from jaxssm.io._kinds import kind_of
 from jaxssm.io._numbers import is_missing, is_number
+from jaxssm.io._rates import TIME, agreed_rate, in_seconds, is_clock, on_grid, stated_rate
 
-_TIME = re.compile(
-    r"(elapsed[ _]?)?(t|times?|time ?stamps?|date ?time|date|sec|seconds?|ms|zeit|temps|tiempo)"
-    r"([ _]*[(\[]?(in )?(?P<unit>s|secs?|seconds?|ms|msec|milliseconds?|[uµμ]s|formatted)[)\]]?)?",
-    re.IGNORECASE,
-)
-_INDEX = re.compile(r"(sample[ _]?)?(index|idx|n|no\.?|number|#|samples?|row|unnamed: 0)", re.I)
-_TRIGGER = re.compile(r"(markers?|triggers?|stim|status|events?|labels?|sti ?\d+)( channel)?", re.I)
-_STATED_RATE = re.compile(
-    r"\b(?:sampl\w*[ _](?:rate|freq\w*)|sfreq|srate|fs)\b[^\d\n]{0,12}(\d+(?:[.,]\d+)?)\s*(k?)",
-    re.IGNORECASE,
-)
-_RATE_KEYS = ("sfreq", "fs", "srate", "sampling_rate", "sample_rate")
+_OWN_TIME = "time (s)"
 _MICROVOLT = 1e-6
 _LARGEST_VOLTS = 0.01  # No scalp potential changes this much from one sample to the next.
 
 
+class _Origin(NamedTuple):
+    """What it takes to write a recording back as the table that it came from."""
+
+    unit: float
+    others: dict[int, pd.Series]  # the columns that are no channels, by position
+    timed: bool  # whether one of those gives the rate
+
+
 def to_raw(table: pd.DataFrame, sfreq: float | None, path: Path) -> mne.io.RawArray:
-    """The table in volts. `info["temp"]["table_unit"]` is the file's unit, for writing it back."""
-    stated = _stated_rate(table)
-    exg = [name for name in table.columns if str(name).startswith("EXG Channel")]
-    if not exg and any("OpenBCI" in line for line in table.attrs["preamble"]):
-        count = re.search(r"channels\s*=\s*(\d+)", " ".join(table.attrs["preamble"]))
-        table = table.iloc[:, 1 : 1 + (int(count[1]) if count else 8)]
-        exg = [f"EXG Channel {n}" for n in range(table.shape[1])]
-        table = table.set_axis(exg, axis=1)
-    if exg:
-        table = table[exg]
-    clocks = [n for n in range(table.shape[1]) if _is_clock(table, n)]
-    columns = [
-        n for n in range(table.shape[1]) if n not in clocks and table.iloc[:, n].dtype.kind == "f"
-    ]
-    for n in sorted({*range(table.shape[1])} - {*clocks, *columns}):
+    """The table in volts."""
+    stated = stated_rate(table)
+    table, exg = _name_exg(table)
+    # OpenBCI's other columns are motion sensors, and the times at which bursts of samples arrived.
+    considered = [n for n, name in enumerate(table) if not exg or n in exg or name == _OWN_TIME]
+    clocks = [n for n in considered if n not in exg and is_clock(table, n)]
+    columns = [n for n in considered if n not in clocks and table.iloc[:, n].dtype.kind == "f"]
+    for n in sorted({*considered} - {*clocks, *columns}):
         _check_text(table.iloc[:, n], path)
     if not columns or not len(table):
         raise ValueError(f"{path} has no column of samples. It needs one column for each channel.")
-    data = table.iloc[:, columns].to_numpy().T
+    data, timed = table.iloc[:, columns].to_numpy().T, None
     for n in clocks:
-        if (seconds := _seconds(table.iloc[:, n], sfreq or stated)) is not None:
-            data, timed = _on_grid(data, seconds, path)
-            stated = stated or timed
+        if (seconds := in_seconds(table.iloc[:, n], sfreq or stated)) is not None:
+            data, timed = on_grid(data, seconds, path)
             break
-    if (rate := agreed_rate(sfreq, stated, path)) is None:
-        hint = "has a time column of unclear unit" if clocks else "does not give its sampling rate"
-        hint = hint if any(_TIME.fullmatch(str(table.columns[n])) for n in clocks) else ""
-        raise ValueError(
-            f"{path} {hint or 'does not give its sampling rate'}. Give the rate with --sfreq "
-            "(sfreq= in Python)."
+    if (rate := agreed_rate(sfreq, stated or timed, path)) is None:
+        unclear = any(TIME.fullmatch(str(table.columns[n])) for n in clocks)
+        cause = (
+            "has a time column of unclear unit" if unclear else "does not give its sampling rate"
         )
+        raise ValueError(f"{path} {cause}. Give the rate with --sfreq (sfreq= in Python).")
     names = [
         name if isinstance(name, str) else f"ch{place}"
         for place, name in enumerate(table.columns[columns])
     ]
-    signal = np.array([not _TRIGGER.fullmatch(name) for name in names])
-    steps = np.abs(np.diff(data[signal, :10_000]))
-    unit = _MICROVOLT if exg or np.mean(steps > _LARGEST_VOLTS) * 20 > min(steps.size, 1) else 1.0
+    kinds = np.array([kind_of(name) for name in names])
+    steep = (
+        np.mean(np.abs(np.diff(data[:, :10_000], append=np.nan)) > _LARGEST_VOLTS, axis=1) > 0.05
+    )
+    voters = kinds == "eeg" if "eeg" in kinds else kinds != "stim"
+    unit = _MICROVOLT if exg or 2 * steep[voters].sum() >= max(voters.sum(), 1) else 1.0
     with warnings.catch_warnings(action="ignore"):  # MNE numbers repeated names, and says so.
-        info = mne.create_info(names, rate, ["eeg" if kind else "stim" for kind in signal])
-    info["temp"] = {"table_unit": unit}
-    return mne.io.RawArray(data * np.where(signal, unit, 1)[:, None], info, verbose="error")
+        info = mne.create_info(names, rate, kinds.tolist())
+    others = {n: table.iloc[:, n] for n in range(table.shape[1]) if n not in columns}
+    for cells in others.values():
+        cells.attrs = {}
+    info["temp"] = _Origin(unit, others, timed is not None)
+    return mne.io.RawArray(
+        data * np.where(kinds == "stim", 1, unit)[:, None], info, verbose="error"
+    )
+
+
+def to_table(raw: mne.io.BaseRaw) -> pd.DataFrame:
+    """A recording from a table gets back that table's unit and columns; any other is in SI."""
+    unit, others, timed = _origin(raw)
+    units = np.where(np.array(raw.get_channel_types()) == "stim", 1, unit)
+    table = pd.DataFrame(raw.get_data().T / units, columns=raw.ch_names)
+    whole = all(len(cells) == raw.n_times for cells in others.values())
+    for place, cells in others.items() if whole else []:
+        name = cells.name if isinstance(cells.name, str) else ""
+        table.insert(min(place, table.shape[1]), name, cells.to_numpy(), allow_duplicates=True)
+    if not (whole and timed):
+        table.insert(0, _OWN_TIME, raw.times, allow_duplicates=True)
+    return table
+
+
+def lost_columns(raw: mne.io.BaseRaw, tabular: bool) -> list[str]:
+    """The text columns of the original table that cannot be written back."""
+    return [
+        str(cells.name)
+        for cells in _origin(raw).others.values()
+        if cells.dtype.kind != "f"
+        and not TIME.fullmatch(str(cells.name))
+        and not (tabular and len(cells) == raw.n_times)
+    ]
+
+
+def _origin(raw: mne.io.BaseRaw) -> _Origin:
+    origin = raw.info.get("temp")
+    return origin if isinstance(origin, _Origin) else _Origin(1, {}, False)
+
+
+def _name_exg(table: pd.DataFrame) -> tuple[pd.DataFrame, list[int]]:
+    """The table, and the positions of OpenBCI's channels, which its older files do not name."""
+    exg = [n for n, name in enumerate(table) if str(name).startswith("EXG Channel")]
+    preamble = " ".join(table.attrs["preamble"])
+    if exg or "OpenBCI" not in preamble:
+        return table, exg
+    count = re.search(r"channels\s*=\s*(\d+)", preamble)
+    exg = list(range(1, min(1 + (int(count[1]) if count else 8), table.shape[1])))
+    names = [f"EXG Channel {n - 1}" if n in exg else name for n, name in enumerate(table)]
+    return table.set_axis(pd.Index(names, dtype=object), axis=1), exg
 
 
 def _check_text(cells: pd.Series, path: Path) -> None:
     """A column of text is passed over, so it must not be a channel with numbers oddly spelt."""
     filled = [cell for cell in cells.iloc[:1000] if not is_missing(cell)]
     words = [cell for cell in filled if not is_number(cell)]
-    if words and len(words) < 0.8 * len(filled) and not _TRIGGER.fullmatch(str(cells.name)):
+    if words and len(words) < 0.8 * len(filled) and kind_of(str(cells.name)) != "stim":
         raise ValueError(
             f"In {path}, the column {cells.name!r} has numbers, but also {words[0]!r}. "
             "Save it as plain numbers, or delete it."
         )
-
-
-def agreed_rate(given: float | None, stated: float | None, source: object) -> float | None:
-    if given is not None and not 0 < given < np.inf:
-        raise ValueError(f"The sampling rate must be a positive number of Hz, got {given}.")
-    if given and stated and abs(given / stated - 1) > 0.01:
-        raise ValueError(
-            f"{source} is sampled at {stated:g} Hz, not {given:g} Hz. Leave out --sfreq "
-            "(sfreq= in Python)."
-        )
-    return given or stated
-
-
-def _stated_rate(table: pd.DataFrame) -> float | None:
-    for key, array in table.attrs.get("arrays", {}).items():
-        if key.lower() in _RATE_KEYS and array.size == 1:
-            return float(array.item())
-    for line in table.attrs["preamble"]:
-        if found := _STATED_RATE.search(line):
-            return float(found[1].replace(",", ".")) * (1000 if found[2] else 1)
-    return None
-
-
-def _is_clock(table: pd.DataFrame, position: int) -> bool:
-    """Whether a column tells the time or counts the rows."""
-    name, cells = table.columns[position], table.iloc[:, position]
-    if _TIME.fullmatch(str(name)) or _INDEX.fullmatch(str(name)):
-        return True
-    if position > 1 or table.shape[1] == 1 or len(cells) < 3:
-        return False
-    if cells.dtype.kind != "f":
-        return position == 0
-    steps = np.diff(cells.dropna())
-    typical = np.median(steps) if steps.size else 0
-    return bool(typical > 0 and steps.min() > 0 and np.mean(abs(steps / typical - 1) < 0.5) > 0.95)
-
-
-def _seconds(cells: pd.Series, rate: float | None) -> np.ndarray | None:
-    """The column in seconds, or None if its unit is not clear."""
-    name = str(cells.name)
-    if _INDEX.fullmatch(name) or len(cells) < 2:
-        return None
-    if cells.dtype.kind != "f":
-        with warnings.catch_warnings(action="ignore"):
-            stamps = pd.to_datetime(cells.str.replace(",", "."), errors="coerce", format="mixed")
-        seconds = (stamps - stamps.iloc[0]).dt.total_seconds().to_numpy()
-        return seconds if seconds[-1] > 0 else None
-    values, rows = cells.to_numpy(), np.arange(len(cells))
-    if (known := np.isfinite(values)).sum() < 2:
-        return None
-    values = np.where(known, values, make_interp_spline(rows[known], values[known], k=1)(rows))
-    step = (values[-1] - values[0]) / (len(values) - 1)
-    named = _TIME.fullmatch(name)
-    unit = (named["unit"] or named[2]).lower() if named else ""
-    if not step > 0:
-        return None
-    if unit in ("ms", "msec") or unit.startswith("milli") or 1e12 < values[0] < 1e13:
-        return values / 1e3
-    if unit in ("us", "µs", "μs"):
-        return values / 1e6
-    if unit == "s" or unit.startswith("sec") or step < 0.1:
-        return values
-    return next((values / k for k in (1, 1e3) if rate and abs(step * rate / k - 1) < 0.1), None)
-
-
-def _on_grid(data: np.ndarray, seconds: np.ndarray, path: Path) -> tuple[np.ndarray, float]:
-    """The data with NaN where rows are missing, and the rate that the times give."""
-    steps = np.diff(seconds)
-    if not np.all(steps >= 0):
-        raise ValueError(
-            f"In {path}, the time is missing or runs backwards at sample "
-            f"{np.argmin(steps >= 0) + 2}. Sort the rows by time, or split the file there."
-        )
-    typical = np.median(steps)
-    counts = np.ones(len(steps), int)
-    # Times that are rounded coarsely, or stamped in bursts, cannot show a missing row.
-    if typical > 0 and np.mean(abs(steps / typical - 1) < 0.4) > 0.95 and steps.min() > typical / 2:
-        typical = steps[steps < 1.5 * typical].mean()
-        counts = np.maximum(np.rint(steps / typical), 1).astype(int)
-    places = np.concatenate([[0], np.cumsum(counts)])
-    if places[-1] > 20 * len(places):
-        raise ValueError(
-            f"In {path}, the time jumps by {steps.max():g} s after sample {steps.argmax() + 1}. "
-            "Split the file there."
-        )
-    if places[-1] >= len(places):
-        filled = np.full((len(data), places[-1] + 1), np.nan)
-        filled[:, places] = data
-        data = filled
-    seconds = seconds - seconds[0]
-    period, start = np.polyfit(places, seconds, 1)
-    scatter = np.abs(seconds - start - period * places).max()
-    slack = max(2 * scatter / seconds[-1], 1e-9)
-    rounded = (round(1 / period, digits) for digits in range(10))
-    return data, float(next((r for r in rounded if abs(r * period - 1) <= slack), 1 / period))

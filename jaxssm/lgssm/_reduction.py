@@ -79,9 +79,7 @@ def factorize(chain: Chain, steps: int, length: Length) -> tuple[Float[Array, ""
     states, dtype = len(chain.local), chain.local.dtype
     on_diagonal = np.kron(np.eye(2, dtype=bool), np.ones((states, states), dtype=bool))
 
-    def eliminate(
-        carry: tuple[Array, Array], item: tuple
-    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def eliminate(carry: tuple, item: tuple) -> tuple[tuple, tuple]:
         (link, last), (kind, count) = carry, item
         outgoing, incoming = link[:states, :states], link[states:, states:]
         before = jnp.where(kind == _FIRST, chain.first, incoming)
@@ -96,7 +94,7 @@ def factorize(chain: Chain, steps: int, length: Length) -> tuple[Float[Array, ""
     kinds, strides = _eliminations(steps, length)
     counts = _count(kinds, strides, length).astype(dtype)
     start = chain.link, jnp.zeros_like(chain.local)
-    _, (pivots, factors) = lax.scan(eliminate, start, (jnp.asarray(kinds), jnp.asarray(counts)))
+    _, (pivots, factors) = lax.scan(eliminate, start, (kinds, counts))
     return 2 * jnp.sum(counts[:, None] * jnp.log(pivots)), factors
 
 

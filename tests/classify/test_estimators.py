@@ -13,6 +13,8 @@ from jaxssm.classify import GenerativeICA, HMMClassifier, IOHMMClassifier, State
 from jaxssm.classify._folds import assign_folds
 from tests.classify.simulated import LABELS, MIXING, frames, rhythms, signals
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 CASES = {
     "gica": (GenerativeICA(), signals),
     "hmm": (HMMClassifier(n_states=2), lambda seed: frames(seed, ordered=True)),

@@ -10,6 +10,8 @@ from jaxssm.classify import GenerativeICA
 from jaxssm.classify._levelling import thin
 from tests.classify.simulated import LABELS, MIXING, NAMES, as_epochs, rhythms, signals
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 X, TEST = signals(), signals(1)
 
 

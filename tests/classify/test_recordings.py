@@ -8,6 +8,8 @@ import jaxssm
 from jaxssm.classify import RecordingClassifier
 from tests.classify.simulated import LABELS, recording
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 
 @pytest.fixture(scope="module")
 def model():

@@ -8,6 +8,8 @@ import jaxssm
 from jaxssm.classify import HMMClassifier, SlidingSpectra
 from tests.classify.simulated import LABELS, as_epochs, rhythms
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 X = rhythms()
 
 

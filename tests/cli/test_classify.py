@@ -4,8 +4,9 @@ import pytest
 from jaxssm.classify import RecordingClassifier
 from jaxssm.classify._evaluation import contrasts
 from jaxssm.cli import main
-from tests.classify.quick import quick_compilation  # noqa: F401
 from tests.classify.simulated import MIXING, recording
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
 
 TEXTS = "<b>$left", "=right$"
 TRAIN = f"--window 0 1.5 --labels {','.join(TEXTS)}"
@@ -42,11 +43,11 @@ def test_cross_validate_then_predict_with_the_saved_model(tmp_path, capsys):
     patterns, _ = contrasts(alone.classifier_, alone._training_trials(recording(0, TEXTS)))
     assert patterns[0] / patterns[0, 0] == pytest.approx(MIXING[:, 0], abs=0.3)
 
-    assert run("c_raw.fif --out second --model first") == 0
+    assert run("c_raw.fif --out second --saved first") == 0
     new = pd.read_csv("second/predictions.csv")
     assert (new["annotation"] == new["predicted"]).mean() > 0.9
     assert "&lt;b&gt;$left" in (tmp_path / "second/report.html").read_text(encoding="utf-8")
-    assert run("c_raw.fif --out second --model first") == 2
+    assert run("c_raw.fif --out second --saved first") == 2
     assert "--overwrite" in capsys.readouterr().err
 
 
@@ -61,8 +62,8 @@ def test_cross_validate_then_predict_with_the_saved_model(tmp_path, capsys):
         (f"{TRAIN} --channels C3,Oz", "lacks the channels 'Oz'"),
         (f"{TRAIN} a_raw.fif", "Give each run once"),
         (f"{TRAIN} absent.edf", "does not exist"),
-        ("--model b_raw.fif", "not a saved jaxssm result"),
-        ("--model first --band 8 12", "--band is fixed by the saved model"),
+        ("--saved b_raw.fif", "not a saved jaxssm result"),
+        ("--saved first --band 8 12", "--band is fixed by the saved model"),
     ],
 )
 def test_mistakes_give_one_line_and_no_output(tmp_path, capsys, arguments, message):

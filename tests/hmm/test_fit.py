@@ -11,6 +11,8 @@ from jaxssm import hmm
 from jaxssm.hmm._counts import expected_counts
 from jaxssm.numerics import Status
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 MEANS = np.array([[-2.0, 0], [2, 1], [0, -3]])
 MASK = np.arange(60) < np.array([60, 60, 45, 30, 60, 0])[:, None]
 rng = np.random.default_rng(0)

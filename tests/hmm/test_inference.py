@@ -9,6 +9,8 @@ from scipy.special import logsumexp
 
 from jaxssm import hmm
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 STEPS, STATES = 5, 3
 PATHS = np.array(list(itertools.product(range(STATES), repeat=STEPS)))
 

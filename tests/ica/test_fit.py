@@ -7,6 +7,8 @@ from scipy.signal import lfilter
 from jaxssm import ica
 from jaxssm.numerics import Status
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 # The shapes and options are those of tests/classify, so that both share their compilations.
 EPOCHS, STEPS = 40, 150
 OPTIONS = {"max_iterations": 500, "tolerance": 1e-7}
@@ -62,3 +64,16 @@ def test_labels_must_match_the_epochs():
     pooled = ica.ICA(np.eye(3), np.ones(3), np.ones(3), np.zeros((3, 0)))
     with pytest.raises(ValueError, match=r"labels must have shape \(epochs,\)"):
         ica.fit_classes(pooled, np.ones((4, 9, 3)), np.zeros(3, int), 2)
+
+
+def test_classes_are_fitted_and_tuned_under_vmap(static):
+    pooled, labels = jax.tree.map(lambda leaf: leaf[0], static.params), np.arange(EPOCHS) % 2
+    louder = WHITE * (1 + 0.5 * labels)[:, None, None]
+
+    def both(y):
+        fitted = ica.fit_classes(pooled, y, labels, 2, max_iterations=30)
+        tuned = ica.finetune(fitted.params, y, labels, sharpness=10, freedom=0.01, max_iterations=5)
+        return fitted.status, tuned.objective - tuned.trace[0]
+
+    status, gain = jax.jit(jax.vmap(both))(np.stack([louder, louder * np.nan]))
+    assert status[0] <= Status.ITERATION_LIMIT and status[1] == Status.NON_FINITE and gain[0] > 0

@@ -10,6 +10,8 @@ from scipy.stats import gennorm
 from jaxssm import ica
 from jaxssm.ica._density import power
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 rng = np.random.default_rng(0)
 Y, UNMIXING = rng.normal(size=(50, 3)), rng.normal(size=(3, 3))
 SCALE, EXPONENT = np.array([0.5, 1, 2]), np.array([0.8, 2, 4])

@@ -1,5 +1,6 @@
 import json
 
+import mne
 import numpy as np
 import pytest
 import safetensors
@@ -91,3 +92,37 @@ def test_microvolts_in_capitals_are_microvolts(tmp_path):
 def test_real_formats(data, name, eeg, sfreq):
     raw = io.read_recording(data / "eeg" / name)
     assert (raw.get_channel_types().count("eeg"), raw.info["sfreq"]) == (eeg, sfreq)
+
+
+@pytest.mark.parametrize("trigger", ["Status", "STI 014"])
+def test_edf_keeps_trigger_codes_and_annotations(tmp_path, trigger):
+    codes = np.resize([0, 1, 2, 7, 100], 500)
+    info = mne.create_info(["Cz", trigger], 250, ["eeg", "stim"])
+    raw = mne.io.RawArray([1e-5 * np.sin(np.arange(500)), codes], info).set_meas_date(10**9)
+    io.write_recording(raw.set_annotations(mne.Annotations(1, 0.5, "cue")), tmp_path / "a.EDF")
+    again = io.read_recording(tmp_path / "a.EDF")
+    assert (
+        again.get_channel_types() == ["eeg", "stim"] and again.annotations[0] == raw.annotations[0]
+    )
+    np.testing.assert_allclose(again.get_data(), raw.get_data(), atol=1e-9, rtol=0)
+
+
+def test_a_table_is_written_back_with_all_its_columns(tmp_path):
+    rows = [
+        f"{100 + n / 250:g},{n % 7}e-06,{'rest' if n < 9 else 'task'},{n % 3}" for n in range(20)
+    ]
+    (tmp_path / "a.csv").write_text("\n".join(["time,Cz,state,acc1", *rows, ""]))
+    raw = io.read_recording(tmp_path / "a.csv")
+    assert raw.get_data("Cz").max() == 6e-6
+    io.write_recording(raw, tmp_path / "b.csv")
+    assert io.read_table(tmp_path / "b.csv").equals(io.read_table(tmp_path / "a.csv"))
+    with pytest.warns(UserWarning, match="cannot hold the column 'state'"):
+        io.write_recording(raw, tmp_path / "b_raw.fif")
+
+
+def test_openbci_comes_back_from_a_table(data, tmp_path):
+    raw = io.read_recording(data / "eeg/openbci-raw.txt")
+    io.write_recording(raw, tmp_path / "a.csv")
+    again = io.read_recording(tmp_path / "a.csv")
+    assert again.info["sfreq"] == 250
+    np.testing.assert_allclose(again.get_data(), raw.get_data())

@@ -10,6 +10,8 @@ from scipy.special import log_softmax
 from jaxssm import iohmm
 from jaxssm.numerics import Status
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 STEPS, STATES, CLASSES = 4, 2, 3
 X = np.random.default_rng(0).normal(size=(STEPS, 5))
 

@@ -17,7 +17,7 @@ from jaxssm.workflows.decomposition._pieces import cut_pieces, find_frame, usabl
 from jaxssm.workflows.decomposition._proposal import propose
 from jaxssm.workflows.decomposition._recording import Given
 from jaxssm.workflows.decomposition._result import Decomposition
-from jaxssm.workflows.decomposition._screening import screen
+from jaxssm.workflows.decomposition._screening import resample_and_screen
 from jaxssm.workflows.decomposition._search import fit_best
 from jaxssm.workflows.decomposition._sources import retained_sources
 
@@ -88,13 +88,12 @@ def decompose(
     names = _recording.choose_channels(data, channels)
     mixing = None if mixing is None else check_mixing(mixing, len(names), len(listed))
     span = _recording.span_of(data, sfreq, start, stop)
-    epochs = 1 if getattr(data, "ndim", 0) in (1, 2) or hasattr(data, "n_times") else len(data)
-    times = epochs * (span.stop - span.start)
+    times = _recording.count_epochs(data) * (span.stop - span.start)
     check_memory(len(names), times, [s.states for s in listed], max_samples, restarts)
 
     recording = _recording.extract(data, sfreq, _recording.rows_of(data, names), span)
-    recording = _recording.resample(recording, resample or sfreq)
-    screening, types = screen(recording), recording.types
+    recording, screening = resample_and_screen(recording, resample or sfreq)
+    types = recording.types
     if not (usable := usable_channels(recording, screening)).all():
         recording, screening = recording.only(usable), screening.only(usable)
     pieces = cut_pieces(recording, screening, max_samples)
@@ -149,5 +148,6 @@ def decompose(
         _positions=places,
         _input_rate=sfreq,
         _input_names=_recording.channels_of(data)[0],
+        _named=not isinstance(data, np.ndarray),
         _types=types,
     )

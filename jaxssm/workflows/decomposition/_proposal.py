@@ -65,7 +65,7 @@ def propose(
     hum = _hum(spectrum, sfreq, line)
     slow = spectrum.near(0, min(0.5, sfreq / 50))
     excess = np.linalg.eigvalsh(spectrum.cross(slow)) / spectrum.chance(slow)
-    drifts = max(min(np.sum(excess > 2) + 1, _MOST_WEAK_DRIFTS), np.sum(excess > 50))
+    drifts = max(min(len(excess[excess > 2]) + 1, _MOST_WEAK_DRIFTS), len(excess[excess > 50]))
     width = min(0.2, sfreq / 200)
     sources = [_oscillator(0, width, 2.5 * width)] * min(drifts, spectrum.channels, _MOST_DRIFTS)
     for frequency, bandwidth in _peaks(spectrum, list(hum)):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import fractions
+import math
 import os
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -38,7 +39,8 @@ class Recording:
         """(rows, times) as (epochs, rows, times), if there are epochs."""
         if self.epochs is None:
             return rows
-        return np.moveaxis(rows.reshape(*rows.shape[:-1], self.epochs, -1), -2, 0)
+        shape = *rows.shape[:-1], self.epochs, rows.shape[-1] // self.epochs
+        return np.moveaxis(rows.reshape(shape), -2, 0)
 
 
 def as_data(data: Given, sfreq: float | None, usual: float | None = None) -> tuple[Data, float]:
@@ -54,14 +56,22 @@ def as_data(data: Given, sfreq: float | None, usual: float | None = None) -> tup
             "data must be a path, Raw, Epochs, or real numbers shaped (channels, times) or "
             f"(epochs, channels, times); got {type(data).__name__} of {array.dtype}, {array.shape}."
         )
-    if array.ndim > 1 and array.shape[-2] > array.shape[-1]:
+    # Epochs can be shorter than their channel count, but not by much.
+    if array.ndim > 1 and array.shape[-2] > array.shape[-1] * (4 if array.ndim == 3 else 1):
         raise ValueError(
             f"data has {array.shape[-2]} channels of {array.shape[-1]} samples, so it looks "
-            "transposed. Channels come first: pass data.T."
+            "transposed. Time comes last: pass data.swapaxes(-1, -2)."
         )
     if (rate := agreed_rate(sfreq, None, "The array") or usual) is None:
         raise ValueError("An array has no sampling rate. Give it in Hz, with sfreq=.")
     return array, float(rate)
+
+
+def count_epochs(data: Data) -> int:
+    """One for a continuous recording. Epochs that are not yet loaded may turn out fewer."""
+    if isinstance(data, np.ndarray):
+        return len(data) if data.ndim == 3 else 1
+    return len(data.events) if isinstance(data, mne.BaseEpochs) else 1
 
 
 def channels_of(data: Data) -> tuple[list[str], list[str], list[str]]:
@@ -73,10 +83,10 @@ def channels_of(data: Data) -> tuple[list[str], list[str], list[str]]:
 
 
 def choose_channels(data: Data, wanted: str | Sequence[str | int] | None) -> list[str]:
-    """By name, index or type. The default is every brain channel; a bad one is never chosen."""
+    """By name, index or type, as ordered. The default is all brain channels, less bad ones."""
     names, types, bads = channels_of(data)
     loose = [name.lower().strip(". ") for name in names]
-    chosen = set() if wanted is not None else {n for n, kind in enumerate(types) if kind in _BRAIN}
+    chosen = [] if wanted is not None else [n for n, kind in enumerate(types) if kind in _BRAIN]
     for entry in [wanted] if isinstance(wanted, str | int) else [] if wanted is None else wanted:
         text = str(entry)
         kinds = ("mag", "grad") if text == "meg" else (text,)
@@ -89,8 +99,8 @@ def choose_channels(data: Data, wanted: str | Sequence[str | int] | None) -> lis
         )
         if not found:
             raise ValueError(f"There is no channel {entry!r}. The recording has {_some(names)}.")
-        chosen.update(found)
-    good = [names[n] for n in sorted(chosen) if names[n] not in bads]
+        chosen += found
+    good = [names[n] for n in dict.fromkeys(chosen) if names[n] not in bads]
     if not good:
         raise ValueError(
             f"No good EEG or MEG channel was chosen among {_some(names)}. "
@@ -114,11 +124,10 @@ def rows_of(data: Data, names: Sequence[str]) -> list[int]:
     return [present.index(name) for name in names]
 
 
-def match_rows(data: Data, names: list[str], among: list[str]) -> list[int]:
+def match_rows(data: Data, names: list[str], among: list[str], named: bool) -> list[int]:
     """Where the channels `names` are, which were chosen from `among`. Arrays go by position."""
     present = channels_of(data)[0]
-    numbered = among == [str(n) for n in range(len(among))]
-    if not isinstance(data, np.ndarray) and not numbered:
+    if named and not isinstance(data, np.ndarray):
         return rows_of(data, names)
     if len(present) == len(among):
         return [among.index(name) for name in names]
@@ -206,6 +215,8 @@ def resample(recording: Recording, sfreq: float) -> Recording:
 
 
 def change_rate(rows: np.ndarray, ratio: fractions.Fraction) -> np.ndarray:
+    if not rows.size:
+        return np.zeros((*rows.shape[:-1], math.ceil(rows.shape[-1] * ratio)))
     # Removing hum by 40 dB needs a passband that is flat to well under 1%, there and back.
     longer = max(ratio.numerator, ratio.denominator)
     taps = scipy.signal.firwin(80 * longer + 1, 0.96 / longer, window=("kaiser", 10))

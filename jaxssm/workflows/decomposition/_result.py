@@ -20,7 +20,7 @@ from jaxssm.report import decomposition_figures as figures
 from jaxssm.workflows.decomposition import _recording
 from jaxssm.workflows.decomposition._page import make_page
 from jaxssm.workflows.decomposition._recording import Data, Given, Recording
-from jaxssm.workflows.decomposition._screening import screen
+from jaxssm.workflows.decomposition._screening import resample_and_screen, screen
 from jaxssm.workflows.decomposition._separator import Separator
 
 KINDS = ("drift", "rhythm", "mains", "broadband")
@@ -72,6 +72,7 @@ class Decomposition(Saveable):
     _positions: np.ndarray | None
     _input_names: list[str]
     _input_rate: float
+    _named: bool  # An array's channels have no names, so later data are matched by position.
 
     def __repr__(self) -> str:
         counts = [f"{self.kinds.count(kind)} {kind}" for kind in KINDS if kind in self.kinds]
@@ -131,8 +132,8 @@ class Decomposition(Saveable):
     def transform(self, data: Given, sfreq: float | None = None) -> np.ndarray:
         """The same sources in other data, at the rate `self.sfreq`. See `apply`."""
         _, _, recording = self._read(data, sfreq)
-        recording = _recording.resample(recording, self.sfreq)
-        return recording.fold(self._separator.separate(recording, screen(recording)))
+        recording, screening = resample_and_screen(recording, self.sfreq)
+        return recording.fold(self._separator.separate(recording, screening))
 
     def apply(self, data: Given, exclude: Selection = (), sfreq: float | None = None) -> Data:
         """A copy of `data` less some sources. Each channel keeps its constant offset.
@@ -145,8 +146,7 @@ class Decomposition(Saveable):
         """
         chosen = self._select(exclude)
         data, rows, recording = self._read(data, sfreq)
-        fitted = _recording.resample(recording, self.sfreq)
-        screening = screen(fitted)
+        fitted, screening = resample_and_screen(recording, self.sfreq)
         sources = fitted.fold(self._separator.separate(fitted, screening, chosen))
         if (ratio := _recording.ratio_of(recording.sfreq, self.sfreq)) != 1:
             times = recording.samples.shape[1] // (recording.epochs or 1)
@@ -164,14 +164,20 @@ class Decomposition(Saveable):
                 f"The data are sampled at {rate:g} Hz, and the model needs {self.sfreq:g} Hz or "
                 f"more. Decompose again with resample={rate:g}."
             )
-        rows = np.array(_recording.match_rows(data, self.ch_names, self._input_names))[self._usable]
+        rows = np.array(_recording.match_rows(data, self.ch_names, self._input_names, self._named))
+        rows = rows[self._usable]
         rate = self.sfreq if abs(rate / self.sfreq - 1) <= 1e-3 else rate
         return data, rows.tolist(), _recording.extract(data, rate, rows.tolist())
 
     def _select(self, selection: Selection) -> list[int]:
         chosen: set[int] = set()
-        entries = selection if isinstance(selection, Iterable) else [selection]
-        for entry in [selection] if isinstance(selection, str) else entries:
+        single = isinstance(selection, str) or not isinstance(selection, Iterable)
+        entries: list[Any] = [selection] if single else list(selection)  # type: ignore[arg-type]
+        if any(isinstance(entry, bool | np.bool_) for entry in entries):
+            raise ValueError(
+                "Sources are chosen by kind or index. For a mask, pass np.flatnonzero(mask)."
+            )
+        for entry in entries:
             if isinstance(entry, str) and entry in KINDS:
                 chosen.update(n for n, kind in enumerate(self.kinds) if kind == entry)
                 if entry not in self.kinds:

@@ -1,15 +1,17 @@
 """Which samples the model should see: gaps, stuck channels and jumps are not brain activity."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxssm.workflows.decomposition._recording import Recording
+from jaxssm.workflows.decomposition._recording import Recording, ratio_of, resample
 
 _STUCK_SECONDS, _STUCK_SAMPLES = 0.2, 16
 _SHORT_GAP_SECONDS = 0.1
 _JUMP_SIZE, _JUMP_CONTRAST, _JUMP_SECONDS = 25, 8, 0.04
 _MOST_JUMPS = 2000
+_RINGING = 20  # samples at the lower rate
 
 
 class Screening(NamedTuple):
@@ -48,6 +50,23 @@ def screen(recording: Recording) -> Screening:
             steps[missing[n] | np.roll(missing[n], 1)] = np.nan
             _mark_jumps(jumps, row, np.abs(steps), sfreq)
     return Screening(missing, absent, jumps)
+
+
+def resample_and_screen(recording: Recording, sfreq: float) -> tuple[Recording, Screening]:
+    """Resampling makes stuck values ripple and jumps ring, so they are found before it."""
+    screening = screen(recording)
+    if ratio_of(recording.sfreq, sfreq) == 1:
+        return recording, screening
+    gapped = dataclasses.replace(
+        recording, samples=np.where(screening.missing, np.nan, recording.samples)
+    )
+    slower = resample(gapped, sfreq)
+    found = screen(slower)
+    for start, stop in (runs(screening.jumps) * len(found.jumps) / len(screening.jumps)).astype(
+        int
+    ):
+        found.jumps[max(start - _RINGING, 0) : stop + _RINGING] = True
+    return slower, found
 
 
 def _mark_jumps(jumps: np.ndarray, row: np.ndarray, steps: np.ndarray, sfreq: float) -> None:

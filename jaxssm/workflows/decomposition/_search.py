@@ -55,7 +55,7 @@ def fit_best(
         )
 
     searches = [_Search(y, options["max_iterations"], options["tolerance"], tell) for y in versions]
-    bounds = []
+    bounds: list[float] = []
     for search, y in zip(searches, versions, strict=True):
         tell("Trying a white background too" if bounds else "Compiling")
         bounds.append(search.open([start(y, n) for n in range(options["restarts"])]))

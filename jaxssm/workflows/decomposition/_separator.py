@@ -77,9 +77,14 @@ class Separator:
         void = absent[:, spans[:, 0]].all(axis=0)
         passed = jumps[spans[:, 0]] | (spans[:, 1] - spans[:, 0] < _SHORTEST_STRETCH)
         smoothed = spans[~void & ~passed]
+        if not len(smoothed) and not void.all():
+            raise ValueError(
+                f"No unbroken stretch has the {_SHORTEST_STRETCH} samples that separation needs. "
+                "Give longer epochs, or clean the recording before cutting it."
+            )
         longest = min(np.max(smoothed[:, 1] - smoothed[:, 0], initial=0), WINDOW)
         rows = zip(recording.samples, screening.missing, strict=True)
-        level = np.array([0 if gone.all() else row[~gone].mean() for row, gone in rows])
+        level = np.array([_level(row, missing, recording.bad) for row, missing in rows])
         with jax.enable_x64(True):
             for start, stop in smoothed:
                 for window, kept in _windows(start, stop):
@@ -120,6 +125,11 @@ class Separator:
         weights = np.linalg.solve(view.T @ patterns + np.diag(prior), view.T)
         sources[:, self.drifts] += slow @ weights.T
         return sources
+
+
+def _level(row: np.ndarray, missing: np.ndarray, bad: np.ndarray) -> float:
+    """The mean of the good samples, or failing those, of any."""
+    return next((row[~gone].mean() for gone in (missing | bad, missing) if not gone.all()), 0)
 
 
 def _trend(y: np.ndarray, horizon: int) -> np.ndarray:

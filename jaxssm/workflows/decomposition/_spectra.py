@@ -76,14 +76,21 @@ def describe(spectra: Spectra, sfreq: float, hum: list[float]) -> list[Peak]:
 def as_measured(peak: Peak, pieces: np.ndarray, sfreq: float, hum: list[float]) -> Peak:
     """The peak, checked against the source's own spectrum, which its limits may not let it follow.
 
-    A broad rhythm can be held away from its peak, and a spare hum can turn to covering muscle.
+    A broad rhythm can be held away from its peak, a spare hum can turn to covering muscle, and a
+    true hum with free dynamics can widen over the background.
     """
     frequencies, transforms = welch(pieces[..., None], sfreq, 4)
     power = np.mean(np.abs(transforms) ** 2, axis=(1, 2))
-    near = np.abs(frequencies - peak.frequency) <= max(_MAINS_WIDTH, 3 * frequencies[1])
     own = _peak(frequencies, scipy.ndimage.gaussian_filter1d(power, 1.5), hum)
-    if peak.kind == "mains" and power[near].sum() < power.sum() / 2:
-        return own._replace(kind="broadband")
+
+    def holds_most(frequency: float) -> bool:
+        near = np.abs(frequencies - frequency) <= max(_MAINS_WIDTH, 3 * frequencies[1])
+        return power[near].sum() > power.sum() / 2
+
+    if peak.kind == "mains":
+        return peak if holds_most(peak.frequency) else own._replace(kind="broadband")
+    if own.kind == "mains" and peak.kind != "drift" and holds_most(own.frequency):
+        return own
     if peak.kind != "rhythm" or peak.bandwidth < 8 * frequencies[1]:
         return peak
     apart = abs(own.frequency - peak.frequency) > peak.bandwidth / 3

@@ -165,3 +165,39 @@ def test_what_cannot_fit_in_memory_is_refused_at_once():
         jaxssm.decompose(DATA, 250, [jaxssm.Source(order=10_000)] * 10)
     with pytest.raises(MemoryError, match="shorter span"):
         jaxssm.decompose(np.broadcast_to(1.0, (300, 10**10)), 250)
+
+
+def test_a_railed_span_at_a_higher_rate_spares_the_other_channels():
+    fast = simulate.eeg(seconds=12, sfreq=500, channels=6, seed=100).data
+    railed = np.where((np.arange(6)[:, None] == 0) & (np.arange(6000) // 1000 == 2), 0.1875, fast)
+    clean, found = (usual().apply(data, "mains", sfreq=500) for data in (fast, railed))
+    assert np.abs(found - clean)[1:].std() < 2e-6 and np.all(found[0, 2000:3000] == 0.1875)
+
+
+def test_an_artefact_marked_bad_shifts_nothing_else():
+    raw = SIMULATION.to_raw().set_annotations(mne.Annotations(4, 0.4, "BAD"))
+    before = usual().apply(raw, "drift").get_data()
+    raw[0, 1000:1100] = DATA[:1, 1000:1100] + 0.05
+    after = usual().apply(raw, "drift").get_data()
+    np.testing.assert_allclose(after[:, 1150:], before[:, 1150:], atol=1e-6)
+
+
+def test_channels_keep_the_order_given_and_numbers_are_names_too():
+    raw = mne.io.RawArray(DATA, mne.create_info(6, 250, "eeg"))
+    found = decompose(raw, channels=list("543210"))
+    assert found.ch_names == list("543210")
+    shuffled = found.apply(raw.copy().reorder_channels(list("102345")), "mains")
+    np.testing.assert_allclose(
+        shuffled.get_data(list("012345")), usual().apply(DATA, "mains"), atol=2e-7
+    )
+    with pytest.raises(ValueError, match="flatnonzero"):
+        found.apply(raw, [kind == "mains" for kind in found.kinds])
+
+
+def test_lazy_epochs_and_empty_selections():
+    epochs = mne.make_fixed_length_epochs(SIMULATION.to_raw(), 4)
+    found = decompose(epochs)
+    np.testing.assert_array_equal(found.apply(epochs).get_data(), epochs.get_data())
+    np.testing.assert_array_equal(found.apply(DATA, sfreq=500), DATA)
+    with pytest.raises(ValueError, match="longer epochs"):
+        found.apply(np.stack([DATA[:, :7]] * 2), "mains")

@@ -1,1 +1,0 @@
-from tests.classify.quick import quick_compilation  # noqa: F401
