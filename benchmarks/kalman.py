@@ -23,7 +23,8 @@ def gaps():
     print("Smoother in ms, by states, channels and steps", pd.DataFrame(rows).T.round(), sep="\n")
 
 
-def em(iterations=50):
+def em(iterations=100):
+    """The time to come within a nat of the best that dynamax reaches."""
     for shape in ((4, 4, 5000), (12, 8, 2000)):
         y = peers.rotations(*shape)[1]
         start = peers.rotations(*shape, radius=0.9, seed=1)[0]
@@ -43,13 +44,19 @@ def em(iterations=50):
             )
 
             def step(params, _):
-                statistics, value = jax.tree.map(lambda x: x[None], peer.e_step(params, y))
-                return peer.m_step(params, properties, statistics, None)[0], value[0]
+                statistics, value = jax.tree.map(
+                    lambda x: jax.numpy.asarray(x)[None], peer.e_step(params, y)
+                )
+                new = peer.m_step(params, properties, statistics, None)[0]
+                # Like jaxssm, keep the initial covariance, which one sequence shrinks for ever.
+                return new._replace(initial=new.initial._replace(cov=start.initial_cov)), value[0]
 
             return jax.lax.scan(step, params, length=iterations)[1]
 
         trace, slow, slow_compile = peers.jitted(theirs, start, y)
-        target = np.nanmax(trace)
+        target = np.nanmax(trace) - 1
+        needed = np.argmax(trace >= target) + 1
+        slow *= needed / iterations
         ahead = np.flatnonzero(lgssm.fit_em(start, y, tolerance=0).trace >= target)
         if not len(ahead):
             print(f"{shape}: dynamax's {target:.1f} was not reached")
@@ -60,7 +67,7 @@ def em(iterations=50):
 
         found, fast, fast_compile = peers.called(ours)
         print(
-            f"{shape}: dynamax {target:.1f} in {iterations} iterations, {slow:.2f} s "
+            f"{shape}: dynamax {target:.1f} in {needed} iterations, {slow:.2f} s "
             f"(+{slow_compile:.1f} s compiling); jaxssm {found.objective:.1f} in "
             f"{found.iterations}, {fast:.3f} s (+{fast_compile:.1f} s): {slow / fast:.0f}×"
         )

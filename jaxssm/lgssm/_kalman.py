@@ -7,13 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxssm.lgssm._problem import Step
-from jaxssm.numerics import (
-    psd_solve,
-    slogdet,
-    solve,
-    symmetrize,
-    whitener,
-)
+from jaxssm.numerics import dot, psd_solve, slogdet, solve, symmetrize, whitener
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -52,7 +46,7 @@ def fluctuation(step: Step) -> Array | None:
 
 def log_density(innovation: Array, log_det: Array, step: Step) -> Array:
     count = jnp.sum(step.observed, dtype=innovation.dtype)
-    return -(innovation @ innovation + log_det + count * LOG_2PI) / 2
+    return -(jnp.sum(innovation**2) + log_det + count * LOG_2PI) / 2
 
 
 def condition(cov: Array, step: Step) -> tuple[Array, Array, Array, Array]:
@@ -61,19 +55,21 @@ def condition(cov: Array, step: Step) -> tuple[Array, Array, Array, Array]:
     # A missing channel becomes a zero that is observed in unit noise, apart from all else.
     both = step.observed[:, None] & step.observed[None]
     noise = jnp.where(both, step.emission_cov, jnp.eye(len(both), dtype=cov.dtype))
-    shared = emission @ cov
-    white, log_det = whitener(shared @ emission.T + noise)
-    gain = (white @ shared).T @ white
-    rest = jnp.eye(len(cov), dtype=cov.dtype) - gain @ emission
-    return gain, symmetrize(rest @ cov @ rest.T + gain @ noise @ gain.T), white, log_det
+    shared = dot(emission, cov)
+    white, log_det = whitener(dot(shared, emission.T) + noise)
+    gain = dot(dot(white, shared).T, white)
+    # Expanding these products is cheaper, but leaves an exactly observed state an invalid row.
+    rest = jnp.eye(len(cov), dtype=cov.dtype) - dot(gain, emission)
+    cov = dot(dot(rest, cov), rest.T) + dot(dot(gain, noise), gain.T)
+    return gain, symmetrize(cov), white, log_det
 
 
 def update(belief: Belief, step: Step) -> Update:
     """Condition on the step's observation and its fluctuations."""
     emission, y = seen(step)
     gain, cov, white, log_det = condition(belief.cov, step)
-    residual = y - emission @ belief.mean
-    mean, innovation = belief.mean + gain @ residual, white @ residual
+    residual = y - dot(emission, belief.mean)
+    mean, innovation = belief.mean + dot(gain, residual), dot(white, residual)
     log_likelihood = log_density(innovation, log_det, step)
     if (precision := fluctuation(step)) is not None:
         shrink = jnp.eye(len(cov), dtype=cov.dtype) + cov @ precision
@@ -84,24 +80,25 @@ def update(belief: Belief, step: Step) -> Update:
 
 
 def next_mean(mean: Array, step: Step) -> Array:
-    return step.transition @ mean if step.drift is None else step.transition @ mean + step.drift
+    moved = dot(step.transition, mean)
+    return moved if step.drift is None else moved + step.drift
 
 
 def predict(belief: Belief, step: Step) -> Belief:
-    cov = step.transition @ belief.cov @ step.transition.T + step.transition_cov
+    cov = dot(dot(step.transition, belief.cov), step.transition.T) + step.transition_cov
     return Belief(next_mean(belief.mean, step), symmetrize(cov))
 
 
 def predicted_scale(cov: Array, step: Step) -> Array:
     """The size of the terms that each predicted variance is summed from."""
-    return step.transition**2 @ jnp.abs(jnp.diag(cov)) + jnp.diag(step.transition_cov)
+    return dot(step.transition**2, jnp.abs(jnp.diag(cov))) + jnp.diag(step.transition_cov)
 
 
 def smoother_gain(filtered: Belief, step: Step) -> tuple[Array, Belief]:
     """The regression of this state on the next, and the prediction of the next."""
     predicted = predict(filtered, step)
     scale = predicted_scale(filtered.cov, step)
-    return psd_solve(predicted.cov, step.transition @ filtered.cov, scale).T, predicted
+    return psd_solve(predicted.cov, dot(step.transition, filtered.cov), scale).T, predicted
 
 
 def backward_kernel(filtered: Belief, step: Step) -> tuple[Array, Array, Array]:
@@ -116,6 +113,7 @@ def backward_kernel(filtered: Belief, step: Step) -> tuple[Array, Array, Array]:
 def retreat(filtered: Belief, step: Step, later: Belief) -> tuple[Belief, Array]:
     """From the smoothed next state: the smoothed state, and its covariance with the next."""
     gain, predicted = smoother_gain(filtered, step)
-    mean = filtered.mean + gain @ (later.mean - predicted.mean)
-    cov = filtered.cov + gain @ (later.cov - predicted.cov) @ gain.T
-    return Belief(mean, symmetrize(cov)), gain @ later.cov
+    mean = filtered.mean + dot(gain, later.mean - predicted.mean)
+    cross = dot(gain, later.cov)
+    cov = filtered.cov + dot(gain, cross.T - dot(step.transition, filtered.cov))
+    return Belief(mean, symmetrize(cov)), cross

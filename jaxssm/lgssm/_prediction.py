@@ -16,13 +16,7 @@ from jaxssm.lgssm._inference import Inputs, Mask, Observations, filter
 from jaxssm.lgssm._methods import Method
 from jaxssm.lgssm._model import LGSSM, Filtered
 from jaxssm.lgssm._problem import offsets, promote, transform
-from jaxssm.numerics import (
-    compiled,
-    is_concrete,
-    solve,
-    stationary_cov,
-    symmetrize,
-)
+from jaxssm.numerics import compiled, is_concrete, solve, stationary_cov, symmetrize
 
 
 class Forecast(eqx.Module):

@@ -1,5 +1,6 @@
 """The methods "scan" and "sqrt": the Kalman recursions under `lax.scan`."""
 
+import functools
 import math
 from collections.abc import Callable
 from types import ModuleType
@@ -88,8 +89,19 @@ def filter(problem: Problem, roots: bool) -> Filtered:
 def smooth(problem: Problem, roots: bool) -> Smoothed:
     sweeps = _Sweeps(problem, roots)
     last, (filtered, terms, _) = sweeps.forward(sweeps.prior, sweeps.steps.series)
-    _, (means, covs, cross_covs) = sweeps.backward(last, sweeps.steps.series, filtered)
-    return Smoothed(means, covs, cross_covs[:-1], jnp.sum(terms))
+
+    # The smoothed moments overwrite the filtered ones, which halves the memory to be touched.
+    def body(carry: tuple[Belief, Belief], item: tuple[Array, Series]) -> tuple[tuple, Array]:
+        (later, stored), (t, entry) = carry, item
+        own = jax.tree.map(lambda rows: lax.dynamic_index_in_dim(rows, t, 0, False), stored)
+        smoothed, cross_cov = sweeps.form.retreat(own, sweeps.steps.at(entry), later)
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=t, axis=0)
+        return (smoothed, jax.tree.map(put, stored, smoothed)), cross_cov
+
+    items = jnp.arange(len(terms), dtype=jnp.uint32), sweeps.steps.series
+    items = jax.tree.map(lambda rows: rows[:-1], items)
+    (_, smoothed), cross_covs = lax.scan(body, (last, filtered), items, reverse=True)
+    return Smoothed(smoothed.mean, smoothed.cov, cross_covs, jnp.sum(terms))
 
 
 def expected_statistics(problem: Problem, roots: bool) -> Statistics:

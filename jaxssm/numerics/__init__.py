@@ -9,6 +9,7 @@ from jaxssm.numerics._gradient import ascend as ascend
 from jaxssm.numerics._iteration import Iteration as Iteration
 from jaxssm.numerics._iteration import iterate as iterate
 from jaxssm.numerics._linalg import cholesky as cholesky
+from jaxssm.numerics._linalg import dot as dot
 from jaxssm.numerics._linalg import eigh as eigh
 from jaxssm.numerics._linalg import floor_eigenvalues as floor_eigenvalues
 from jaxssm.numerics._linalg import from_log_cholesky as from_log_cholesky

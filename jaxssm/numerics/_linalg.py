@@ -15,6 +15,8 @@ from jaxssm.numerics._serial import serial
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_TINY = 16  # entries
+
 cholesky = serial(jnp.linalg.cholesky)
 solve = serial(jnp.linalg.solve)
 solve_triangular = serial(jax.scipy.linalg.solve_triangular)
@@ -37,13 +39,23 @@ def symmetrize(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]
     return (matrix + matrix.mT) / 2
 
 
+def dot(matrix: Float[Array, "m n"], other: Float[Array, " n *k"]) -> Float[Array, " m *k"]:
+    """matrix·other, for loops over time. A small product is written so that XLA can fuse it."""
+    if other.ndim == 1:
+        return jnp.sum(matrix * other[None], axis=1)
+    if max(matrix.size, other.size) > _TINY:
+        return matrix @ other
+    return functools.reduce(
+        jnp.add, (matrix[:, k, None] * other[k, None] for k in range(len(other)))
+    )
+
+
 @serial
 def whitener(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, ""]]:
     """The lower-triangular W with W·cov·Wᵀ = I, and log|cov|."""
-    factor = jnp.linalg.cholesky(cov)
-    inverse = jax.scipy.linalg.solve_triangular(
-        factor, jnp.eye(len(cov), dtype=cov.dtype), lower=True
-    )
+    factor = lax.linalg.cholesky(cov)
+    identity = jnp.eye(len(cov), dtype=cov.dtype)
+    inverse = lax.linalg.triangular_solve(factor, identity, lower=True)
     return inverse, 2 * jnp.sum(jnp.log(jnp.diag(factor)))
 
 
@@ -73,12 +85,8 @@ def psd_solve(
     scale = lax.stop_gradient(jnp.abs(jnp.diag(matrix) if scale is None else scale))
     limits = jnp.finfo(matrix.dtype)
     ridge = jnp.where(scale * limits.eps > limits.tiny, 2 * len(matrix) * limits.eps * scale, 1)
-    return _cholesky_solve(matrix + jnp.diag(ridge), rhs)
-
-
-@serial
-def _cholesky_solve(matrix: Array, rhs: Array) -> Array:
-    return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), rhs)
+    white, _ = whitener(matrix + jnp.diag(ridge))
+    return dot(white.T, dot(white, rhs))
 
 
 @serial
