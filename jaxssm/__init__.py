@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from jaxssm._load import load
     from jaxssm.factorial import Source
     from jaxssm.numerics import Status
+    from jaxssm.workflows.beats import BCGComponents, Beats, detect_beats, separate_bcg
     from jaxssm.workflows.decomposition import Decomposition, decompose
     from jaxssm.workflows.spindles import (
         LatticeClassifier,
@@ -21,14 +22,18 @@ if TYPE_CHECKING:
     )
 
 __all__ = [
+    "BCGComponents",
+    "Beats",
     "Decomposition",
     "LatticeClassifier",
     "Source",
     "SpindleDetector",
     "Status",
     "decompose",
+    "detect_beats",
     "detect_spindles",
     "load",
+    "separate_bcg",
     "to_annotations",
 ]
 __version__ = importlib.metadata.version("jaxssm")
@@ -42,6 +47,10 @@ _HOMES = {
     "detect_spindles": "workflows.spindles",
     "LatticeClassifier": "workflows.spindles",
     "to_annotations": "workflows.spindles",
+    "BCGComponents": "workflows.beats",
+    "Beats": "workflows.beats",
+    "detect_beats": "workflows.beats",
+    "separate_bcg": "workflows.beats",
     "load": "_load",
 }
 

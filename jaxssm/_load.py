@@ -8,7 +8,12 @@ from typing import Any
 from jaxssm.io import Saveable, read_saved
 
 # A file names only its class, which must be a public one of these packages.
-_PACKAGES = ("jaxssm.workflows.decomposition", "jaxssm.workflows.spindles", "jaxssm.classify")
+_PACKAGES = (
+    "jaxssm.workflows.decomposition",
+    "jaxssm.workflows.spindles",
+    "jaxssm.workflows.beats",
+    "jaxssm.classify",
+)
 
 
 def load(path: str | os.PathLike[str]) -> Any:

@@ -2,6 +2,7 @@
 
 import typer
 
+from jaxssm.cli._beats import beats
 from jaxssm.cli._classify import classify
 from jaxssm.cli._clean import clean
 from jaxssm.cli._decompose import decompose
@@ -16,6 +17,6 @@ def main(arguments: list[str] | None = None) -> int:
     """Run the `jaxssm` command, and return its exit status."""
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
     app.callback(help="State-space models for EEG, MEG and other biosignals.")(lambda: None)
-    for command in (demo, decompose, clean, classify, spindles):
+    for command in (demo, decompose, clean, classify, spindles, beats):
         app.command()(command)
     return run(app, arguments)

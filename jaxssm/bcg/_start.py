@@ -1,0 +1,108 @@
+"""The starting estimate: a template and the best path, in turn, from several heart rates."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxssm.bcg._checks import check_signal
+from jaxssm.bcg._path import best_path
+from jaxssm.bcg._renewal import Renewal, Times
+from jaxssm.bcg._template import IntervalScores, Template, Weights
+from jaxssm.numerics import compiled
+
+SHORTEST, LONGEST = 0.25, 2.0  # seconds between beats
+_TRIAL_PERIODS = (0.45, 0.6, 0.8, 1.05, 1.4)
+_TRIAL_ROUNDS, _FINAL_ROUNDS = 6, 3
+_TRIAL_SPREAD, _LEAST_SPREAD, _MOST_SPREAD = 0.12, 0.06, 0.25  # of an interval, over its mean
+_ROTATIONS = (0.0, 0.25, 0.5, 0.75)  # of a cycle
+_NEARLY = 0.85
+_OUTLYING = 0.45  # log ratio to the median; such an interval is more likely a miss than a pause
+
+
+class BeatEstimate(eqx.Module):
+    """What `estimate_beats` found.
+
+    Attributes:
+        times: in seconds, filled up with +∞. They mark the template's first lag.
+        template: the waveform after each of them.
+        prior: the renewal process of their intervals.
+        evidence: log p(y, times) less the log likelihood of white noise.
+    """
+
+    times: Times
+    template: Template
+    prior: Renewal
+    evidence: Float[Array, ""]
+
+
+def estimate_beats(
+    y: Float[Array, " steps"], sfreq: float, weights: Weights | None = None
+) -> BeatEstimate:
+    """Find beats 0.25 to 2 s apart, and their waveform, by dynamic programming.
+
+    Args:
+        y: a whitened signal of unit variance, best at about 128 Hz.
+        sfreq: its rate in Hz, a Python number.
+        weights: how much each sample counts, from 0 to 1. One of weight 0 may be NaN.
+    """
+    weights = jnp.ones(jnp.shape(y)) if weights is None else jnp.asarray(weights)
+    y, _ = check_signal(y, weights > 0, round(2 * LONGEST * sfreq), "Pass weights= of zero")
+    return _estimate(y, weights.astype(y.dtype), float(sfreq))
+
+
+@compiled
+def _estimate(y: Array, weights: Array, sfreq: float) -> BeatEstimate:
+    lags, shortest = round(LONGEST * sfreq), round(SHORTEST * sfreq)
+
+    def learn(times: Times) -> tuple[Template, Renewal]:
+        return Template.fit(y, weights, times * sfreq, lags), _fit_prior(times, weights, sfreq)
+
+    def improve(found: BeatEstimate) -> BeatEstimate:
+        scores = IntervalScores.of(found.template, y, sfreq, weights)
+        beats, evidence = best_path(scores, found.prior, shortest)
+        return BeatEstimate(beats / sfreq, *learn(beats / sfreq), evidence)
+
+    def refine(starts: tuple[Template, Renewal], rounds: int) -> BeatEstimate:
+        def one(start: tuple[Template, Renewal]) -> BeatEstimate:
+            none = jnp.zeros(-(-len(y) // shortest), y.dtype)
+            blank = BeatEstimate(none, *start, jnp.zeros((), y.dtype))
+            return lax.fori_loop(0, rounds, lambda _, found: improve(found), blank)
+
+        return lax.map(one, starts)
+
+    def burst(period: Array) -> tuple[Template, Renewal]:
+        elapsed = jnp.arange(lags, dtype=y.dtype) / sfreq
+        variance = 0.7 + 1.5 * jnp.exp(-(((elapsed - period / 4) / 0.06) ** 2) / 2)
+        return Template(0 * elapsed, variance), Renewal(period, period / _TRIAL_SPREAD**2)
+
+    trials = refine(jax.vmap(burst)(jnp.array(_TRIAL_PERIODS, y.dtype)), _TRIAL_ROUNDS)
+    best = _member(trials, _choose_rate(trials))
+    # The waveform follows the start of a contraction, and that may not be its loudest part.
+    shifted = best.times[None] + best.prior.mean * jnp.array(_ROTATIONS, y.dtype)[:, None]
+    trials = refine(jax.vmap(learn)(shifted), _FINAL_ROUNDS)
+    return _member(trials, trials.evidence.argmax())
+
+
+def _member(trials: BeatEstimate, index: Array) -> BeatEstimate:
+    return jax.tree.map(lambda x: x[index], trials)
+
+
+def _choose_rate(trials: BeatEstimate) -> Array:
+    """A template of two or three beats fits as well as one of a single beat, so prefer more."""
+    best = trials.evidence.argmax()
+    faster = trials.prior.mean < 0.72 * trials.prior.mean[best]
+    rivals = faster & (trials.evidence > _NEARLY * trials.evidence[best])
+    return jnp.where(rivals.any(), jnp.where(rivals, trials.evidence, -jnp.inf).argmax(), best)
+
+
+def _fit_prior(times: Times, weights: Array, sfreq: float) -> Renewal:
+    real = times[1:] < jnp.inf
+    seen = weights[jnp.minimum(times * sfreq, len(weights) - 1).astype(int)]
+    intervals = jnp.where(real, jnp.diff(times), jnp.nan)
+    usual = jnp.abs(jnp.log(intervals / jnp.nanmedian(intervals))) < _OUTLYING
+    # Unseen intervals count for a little, so that a signal with none seen still has a prior.
+    prior = Renewal.fit(intervals, real * (seen[1:] * seen[:-1] * usual + 1e-6))
+    spread = jnp.clip(jnp.sqrt(prior.mean / prior.shape), _LEAST_SPREAD, _MOST_SPREAD)
+    return Renewal(prior.mean, prior.mean / spread**2)

@@ -1,0 +1,99 @@
+"""From sequences of beats to one table, and to heart rate and its variability."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+from scipy.ndimage import gaussian_filter1d
+from scipy.signal import find_peaks
+
+from jaxssm.workflows.beats._stitch import nearest
+
+Draws = Float[np.ndarray, "draws capacity"]
+Spans = Float[np.ndarray, "spans 2"]
+
+_CREDIBLE = (0.05, 0.95)
+_GRID = 250.0  # Hz
+_BANDWIDTH, _MODE, _CLOSEST = 0.01, 0.025, 0.24  # seconds
+_CHUNK = 2000  # intervals whose chains are diagnosed at once
+MEASURES = {"heart rate": "beats a minute", "SDNN": "ms", "RMSSD": "ms"}
+
+
+def density(draws: Draws, duration: float, sfreq: float = _GRID) -> Float[np.ndarray, " grid"]:
+    """Beats a second, smoothed."""
+    counts = np.zeros(int(duration * sfreq) + 2)
+    for row in draws:
+        np.add.at(counts, np.rint(row[np.isfinite(row)] * sfreq).astype(int), sfreq / len(draws))
+    return gaussian_filter1d(counts, _BANDWIDTH * sfreq)
+
+
+def crosses(starts: np.ndarray, stops: np.ndarray, spans: Spans) -> Bool[np.ndarray, " n"]:
+    """Whether each stretch touches one of the ordered spans."""
+    return np.searchsorted(spans[:, 0], stops, "right") > np.searchsorted(spans[:, 1], starts)
+
+
+def point_table(times: np.ndarray, spans: Spans) -> pd.DataFrame:
+    """Each beat, and the interval to the next unless a flagged span lies between."""
+    following = np.append(times[1:], np.nan)[: len(times)]
+    interval = np.where(crosses(times, following, spans), np.nan, following - times)
+    return pd.DataFrame({"time": times, "interval": interval})
+
+
+def posterior_table(draws: Draws, chains: int, spans: Spans, duration: float) -> pd.DataFrame:
+    """A beat is a peak of the density that most of the draws have a beat for."""
+    peaks = find_peaks(np.pad(density(draws, duration), 1), distance=_CLOSEST * _GRID)[0]
+    peaks = (peaks - 1) / _GRID
+    for least in (0.2, 0.5):
+        peaks = peaks[_partners(draws, peaks)[1] > least]
+    partners, probability = _partners(draws, peaks)
+    close = np.abs(partners - peaks) < _MODE
+    times = (np.sum(partners, axis=0, where=close) + 1e-6 * peaks) / (close.sum(axis=0) + 1e-6)
+    kept = ~crosses(times, times, spans)
+    table = point_table(times[kept], spans)
+    known = np.flatnonzero(table["interval"].notna())
+    lengths = np.diff(partners[:, kept], axis=1)[:, known]
+    columns = ["interval_sd", "interval_low", "interval_high", "r_hat", "effective_draws"]
+    measures = np.full((len(table), len(columns)), np.nan)
+    for first in range(0, len(known), _CHUNK):
+        some = lengths[:, first : first + _CHUNK]
+        by_chain = some.reshape(chains, -1, some.shape[1])
+        with warnings.catch_warnings(action="ignore"):  # A chain that never moved has no variance.
+            mixing = split_gelman_rubin(by_chain), effective_sample_size(by_chain)
+        measures[known[first : first + _CHUNK]] = np.column_stack(
+            [
+                some.std(axis=0),
+                *np.quantile(some, _CREDIBLE, axis=0),
+                np.nan_to_num(mixing[0], nan=np.inf, posinf=np.inf),
+                np.clip(np.nan_to_num(np.abs(mixing[1])), 1, len(some)),
+            ]
+        )
+    table[columns] = measures
+    return table.assign(probability=probability[kept])
+
+
+def _partners(draws: Draws, peaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each draw's beat nearest to each peak, and the share of them nearer no other peak."""
+    partners, own = np.zeros((len(draws), len(peaks))), np.zeros(len(peaks))
+    for partner, row in zip(partners, draws, strict=True):
+        if (beats := row[np.isfinite(row)]).size and peaks.size:
+            partner[:] = beats[nearest(beats, peaks)]
+            own += nearest(peaks, partner) == np.arange(len(peaks))
+    return partners, own / len(draws)
+
+
+def rhythm(draws: Draws, spans: Spans) -> pd.DataFrame:
+    """Each measure's median and 90% interval over the draws. With too few beats it has no row."""
+    values = []
+    for row in draws:
+        beats = row[np.isfinite(row)]
+        lengths = np.where(crosses(beats[:-1], beats[1:], spans), np.nan, np.diff(beats))
+        if np.isfinite(steps := np.diff(lengths)).any():
+            spreads = np.nanstd(lengths, ddof=1), np.sqrt(np.nanmean(steps**2))
+            values.append([60 / np.nanmean(lengths), *np.multiply(spreads, 1000)])
+    columns = ["estimate", "low", "high"]
+    if not values:
+        return pd.DataFrame(columns=[*columns, "unit"]).rename_axis("measure")
+    table = pd.DataFrame(np.quantile(values, [0.5, *_CREDIBLE], axis=0).T, list(MEASURES), columns)
+    return table.assign(unit=list(MEASURES.values())).rename_axis("measure")
