@@ -15,7 +15,7 @@ from jaxssm.numerics import tree_where
 
 Likelihood = IntervalScores | Callable[[Times], Float[Array, ""]] | None
 
-_STEPS = (0.001, 0.2)  # the least and greatest scale of a shift, over the mean interval
+_STEPS = (0.001, 0.4)  # the least and greatest scale of a shift, over the mean interval
 _CONCENTRATION = 6  # of each part of a Dirichlet draw; whole, so that exponentials sum to it
 
 

@@ -56,7 +56,8 @@ def test_the_online_form_reuses_its_models_however_the_stream_is_cut():
 
 
 def test_the_mixture_denoises_and_has_a_mixture_of_gaussians_density():
-    fit = bcg.fit_ppca_mixture(jax.random.key(0), NOISY, 12, 1, 12)
+    fit_each = jax.jit(jax.vmap(lambda y: bcg.fit_ppca_mixture(jax.random.key(0), y, 12, 1, 12)))
+    fit = jax.tree.map(lambda x: x[0], fit_each(NOISY[None]))
     model = fit.params
     assert left(model.denoise(NOISY)) < 0.3
     assert np.exp(model.log_noise).mean() == pytest.approx(0.04, rel=0.2)
@@ -65,7 +66,7 @@ def test_the_mixture_denoises_and_has_a_mixture_of_gaussians_density():
         for v in [sliding_window_view(NOISY, 12)]
         for weight, mean, w, noise in zip(*map(np.asarray, jax.tree.leaves(model)), strict=True)
     ]
-    assert fit.objective == pytest.approx(special.logsumexp(terms, axis=0).mean())
+    assert float(fit.objective) == pytest.approx(special.logsumexp(terms, axis=0).mean())
     run = jax.jit(jax.vmap(jax.value_and_grad(lambda scale: model.log_prob(scale * NOISY).mean())))
     values, slopes = run(np.array([1, 1 + 1e-7]))
     assert values[0] == pytest.approx(fit.objective)

@@ -72,7 +72,7 @@ def test_both_likelihoods_and_the_filled_gap_match_a_dense_gaussian(clock):
     assert model.log_likelihood(y, SFREQ, BEATS, seen) == pytest.approx(expected)
     fast = bcg.FourierLikelihood.of(model, y, SFREQ, seen)
     assert fast(BEATS) == pytest.approx(expected, abs=1e-3)
-    mean, variance = model.fill(y, SFREQ, BEATS, seen)
+    (mean,), (variance,) = jax.jit(jax.vmap(lambda y: model.fill(y, SFREQ, BEATS, seen)))(y[None])
     gain = np.linalg.solve(cov[seen][:, seen], cov[seen])
     np.testing.assert_allclose(mean, y[seen] @ gain, atol=1e-8)
     np.testing.assert_allclose(variance, np.diag(cov - cov[:, seen] @ gain), atol=1e-8)
@@ -96,7 +96,9 @@ def test_gradients_of_both_likelihoods_match_finite_differences():
 
 def test_fit_recovers_the_hyperparameters():
     y = process().sample(KEY, STEPS, SFREQ, BEATS)
-    fit = dataclasses.replace(process(), width=1.0, noise_sd=0.4).fit(y, SFREQ, BEATS)
+    start = dataclasses.replace(process(), width=1.0, noise_sd=0.4)
+    fits = jax.jit(jax.vmap(lambda y: start.fit(y, SFREQ, BEATS)))(y[None])
+    fit = jax.tree.map(lambda x: x[0], fits)
     assert Status(int(fit.status)) == Status.CONVERGED
     assert fit.objective > process().log_likelihood(y, SFREQ, BEATS)
     np.testing.assert_allclose([fit.params.width, fit.params.noise_sd], [0.6, 0.1], rtol=0.25)
