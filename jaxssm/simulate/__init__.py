@@ -2,6 +2,16 @@
 
 from jaxssm.simulate._bcg import BCGTemplates, SimulatedBCG, bcg
 from jaxssm.simulate._mixtures import Mixture, eeg, random_sources
+from jaxssm.simulate._sinusoids import modulated_sinusoids
 from jaxssm.simulate._sleep import sleep_eeg
 
-__all__ = ["BCGTemplates", "Mixture", "SimulatedBCG", "bcg", "eeg", "random_sources", "sleep_eeg"]
+__all__ = [
+    "BCGTemplates",
+    "Mixture",
+    "SimulatedBCG",
+    "bcg",
+    "eeg",
+    "modulated_sinusoids",
+    "random_sources",
+    "sleep_eeg",
+]
