@@ -1,0 +1,136 @@
+"""Fitting a model, and inference under it."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxssm.dfa import _optimizer
+from jaxssm.dfa._checks import as_sequences, check_count
+from jaxssm.dfa._factors import Factors
+from jaxssm.dfa._model import DFA, Data, change_of_units, check_model, data_for, objective
+from jaxssm.numerics import Fit, ascend, compiled, is_concrete
+
+Sequences = Float[ArrayLike, "*pieces steps channels"]
+
+
+def fit(
+    model: DFA, y: Sequences, *, max_iterations: int = 1000, tolerance: float = 1e-5
+) -> Fit[DFA]:
+    """Raise `bound` over the networks, their priors and the factors.
+
+    Args:
+        model: the start for these data, from `initialize`, `infer` or an earlier fit.
+        y: one sequence, or several of one length, which share the model.
+        max_iterations: the most iterations.
+        tolerance: stop when an iteration gains less than this many nats for each entry of y.
+    """
+    check_count("max_iterations", max_iterations, 1)
+    y = _own_data(model, y)
+    return _fit(model, y, int(max_iterations), jnp.asarray(tolerance, y.dtype))
+
+
+@compiled
+def _fit(model: DFA, y: Array, max_iterations: int, tolerance: Array) -> Fit[DFA]:
+    data = data_for(model, y)
+    found = ascend(
+        lambda params: objective(params[0], lax.stop_gradient(params[1]), data),
+        (model._networks, model._factors),
+        _optimizer.everything(data),
+        max_iterations=max_iterations,
+        tolerance=tolerance * y.size,
+        patience=_optimizer.HELD,
+    )
+    networks, factors = found.params
+    return _as_fit(found, dataclasses.replace(model, _networks=networks, _factors=factors), data)
+
+
+def infer(
+    model: DFA,
+    y: Sequences,
+    *,
+    present: Bool[ArrayLike, " channels"] | None = None,
+    length: Int[ArrayLike, ""] | None = None,
+    max_iterations: int = 500,
+    tolerance: float = 1e-6,
+) -> Fit[DFA]:
+    """The same networks, with the factors of other data. The objective is `bound` for those data.
+
+    Args:
+        model: a fitted model.
+        y: one sequence, or several of one length.
+        present: False for the channels to ignore.
+        length: the steps from this one on are padding, and their factors are zero.
+        max_iterations: the most iterations.
+        tolerance: as in `fit`.
+    """
+    check_count("max_iterations", max_iterations, 1)
+    y = _any_data(model, y)
+    seen = np.ones(y.shape[-1], bool) if present is None else present
+    if np.shape(seen) != y.shape[-1:]:
+        raise ValueError(f"present must have shape {y.shape[-1:]}, got {np.shape(seen)}.")
+    steps = y.shape[-2] if length is None else length
+    if is_concrete(steps) and not 2 <= np.asarray(steps) <= y.shape[-2]:
+        raise ValueError(f"length must be from 2 to y's {y.shape[-2]} steps, got {length}.")
+    arrays = jnp.asarray(seen, bool), jnp.asarray(steps, jnp.int32), jnp.asarray(tolerance, y.dtype)
+    return _infer(model, y, *arrays, int(max_iterations))
+
+
+@compiled
+def _infer(
+    model: DFA, y: Array, present: Array, length: Array, tolerance: Array, max_iterations: int
+) -> Fit[DFA]:
+    size = model.factors.shape[-1]
+    # A wide start makes the first step that of the networks' average slope.
+    start = Factors.around(
+        jnp.zeros((*y.shape[:-1], size), y.dtype), jnp.ones(size, y.dtype), length
+    )
+    model = dataclasses.replace(model, _length=length)
+    data = data_for(model, y, present)
+    found = ascend(
+        lambda factors: objective(model._networks, lax.stop_gradient(factors), data),
+        start,
+        _optimizer.factors_only(model._networks, data),
+        max_iterations=max_iterations,
+        tolerance=tolerance * (y.size // y.shape[-2]) * length.astype(y.dtype),
+        patience=6,
+    )
+    return _as_fit(found, dataclasses.replace(model, _factors=found.params), data)
+
+
+def _as_fit(found: Fit, model: DFA, data: Data) -> Fit[DFA]:
+    shift = change_of_units(model, data)
+    return Fit(model, found.objective + shift, found.trace + shift, found.iterations, found.status)
+
+
+def bound(model: DFA, y: Sequences) -> Float[Array, ""]:
+    """The lower bound on log p(y), which is minus the ensemble-learning cost:
+
+        E_q[log p(y, s | θ)] + H[q(s)] - KL(q(θ) ‖ p(θ)).
+
+    Expectations through tanh units are by quadrature. `y` is the data whose factors `model` holds.
+    """
+    return _bound(model, _own_data(model, y))
+
+
+@compiled
+def _bound(model: DFA, y: Array) -> Array:
+    data = data_for(model, y)
+    return objective(model._networks, model._factors, data) + change_of_units(model, data)
+
+
+def _any_data(model: DFA, y: Sequences) -> Array:
+    check_model(model)
+    return as_sequences(y, len(model._scale)).astype(model._scale.dtype)
+
+
+def _own_data(model: DFA, y: Sequences) -> Array:
+    y = _any_data(model, y)
+    if y.shape[:-1] != model.factors.shape[:-1]:
+        raise ValueError(
+            f"y has shape {y.shape}, but the model holds factors of shape {model.factors.shape}. "
+            "For other data, call infer first."
+        )
+    return y

@@ -1,0 +1,150 @@
+"""The model with its posterior, and the bound."""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxssm.dfa._factors import INITIAL_VARIANCE, Factors
+from jaxssm.dfa._network import Cases, Moments, Network, expected_moments
+
+
+class Networks(NamedTuple):
+    dynamics: Network
+    mixing: Network
+
+
+class Data(NamedTuple):
+    """Observations in the model's own units."""
+
+    y: Float[Array, "pieces steps channels"]
+    length: Int[Array, ""] | int
+    present: Bool[Array, " channels"]
+
+
+class DFA(eqx.Module):
+    """Factors s in independent blocks, mixed into channels y, and the posterior over all of it.
+
+        s_c[t] ~ N(s_c[t-1] + f_c(s_c[t-1]), Q_c),   s[0] ~ N(0, 10·I)
+        y[t] ~ N(g(s[t]), R)
+
+    Each f_c is an affine map plus a layer of tanh units. g is affine in DFA, and has such a layer
+    too in NDFA. Q and R are diagonal. A model comes from `initialize`, `fit` or `infer`, and holds
+    the factors of the data that it was given there. Its fields are private.
+    """
+
+    _networks: Networks
+    _factors: Factors
+    _length: Int[Array, ""]
+    _offset: Float[Array, " channels"]
+    _scale: Float[Array, " channels"]
+
+    @property
+    def factors(self) -> Float[Array, "*pieces steps factors"]:
+        """The posterior mean of s. Factors 2k and 2k + 1 started from band k."""
+        return self._factors.means
+
+    @property
+    def factor_cov(self) -> Float[Array, "factors factors"]:
+        """The posterior covariance of one step of s, averaged over the steps."""
+        return self._factors.total / self._length.astype(self._scale.dtype)
+
+    @property
+    def mixing(self) -> Float[Array, "channels factors"]:
+        """The posterior mean of g's slope, which in NDFA is averaged over the factors' path."""
+        network, size = self._networks.mixing, self.factors.shape[-1]
+        hidden, weights = network.hidden.mean[0], network.weights.mean[0]
+        path = self._factors.pieces
+        slopes = 1 - jnp.tanh(path @ hidden[:, :size].T + hidden[None, None, :, size]) ** 2
+        counted = (jnp.arange(path.shape[1]) < self._length)[None, :, None]
+        through_units = jnp.mean(slopes, axis=(0, 1), where=counted)[:, None] * hidden[:, :size]
+        return self._scale[:, None] * (weights[:, :size] + weights[:, size + 1 :] @ through_units)
+
+    @property
+    def noise_variance(self) -> Float[Array, " channels"]:
+        """The diagonal of R, in the data's units."""
+        return self._scale**2 * jnp.exp(2 * self._networks.mixing.noise.values.mean[0])
+
+
+def data_for(
+    model: DFA, y: Float[Array, "*pieces steps channels"], present: Array | None = None
+) -> Data:
+    y = y.reshape(-1, *y.shape[-2:])
+    present = jnp.ones(y.shape[-1], bool) if present is None else present
+    seen = present[None, None] & (jnp.arange(y.shape[1]) < model._length)[None, :, None]
+    scaled = (y - model._offset[None, None]) / model._scale[None, None]
+    return Data(jnp.where(seen, scaled, 0), model._length, present)
+
+
+def cases(factors: Factors, data: Data, blocks: int) -> tuple[Cases, Cases]:
+    """What the dynamics and the mixing each have to explain."""
+    means, dtype = factors.pieces, factors.means.dtype
+    count, steps, size = means.shape
+    length, channels = jnp.asarray(data.length, dtype), data.y.shape[-1]
+
+    def columns(rows: Array, blocks: int) -> Array:
+        return rows.reshape(-1, rows.shape[-1]).T.reshape(blocks, rows.shape[-1] // blocks, -1)
+
+    def counted(first: int) -> Array:
+        return jnp.tile(jnp.arange(first, steps) < data.length, count).astype(dtype)
+
+    pairs = factors.pairs.reshape(2 * (2, blocks, size // blocks)) / (length - 1)
+    (before, back), (forth, after) = jnp.einsum("abicbj->acbij", pairs)
+    dynamics = Cases(
+        counted(1),
+        columns(means[:, :-1], blocks),
+        columns(jnp.diff(means, axis=1), blocks),
+        before,
+        forth - before,
+        jnp.diagonal(after - forth - back + before, axis1=1, axis2=2),
+    )
+    mixing = Cases(
+        counted(0),
+        columns(means, 1),
+        columns(data.y, 1),
+        factors.total[None] / length,
+        jnp.zeros((1, channels, size), dtype),
+        jnp.zeros((1, channels), dtype),
+    )
+    return dynamics, mixing
+
+
+def moments(networks: Networks, factors: Factors, data: Data) -> tuple[Moments, Moments]:
+    dynamics, mixing = cases(factors, data, len(networks.dynamics.weights.mean))
+    return (
+        expected_moments(networks.dynamics.hidden, dynamics),
+        expected_moments(networks.mixing.hidden, mixing),
+    )
+
+
+def log_joint(networks: Networks, factors: Factors, data: Data) -> Float[Array, ""]:
+    """E_q[log p(y, s | θ)]."""
+    dynamics, mixing = moments(networks, factors, data)
+    first = factors.pieces[:, 0]
+    square = jnp.sum(first**2) + len(first) * jnp.trace(factors.first)
+    return (
+        jnp.sum(networks.dynamics.log_likelihood(dynamics))
+        + jnp.sum(networks.mixing.log_likelihood(mixing)[0], where=data.present)
+        - (square / INITIAL_VARIANCE + first.size * math.log(2 * math.pi * INITIAL_VARIANCE)) / 2
+    )
+
+
+def objective(networks: Networks, factors: Factors, data: Data) -> Float[Array, ""]:
+    """The bound, in the model's own units."""
+    penalty = networks.dynamics.divergence() + networks.mixing.divergence()
+    return log_joint(networks, factors, data) + len(data.y) * factors.entropy - penalty
+
+
+def change_of_units(model: DFA, data: Data) -> Float[Array, ""]:
+    """What takes `objective` to the data's units."""
+    count = len(data.y) * jnp.asarray(data.length, data.y.dtype)
+    return -count * jnp.sum(jnp.log(model._scale), where=data.present)
+
+
+def check_model(model: DFA) -> None:
+    if not isinstance(model, DFA):
+        raise TypeError(
+            f"model must come from initialize, or be a fit's params; got {type(model).__name__}."
+        )

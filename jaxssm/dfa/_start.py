@@ -1,0 +1,125 @@
+"""The start: band-passed principal components, and their quadrature pairs."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxssm.dfa._checks import as_bands, as_sequences, check_count
+from jaxssm.dfa._factors import Factors
+from jaxssm.dfa._model import DFA, Data, Networks, cases
+from jaxssm.dfa._network import Cases, Network, expected_moments, rounding, squared_error
+from jaxssm.dfa._priors import Gaussian, Scales
+from jaxssm.numerics import compiled, eigh, psd_solve, whitener
+
+_DOUBT = 0.03  # The variance of a starting factor, as a share of its mean squared change.
+_HIDDEN_SD = 0.02
+_RIDGE = 1e-3
+
+
+def initialize(
+    y: Float[ArrayLike, "*pieces steps channels"],
+    bands: Sequence[tuple[float, float]],
+    sfreq: float,
+    *,
+    hidden: int = 6,
+    mixing_hidden: int = 0,
+    joint: bool = False,
+    key: PRNGKeyArray | None = None,
+) -> DFA:
+    """A model to start `fit` from. `joint=True` with some `mixing_hidden` units is NDFA.
+
+    Args:
+        y: one sequence, or several of one length, which share the model.
+        bands: a low and a high frequency in Hz for each pair of factors. A pair starts as the
+            band's principal component and its quadrature. A repeated band takes the next component.
+        sfreq: the sampling rate in Hz.
+        hidden: the tanh units in each block's dynamics. 0 makes them linear.
+        mixing_hidden: the tanh units in the mixing. 0 makes it linear.
+        joint: put all factors in one block. Otherwise each pair is a block.
+        key: draws the units' weights.
+    """
+    check_count("hidden", hidden, 0)
+    check_count("mixing_hidden", mixing_hidden, 0)
+    y = as_sequences(y)
+    edges = jnp.asarray(as_bands(bands, sfreq), y.dtype)  # type: ignore[arg-type]
+    key = jax.random.key(0) if key is None else key
+    return _initialize(y, edges, 1 if joint else len(edges), int(hidden), int(mixing_hidden), key)
+
+
+@compiled
+def _initialize(
+    y: Array, bands: Array, blocks: int, hidden: int, mixing_hidden: int, key: PRNGKeyArray
+) -> DFA:
+    pieces = y.reshape(-1, *y.shape[-2:])
+    offset, length = jnp.mean(pieces, axis=(0, 1)), jnp.int32(y.shape[-2])
+    scale = jnp.sqrt(_mean_squared_change(pieces))
+    scaled = (pieces - offset[None, None]) / scale[None, None]
+    means = _components(_sphere(scaled), bands)
+    variances = _DOUBT * _mean_squared_change(means) + rounding(y.dtype)
+    factors = Factors.around(means.reshape(*y.shape[:-1], -1), variances, length)
+    dynamics, mixing = cases(factors, Data(scaled, length, scale > 0), blocks)
+    # One draw serves both networks, since each call to the generator is slow to compile.
+    draws = jax.random.normal(key, (blocks * hidden + mixing_hidden, means.shape[-1] + 1), y.dtype)
+    networks = Networks(
+        _regress(dynamics, draws[: blocks * hidden]), _regress(mixing, draws[blocks * hidden :])
+    )
+    return DFA(networks, factors, length, offset, scale)
+
+
+def _mean_squared_change(pieces: Array) -> Array:
+    return jnp.mean(jnp.diff(pieces, axis=1) ** 2, axis=(0, 1))
+
+
+def _sphere(y: Array) -> Array:
+    """Decorrelate the changes, or the common background would lead in every band."""
+    changes = jnp.diff(y, axis=1).reshape(-1, y.shape[-1])
+    cov = changes.T @ changes / len(changes)
+    return y @ whitener(cov + _RIDGE * jnp.eye(len(cov), dtype=y.dtype))[0].T
+
+
+def _components(
+    y: Float[Array, "pieces steps channels"], bands: Float[Array, "bands 2"]
+) -> Float[Array, "pieces steps factors"]:
+    """Each band in turn takes the strongest component that the earlier ones left in it."""
+    count, steps, _ = y.shape
+    frequencies = jnp.arange(steps + 1, dtype=y.dtype) / (2 * steps)
+
+    def take(rest: Array, band: Array) -> tuple[Array, Array]:
+        inside = (frequencies >= band[0] - 1 / steps) & (frequencies <= band[1] + 1 / steps)
+        passed = jnp.where(inside[None, :, None], rest, 0)
+        rows = passed.reshape(-1, passed.shape[-1])
+        pattern = eigh((rows.conj().T @ rows).real)[1][:, -1].astype(rest.dtype)
+        component = passed @ pattern
+        # A trace is left, so that a band may repeat more often than there are channels.
+        return rest - 0.99 * component[..., None] * pattern[None, None], component
+
+    # Mirrored, a drift has no jump at the ends to leak into every band.
+    spectrum = jnp.fft.rfft(jnp.concatenate([y, y[:, ::-1]], axis=1), axis=1)
+    analytic = jnp.fft.ifft(lax.scan(take, spectrum, bands)[1], 2 * steps)[..., :steps]
+    pairs = jnp.stack([analytic.real, analytic.imag], axis=-1)
+    power = jnp.mean(pairs**2, axis=(1, 2, 3), keepdims=True)
+    pairs *= lax.rsqrt(power + jnp.finfo(y.dtype).tiny)
+    return jnp.moveaxis(pairs, 0, 2).reshape(count, steps, -1)
+
+
+def _regress(cases: Cases, draws: Array) -> Network:
+    """The least-squares affine map, beside random units that have no say yet."""
+    blocks, inputs, _ = cases.inputs.shape
+    hidden = draws[:, : inputs + 1].reshape(blocks, -1, inputs + 1) / (inputs + 1) ** 0.5
+    none = Gaussian.around(hidden[:, :0], 1)
+    sums = expected_moments(none, cases)
+    affine = jax.vmap(psd_solve)(sums.zz, sums.rz.mT).mT
+    noise = squared_error(Gaussian.around(affine, 0), sums) / sums.size
+    units = ((0, 0), (0, 0), (0, hidden.shape[1]))
+    weights = jnp.pad(affine, units)
+    log_sd = jnp.broadcast_to(jnp.log(noise / sums.size)[..., None] / 2, weights.shape)
+    relevance = jnp.mean(weights**2 + noise[..., None], axis=1, keepdims=True)
+    return Network(
+        Gaussian.around(hidden, _HIDDEN_SD),
+        Gaussian(weights, log_sd),
+        Scales.around(relevance),
+        Scales.around(noise),
+    )
