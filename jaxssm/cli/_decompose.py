@@ -1,6 +1,5 @@
 """`jaxssm decompose`."""
 
-import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,11 +10,8 @@ from jaxssm.cli._shell import Overwrite, Rate, Seed, progress, say, use_compilat
 
 if TYPE_CHECKING:
     import mne
-    import pandas as pd
 
     from jaxssm import Decomposition
-
-FILES = ("report.html", "model.safetensors", "sources.csv", "patterns.csv", "summary.json")
 
 Folder = Annotated[Path, typer.Option(help="The folder for the results.")]
 
@@ -38,6 +34,7 @@ def decompose(
 ) -> None:
     """Split unfiltered EEG or MEG into drift, rhythms and mains hum, and write a report."""
     from jaxssm import io
+    from jaxssm.workflows.decomposition import FILES, write_folder
 
     io.check_writable(out, FILES, overwrite)
     raw = io.read_recording(file, sfreq)
@@ -53,7 +50,9 @@ def decompose(
         max_iterations=max_iterations,
         seed=seed,
     )
-    write_results(found, raw, file.name, out, overwrite)
+    with progress() as tell:
+        tell("Writing the report")
+        write_folder(found, raw, file.name, out, overwrite)
     table = found.table()[["source", "kind", "frequency", "bandwidth", "channel"]]
     if len(table):
         say(table.to_string(index=False, float_format="{:.2f}".format))
@@ -66,50 +65,3 @@ def fit(raw: "mne.io.BaseRaw", **settings: Any) -> "Decomposition":
     use_compilation_cache()
     with progress() as tell:
         return jaxssm.decompose(raw, progress=tell, **settings)
-
-
-def write_results(
-    found: "Decomposition",
-    raw: "mne.io.BaseRaw",
-    title: str,
-    out: Path,
-    overwrite: bool,
-    truth: "pd.DataFrame | None" = None,
-) -> None:
-    import pandas as pd
-
-    import jaxssm
-    from jaxssm import io
-    from jaxssm.workflows.decomposition import make_page
-
-    labels = [f"{kind} {n}" for n, kind in enumerate(found.kinds)]
-    sources = pd.DataFrame(found.sources.T, columns=labels, copy=False)
-    sources.insert(0, "time (s)", found.times)
-    patterns = pd.DataFrame(found.mixing, columns=labels)
-    patterns.insert(0, "channel", found.ch_names)
-    summary = {
-        "jaxssm": jaxssm.__version__,
-        "file": title,
-        "sfreq": found.sfreq,
-        "channels": found.ch_names,
-        "settings": found.settings,
-        "status": str(found.status),
-        "iterations": len(found.elbo),
-        "bound": found.elbo[-1],
-        "sources": found.table().to_dict("records"),
-        "proposed": [_described(source) for source in found.proposed],
-        "pruned": found.pruned,
-    }
-    with progress() as tell, io.output_folder(out, overwrite) as folder:
-        tell("Writing the report")
-        report, model, sources_file, patterns_file, summary_file = (folder / n for n in FILES)
-        make_page(found, raw, title, truth).write(report)
-        found.save(model)
-        io.write_table(sources, sources_file)
-        io.write_table(patterns, patterns_file)
-        summary_file.write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n")
-
-
-def _described(source: Any) -> dict[str, Any]:
-    """JSON has no infinity, so a reach without limit is null."""
-    return {name: None if value == float("inf") else value for name, value in vars(source).items()}

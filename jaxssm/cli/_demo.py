@@ -1,6 +1,6 @@
 """`jaxssm demo`."""
 
-from jaxssm.cli._decompose import FILES, Folder, fit, write_results
+from jaxssm.cli._decompose import Folder, fit
 from jaxssm.cli._shell import Overwrite, Seed, say
 
 
@@ -9,6 +9,7 @@ def demo(out: Folder, seed: Seed = 0, overwrite: Overwrite = False) -> None:
     import pandas as pd
 
     from jaxssm import io, simulate
+    from jaxssm.workflows.decomposition import FILES, write_folder
 
     io.check_writable(out, FILES, overwrite)
     simulation = simulate.eeg(seconds=30, seed=seed)
@@ -22,7 +23,7 @@ def demo(out: Folder, seed: Seed = 0, overwrite: Overwrite = False) -> None:
     truth = pd.DataFrame(
         {"true source": simulation.names, "found as": estimates, "correlation": correlations}
     )
-    write_results(found, raw, "Simulated raw EEG", out, overwrite, truth)
+    write_folder(found, raw, "Simulated raw EEG", out, overwrite, truth)
     say(truth.to_string(index=False, float_format="{:.3f}".format))
     say(
         f"Kept {len(found.kinds)} of {len(found.proposed)} sources, for {len(matches)} true ones; "

@@ -14,9 +14,19 @@ from jaxssm.factorial._model import source_systems as source_systems
 from jaxssm.factorial._moves import drop as drop
 from jaxssm.factorial._moves import merge as merge
 from jaxssm.factorial._moves import shrink as shrink
+from jaxssm.factorial._shared import fit_shared
 from jaxssm.factorial._source import Source
 from jaxssm.factorial._source import SourceLike as SourceLike
 from jaxssm.factorial._source import as_sources as as_sources
 from jaxssm.factorial._start import initialize
 
-__all__ = ["FLGSSM", "Source", "bound", "fit", "initialize", "log_likelihood", "separate"]
+__all__ = [
+    "FLGSSM",
+    "Source",
+    "bound",
+    "fit",
+    "fit_shared",
+    "initialize",
+    "log_likelihood",
+    "separate",
+]

@@ -35,13 +35,17 @@ def constrain(prior: Prior, weights: Weights) -> Weights:
     # Unchecked, an oscillator's precision runs away and pins it to its start, which is a guess.
     cap = jnp.where(prior.has("oscillator"), (_DEVIATIONS_IN_REACH / prior.reach) ** 2, jnp.inf)
     precision = jnp.minimum(weights.precision, cap[:, None])
+    precision = jnp.where(
+        prior.transition_precision[:, None] > 0, prior.transition_precision[:, None], precision
+    )
     return Weights(mean, square(weights.noise_cov), precision, square(weights.moment))
 
 
 def _nearest_rotations(prior: Prior, blocks: Blocks) -> Blocks:
     cos = prior.pair_mean(diagonal_of(blocks))
     sin = prior.pair_mean(jnp.sum(prior.turn * blocks, axis=-1))
-    paired = jnp.any(prior.turn != 0, axis=-1)
+    # The angle of a zero block has no derivative, and NaN there would spoil the whole gradient.
+    paired = jnp.any(prior.turn != 0, axis=-1) & ((cos != 0) | (sin != 0))
     reach = prior.reach[:, None]
     cos0, sin0 = jnp.cos(prior.angle), jnp.sin(prior.angle)
     shift = jnp.arctan2(sin * cos0 - cos * sin0, jnp.where(paired, cos * cos0 + sin * sin0, 1))

@@ -1,5 +1,6 @@
 """Fitting a model, and inference under it."""
 
+import dataclasses
 import functools
 from typing import Self
 
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxssm import lgssm
-from jaxssm.factorial._checks import as_pieces
+from jaxssm.factorial._checks import Length, as_length, as_pieces
 from jaxssm.factorial._model import FLGSSM
 from jaxssm.factorial._prior import Prior
 from jaxssm.factorial._step import (
@@ -18,12 +19,14 @@ from jaxssm.factorial._step import (
     Data,
     Pieces,
     engine,
+    expect,
     from_coordinates,
     objective,
     step,
     to_coordinates,
+    update,
 )
-from jaxssm.numerics import Fit, Iteration, compiled
+from jaxssm.numerics import Fit, Iteration, at_optimum, compiled, detached
 
 Sequences = Float[ArrayLike, "*pieces steps channels"]
 
@@ -38,27 +41,42 @@ class Run(eqx.Module):
 
     @classmethod
     @compiled
-    def start(cls, model: FLGSSM, y: Pieces, max_iterations: int, accelerate: bool = True) -> Self:
-        unit = jnp.sqrt(jnp.mean(jnp.diag(model.noise_cov)))
+    def start(
+        cls,
+        model: FLGSSM,
+        y: Pieces,
+        length: Array | None,
+        max_iterations: int,
+        accelerate: bool = True,
+    ) -> Self:
+        unit = detached(jnp.sqrt(jnp.mean(jnp.diag(model.noise_cov))))
         model = _rescale(model, 1 / unit)
         coordinates = to_coordinates(model._mixing, model._dynamics)
         state = Iteration.start(coordinates, max_iterations, accelerate, gradient=True)
-        count = jnp.asarray(y.size, y.dtype)
+        count = Data.of(y, length).entries
         if model._prior.inference == "map" and not model._prior.known_mixing:
             count += jnp.sum(model.active, dtype=y.dtype) * y.shape[-1]
         return cls(model._prior, state, unit, -count * jnp.log(unit))
 
     @compiled
     def advance(
-        self, y: Pieces, steps: Int[ArrayLike, ""], tolerance: Float[ArrayLike, ""]
+        self,
+        y: Pieces,
+        length: Array | None,
+        steps: Int[ArrayLike, ""],
+        tolerance: Float[ArrayLike, ""],
     ) -> Self:
-        one = functools.partial(step, self.prior, Data.of(y / self.unit))
-        state = self.state.advance(one, jnp.asarray(steps), jnp.asarray(tolerance), y.size)
+        data = Data.of(y / self.unit, length)
+        one = functools.partial(step, self.prior, data)
+        state = self.state.advance(one, jnp.asarray(steps), jnp.asarray(tolerance), data.entries)
         return type(self)(self.prior, state, self.unit, self.offset)
 
     @compiled
     def result(self) -> Fit[FLGSSM]:
-        found = self.state.result()
+        return self.restore(self.state.result())
+
+    def restore(self, found: Fit[Coordinates]) -> Fit[FLGSSM]:
+        """A fit in coordinates, as a model of the data in their own units."""
         model = _rescale(from_coordinates(self.prior, found.params), self.unit)
         objective, trace = found.objective + self.offset, found.trace + self.offset
         return Fit(model, objective, trace, found.iterations, found.status)
@@ -73,73 +91,110 @@ def _rescale(model: FLGSSM, factor: Array) -> FLGSSM:
     count = jnp.sum(model.active, dtype=mean.dtype) * len(mean)
     log_det = spread.log_det + 2 * count * jnp.log(factor)
     spread = spread._replace(columns=spread.columns * factor, log_det=log_det)
-    return FLGSSM(model._prior, weights, model._dynamics, spread, model._dynamics_spread)
+    prior = dataclasses.replace(
+        model._prior, mixing_precision=model._prior.mixing_precision / factor**2
+    )
+    return FLGSSM(prior, weights, model._dynamics, spread, model._dynamics_spread)
 
 
 def fit(
     model: FLGSSM,
     y: Sequences,
     *,
+    length: Length = None,
     max_iterations: int = 500,
     tolerance: float = 1e-6,
     accelerate: bool = True,
 ) -> Fit[FLGSSM]:
     """Raise `bound` by variational EM. The trace never falls.
 
+    The result is differentiable in y and in the arguments of `with_prior`. The derivative is that
+    of the optimum, so it is as accurate as the fit has converged.
+
     Args:
         model: the start, from `initialize` or an earlier fit.
         y: one sequence, or several of one length, which share the model.
+        length: the steps from this one on are padding, and so is a piece of nothing but zeros.
+            It lets recordings of different lengths share a `vmap`, or a compiled program.
         max_iterations: the most E-steps.
         tolerance: stop when an iteration gains less than this many nats for each entry of y.
         accelerate: False gives plain EM.
     """
     pieces = _data_for(model, y)
-    return _fit(model, pieces, max_iterations, jnp.asarray(tolerance, pieces.dtype), accelerate)
+    length, nats = as_length(length, pieces), jnp.asarray(tolerance, pieces.dtype)
+    return _fit(model, pieces, length, nats, max_iterations, accelerate)
 
 
 @compiled
 def _fit(
-    model: FLGSSM, y: Pieces, max_iterations: int, tolerance: Array, accelerate: bool
+    model: FLGSSM,
+    y: Pieces,
+    length: Array | None,
+    tolerance: Array,
+    max_iterations: int,
+    accelerate: bool,
 ) -> Fit[FLGSSM]:
-    run = Run.start(model, y, max_iterations, accelerate)
-    return run.advance(y, jnp.int32(max_iterations), tolerance * y.size).result()
+    run = Run.start(model, y, length, max_iterations, accelerate)
+    nats = tolerance * Data.of(y, length).entries
+    end = detached(run).advance(detached(y), length, jnp.int32(max_iterations), nats)
+    data, known = Data.of(y / run.unit, length), run.state.candidate[0].mean
+    return run.restore(
+        at_optimum(end.state.result(), eqx.Partial(_settled, run.prior, data, known))
+    )
 
 
-def bound(model: FLGSSM, y: Sequences) -> Float[Array, ""]:
+def _settled(prior: Prior, data: Data, known: Array, at: Coordinates) -> tuple[Array, Coordinates]:
+    """The objective, and the EM step, which is zero at an optimum."""
+    model = from_coordinates(prior, at)
+    value, *sums = expect(model, data)
+    mixing, dynamics = update(model, *sums)
+    mixing = mixing._replace(mean=known) if prior.known_mixing else mixing
+    return value, jax.tree.map(jnp.subtract, (mixing, dynamics), at)
+
+
+def bound(model: FLGSSM, y: Sequences, *, length: Length = None) -> Float[Array, ""]:
     """The objective of `fit`. For "vb" it is the lower bound on log p(y),
 
         log ∫ exp E_q[log p(y, h | A, W)] dh - KL(q(A) ‖ p(A)) - KL(q(W) ‖ p(W));
 
     for "map", log p(y, A, W); and for "ml", log p(y | A, W).
     """
-    return _bound(model, _data_for(model, y))
+    pieces = _data_for(model, y)
+    return _bound(model, pieces, as_length(length, pieces))
 
 
 @compiled
-def _bound(model: FLGSSM, y: Pieces) -> Array:
-    return objective(model, Data.of(y), jnp.sum(_each(model.to_lgssm(fluctuations=True), y)))
+def _bound(model: FLGSSM, y: Pieces, length: Array | None) -> Array:
+    data = Data.of(y, length)
+    return objective(model, data, jnp.sum(_each(model.to_lgssm(fluctuations=True), data)))
 
 
-def log_likelihood(model: FLGSSM, y: Sequences) -> Float[Array, "*pieces"]:
+def log_likelihood(
+    model: FLGSSM, y: Sequences, *, length: Length = None
+) -> Float[Array, "*pieces"]:
     """log p(y) of each sequence at the parameters' posterior mean: the score for held-out data."""
-    return _log_likelihood(model, _data_for(model, y)).reshape(np.shape(y)[:-2])
+    pieces = _data_for(model, y)
+    return _log_likelihood(model, pieces, as_length(length, pieces)).reshape(np.shape(y)[:-2])
 
 
 @compiled
-def _log_likelihood(model: FLGSSM, y: Pieces) -> Array:
-    return _each(model.to_lgssm(), y)
+def _log_likelihood(model: FLGSSM, y: Pieces, length: Array | None) -> Array:
+    return _each(model.to_lgssm(), Data.of(y, length))
 
 
-def _each(chain: lgssm.LGSSM, y: Pieces) -> Float[Array, " pieces"]:
-    return jax.vmap(lambda piece: lgssm.log_likelihood(chain, piece, method=engine(y.dtype)))(y)
+def _each(chain: lgssm.LGSSM, data: Data) -> Float[Array, " pieces"]:
+    def one(y: Array) -> Array:
+        return lgssm.log_likelihood(chain, y, method=engine(y.dtype), length=data.length)
+
+    return data.real * jax.vmap(one)(data.pieces)
 
 
 def separate(
-    model: FLGSSM, y: Sequences, *, length: Int[ArrayLike, ""] | None = None
+    model: FLGSSM, y: Sequences, *, length: Length = None
 ) -> Float[Array, "*pieces steps sources"]:
     """The posterior mean of the sources. Steps from `length` on are padding, and come back zero."""
-    length = None if length is None else jnp.asarray(length)
-    return _separate(model, _data_for(model, y), length).reshape(*np.shape(y)[:-1], -1)
+    pieces = _data_for(model, y)
+    return _separate(model, pieces, as_length(length, pieces)).reshape(*np.shape(y)[:-1], -1)
 
 
 @compiled

@@ -15,6 +15,7 @@ def constrain(prior: Prior, weights: Weights) -> Weights:
     return weights._replace(
         mean=jnp.where(prior.active[None], weights.mean, 0),
         noise_cov=jnp.diag(jnp.diag(noise_cov)) if prior.noise == "diagonal" else noise_cov,
+        precision=jnp.where(prior.mixing_precision > 0, prior.mixing_precision, weights.precision),
     )
 
 

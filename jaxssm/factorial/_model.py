@@ -1,12 +1,15 @@
 """The factorial model."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxssm import lgssm
 from jaxssm.factorial import _dynamics, _mixing
+from jaxssm.factorial._checks import as_hyperparameter
 from jaxssm.factorial._prior import Blocks, Prior
 from jaxssm.factorial._regression import Spread, Weights, fluctuation
 from jaxssm.numerics import full_precision
@@ -65,6 +68,41 @@ class FLGSSM(eqx.Module):
         return self._prior.readout()
 
     @full_precision
+    def with_prior(
+        self,
+        *,
+        frequencies: Float[ArrayLike, " #lines"] | None = None,
+        bandwidths: Float[ArrayLike, " #sources"] | None = None,
+        transition_precision: Float[ArrayLike, " #sources"] | None = None,
+        mixing_precision: Float[ArrayLike, " #sources"] | None = None,
+    ) -> "FLGSSM":
+        """The model under other priors, to start a fit from. The fit is differentiable in them.
+
+        Args:
+            frequencies: one for each that the sources list, in that order. One of 0 Hz stays so.
+            bandwidths: of each source's rotations.
+            transition_precision: holds α at this value. Where it is zero, α is learnt.
+            mixing_precision: holds β likewise.
+        """
+        prior, sources = self._prior, len(self._prior.orders)
+        if prior.inference == "ml" and not (transition_precision is mixing_precision is None):
+            raise ValueError('inference="ml" has no precisions. Initialize with "vb" or "map".')
+        if frequencies is not None:
+            if not sum(prior.lines):
+                raise ValueError("No source lists a frequency. Give some to initialize.")
+            values = as_hyperparameter("frequencies", frequencies, sum(prior.lines), prior.angle)
+            prior = prior.with_frequencies(values)
+        if bandwidths is not None:
+            values = as_hyperparameter("bandwidths", bandwidths, sources, prior.angle)
+            prior = prior.with_bandwidths(values)
+        held = {"transition_precision": transition_precision, "mixing_precision": mixing_precision}
+        for name, given in held.items():
+            if given is not None:
+                change: dict = {name: as_hyperparameter(name, given, sources, prior.angle)}
+                prior = dataclasses.replace(prior, **change)
+        return assemble(prior, self._mixing, self._dynamics)
+
+    @full_precision
     def to_lgssm(self, fluctuations: bool = False) -> lgssm.LGSSM:
         """The model at the posterior mean, or with the `fluctuations` that give q(h)."""
         prior, readout = self._prior, self.projection
@@ -96,11 +134,10 @@ def assemble(prior: Prior, mixing: Weights, dynamics: Weights) -> FLGSSM:
     return FLGSSM(prior, mixing, dynamics, *spreads)
 
 
-def penalty(model: FLGSSM) -> Float[Array, ""]:
-    """What the parameters cost in the objective."""
-    return _mixing.penalty(model._prior, model._mixing, model._mixing_spread) + _dynamics.penalty(
-        model._prior, model._dynamics, model._dynamics_spread
-    )
+def penalty(model: FLGSSM, share: Array | float = 1.0) -> Float[Array, ""]:
+    """What the parameters cost in the objective, for a subject with this share of the dynamics."""
+    mixing = _mixing.penalty(model._prior, model._mixing, model._mixing_spread)
+    return mixing + share * _dynamics.penalty(model._prior, model._dynamics, model._dynamics_spread)
 
 
 def source_systems(model: FLGSSM) -> list[tuple[Array, Array, Array]]:

@@ -17,10 +17,10 @@ def drop(model: FLGSSM, sources: list[int]) -> FLGSSM:
     return eqx.tree_at(lambda model: model._prior.active, model, active)
 
 
-def shrink(model: FLGSSM) -> FLGSSM:
-    """The same fitted model without its dropped sources, which then cost no time."""
+def shrink(model: FLGSSM, kept: np.ndarray | None = None) -> FLGSSM:
+    """The same fitted model with only the sources `kept`, by default those not dropped."""
     model = jax.device_get(model)
-    kept = np.flatnonzero(model.active)
+    kept = np.flatnonzero(model.active) if kept is None else kept
     mean, noise_cov, precision, moment = model._mixing
     mixing = type(model._mixing)(mean[:, kept], noise_cov, precision[kept], moment[kept][:, kept])
     spread = model._mixing_spread._replace(columns=model._mixing_spread.columns[kept])

@@ -5,7 +5,7 @@ Each source's matrices are one block, padded to the largest order, so that one `
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Literal, Self, get_args
+from typing import Any, Literal, Self, get_args
 
 import equinox as eqx
 import jax
@@ -30,8 +30,12 @@ class Prior(eqx.Module):
     angle: PerState
     radius: PerState
     reach: Float[Array, " sources"]
+    mixing_precision: Float[Array, " sources"]  # zero where it is learnt
+    transition_precision: Float[Array, " sources"]  # likewise
+    sfreq: Float[Array, " sources"]
     active: Bool[Array, " sources"]  # a dropped source keeps its place, and adds nothing
     orders: tuple[int, ...] = eqx.field(static=True)
+    lines: tuple[int, ...] = eqx.field(static=True)  # how many frequencies each source lists
     dynamics: tuple[str, ...] = eqx.field(static=True)
     inference: Inference = eqx.field(static=True)
     noise: Noise = eqx.field(static=True)
@@ -77,13 +81,22 @@ class Prior(eqx.Module):
         return jnp.where(own, self.projection[source, state][None], 0)
 
     def select(self, kept: np.ndarray) -> Self:
-        names = "projection", "turn", "angle", "radius", "reach", "active"
-        return dataclasses.replace(
-            self,
-            **{name: getattr(self, name)[kept] for name in names},
-            orders=tuple(self.orders[n] for n in kept),
-            dynamics=tuple(self.dynamics[n] for n in kept),
-        )
+        names = "orders", "lines", "dynamics"
+        static: dict[str, Any] = {
+            name: tuple(getattr(self, name)[n] for n in kept) for name in names
+        }
+        return dataclasses.replace(jax.tree.map(lambda leaf: leaf[kept], self), **static)
+
+    def with_frequencies(self, frequencies: Float[Array, " lines"]) -> Self:
+        first = (self.projection == 1) & (np.array(self.lines) > 0)[:, None]
+        line = jnp.cumsum(first).reshape(first.shape) - 1
+        angle = 2 * np.pi * frequencies[line] / self.sfreq[:, None]
+        return dataclasses.replace(self, angle=jnp.where(jnp.any(self.turn != 0, -1), angle, 0))
+
+    def with_bandwidths(self, bandwidths: Float[Array, " sources"]) -> Self:
+        radius = jnp.exp(-np.pi * bandwidths / self.sfreq)[:, None]
+        guided = self.real & (np.array(self.lines) > 0)[:, None]
+        return dataclasses.replace(self, radius=jnp.where(guided, radius, 0))
 
 
 def diagonal(values: PerState) -> Blocks:
@@ -126,11 +139,15 @@ def make_prior(
         "angle": angle,
         "radius": radius,
         "reach": reach,
+        "mixing_precision": np.zeros(len(sources)),
+        "transition_precision": np.zeros(len(sources)),
+        "sfreq": np.full(len(sources), sfreq),
     }
     return Prior(
         **{name: jnp.asarray(array.astype(dtype)) for name, array in arrays.items()},
         active=jnp.asarray(np.ones(len(sources), bool)),
         orders=orders,
+        lines=tuple(len(source.frequencies) for source in sources),
         dynamics=tuple(source.dynamics for source in sources),
         inference=inference,
         noise=noise,

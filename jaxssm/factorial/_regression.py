@@ -7,6 +7,7 @@ noise⁻¹ ⊗ moment + I ⊗ diag(precision), and two small eigendecompositions
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -47,7 +48,6 @@ def covariance(
     `diagonal` says that the noise and the moment are diagonal, and keeps their axes in order.
     Given as True, it saves the eigendecompositions. `log_det` is left at zero.
     """
-    weights = lax.stop_gradient(weights)
     scale = lax.rsqrt(weights.precision)
     noise, rows, outs = _eigen(weights.noise_cov, outs, diagonal)
     moment, columns, ins = _eigen(weights.moment * jnp.outer(scale, scale), ins, diagonal)
@@ -62,17 +62,37 @@ def _eigen(matrix: Array, used: Array, diagonal: Array | bool) -> tuple[Array, A
         return kept
     # A negative eigenvalue cannot mix with the true ones, and sorts first.
     unused = jnp.diag(jnp.where(used, 0, -jnp.trace(matrix)))
-    values, vectors = eigh(jnp.where(used[:, None] & used[None], matrix, unused))
-    values = jnp.maximum(values, jnp.finfo(values.dtype).tiny ** 0.5)
-    found = values, vectors, jnp.arange(len(used)) >= jnp.sum(~used)
+    values, vectors = _eigh(jnp.where(used[:, None] & used[None], matrix, unused))
+    own = jnp.arange(len(used)) >= jnp.sum(~used)
+    found = (
+        jnp.where(own, jnp.maximum(values, jnp.finfo(values.dtype).tiny ** 0.5), 1),
+        vectors,
+        own,
+    )
     return tuple(jnp.where(diagonal, a, b) for a, b in zip(kept, found, strict=True))  # type: ignore[return-value]
+
+
+@jax.custom_jvp
+def _eigh(matrix: Array) -> tuple[Array, Array]:
+    return tuple(eigh(matrix))  # type: ignore[return-value]
+
+
+@_eigh.defjvp
+def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
+    # Padding and dropped sources give equal eigenvalues. Turning their vectors changes nothing.
+    values, vectors = _eigh(*primals)
+    change = vectors.T @ symmetrize(tangents[0]) @ vectors
+    gaps = values[None] - values[:, None]
+    apart = jnp.abs(gaps) > 8 * jnp.finfo(gaps.dtype).eps * jnp.max(jnp.abs(values))
+    turn = jnp.where(apart, 1 / jnp.where(apart, gaps, 1), 0) * change
+    return (values, vectors), (jnp.diag(change), vectors @ turn)
 
 
 def restrict(spread: Spread, uncertain: Array | bool, counts: Array, precision: Array) -> Spread:
     """The spread of the `uncertain` entries of Z, which make `counts` numbers in each column."""
     variances = jnp.where(uncertain, spread.variances, 0)
     log_det = jnp.sum(jnp.log(jnp.where(variances > 0, variances, 1)))
-    log_det -= counts @ jnp.log(lax.stop_gradient(precision))
+    log_det -= counts @ jnp.log(precision)
     return Spread(spread.rows, spread.columns, variances, log_det)
 
 
@@ -132,7 +152,5 @@ def best_precision(counts: Array, power: Array, old: Array, inference: str) -> A
     """The cap keeps a pruned source finite, and bounds the joint MAP objective."""
     if inference == "ml":
         return old
-    best = counts / jnp.maximum(
-        power, counts * jnp.finfo(old.dtype).eps + jnp.finfo(old.dtype).tiny
-    )
-    return jnp.where(counts > 0, best, old)
+    least = jnp.where(counts > 0, counts * jnp.finfo(old.dtype).eps, 1)
+    return jnp.where(counts > 0, counts / jnp.maximum(power, least), old)

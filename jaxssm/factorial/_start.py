@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
-from scipy.signal.windows import tukey
 
-from jaxssm.factorial._checks import as_pieces
+from jaxssm.factorial._checks import Length, as_length, as_pieces
 from jaxssm.factorial._model import FLGSSM, assemble
 from jaxssm.factorial._prior import Inference, Noise, Prior, diagonal, make_prior
 from jaxssm.factorial._regression import Weights
 from jaxssm.factorial._source import Source, SourceLike, as_sources
-from jaxssm.factorial._step import Pieces
+from jaxssm.factorial._step import Data, Pieces
 from jaxssm.numerics import cholesky, compiled, eigh, solve, solve_triangular
 
 Spectrum = Complex[Array, "pieces bins channels"]
 
+_TAPER = 0.15  # the share of the steps that fades at each end
 _FREE_RADIUS = 0.8
 _JITTER = 0.5  # of a restart's patterns, beside their length
 
@@ -31,6 +31,7 @@ def initialize(
     inference: Inference = "vb",
     noise: Noise = "full",
     mixing: Float[ArrayLike, "channels sources"] | None = None,
+    length: Length = None,
     key: PRNGKeyArray | None = None,
 ) -> FLGSSM:
     """A model for `fit` to start from. The k-th source of a band gets its k-th strongest pattern.
@@ -44,6 +45,7 @@ def initialize(
             mode with their precisions, or "ml" for maximum likelihood.
         noise: "full" or "diagonal" covariance of the sensor noise.
         mixing: known patterns, such as a lead field. Each is scaled once, and then kept.
+        length: as for `fit`.
         key: perturbs the start, for restarts under `vmap`.
     """
     pieces, listed = as_pieces(y), as_sources(sources, sfreq)
@@ -55,7 +57,8 @@ def initialize(
         mixing = jnp.asarray(mixing, pieces.dtype)
     prior = make_prior(listed, sfreq, inference, noise, mixing is not None, pieces.dtype)
     bands, ranks = _bands(listed, sfreq, pieces.shape[1])
-    return _initialize(prior, pieces, bands.astype(pieces.dtype), ranks, mixing, key)
+    length = as_length(length, pieces)
+    return _initialize(prior, pieces, length, bands.astype(pieces.dtype), ranks, mixing, key)
 
 
 def _bands(sources: Sequence[Source], sfreq: float, steps: int) -> tuple[np.ndarray, np.ndarray]:
@@ -71,6 +74,13 @@ def _bands(sources: Sequence[Source], sfreq: float, steps: int) -> tuple[np.ndar
     return bands, np.tril(alike, -1).sum(axis=1)
 
 
+def _spectrum(data: Data) -> Spectrum:
+    place = (jnp.arange(data.pieces.shape[1], dtype=data.steps.dtype) + 1) / (data.steps + 1)
+    taper = jnp.sin(np.pi / 2 * jnp.clip(jnp.minimum(place, 1 - place) / _TAPER, 0, 1)) ** 2
+    taper *= lax.rsqrt(jnp.sum(taper**2) * jnp.mean(data.real))
+    return jnp.fft.rfft(data.pieces * taper[None, :, None], axis=1)
+
+
 def _cross_spectrum(spectrum: Spectrum, weights: Float[Array, " bins"]) -> Array:
     parts = jnp.concatenate([spectrum.real, spectrum.imag])
     weighted = parts * weights[None, :, None]
@@ -81,16 +91,14 @@ def _cross_spectrum(spectrum: Spectrum, weights: Float[Array, " bins"]) -> Array
 def _initialize(
     prior: Prior,
     y: Pieces,
+    length: Array | None,
     bands: ArrayLike,
     ranks: ArrayLike,
     known: Array | None,
     key: Array | None,
 ) -> FLGSSM:
-    (pieces, steps, channels), dtype = y.shape, y.dtype
-    taper = tukey(steps + 2, 0.3)[1:-1]
-    spectrum = jnp.fft.rfft(
-        y * (taper / np.linalg.norm(taper)).astype(dtype)[None, :, None], axis=1
-    )
+    data, channels, dtype = Data.of(y, length), y.shape[2], y.dtype
+    spectrum = _spectrum(data)
     noise_cov = _noise(spectrum)
     factor = cholesky(noise_cov)
     patterns_key, angles_key = jax.random.split(jax.random.key(0) if key is None else key)
@@ -127,7 +135,7 @@ def _initialize(
     mixing /= jnp.sqrt(states)[None]
 
     transition, radius = _transitions(prior, angles_key)
-    count = pieces * steps
+    count = data.samples
     weak = jnp.finfo(dtype).eps if prior.inference == "ml" else 1
     precision = weak * channels / jnp.sum(mixing**2, axis=0)
     ones = jnp.ones_like(radius)

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxssm import lgssm
 from jaxssm.factorial import _dynamics, _mixing
 from jaxssm.factorial._model import FLGSSM, assemble, penalty
 from jaxssm.factorial._prior import Prior, diagonal
 from jaxssm.factorial._regression import Sums, Weights, expected_fit
-from jaxssm.numerics import Slope, from_log_cholesky, to_log_cholesky, whitener
+from jaxssm.numerics import Slope, Total, from_log_cholesky, to_log_cholesky, whitener
 
 Pieces = Float[Array, "pieces steps channels"]
 Coordinates = tuple[Weights, Weights]
@@ -24,12 +24,31 @@ _DAMPING = 1e-2  # Two sources with the same dynamics could otherwise be exchang
 
 
 class Data(NamedTuple):
-    pieces: Pieces
+    pieces: Pieces  # zero where they are padding
+    length: Int[Array, ""] | None
+    real: Float[Array, " pieces"]  # zero for a piece that is all padding, else one
     power: Float[Array, "channels channels"]  # Σ y·yᵀ
 
     @classmethod
-    def of(cls, pieces: Pieces) -> "Data":
-        return cls(pieces, jnp.einsum("ptv,ptw->vw", pieces, pieces))
+    def of(cls, pieces: Pieces, length: Int[Array, ""] | None = None) -> "Data":
+        real = jnp.ones(len(pieces), pieces.dtype)
+        if length is not None:
+            pieces = jnp.where(jnp.arange(pieces.shape[1])[None, :, None] < length, pieces, 0)
+            real = jnp.any(pieces != 0, axis=(1, 2)).astype(pieces.dtype)
+        return cls(pieces, length, real, jnp.einsum("ptv,ptw->vw", pieces, pieces))
+
+    @property
+    def steps(self) -> Float[Array, ""]:
+        steps = self.pieces.shape[1] if self.length is None else self.length
+        return jnp.asarray(steps, self.pieces.dtype)
+
+    @property
+    def samples(self) -> Float[Array, ""]:
+        return self.steps * jnp.sum(self.real)
+
+    @property
+    def entries(self) -> Float[Array, ""]:
+        return self.samples * len(self.power)
 
 
 def engine(dtype: jnp.dtype) -> lgssm.Method:
@@ -52,7 +71,7 @@ def from_coordinates(prior: Prior, coordinates: Coordinates) -> FLGSSM:
     def natural(free: Weights) -> Weights:
         limit = -jnp.log(jnp.finfo(free.mean.dtype).eps)
         precision = jnp.exp(jnp.minimum(free.precision, limit))
-        moment = from_log_cholesky(lax.stop_gradient(free.moment))
+        moment = from_log_cholesky(free.moment)
         return Weights(free.mean, from_log_cholesky(free.noise_cov), precision, moment)
 
     return assemble(prior, natural(coordinates[0]), jax.vmap(natural)(coordinates[1]))
@@ -60,14 +79,15 @@ def from_coordinates(prior: Prior, coordinates: Coordinates) -> FLGSSM:
 
 def _floors(prior: Prior, data: Data) -> tuple[Array, Array]:
     """What is added to the diagonal of each scatter."""
-    pieces, steps, _ = data.pieces.shape
     rounding = _ROUNDINGS * jnp.finfo(data.power.dtype).eps
     power = jnp.diag(data.power)
     live = (prior.real & prior.active[:, None]).astype(power.dtype)
-    return rounding * jnp.where(power > 0, power, jnp.max(power)), rounding * pieces * steps * live
+    return rounding * jnp.where(power > 0, power, jnp.max(power)), rounding * data.samples * live
 
 
-def objective(model: FLGSSM, data: Data, log_normaliser: Array) -> Array:
+def objective(
+    model: FLGSSM, data: Data, log_normaliser: Array, share: Array | float = 1.0
+) -> Array:
     def cost(floor: Array, noise_cov: Array) -> Array:
         return jnp.sum(whitener(noise_cov)[0] ** 2 @ floor) / 2
 
@@ -75,61 +95,79 @@ def objective(model: FLGSSM, data: Data, log_normaliser: Array) -> Array:
     floors = cost(sensors, model.noise_cov) + jnp.sum(
         jax.vmap(cost)(states, model._dynamics.noise_cov)
     )
-    return log_normaliser - penalty(model) - floors
+    return log_normaliser - penalty(model, share) - floors
 
 
-def expect(model: FLGSSM, data: Data) -> tuple[Array, Sums, Sums]:
+def expect(model: FLGSSM, data: Data, share: Array | float = 1.0) -> tuple[Array, Sums, Sums]:
     """The E-step: the objective, and the sums for the mixing and for the dynamics."""
     prior, chain, readout = model._prior, model.to_lgssm(fluctuations=True), model.projection
-    (pieces, steps, _), dtype = data.pieces.shape, data.pieces.dtype
 
     def one(y: Array) -> tuple[Array, ...]:
-        found = lgssm.expected_statistics(chain, y, method=engine(dtype))
+        found = lgssm.expected_statistics(chain, y, method=engine(y.dtype), length=data.length)
         moments = found.second_moment, found.cross_moment, found.initial_moment, found.final_moment
         return found.log_likelihood, y.T @ found.means, *moments
 
     log_normaliser, seen, second, cross, initial, final = (
         one(data.pieces[0])
-        if pieces == 1
-        else (jnp.sum(part, axis=0) for part in jax.vmap(one)(data.pieces))
+        if len(data.pieces) == 1
+        else (jnp.tensordot(data.real, part, 1) for part in jax.vmap(one)(data.pieces))
     )
     sensors, states = _floors(prior, data)
     mixing = Sums(
-        jnp.array(pieces * steps, dtype),
+        data.samples,
         readout @ second @ readout.T,
         seen @ readout.T,
         data.power + jnp.diag(sensors),
     )
     dynamics = Sums(
-        jnp.full(len(readout), pieces * (steps - 1), dtype),
+        jnp.full(len(readout), data.samples - jnp.sum(data.real)),
         prior.blocks(second - final),
         prior.blocks(cross.T),
         prior.blocks(second - initial) + diagonal(states),
     )
-    return objective(model, data, log_normaliser), mixing, dynamics
+    return objective(model, data, log_normaliser, share), mixing, dynamics
 
 
-def step(prior: Prior, data: Data, at: Coordinates) -> tuple[Array, Coordinates, Slope]:
-    """The objective, the EM update, and the objective's gradient."""
-    model, pull_back = jax.vjp(lambda at: from_coordinates(prior, at), at)
-    value, mixing, dynamics = expect(model, data)
+def update(model: FLGSSM, mixing: Sums, dynamics: Sums) -> Coordinates:
+    """The M-step."""
+    return to_coordinates(
+        _mixing.update(model._prior, model._mixing, mixing),
+        _dynamics.update(model._prior, model._dynamics, dynamics),
+    )
+
+
+def step(
+    prior: Prior, data: Data, at: Coordinates, total: Total | None = None
+) -> tuple[Array, Coordinates, Slope]:
+    """The objective, the EM update, and the objective's gradient.
+
+    `total` sums over the subjects that share the dynamics, if any do.
+    """
+
+    def build(at: Coordinates) -> FLGSSM:
+        model = from_coordinates(prior, at)
+        spreads = lax.stop_gradient((model._mixing_spread, model._dynamics_spread))
+        return FLGSSM(prior, model._mixing, model._dynamics, *spreads)
+
+    model, pull_back = jax.vjp(build, at)
+    share = 1.0 if total is None else 1 / total(jnp.ones_like(data.steps))
+    value, mixing, dynamics = expect(model, data, share)
 
     # Fisher's identity: the objective has the gradient of its expectation under the present q(h).
     def expected(model: FLGSSM) -> Array:
         sources = jax.vmap(expected_fit)(model._dynamics, dynamics, model._dynamics_spread)
         sensors = expected_fit(model._mixing, mixing, model._mixing_spread)
-        return sensors + jnp.sum(sources) - penalty(model)
+        return sensors + jnp.sum(sources) - penalty(model, share)
 
     (gradient,) = pull_back(jax.grad(expected, allow_int=True)(model))
-    updated = to_coordinates(
-        _mixing.update(prior, model._mixing, mixing),
-        _dynamics.update(prior, model._dynamics, dynamics),
-    )
     boost = jax.tree.map(jnp.zeros_like, gradient)
     if not prior.known_mixing:
         exchange = _exchange(model, dynamics, gradient[0].mean)
+        if total is None:  # A source's own scale is then free, as its state noise can follow.
+            exchange -= jnp.diag(jnp.diag(exchange))
         boost = boost[0]._replace(mean=-model.mixing @ exchange), boost[1]
-    return value, updated, Slope(gradient, boost)
+    value, pooled = jax.tree.map(total or (lambda own: own), (value, dynamics))
+    return value, update(model, mixing, pooled), Slope(gradient, boost)
 
 
 def _exchange(model: FLGSSM, sums: Sums, gradient: Array) -> Float[Array, "sources sources"]:
@@ -149,5 +187,4 @@ def _exchange(model: FLGSSM, sums: Sums, gradient: Array) -> Float[Array, "sourc
     stiffness += jnp.outer(jnp.sum(model.mixing**2, axis=0), model.mixing_precision)
     coupling = sums.samples[:, None] * jnp.sum(live[:, None] & live[None], axis=-1, dtype=gap.dtype)
     pull = -model.mixing.T @ gradient
-    step = (stiffness.T * pull - coupling * pull.T) / (stiffness * stiffness.T - coupling**2)
-    return step - jnp.diag(jnp.diag(step))
+    return (stiffness.T * pull - coupling * pull.T) / (stiffness * stiffness.T - coupling**2)

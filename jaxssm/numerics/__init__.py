@@ -1,11 +1,17 @@
 """Linear algebra, the two fit loops, and the status of a fit.
 
-Only `Fit` and `Status` are public. The other names serve the rest of jaxssm and may change.
+Only the names in `__all__` are public. The other names serve the rest of jaxssm and may change.
 """
 
 from jaxssm.numerics._acceleration import Slope as Slope
+from jaxssm.numerics._acceleration import Total as Total
 from jaxssm.numerics._compile import compiled as compiled
+from jaxssm.numerics._devices import default_mesh as default_mesh
+from jaxssm.numerics._devices import map_subjects
+from jaxssm.numerics._devices import subject_axes as subject_axes
 from jaxssm.numerics._gradient import ascend as ascend
+from jaxssm.numerics._implicit import at_optimum as at_optimum
+from jaxssm.numerics._implicit import detached as detached
 from jaxssm.numerics._iteration import Iteration as Iteration
 from jaxssm.numerics._iteration import iterate as iterate
 from jaxssm.numerics._linalg import cholesky as cholesky
@@ -29,5 +35,6 @@ from jaxssm.numerics._status import Fit, Status
 from jaxssm.numerics._trees import cast as cast
 from jaxssm.numerics._trees import is_concrete as is_concrete
 from jaxssm.numerics._trees import tree_where as tree_where
+from jaxssm.numerics._tuning import tune
 
-__all__ = ["Fit", "Status"]
+__all__ = ["Fit", "Status", "map_subjects", "tune"]

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from typing import Generic, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxssm.numerics._implicit import at_optimum, detached
 from jaxssm.numerics._status import RUNNING, Fit, Params, Status
 from jaxssm.numerics._trees import tree_where
 
@@ -34,9 +36,12 @@ def ascend(
     The fit has converged when its last `patience` iterations raised the best score by no more than
     `tolerance` each. The score is the objective, or `monitor` (a validation score, say) if given.
     A fit that stalls below its starting objective has diverged, and says that the objective fell.
+    Without a monitor, the result is differentiable in whatever the objective closes over.
     """
     if max_iterations < 1:
         raise ValueError(f"max_iterations must be at least 1, got {max_iterations}.")
+    converted = eqx.filter_closure_convert(objective, params)
+    objective, params = detached((converted, params))
     solver = optax.with_extra_args_support(optimizer)
     solver_state = solver.init(params)
 
@@ -51,7 +56,9 @@ def ascend(
     def advance(state: _State[Params]) -> _State[Params]:
         fit = state.fit
         value, grad = evaluate(state)
-        score = (-value if monitor is None else monitor(state.params)).astype(fit.objective.dtype)
+        score = (-value if monitor is None else detached(monitor(state.params))).astype(
+            fit.objective.dtype
+        )
         finite = jnp.isfinite(value) & jnp.isfinite(score)
         best, top = tree_where(
             finite & (score > fit.objective), (state.params, score), (fit.params, fit.objective)
@@ -80,4 +87,14 @@ def ascend(
     fit = Fit(params, worst, jnp.full(max_iterations, worst), jnp.int32(0), jnp.int32(RUNNING))
     start = _State(params, solver_state, fit)
     fit = lax.while_loop(lambda state: state.fit.status == RUNNING, advance, start).fit
-    return Fit(fit.params, fit.objective, lax.cummax(fit.trace), fit.iterations, fit.status)
+    fit = Fit(fit.params, fit.objective, lax.cummax(fit.trace), fit.iterations, fit.status)
+    return at_optimum(fit, eqx.Partial(_level, converted, monitor is not None))
+
+
+def _level(objective: Callable[[Params], Array], early: bool, at: Params) -> tuple[Array, Params]:
+    if early:
+        raise ValueError(
+            "A fit that stops early on a validation score ends at no optimum, so it has no "
+            "derivative. Fit without validation=, and score the held-out data afterwards."
+        )
+    return jax.value_and_grad(objective)(at)

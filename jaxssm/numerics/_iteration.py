@@ -9,7 +9,15 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxssm.numerics._acceleration import Accelerator, Plain, Point, QuasiNewton, Slope, Squarem
+from jaxssm.numerics._acceleration import (
+    Accelerator,
+    Plain,
+    Point,
+    QuasiNewton,
+    Slope,
+    Squarem,
+    Total,
+)
 from jaxssm.numerics._status import RUNNING, Fit, Params, Status
 from jaxssm.numerics._trees import tree_where
 
@@ -61,16 +69,23 @@ class Iteration(eqx.Module, Generic[Params]):
         return self.status == RUNNING
 
     def advance(
-        self, step: Step[Params], steps: int | Int[Array, ""], tolerance: Scalar, terms: Scalar = 0
+        self,
+        step: Step[Params],
+        steps: int | Int[Array, ""],
+        tolerance: Scalar,
+        terms: Scalar = 0,
+        total: Total = lambda part: part,
     ) -> Self:
         """Run up to `steps` more. The fit has converged once a step gains under `tolerance`.
 
         The objective's number of `terms` says how large a fall may be put down to rounding.
+        If each subject runs its own part of one fit, `total` sums over them. `step` then returns
+        the whole objective, and its own share of the gradient.
         """
         until = self.iterations + steps
         return lax.while_loop(
             lambda state: state.running & (state.iterations < until),
-            lambda state: state._next(step, tolerance, terms),
+            lambda state: state._next(step, tolerance, terms, total),
             self,
         )
 
@@ -79,7 +94,7 @@ class Iteration(eqx.Module, Generic[Params]):
         params = ravel_pytree(self.candidate)[1](self.best.position)
         return Fit(params, self.best.value, lax.cummax(self.trace), self.iterations, status)
 
-    def _next(self, step: Step[Params], tolerance: Scalar, terms: Scalar) -> Self:
+    def _next(self, step: Step[Params], tolerance: Scalar, terms: Scalar, total: Total) -> Self:
         position, unravel = ravel_pytree(self.candidate)
         value, updated, *rest = step(self.candidate)
         trial = Point(
@@ -88,9 +103,9 @@ class Iteration(eqx.Module, Generic[Params]):
             ravel_pytree(updated)[0] - position,
             None if self.best.slope is None else Slope(*(ravel_pytree(x)[0] for x in rest[0])),
         )
-        finite = jnp.isfinite(trial.value) & jnp.all(jnp.isfinite(trial.step))
+        finite = jnp.isfinite(trial.value) & (total(jnp.sum(~jnp.isfinite(trial.step))) == 0)
         accepted = finite & (trial.value >= self.best.value)
-        accelerator, candidate, plain = self.accelerator.propose(self.best, trial, accepted)
+        accelerator, candidate, plain = self.accelerator.propose(self.best, trial, accepted, total)
         best = tree_where(accepted, trial, self.best)
 
         trace, iterations = self.trace.at[self.iterations].set(best.value), self.iterations + 1

@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     ITERATION_LIMIT = 1
     OBJECTIVE_FELL = 2
     NON_FINITE = 3
+    FAILED = 4  # of a recording in a cohort that could not be fitted at all
 
     @property
     def message(self) -> str:
@@ -38,6 +39,7 @@ _MESSAGES = {
         "The objective was not finite, so the fit stopped at the best point before it, if any. "
         "Check the data for NaN and extreme values, and the starting point."
     ),
+    Status.FAILED: "The recording could not be fitted. Its result gives the reason.",
 }
 
 

@@ -1,25 +1,17 @@
-"""The main job."""
+"""The main job, as users call it."""
 
+import inspect
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal
 
-import jax
 import numpy as np
 
-from jaxssm import factorial
 from jaxssm.factorial import SourceLike
-from jaxssm.report import scalp_positions
-from jaxssm.workflows.decomposition import _recording
-from jaxssm.workflows.decomposition._background import could_be_white, whiten, whitening_filter
-from jaxssm.workflows.decomposition._memory import check_memory
-from jaxssm.workflows.decomposition._options import check_mixing, check_options
-from jaxssm.workflows.decomposition._pieces import cut_pieces, find_frame, usable_channels
-from jaxssm.workflows.decomposition._proposal import propose
+from jaxssm.workflows.decomposition._job import decomposing
+from jaxssm.workflows.decomposition._options import check_options
 from jaxssm.workflows.decomposition._recording import Given
 from jaxssm.workflows.decomposition._result import Decomposition
-from jaxssm.workflows.decomposition._screening import resample_and_screen
-from jaxssm.workflows.decomposition._search import fit_best
-from jaxssm.workflows.decomposition._sources import retained_sources
+from jaxssm.workflows.decomposition._work import Work, complete
 
 
 def decompose(
@@ -66,88 +58,12 @@ def decompose(
         max_samples: a longer recording is fitted on this many samples, from all over it.
         progress: called with a line of text now and then; `print` will do.
     """
-    options: dict[str, Any] = {
-        "model": model,
-        "noise": noise,
-        "background": background,
-        "seed": seed,
-        "restarts": restarts,
-        "max_iterations": max_iterations,
-        "tolerance": tolerance,
-        "max_samples": max_samples,
-    }
-    check_options(options)
-    tell = progress or (lambda text: None)
-    data, sfreq = _recording.as_data(data, sfreq)
-    if resample is not None and not sfreq / 1000 <= resample <= sfreq:
-        raise ValueError(f"resample must be a rate below the data's {sfreq:g} Hz, got {resample}.")
-    automatic = isinstance(sources, str) and sources == "auto"
-    listed = () if automatic else factorial.as_sources(sources, resample or sfreq)  # type: ignore[arg-type]
-    if noise == "auto":
-        options["noise"] = "full" if all(source.frequencies for source in listed) else "diagonal"
-    names = _recording.choose_channels(data, channels)
-    mixing = None if mixing is None else check_mixing(mixing, len(names), len(listed))
-    span = _recording.span_of(data, sfreq, start, stop)
-    times = _recording.count_epochs(data) * (span.stop - span.start)
-    check_memory(len(names), times, [s.states for s in listed], max_samples, restarts)
+    return complete(decomposing(**locals()))
 
-    recording = _recording.extract(data, sfreq, _recording.rows_of(data, names), span)
-    recording, screening = resample_and_screen(recording, resample or sfreq)
-    types = recording.types
-    if not (usable := usable_channels(recording, screening)).all():
-        recording, screening = recording.only(usable), screening.only(usable)
-    pieces = cut_pieces(recording, screening, max_samples)
-    frame = find_frame(pieces.samples, rotate=options["noise"] == "full")
-    y = (pieces.samples / frame.scale) @ frame.basis
-    colored = automatic if background == "auto" else background == "colored"
-    taps = whitening_filter(y, recording.sfreq) if colored else np.ones(1)
-    filters = [taps]
-    if background == "auto" and colored and could_be_white(y, recording.sfreq):
-        filters.append(np.eye(len(taps))[0])
-    versions, hum = [whiten(y, taps) for taps in filters], []  # type: ignore[var-annotated]
-    y = versions[0]
-    info = getattr(data, "info", None)
-    if automatic:
-        proposed, hum = propose(y, recording.sfreq, info and info["line_freq"])
-        listed = tuple(proposed)
-        check_memory(len(names), times, [s.states for s in listed], max_samples, restarts)
 
-    tell(f"Fitting {len(listed)} sources to {len(recording.names)} channels")
-    known = None if mixing is None else frame.basis.T @ (mixing[usable] / frame.scale[:, None])
-    with jax.enable_x64(True):
-        version, outcome = fit_best(versions, listed, recording.sfreq, known, options, tell)
-        taps, colored = filters[version], colored and version == 0
-        tell("Separating the sources")
-        found = retained_sources(outcome, frame, taps, pieces, recording, screening, hum, known)
-
-    # The bound is a density, so it is given in the user's units.
-    volume = np.linalg.slogdet((frame.basis.T * frame.scale**2) @ frame.basis)[1] / 2
-    places = scalp_positions(recording.names, info)
-    absent = np.zeros((len(names), len(found["sources"])))
-    absent[usable] = found.pop("mixing")
-    settings = options | {
-        "background": "colored" if colored else "white",
-        "sources": "auto" if automatic else "listed",
-        "known_mixing": mixing is not None,
-        "start": span.start / sfreq,
-        "stop": span.stop / sfreq,
-        "resample": resample,
-    }
-    found["sources"] = recording.fold(found["sources"])
-    return Decomposition(
-        **found,
-        mixing=absent,
-        proposed=listed,
-        elbo=np.array(outcome.trace) - y.shape[0] * y.shape[1] * volume,
-        status=outcome.status,
-        ch_names=names,
-        sfreq=recording.sfreq,
-        used=recording.fold(pieces.used),
-        settings=settings,
-        _usable=usable,
-        _positions=places,
-        _input_rate=sfreq,
-        _input_names=_recording.channels_of(data)[0],
-        _named=not isinstance(data, np.ndarray),
-        _types=types,
-    )
+def plan(data: Given, **options: Any) -> Work[Decomposition]:
+    """What `decompose` would do with these options, not yet begun. A wrong option raises now."""
+    arguments = inspect.signature(decompose).bind(data, **options)
+    arguments.apply_defaults()
+    check_options(dict(arguments.arguments))
+    return decomposing(**arguments.arguments)

@@ -6,6 +6,7 @@ from pathlib import Path
 import psutil
 
 from jaxssm.workflows.decomposition._separator import WINDOW
+from jaxssm.workflows.decomposition._work import Claim
 
 _GB = 1e9
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -24,7 +25,7 @@ def memory_limit() -> float:
 
 def check_memory(
     channels: int, times: int, orders: list[int], fitted: int, restarts: int = 1
-) -> None:
+) -> Claim:
     """`orders` are those of the sources, and `fitted` is the most samples that the fit takes."""
     sources, states = len(orders), sum(orders)
     recording = times * (3 * channels + sources)
@@ -46,3 +47,4 @@ def check_memory(
             f"This needs about {needed / _GB:,.1f} GB of memory, and the limit is "
             f"{limit / _GB:,.1f} GB. {remedy}"
         )
+    return Claim(8 * recording, 8 * fit)

@@ -37,7 +37,7 @@ def usable_channels(recording: Recording, screening: Screening) -> np.ndarray:
     if dead := [repr(name) for name, ok in zip(recording.names, usable, strict=True) if not ok]:
         warnings.warn(
             f"Left out as flat, railed or empty, and passed through: {', '.join(dead)}.",
-            stacklevel=3,
+            stacklevel=5,
         )
     return usable
 
@@ -56,7 +56,7 @@ def cut_pieces(recording: Recording, screening: Screening, max_samples: int) -> 
         if len(starts) * steps < len(more) * longer / 2 or steps < min(longer, recording.sfreq):
             warnings.warn(
                 "Short gaps are so many that they were bridged by straight lines for the fit.",
-                stacklevel=3,
+                stacklevel=5,
             )
             starts, steps = more, longer
     needed = max(_FEWEST_SAMPLES, 2 * len(recording.samples))

@@ -5,15 +5,16 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxssm import factorial
 from jaxssm.factorial import FLGSSM, Run, Source
-from jaxssm.numerics import Status
+from jaxssm.numerics import Fit, Status, compiled
+from jaxssm.workflows.decomposition._shapes import pad_pieces, pad_sources, slots_needed
 from jaxssm.workflows.decomposition._spectra import spectra_of
+from jaxssm.workflows.decomposition._work import Stretch, Work
 
 PRUNED_BELOW = 1.0  # nats of evidence
 
@@ -43,31 +44,41 @@ def fit_best(
     known: np.ndarray | None,
     options: dict[str, Any],
     tell: Callable[[str], None],
-) -> tuple[int, Outcome]:
+) -> Work[tuple[int, Outcome]]:
     """Fit the version of the data whose bound is highest after a round, and say which that is."""
+    # Listed sources are the same for a whole cohort already.
+    slots = pad_sources(sources) if options["sources"] == "auto" else np.arange(len(sources))
+    spares = np.flatnonzero(np.diff(slots, prepend=-1) == 0).tolist()
 
-    def start(y: np.ndarray, restart: int) -> FLGSSM:
+    def start(search: _Search, restart: int) -> FLGSSM:
         plain = restart == 0 and all(source.frequencies for source in sources)
-        key = None if plain else jax.random.fold_in(jax.random.key(options["seed"]), restart)
-        inference, noise = options["model"], options["noise"]
-        return factorial.initialize(
-            y, sources, sfreq, inference=inference, noise=noise, mixing=known, key=key
+        model = factorial.initialize(
+            search.y,
+            [sources[n] for n in slots],
+            sfreq,
+            inference=options["model"],
+            noise=options["noise"],
+            mixing=known,
+            length=search.length,
+            key=None if plain else jax.random.fold_in(jax.random.key(options["seed"]), restart),
         )
+        return factorial.drop(model, spares)
 
     searches = [_Search(y, options["max_iterations"], options["tolerance"], tell) for y in versions]
     bounds: list[float] = []
-    for search, y in zip(searches, versions, strict=True):
+    for search in searches:
         tell("Trying a white background too" if bounds else "Compiling")
-        bounds.append(search.open([start(y, n) for n in range(options["restarts"])]))
+        starts = [start(search, n) for n in range(options["restarts"])]
+        bounds.append((yield from search.open(starts, slots)))
     best = int(np.argmax(bounds))
-    outcome = searches[best].finish(moves=options["model"] == "vb")
+    outcome = yield from searches[best].finish(moves=options["model"] == "vb")
     if not outcome.trace:
         raise FloatingPointError(
             "The fit could not start, because the likelihood is not finite. Check the data for "
             "extreme values, and for channels without noise."
         )
     if outcome.status != Status.CONVERGED:
-        warnings.warn(outcome.status.message, stacklevel=3)
+        warnings.warn(outcome.status.message, stacklevel=5)
     return best, outcome
 
 
@@ -79,9 +90,9 @@ class _Search:
         tolerance: float | None,
         tell: Callable[[str], None],
     ) -> None:
-        self._y, self._tell = jnp.asarray(y), tell
-        self._limit, self._tolerance = max_iterations, tolerance
-        self._samples = y.shape[0] * y.shape[1]
+        self.y, self.length = jax.device_put((pad_pieces(y), np.int32(y.shape[1])))
+        self._tell, self._limit, self._tolerance = tell, max_iterations, tolerance
+        self._samples, (self._steps, self._channels) = y.shape[0] * y.shape[1], y.shape[1:]
         self._trace: list[float] = []
         self._wasted = 0.0
         self._failed: set[tuple[int, ...]] = set()
@@ -92,27 +103,22 @@ class _Search:
             return starts[0]
         self._tell(f"Trying {len(starts)} starts")
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *starts)
-        steps = min(_ROUND, self._limit)
-        fits = jax.device_get(
-            eqx.filter_vmap(lambda model: factorial.fit(model, self._y, max_iterations=steps))(
-                stacked
-            )
-        )
+        fits = jax.device_get(_fit_each(stacked, self.y, self.length, min(_ROUND, self._limit)))
         best = np.argmax(np.nan_to_num(fits.objective, nan=-np.inf))
         return jax.tree.map(lambda leaf: leaf[best], fits.params)
 
-    def open(self, starts: list[FLGSSM]) -> float:
+    def open(self, starts: list[FLGSSM], origins: np.ndarray) -> Work[float]:
         """Run the first iterations, and return the bound that they reached."""
-        self._origins = np.arange(len(starts[0].active))
+        self._origins = origins
         self._begin(self._start(self._best_start(starts)))
-        self._continue(_OPENING)
+        yield from self._continue(_OPENING)
         return max(self._trace, default=-np.inf)
 
-    def finish(self, moves: bool) -> Outcome:
+    def finish(self, moves: bool) -> Work[Outcome]:
         while True:
-            self._continue(_ROUND)
+            yield from self._continue(_ROUND)
             settled, spent = not self._run.state.running, len(self._trace) >= self._limit
-            moved = moves and self._trace and not spent and self._move(settled)
+            moved = moves and self._trace and not spent and (yield from self._move(settled))
             if spent or (settled and not moved):
                 fit = jax.device_get(self._run.result())
                 return Outcome(fit.params, self._origins, self._trace, Status(int(fit.status)))
@@ -121,21 +127,24 @@ class _Search:
 
     def _start(self, model: FLGSSM) -> Run:
         # One trace length, so that trials and the fit itself share a compiled program.
-        return Run.start(jax.device_put(model), self._y, self._limit + _ROUND)
+        return Run.start(jax.device_put(model), self.y, self.length, self._limit + _ROUND)
 
-    def _advance(self, run: Run, steps: int) -> Run:
+    def _advance(self, run: Run, steps: int) -> Work[Run]:
         states = np.array(run.prior.orders) @ np.asarray(run.prior.active)
-        worthwhile = _NATS_FOR_WORK * self._samples * (states + self._y.shape[2]) ** 2
-        nats = worthwhile if self._tolerance is None else self._tolerance * self._y.size
-        return run.advance(self._y, np.int32(steps), np.float64(nats))
+        nats = _NATS_FOR_WORK * self._samples * (states + self._channels) ** 2
+        if self._tolerance is not None:
+            nats = self._tolerance * self._samples * self._channels
+        advanced = yield Stretch(run, self.y, self.length, np.int32(steps), np.float64(nats))
+        assert advanced is not None
+        return advanced
 
     def _begin(self, run: Run) -> None:
         self._run, self._recorded = run, int(run.state.iterations)
 
-    def _continue(self, steps: int) -> None:
+    def _continue(self, steps: int) -> Work[None]:
         until = min(len(self._trace) + steps, self._limit)
         while self._run.state.running and len(self._trace) < until:
-            self._run = self._advance(self._run, min(_CHUNK, until - len(self._trace)))
+            self._run = yield from self._advance(self._run, min(_CHUNK, until - len(self._trace)))
             done = int(self._run.state.iterations)
             values = np.asarray(self._run.state.trace)[self._recorded : done] + float(
                 self._run.offset
@@ -150,21 +159,21 @@ class _Search:
                 f"{np.sum(np.asarray(self._run.prior.active))} sources"
             )
 
-    def _move(self, settled: bool) -> bool:
+    def _move(self, settled: bool) -> Work[bool]:
         """Make the first move that raises the bound, if there is one."""
         model = jax.device_get(self._run.result().params)
-        work = self._samples * _states(model) ** 2
+        work = self._samples * _orders(model).sum() ** 2
         for label, moved in self._candidates(model, settled):
             if label in self._failed or (label and self._wasted > _WORK_FOR_FAILED_MOVES):
                 continue
             steps = _TRIAL if label else 3
-            trial = self._advance(self._start(moved), steps)
+            trial = yield from self._advance(self._start(moved), steps)
             # Both get as many more iterations, or any move would win while the fit still climbs.
-            self._continue(steps)
+            yield from self._continue(steps)
             if _objective(trial) >= self._trace[-1]:
                 self._trace.append(_objective(trial))
                 self._begin(trial)
-                self._move(settled=False)
+                yield from self._move(settled=False)
                 return True
             self._wasted += steps * max(work, _WORK_FOR_FAILED_MOVES / 50 / _TRIAL)
             self._failed.add(label)
@@ -172,17 +181,17 @@ class _Search:
         return False
 
     def _candidates(self, model: FLGSSM, settled: bool) -> Iterator[tuple[tuple[int, ...], FLGSSM]]:
-        evidence = spectra_of(model, self._y.shape[1]).evidence(self._samples)
+        evidence = spectra_of(model, self._steps).evidence(self._samples)
         # The strongest source always stays, so that there is a model to run.
         order = [int(n) for n in np.argsort(evidence) if model.active[n]]
         if dead := [n for n in order[:-1] if evidence[n] < PRUNED_BELOW]:
             yield (), factorial.drop(model, dead)
         if not settled:
             return
-        sizes = [len(system[2]) for system in factorial.source_systems(model)]
+        sizes = _orders(model)
         white = np.linalg.solve(np.linalg.cholesky(model.noise_cov), model.mixing)
         white /= np.maximum(np.linalg.norm(white, axis=0), 1e-100)
-        alike, overlap = np.abs(white.T @ white), _overlaps(model, self._y.shape[1])
+        alike, overlap = np.abs(white.T @ white), _overlaps(model, self._steps)
         for rank, spare in enumerate(order[:-1]):
             for kept in sorted(order[rank + 1 :], key=lambda n: -alike[n, spare]):
                 if alike[kept, spare] > _ALIKE and (sizes[kept] > 4 or overlap[kept, spare] > 0.5):
@@ -193,19 +202,27 @@ class _Search:
     def _shrink(self) -> None:
         """Compile a smaller model, if the dropped sources would cost more than that does."""
         model = jax.device_get(self._run.result().params)
-        smaller = factorial.shrink(model)
-        saving = self._samples * (_states(model) ** 2 - _states(smaller) ** 2) * 2 * _ROUND
+        orders = _orders(model)
+        kept = slots_needed(orders, np.asarray(model.active))
+        saving = self._samples * (orders.sum() ** 2 - orders[kept].sum() ** 2) * 2 * _ROUND
         if saving > _WORK_OF_COMPILING:
-            self._origins = self._origins[model.active]
-            self._begin(self._start(smaller))
+            self._origins = self._origins[kept]
+            self._begin(self._start(factorial.shrink(model, kept)))
+
+
+@compiled
+def _fit_each(starts: FLGSSM, y: Array, length: Array, steps: int) -> Fit[FLGSSM]:
+    return jax.vmap(lambda model: factorial.fit(model, y, length=length, max_iterations=steps))(
+        starts
+    )
 
 
 def _objective(run: Run) -> float:
     return float(run.state.best.value) + float(run.offset)
 
 
-def _states(model: FLGSSM) -> int:
-    return sum(len(system[2]) for system in factorial.source_systems(model))
+def _orders(model: FLGSSM) -> np.ndarray:
+    return np.array([len(system[2]) for system in factorial.source_systems(model)])
 
 
 def _overlaps(model: FLGSSM, steps: int) -> np.ndarray:

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
@@ -15,6 +14,7 @@ from jaxssm.numerics import compiled
 from jaxssm.workflows.decomposition._pieces import Frame
 from jaxssm.workflows.decomposition._recording import Recording, bridge
 from jaxssm.workflows.decomposition._screening import Screening, stretches
+from jaxssm.workflows.decomposition._shapes import padded_count, padded_steps
 
 WINDOW = 2**17  # A longer stretch is smoothed in windows that overlap by a quarter.
 _SHORTEST_STRETCH = 8
@@ -82,7 +82,7 @@ class Separator:
                 f"No unbroken stretch has the {_SHORTEST_STRETCH} samples that separation needs. "
                 "Give longer epochs, or clean the recording before cutting it."
             )
-        longest = min(np.max(smoothed[:, 1] - smoothed[:, 0], initial=0), WINDOW)
+        longest = padded_steps(min(np.max(smoothed[:, 1] - smoothed[:, 0], initial=0), WINDOW))
         rows = zip(recording.samples, screening.missing, strict=True)
         level = np.array([_level(row, missing, recording.bad) for row, missing in rows])
         with jax.enable_x64(True):
@@ -106,18 +106,21 @@ class Separator:
     def _smooth(self, y: np.ndarray, present: np.ndarray, padded: int) -> np.ndarray:
         mixing = self.mixing * present[:, None]
         noise_cov = np.where(np.outer(present, present), self.noise_cov, np.eye(len(present)))
-        states = len(self.transition)
+        states = padded_count(len(self.transition))
+        spare = 0, states - len(self.transition)
+        projection = np.pad(self.projection, ((0, 0), spare))
         parameters: dict[str, Any] = {
             "initial_mean": np.zeros(states),
             "initial_cov": np.eye(states),
-            "emission": mixing @ self.projection,
+            "emission": mixing @ projection,
             "emission_cov": noise_cov,
-        }
-        chain = lgssm.LGSSM(**parameters, **{name: getattr(self, name) for name in _DYNAMICS})
+        } | {name: np.pad(getattr(self, name), spare) for name in _DYNAMICS}
+        parameters["transition_cov"] += np.diag(np.arange(states) >= len(self.transition))
+        chain = lgssm.LGSSM(**parameters)
         y = y * present
         slow = _trend(y, self.horizon)
         fast = np.pad(y - slow, ((0, padded - len(y)), (0, 0)))
-        sources = np.array(_means(chain, self.projection, fast, np.int32(len(y))))[: len(y)]
+        sources = np.asarray(_means(chain, fast, np.int32(len(y))))[: len(y)] @ projection.T
         # The fit saw nothing this slow, so the smoother would spread it over every source.
         patterns = mixing[:, self.drifts]
         view = np.linalg.solve(noise_cov, patterns)
@@ -162,7 +165,5 @@ def _chain(model: FLGSSM) -> tuple[lgssm.LGSSM, Array]:
 
 
 @compiled
-def _means(chain: lgssm.LGSSM, projection: ArrayLike, y: ArrayLike, length: ArrayLike) -> Array:
-    return lgssm.expected_statistics(
-        chain, y, method="cyclic", length=length
-    ).means @ jnp.transpose(projection)
+def _means(chain: lgssm.LGSSM, y: ArrayLike, length: ArrayLike) -> Array:
+    return lgssm.expected_statistics(chain, y, method="cyclic", length=length).means

@@ -1,0 +1,61 @@
+"""One function over many subjects, on every device."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxssm.numerics._compile import compiled
+
+T = TypeVar("T")
+
+_LOCAL = "subjects of one device"
+
+
+def default_mesh() -> Mesh:
+    return Mesh(jax.devices(), "subjects")
+
+
+def subject_axes(mesh: Mesh) -> tuple[str, ...]:
+    """The names under which a mapped function can sum over all subjects."""
+    return *mesh.axis_names, _LOCAL
+
+
+def map_subjects(function: Callable[..., T], mesh: Mesh | None = None) -> Callable[..., T]:
+    """Like `jit(vmap(function))`, with the subjects shared out among devices.
+
+    Every array argument leads with the subjects' axis. If the devices do not divide its length,
+    the last subject is repeated, and its spare results are cut off.
+
+    Args:
+        function: of one subject's arguments.
+        mesh: the devices, on all of its axes. By default every device, on every host.
+    """
+    return functools.partial(_mapped, function, default_mesh() if mesh is None else mesh)
+
+
+@compiled
+def _mapped(function: Callable[..., T], mesh: Mesh, *arguments: Any) -> T:
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(arrays)}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        raise ValueError(
+            "Every array must lead with an axis of subjects, of one length; "
+            f"got shapes that begin {sorted(lengths)}. Close over what the subjects share."
+        )
+    ((subjects,),) = lengths
+    if spare := -subjects % mesh.size:
+        arrays = jax.tree.map(lambda x: jnp.concatenate([x, x[-1:].repeat(spare, 0)]), arrays)
+
+    def each(arrays: Any) -> T:
+        return jax.vmap(lambda one: function(*eqx.combine(one, rest)), axis_name=_LOCAL)(arrays)
+
+    split = PartitionSpec(mesh.axis_names)
+    results = jax.shard_map(each, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(
+        arrays
+    )
+    return jax.tree.map(lambda leaf: leaf[:subjects], results) if spare else results

@@ -1,0 +1,58 @@
+"""The files that a command writes for one decomposition."""
+
+import importlib.metadata
+import json
+from pathlib import Path
+from typing import Any
+
+import mne
+import pandas as pd
+
+from jaxssm.factorial import Source
+from jaxssm.io import output_folder, write_table
+from jaxssm.workflows.decomposition._page import make_page
+from jaxssm.workflows.decomposition._result import Decomposition
+
+FILES = ("report.html", "model.safetensors", "sources.csv", "patterns.csv", "summary.json")
+
+
+def write_folder(
+    found: Decomposition,
+    raw: mne.io.BaseRaw,
+    title: str,
+    out: Path,
+    overwrite: bool,
+    truth: pd.DataFrame | None = None,
+    notes: dict[str, Any] | None = None,
+) -> None:
+    """`truth` goes into the report, and `notes` into the summary."""
+    labels = [f"{kind} {n}" for n, kind in enumerate(found.kinds)]
+    sources = pd.DataFrame(found.sources.T, columns=labels, copy=False)
+    sources.insert(0, "time (s)", found.times)
+    patterns = pd.DataFrame(found.mixing, columns=labels)
+    patterns.insert(0, "channel", found.ch_names)
+    summary = {
+        "jaxssm": importlib.metadata.version("jaxssm"),
+        "file": title,
+        "sfreq": found.sfreq,
+        "channels": found.ch_names,
+        "settings": found.settings,
+        "status": str(found.status),
+        "iterations": len(found.elbo),
+        "bound": found.elbo[-1],
+        "sources": found.table().to_dict("records"),
+        "proposed": [_described(source) for source in found.proposed],
+        "pruned": found.pruned,
+    } | (notes or {})
+    with output_folder(out, overwrite) as folder:
+        report, model, sources_file, patterns_file, summary_file = (folder / n for n in FILES)
+        make_page(found, raw, title, truth).write(report)
+        found.save(model)
+        write_table(sources, sources_file)
+        write_table(patterns, patterns_file)
+        summary_file.write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n")
+
+
+def _described(source: Source) -> dict[str, Any]:
+    """JSON has no infinity, so a reach without limit is null."""
+    return {name: None if value == float("inf") else value for name, value in vars(source).items()}

@@ -1,0 +1,49 @@
+"""A decomposition as a generator, which hands out its iterations for others to run.
+
+One recording runs each at once. A cohort gathers those of one shape, and runs them together.
+Whoever drives the generator turns on float64.
+"""
+
+from collections.abc import Generator
+from typing import NamedTuple, TypeVar
+
+import jax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxssm.factorial import Run
+
+T = TypeVar("T")
+
+
+class Stretch(NamedTuple):
+    """Some iterations of one fit."""
+
+    run: Run
+    y: Float[Array, "pieces steps channels"]
+    length: Int[ArrayLike, ""]
+    steps: Int[ArrayLike, ""]
+    tolerance: Float[ArrayLike, ""]
+
+    def advance(self) -> Run:
+        return self.run.advance(*self[1:])
+
+
+class Claim(NamedTuple):
+    """The bytes that a recording needs from now on."""
+
+    held: float  # in the host's memory
+    fit: float  # in the device's, while a stretch runs
+
+
+Work = Generator[Stretch | Claim, Run | None, T]
+
+
+def complete(work: Work[T]) -> T:
+    reply = None
+    with jax.enable_x64(True):
+        while True:
+            try:
+                request = work.send(reply)
+            except StopIteration as end:
+                return end.value
+            reply = request.advance() if isinstance(request, Stretch) else None
