@@ -10,9 +10,19 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxssm._load import load
+    from jaxssm.dcm import DCMStudy
     from jaxssm.factorial import Source
     from jaxssm.numerics import Status
     from jaxssm.workflows.beats import BCGComponents, Beats, detect_beats, separate_bcg
+    from jaxssm.workflows.dcm import (
+        DCMClusters,
+        DCMFit,
+        cluster_dcm,
+        compare_dcm,
+        dcm_from_events,
+        fit_dcm,
+        read_dcm,
+    )
     from jaxssm.workflows.decomposition import Decomposition, decompose
     from jaxssm.workflows.spindles import (
         LatticeClassifier,
@@ -24,15 +34,23 @@ if TYPE_CHECKING:
 __all__ = [
     "BCGComponents",
     "Beats",
+    "DCMClusters",
+    "DCMFit",
+    "DCMStudy",
     "Decomposition",
     "LatticeClassifier",
     "Source",
     "SpindleDetector",
     "Status",
+    "cluster_dcm",
+    "compare_dcm",
+    "dcm_from_events",
     "decompose",
     "detect_beats",
     "detect_spindles",
+    "fit_dcm",
     "load",
+    "read_dcm",
     "separate_bcg",
     "to_annotations",
 ]
@@ -51,6 +69,14 @@ _HOMES = {
     "Beats": "workflows.beats",
     "detect_beats": "workflows.beats",
     "separate_bcg": "workflows.beats",
+    "DCMStudy": "dcm",
+    "DCMClusters": "workflows.dcm",
+    "DCMFit": "workflows.dcm",
+    "cluster_dcm": "workflows.dcm",
+    "compare_dcm": "workflows.dcm",
+    "dcm_from_events": "workflows.dcm",
+    "fit_dcm": "workflows.dcm",
+    "read_dcm": "workflows.dcm",
     "load": "_load",
 }
 

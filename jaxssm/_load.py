@@ -12,6 +12,7 @@ _PACKAGES = (
     "jaxssm.workflows.decomposition",
     "jaxssm.workflows.spindles",
     "jaxssm.workflows.beats",
+    "jaxssm.workflows.dcm",
     "jaxssm.classify",
 )
 

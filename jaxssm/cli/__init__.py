@@ -5,6 +5,7 @@ import typer
 from jaxssm.cli._beats import beats
 from jaxssm.cli._classify import classify
 from jaxssm.cli._clean import clean
+from jaxssm.cli._dcm import dcm
 from jaxssm.cli._decompose import decompose
 from jaxssm.cli._demo import demo
 from jaxssm.cli._shell import run
@@ -17,6 +18,6 @@ def main(arguments: list[str] | None = None) -> int:
     """Run the `jaxssm` command, and return its exit status."""
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
     app.callback(help="State-space models for EEG, MEG and other biosignals.")(lambda: None)
-    for command in (demo, decompose, clean, classify, spindles, beats):
+    for command in (demo, decompose, clean, classify, spindles, beats, dcm):
         app.command()(command)
     return run(app, arguments)

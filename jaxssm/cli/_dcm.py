@@ -1,0 +1,133 @@
+"""jaxssm dcm"""
+
+import dataclasses
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from jaxssm.cli._shell import Overwrite, Seed, progress, say, use_compilation_cache
+
+if TYPE_CHECKING:
+    from jaxssm.dcm import DCMStudy
+
+
+def dcm(
+    files: Annotated[
+        list[Path], typer.Argument(help="SPM's DCM.mat files, or tables of region series.")
+    ],
+    out: Annotated[
+        Path, typer.Option(help="The folder for the results; several fits get a subfolder each.")
+    ],
+    cluster: Annotated[
+        bool, typer.Option("--cluster", help="Fit all subjects together, and cluster them.")
+    ] = False,
+    max_clusters: Annotated[
+        int | None, typer.Option(min=1, help="How many clusters are offered. Default: 10.")
+    ] = None,
+    sweep: Annotated[
+        bool, typer.Option("--sweep", help="Try each number of clusters in turn.")
+    ] = False,
+    integrator: Annotated[
+        Literal["spm", "full"], typer.Option(help="SPM's approximation, or the full equations.")
+    ] = "spm",
+    scheme: Annotated[
+        Literal["spm", "converged"] | None,
+        typer.Option(help="How the noise is estimated. Default: spm with that integrator."),
+    ] = None,
+    delay: Annotated[
+        float | None,
+        typer.Option(help="The slice delay in seconds. Default: the file's, or half of --tr."),
+    ] = None,
+    events: Annotated[
+        list[Path] | None,
+        typer.Option(help="For tables: onset, duration and trial_type. Once, or once a file."),
+    ] = None,
+    confounds: Annotated[
+        list[Path] | None, typer.Option(help="For tables: regressors of no interest, once a file.")
+    ] = None,
+    tr: Annotated[float | None, typer.Option(help="For tables: the seconds between scans.")] = None,
+    connections: Annotated[
+        str | None,
+        typer.Option(help="For tables: such as 'Photic -> V1, V1 -> V5, Motion: V1 -> V5'."),
+    ] = None,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Fit dynamic causal models to fMRI, or cluster subjects. Writes tables and a report."""
+    from jaxssm.io import check_writable
+    from jaxssm.workflows.dcm import _job, cluster_dcm, compare_dcm, fit_dcm
+    from jaxssm.workflows.dcm._compare import same_data
+
+    if cluster and (scheme or len(files) < 2):
+        raise ValueError("--cluster needs two files or more, and takes no --scheme.")
+    if not cluster and (sweep or max_clusters):
+        raise ValueError("--sweep and --max-clusters need --cluster. Add it, or leave them out.")
+    studies = _read(files, events or [], confounds or [], tr, connections)
+    if delay is not None:
+        studies = [dataclasses.replace(study, delays=delay) for study in studies]  # type: ignore[arg-type]
+    use_compilation_cache()
+    if cluster:
+        check_writable(out, _job.CLUSTER_OUTPUTS, overwrite)
+        with progress() as show:
+            found = cluster_dcm(
+                studies,
+                max_clusters or 10,
+                integrator=integrator,
+                selection="sweep" if sweep else "prune",
+                seed=seed,
+                progress=show,
+            )
+        say(f"{_job.write_clusters(found, out, overwrite)}\nOpen {out / 'report.html'}")
+        return
+
+    rivals = len(studies) > 1 and all(same_data(study, studies[0]) for study in studies)
+    folders = [out / study.name if studies[1:] else out for study in studies]
+    check_writable(out, [_job.COMPARISON] if rivals else [], overwrite)
+    for folder in folders:
+        check_writable(folder, _job.FIT_OUTPUTS, overwrite)
+    with progress() as show:
+        fits = [fit_dcm(s, integrator, scheme=scheme, seed=seed, progress=show) for s in studies]
+    comparison = compare_dcm(fits) if rivals else None
+    for fit, folder in zip(fits, folders, strict=True):
+        say(f"{_job.write_fit(fit, comparison, folder, overwrite)}\nOpen {folder / 'report.html'}")
+    if comparison is not None:
+        say(_job.write_comparison(comparison, fits[0].scheme, out, overwrite))
+
+
+def _read(
+    files: list[Path],
+    events: list[Path],
+    confounds: list[Path],
+    tr: float | None,
+    connections: str | None,
+) -> "list[DCMStudy]":
+    from jaxssm.workflows.dcm import dcm_from_events, read_dcm
+    from jaxssm.workflows.dcm._job import names_of
+
+    names, from_spm = names_of(files), [file.suffix.lower() == ".mat" for file in files]
+    if all(from_spm) and not (events or confounds or tr or connections):
+        return list(map(read_dcm, files, names))
+    if any(from_spm):
+        raise ValueError(
+            "A DCM.mat has its own model. Give it without tables, --events, --confounds, --tr and "
+            "--connections."
+        )
+    if not events or tr is None or not connections:
+        raise ValueError("A table of region series needs --events, --tr and --connections.")
+    if len(events) not in (1, len(files)) or len(confounds) not in (0, len(files)):
+        raise ValueError(
+            f"There are {len(files)} files, {len(events)} --events and {len(confounds)} "
+            "--confounds. Give each option once a file, in order; one --events may serve all."
+        )
+    return [
+        dcm_from_events(
+            file,
+            events[n % len(events)],
+            tr,
+            connections,
+            confounds=confounds[n] if confounds else None,
+            name=names[n],
+        )
+        for n, file in enumerate(files)
+    ]

@@ -1,0 +1,249 @@
+"""Variational Laplace for one subject."""
+
+from typing import Literal, NamedTuple, get_args
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxssm.dcm._model import Parameters
+from jaxssm.dcm._prior import Prior
+from jaxssm.dcm._subject import Subject
+from jaxssm.numerics import Fit, Status, cast, compiled, eigh, psd_solve, tree_where, whitener
+from jaxssm.numerics._status import RUNNING
+
+Scheme = Literal["spm", "converged"]
+
+_CONFOUND_PRECISION = 1e-8
+_CAUTIOUS, _BOLDEST = -4.0, 4.0  # the log of a step's reach
+_PATIENCE = 4
+
+
+class _Rules(NamedTuple):
+    noise_steps: int
+    noise_tolerance: float
+    tolerance: float
+    unchecked: int  # the first iterations, which are kept even if the free energy falls
+
+
+_RULES = {"spm": _Rules(8, 1e-2, 1e-1, 2), "converged": _Rules(32, 1e-6, 1e-2, 1)}
+
+
+class Posterior(eqx.Module):
+    """A Gaussian over the parameters.
+
+    Attributes:
+        mean: its mean.
+        cov: its covariance, in the order of `Parameters.flatten`. Fixed entries have zeros.
+        confound_weights: their mean for each region.
+        log_precision: the mean of each region's log noise precision.
+    """
+
+    mean: Parameters
+    cov: Float[Array, "entries entries"]
+    confound_weights: Float[Array, "regions confounds"]
+    log_precision: Float[Array, " regions"]
+
+
+class _Expansion(NamedTuple):
+    """The model, made linear about a point: the free coordinates, then the confounds' weights."""
+
+    point: Float[Array, " size"]
+    prior_precision: Float[Array, " size"]
+    grams: Float[Array, "regions size size"]
+    pulls: Float[Array, "regions size"]
+    squares: Float[Array, " regions"]
+    scans: Float[Array, ""]
+
+
+class _Score(NamedTuple):
+    free_energy: Float[Array, ""]
+    precision: Float[Array, "size size"]
+    cov: Float[Array, "size size"]
+    gradient: Float[Array, " size"]
+    misfit: Float[Array, " regions"]  # half the expected squared error, in noise variances
+
+
+class _Estimate(NamedTuple):
+    point: Float[Array, " size"]
+    log_precision: Float[Array, " regions"]
+    score: _Score
+
+
+class _Ascent(NamedTuple):
+    best: _Estimate
+    candidate: Float[Array, " size"]
+    log_reach: Float[Array, ""]
+    calm: Array  # how many steps in a row have promised little
+    trace: Float[Array, " max_iterations"]
+    iterations: Array
+    status: Array
+
+
+def fit(
+    prior: Prior,
+    subject: Subject,
+    start: Float[Array, " free"] | None = None,
+    *,
+    scheme: Scheme = "converged",
+    max_iterations: int = 128,
+) -> Fit[Posterior]:
+    """Damped Gauss–Newton ascent. The objective is `free_energy`.
+
+    A step that lowers the free energy, or makes the dynamics explode, is undone and shortened.
+
+    Args:
+        prior: the model.
+        subject: the data.
+        start: coordinates in the prior's basis. Default: zeros, which give its mean.
+        scheme: "converged" takes the noise to its optimum at each step. "spm" makes SPM's eight
+            updates, which on noisy data swing about the optimum, and takes SPM's differences.
+        max_iterations: the most steps.
+    """
+    if scheme not in get_args(Scheme):
+        raise ValueError(f"scheme must be 'spm' or 'converged', got {scheme!r}.")
+    if max_iterations < 1:
+        raise ValueError(f"max_iterations must be at least 1, got {max_iterations}.")
+    subject.check()
+    start = np.zeros(prior.variances.shape, subject.y.dtype) if start is None else start
+    return _fit(prior, subject, start, scheme, max_iterations)
+
+
+@compiled
+def free_energy(prior: Prior, subject: Subject, posterior: Posterior) -> Float[Array, ""]:
+    """The Laplace approximation to the log evidence, about the posterior's means.
+
+    F = ln N(residual; 0, Π⁻¹) + ½·Σ (ln|Σ·Σ₀⁻¹| − δᵀ·Σ₀⁻¹·δ), summed over the parameters and the
+    log precisions. δ is the mean less the prior's, and Σ is the best covariance for these means.
+    """
+    prior, posterior = cast((prior, posterior), subject.y.dtype)
+    w = (posterior.mean.flatten() - prior.mean.flatten()) @ prior.basis
+    expansion = _expand(prior, subject, jnp.append(w, posterior.confound_weights))
+    return _score(prior, expansion, posterior.log_precision).free_energy
+
+
+@compiled
+def _fit(
+    prior: Prior, subject: Subject, start: Array, scheme: Scheme, max_iterations: int
+) -> Fit[Posterior]:
+    dtype, rules = subject.y.dtype, _RULES[scheme]
+    prior, confounds = cast((prior, subject.masked(subject.confounds)), dtype)
+    free, regions = len(prior.variances), subject.y.shape[1]
+    dimension = free + regions * jnp.sum(jnp.any(confounds != 0, axis=0), dtype=dtype)
+
+    def advance(state: _Ascent) -> _Ascent:
+        expansion = _expand(prior, subject, state.candidate, as_spm=scheme == "spm")
+        trial = _fit_noise(prior, expansion, state.best.log_precision, scheme)
+        value = trial.score.free_energy
+        better = (value > state.best.score.free_energy) | (state.iterations < rules.unchecked)
+        accepted = better & jnp.isfinite(value)
+        best = tree_where(accepted, trial, state.best)
+        log_reach = jnp.where(
+            accepted,
+            jnp.minimum(state.log_reach + 0.5, _BOLDEST),
+            jnp.minimum(state.log_reach - 2, _CAUTIOUS),
+        )
+        step = _damped_step(best.score, log_reach, dimension)
+        calm = jnp.where(step @ best.score.gradient < rules.tolerance, state.calm + 1, 0)
+        iterations = state.iterations + 1
+        status = jnp.select(
+            [jnp.isinf(best.score.free_energy), calm >= _PATIENCE, iterations >= max_iterations],
+            [int(Status.NON_FINITE), int(Status.CONVERGED), int(Status.ITERATION_LIMIT)],
+            RUNNING,
+        ).astype(jnp.int32)
+        past = jnp.arange(max_iterations) < state.iterations
+        trace = jnp.where(past, state.trace, best.score.free_energy)
+        return _Ascent(best, best.point + step, log_reach, calm, trace, iterations, status)
+
+    weights = psd_solve(confounds.T @ confounds, confounds.T @ subject.masked(subject.y))
+    point = jnp.append(start.astype(dtype), weights.T)
+    worst, zero = jnp.array(-jnp.inf, dtype), jnp.int32(0)
+    unit = jnp.eye(len(point), dtype=dtype)
+    unscored = _Score(worst, unit, 0 * unit, jnp.zeros_like(point), jnp.zeros(regions, dtype))
+    first = _Ascent(
+        best=_Estimate(point, prior.noise_mean, unscored),
+        candidate=point,
+        log_reach=jnp.array(_CAUTIOUS, dtype),
+        calm=zero,
+        trace=jnp.full(max_iterations, worst),
+        iterations=zero,
+        status=jnp.int32(RUNNING),
+    )
+    end = lax.while_loop(lambda state: state.status == RUNNING, advance, first)
+    point, log_precision, score = end.best
+    posterior = Posterior(
+        mean=prior.parameters(point[:free]),
+        cov=prior.basis @ score.cov[:free, :free] @ prior.basis.T,
+        confound_weights=point[free:].reshape(regions, -1),
+        log_precision=log_precision,
+    )
+    return Fit(posterior, score.free_energy, end.trace, end.iterations, end.status)
+
+
+def _expand(prior: Prior, subject: Subject, point: Array, as_spm: bool = False) -> _Expansion:
+    free, (scans, regions) = len(prior.variances), subject.y.shape
+    confounds = subject.masked(subject.confounds).astype(point.dtype)
+    residual, jacobian = subject.linearise(prior, point[:free], as_spm)
+    residual -= confounds @ point[free:].reshape(regions, -1).T
+    each = jnp.einsum("tc,rs->trsc", confounds, jnp.eye(regions, dtype=point.dtype))
+    jacobian = jnp.concatenate([jacobian, each.reshape(scans, regions, -1)], axis=2)
+    vague = jnp.where(jnp.any(confounds != 0, axis=0), _CONFOUND_PRECISION, 1).astype(point.dtype)
+    return _Expansion(
+        point=point,
+        prior_precision=jnp.append(1 / prior.variances, jnp.tile(vague, regions)),
+        grams=jnp.einsum("tri,trj->rij", jacobian, jacobian),
+        pulls=jnp.einsum("tri,tr->ri", jacobian, residual),
+        squares=jnp.sum(residual**2, axis=0),
+        scans=jnp.sum(subject.mask, dtype=point.dtype),
+    )
+
+
+def _score(prior: Prior, expansion: _Expansion, log_precision: Array) -> _Score:
+    point, prior_precision, grams, pulls, squares, scans = expansion
+    noise_precision = jnp.exp(log_precision)
+    precision = jnp.tensordot(noise_precision, grams, 1) + jnp.diag(prior_precision)
+    white, log_det = whitener(precision)
+    cov = white.T @ white
+    accuracy = jnp.sum(scans * (log_precision - jnp.log(2 * jnp.pi)) - noise_precision * squares)
+    complexity = log_det + jnp.sum(prior_precision * point**2 - jnp.log(prior_precision))
+    noise_complexity = jnp.sum(
+        jnp.log1p(prior.noise_variance * scans / 2)
+        + (log_precision - prior.noise_mean) ** 2 / prior.noise_variance
+    )
+    return _Score(
+        free_energy=(accuracy - complexity - noise_complexity) / 2,
+        precision=precision,
+        cov=cov,
+        gradient=noise_precision @ pulls - prior_precision * point,
+        misfit=noise_precision * (squares + jnp.tensordot(grams, cov, 2)) / 2,
+    )
+
+
+def _fit_noise(prior: Prior, expansion: _Expansion, start: Array, scheme: Scheme) -> _Estimate:
+    """Newton's method on the log precisions, where SPM takes the expected curvature."""
+    rules, half = _RULES[scheme], expansion.scans / 2
+
+    def update(state: tuple) -> tuple:
+        count, _, (point, log_precision, _) = state
+        score = _score(prior, expansion, log_precision)
+        slope = half - score.misfit - (log_precision - prior.noise_mean) / prior.noise_variance
+        curvature = (half if scheme == "spm" else score.misfit) + 1 / prior.noise_variance
+        step = jnp.clip(slope / curvature, -1, 1)
+        return count + 1, slope @ step, _Estimate(point, log_precision + step, score)
+
+    def unsettled(state: tuple) -> Array:
+        return (state[0] < rules.noise_steps) & (state[1] >= rules.noise_tolerance)
+
+    square, worst = expansion.grams[0], jnp.array(jnp.inf, start.dtype)
+    blank = _Estimate(expansion.point, start, _Score(worst, square, square, square[0], start))
+    return lax.while_loop(unsettled, update, (0, worst, blank))[2]
+
+
+def _damped_step(score: _Score, log_reach: Array, dimension: Array) -> Array:
+    """Follow the gradient of the quadratic model, for a time relative to its mean curvature."""
+    curvatures, axes = eigh(score.precision)
+    curvatures = jnp.maximum(curvatures, _CONFOUND_PRECISION)
+    time = jnp.exp(log_reach - jnp.sum(jnp.log(curvatures)) / dimension)
+    return axes @ (-jnp.expm1(-time * curvatures) / curvatures * (score.gradient @ axes))

@@ -1,0 +1,80 @@
+"""One subject's data, and many subjects as one batch."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxssm.dcm._design import Design, round_up
+from jaxssm.dcm._integrate import predict, secants
+from jaxssm.dcm._prior import Prior
+from jaxssm.numerics import is_concrete
+
+
+class Subject(eqx.Module):
+    """What is known of one subject.
+
+    Attributes:
+        design: the experiment.
+        y: the BOLD signal in percent.
+        confounds: regressors of no interest, such as a constant. Columns of zeros are ignored.
+        mask: True for the scans that count. The others may hold NaN.
+    """
+
+    design: Design
+    y: Float[Array, "scans regions"]
+    confounds: Float[Array, "scans confounds"]
+    mask: Bool[Array, " scans"]
+
+    def check(self) -> None:
+        """Shapes are always checked, and values unless they are traced."""
+        shapes = self.design.readings.shape, self.confounds.shape[:-1], self.mask.shape
+        if shapes != (self.y.shape, self.y.shape[:-1], self.y.shape[:-1]):
+            raise ValueError(
+                f"y has shape {self.y.shape}, but the design's readings, the confounds' rows and "
+                f"the mask have {shapes}. Give each the same scans."
+            )
+        if is_concrete(self) and not np.isfinite(np.asarray(self.y)[np.asarray(self.mask)]).all():
+            raise ValueError("y holds NaN or infinity. Set mask= to False for those scans.")
+
+    def padded(self) -> "Subject":
+        """With a padded design, so that like subjects compile once."""
+        return Subject(self.design.padded(), self.y, self.confounds, self.mask)
+
+    def masked(self, values: Array) -> Array:
+        """Any array over the scans, with zeros for those that do not count."""
+        return jnp.where(self.mask.reshape(-1, *[1] * (values.ndim - 1)), values, 0)
+
+    def linearise(
+        self, prior: Prior, w: Float[Array, " free"], as_spm: bool = False
+    ) -> tuple[Float[Array, "scans regions"], Float[Array, "scans regions free"]]:
+        """The residual at these coordinates, and the prediction's Jacobian, or SPM's secants."""
+
+        def signal(w: Array) -> Array:
+            return predict(prior.parameters(w), self.design)
+
+        if as_spm:
+            jacobian, prediction = secants(signal, w), signal(w)
+        else:
+            jacobian, prediction = jax.jacfwd(lambda w: (signal(w),) * 2, has_aux=True)(w)
+        return self.masked(self.masked(self.y) - prediction), self.masked(jacobian)
+
+
+def stack(subjects: Sequence[Subject]) -> Subject:
+    """One batch for `jax.vmap`. Subjects may differ in their inputs, scans and confounds."""
+
+    def padded(*arrays: Array) -> np.ndarray:
+        shape = np.max([array.shape for array in arrays], axis=0)
+        return np.stack([np.pad(x, [(0, n) for n in shape - x.shape]) for x in arrays])
+
+    kinds = {(s.y.shape[1], s.design.inputs.shape[1], s.design.integrator) for s in subjects}
+    if len(kinds) != 1:
+        raise ValueError(
+            f"Subjects must share their (regions, inputs, integrator), got {sorted(kinds)}."
+        )
+    batch = jax.tree.map(padded, *subjects)
+    steps = batch.design.kinds  # Round numbers, so that like groups compile once.
+    return eqx.tree_at(lambda s: s.design.kinds, batch, round_up(steps.T, 32).T)

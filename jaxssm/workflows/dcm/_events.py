@@ -1,0 +1,139 @@
+"""A study from region series and a table of events, as BIDS keeps them."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxssm.dcm import DCMStudy
+from jaxssm.io import read_table
+from jaxssm.workflows.dcm._connections import masks_of
+
+Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
+
+_BINS = 16  # in a scan
+_COLUMNS = ("onset", "duration", "trial_type")
+
+
+def dcm_from_events(
+    series: Table | ArrayLike,
+    events: Table,
+    tr: float,
+    connections: str | Sequence[str],
+    *,
+    confounds: Table | ArrayLike | None = None,
+    high_pass: float | None = 128.0,
+    delays: ArrayLike | None = None,
+    centre: bool = False,
+    name: str | None = None,
+) -> DCMStudy:
+    """A study whose inputs are 1 during the events of a trial type, and 0 between them.
+
+    Args:
+        series: a column for each region, named by it. An array's are R1, R2 and so on.
+        events: with `onset` and `duration` in seconds from the first scan, and `trial_type`. An
+            event that lasts no time is an impulse of unit area, as in SPM.
+        tr: the seconds from one scan to the next.
+        connections: such as ["Photic -> V1", "V1 -> V5", "Motion: V1 -> V5"], for a drive, a
+            coupling and its modulation. Trial types that none names are left out.
+        confounds: regressors of no interest, beside a constant and the drift.
+        high_pass: drift with a longer period than this, in seconds, is a confound.
+        delays: the seconds into a scan at which each region is read. Default: tr / 2.
+        centre: whether each input loses its mean.
+        name: the study's. Default: that of the series' file.
+    """
+    name = name or (Path(series).stem if isinstance(series, str | os.PathLike) else "")
+    who = name or "the study"
+    y = _numbers(series, "series", who)
+    if not 0 < tr <= 30:
+        raise ValueError(f"In {who}, tr is {tr}. Give the seconds between scans, not milliseconds.")
+    if high_pass is not None and not high_pass > 4 * tr:
+        raise ValueError(f"high_pass must be a period of over {4 * tr:g} s, got {high_pass}.")
+    regions = [c if isinstance(c, str) else f"R{n + 1}" for n, c in enumerate(y.columns)]
+    table = _events(events, who)
+    masks, inputs = masks_of(connections, regions, sorted(set(table["trial_type"])), who)
+    table = table[table["trial_type"].isin(inputs)]
+    _check_times(table, len(y) * tr, who)
+    u = [_boxcars(table[table["trial_type"] == kind], len(y), tr) for kind in inputs]
+    columns = [_drift(len(y), tr, high_pass)]
+    if confounds is not None:
+        columns.append(_numbers(confounds, "confounds", who).to_numpy())
+        if len(columns[1]) != len(y):
+            raise ValueError(
+                f"In {who}, the confounds have {len(columns[1])} rows for {len(y)} scans. Give one "
+                "for each."
+            )
+    return DCMStudy(
+        y.to_numpy(),
+        np.column_stack(u),
+        tr,
+        **masks,  # type: ignore[arg-type]
+        confounds=np.hstack(columns),
+        delays=delays,  # type: ignore[arg-type]
+        regions=regions,
+        inputs=inputs,
+        name=name,
+        centre=centre,
+    )
+
+
+def _numbers(given: Table | ArrayLike, role: str, who: str) -> pd.DataFrame:
+    table = read_table(given) if isinstance(given, str | os.PathLike) else pd.DataFrame(given)
+    if any(isinstance(column, str) for column in table.columns):  # An unnamed one is an index.
+        table = table.loc[:, [isinstance(column, str) for column in table.columns]]
+    if len(text := table.select_dtypes(exclude=["number", "bool"]).columns):
+        raise ValueError(f"In {who}, column {text[0]!r} of the {role} is not numbers. Remove it.")
+    return table.astype(float)
+
+
+def _events(given: Table, who: str) -> pd.DataFrame:
+    table = read_table(given) if isinstance(given, str | os.PathLike) else pd.DataFrame(given)
+    table = table.rename(columns=lambda name: "_".join(str(name).lower().split()))
+    if any(list(table.columns).count(column) != 1 for column in _COLUMNS):
+        raise ValueError(
+            f"In {who}, the events have the columns {list(table.columns)}. They need one each of "
+            "onset, duration and trial_type."
+        )
+    times = {column: pd.to_numeric(table[column], errors="coerce") for column in _COLUMNS[:2]}
+    kinds = [f"{k:g}" if isinstance(k, float) else str(k).strip() for k in table["trial_type"]]
+    return pd.DataFrame(times).assign(trial_type=kinds).reset_index(drop=True)
+
+
+def _check_times(table: pd.DataFrame, scanned: float, who: str) -> None:
+    onsets, durations = table["onset"], table["duration"]
+    wrong = ~(np.isfinite(onsets + durations) & (durations >= 0))
+    if wrong.any():
+        raise ValueError(
+            f"In {who}, event {wrong.idxmax() + 1} has no onset, or no duration of 0 or more. "
+            "Mend or delete it."
+        )
+    outside = (onsets >= scanned) | (onsets + durations < 0)
+    problem = (
+        f"In {who}, {outside.sum()} of {len(table)} events lie outside the {scanned:g} s scanned"
+    )
+    if outside.mean() > 0.25:
+        raise ValueError(f"{problem}. Give onsets in seconds from the first scan, and check tr.")
+    if outside.any():
+        warnings.warn(f"{problem}, and are left out.", stacklevel=3)
+
+
+def _boxcars(events: pd.DataFrame, scans: int, tr: float) -> np.ndarray:
+    u, width = np.zeros(scans * _BINS), tr / _BINS
+    for onset, duration in zip(events["onset"], events["duration"], strict=True):
+        start, stop = round(onset / width), round((onset + duration) / width)
+        # An event shorter than a bin keeps its area.
+        height = 1 if duration >= width else (duration or 1) / width
+        u[max(start, 0) : max(stop, start + 1, 0)] += height
+    return u
+
+
+def _drift(scans: int, tr: float, period: float | None) -> np.ndarray:
+    """A constant, and the cosines that are slower than the period."""
+    orders = np.arange(1 + (int(2 * scans * tr / period) if period else 0))
+    cosines = np.cos(np.pi * np.outer(np.arange(scans) + 0.5, orders) / scans)
+    return cosines / np.linalg.norm(cosines, axis=0)

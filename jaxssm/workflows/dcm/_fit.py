@@ -1,0 +1,99 @@
+"""One subject's fit."""
+
+import os
+import warnings
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from jaxssm import dcm
+from jaxssm.dcm._design import Integrator
+from jaxssm.dcm._laplace import Scheme
+from jaxssm.numerics import Fit, Status
+from jaxssm.workflows.dcm._checks import as_study, check_status
+from jaxssm.workflows.dcm._result import DCMFit
+
+_QUICK, _STARTS = 32, 12  # A longer ascent hints at several optima, so more starts follow it.
+# Later starts lie this many prior deviations from the mean. SPM's scheme gets a mere nudge: from
+# further off, its swinging noise would end in another phase than in SPM.
+_SCATTER = {"spm": 1e-5, "converged": 1.0}
+_SAME = 0.5  # posterior deviations
+
+
+def fit_dcm(
+    study: dcm.DCMStudy | str | os.PathLike[str],
+    integrator: Integrator = "spm",
+    *,
+    scheme: Scheme | None = None,
+    starts: int | None = None,
+    max_iterations: int = 128,
+    seed: int = 0,
+    progress: Callable[[str], None] | None = None,
+) -> DCMFit:
+    """Estimate one subject's connectivity by variational Laplace, with SPM12's priors.
+
+    Args:
+        study: or the path of a DCM.mat.
+        integrator: "spm" for SPM's bilinear approximation, or "full" for the equations themselves.
+        scheme: "spm" estimates the noise as SPM does, which may leave the free energy hundreds
+            below its optimum. "converged" does not: use it to compare models. Default: "spm" with
+            that integrator, else "converged".
+        starts: how many starting points, of which the first is the prior mean. The best optimum is
+            kept. Default: one, or 12 if that takes over 32 iterations.
+        max_iterations: from each start.
+        seed: of the later starts.
+        progress: is called with a line of text for each start.
+    """
+    study = as_study(study)
+    if starts is not None and starts < 1:
+        raise ValueError(f"starts must be at least 1, got {starts}.")
+    scheme = scheme or ("spm" if integrator == "spm" else "converged")
+    prior, subject = study.prior(), study.subject(integrator).padded()
+    name, rng = study.name or "the study", np.random.default_rng(seed)
+
+    def climb(number: int) -> Fit[dcm.Posterior]:
+        if progress:
+            progress(f"Fitting {name}" + (f" from start {number + 1}" if number else ""))
+        distance = _SCATTER[scheme] if number else 0
+        start = distance * rng.normal(scale=np.sqrt(prior.variances))
+        return jax.device_get(
+            dcm.fit(prior, subject, start, scheme=scheme, max_iterations=max_iterations)
+        )
+
+    with jax.enable_x64(True):
+        first = climb(0)
+        fits = [
+            first,
+            *map(climb, range(1, starts or (_STARTS if first.iterations > _QUICK else 1))),
+        ]
+        best = max(fits, key=lambda fit: float(fit.objective))
+        best = first if _same_optimum(first, best) else best
+        check_status(status := Status(int(best.status)), name)
+        predicted = np.asarray(dcm.predict(best.params.mean, subject.design))
+    if scheme == "spm" and not all(_same_optimum(fit, best) for fit in fits):
+        warnings.warn(
+            f"For {name}, SPM's scheme turns on rounding: nearly equal starts led to different "
+            "optima. The best is kept, and SPM may give another.",
+            stacklevel=2,
+        )
+    return DCMFit(
+        study=study,
+        mean=best.params.mean.flatten(),  # type: ignore[arg-type]
+        cov=np.asarray(best.params.cov),
+        free_energy=float(best.objective),
+        trace=np.asarray(best.trace[: best.iterations]),
+        predicted=predicted / study.scale,
+        noise_sd=np.exp(-best.params.log_precision / 2) / study.scale,
+        integrator=integrator,
+        scheme=scheme,
+        starts=np.array([fit.objective for fit in fits]),
+        status=status,
+    )
+
+
+def _same_optimum(fit: Fit[dcm.Posterior], best: Fit[dcm.Posterior]) -> bool:
+    gaps = np.abs(fit.params.mean.flatten() - best.params.mean.flatten())
+    return bool(
+        np.isfinite(fit.objective) and np.all(gaps <= _SAME * np.sqrt(np.diag(best.params.cov)))
+    )

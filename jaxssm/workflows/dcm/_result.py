@@ -1,0 +1,201 @@
+"""What the two workflows return."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxssm.dcm import DCMStudy, Parameters
+from jaxssm.io import Saveable
+from jaxssm.numerics import Status
+from jaxssm.workflows.dcm._connections import parameter_table
+
+
+class _Matrices:
+    """A, B and C in SPM's axis order, from `mean`."""
+
+    mean: np.ndarray
+
+    def _shape(self) -> tuple[int, ...]:
+        raise NotImplementedError
+
+    @property
+    def parameters(self) -> Parameters:
+        """All posterior means, with the haemodynamics."""
+        return Parameters.unflatten(self.mean, *self._shape())  # type: ignore[arg-type]
+
+    @property
+    def A(self) -> Float[np.ndarray, "*subjects to source"]:
+        """Coupling: in Hz, but on the diagonal the log-scaling of −0.5 Hz."""
+        return np.asarray(self.parameters.A)
+
+    @property
+    def B(self) -> Float[np.ndarray, "*subjects to source inputs"]:
+        """What each input adds to A."""
+        return np.asarray(self.parameters.B)
+
+    @property
+    def C(self) -> Float[np.ndarray, "*subjects to inputs"]:
+        """How each input drives each region."""
+        return np.asarray(self.parameters.C)
+
+
+def _explained(study: DCMStudy, predicted: np.ndarray) -> float:
+    """SPM's measure, which leaves out what the confounds explain of the residual."""
+    residual = study.without_confounds(study.y - study.y.mean(axis=0) - predicted)
+    return float(np.sum(predicted**2) / (np.sum(predicted**2) + np.sum(residual**2)))
+
+
+@dataclass(frozen=True, eq=False)
+class DCMFit(_Matrices, Saveable):
+    """One subject's posterior. `A`, `B` and `C` are its means.
+
+    Attributes:
+        study: what was fitted.
+        mean: of all parameters, in the order of `dcm.Parameters.flatten`.
+        cov: their covariance. Those that are switched off have zeros.
+        free_energy: the approximate log evidence.
+        trace: the free energy at each iteration.
+        predicted: the signal that the model gives, in the unit of `study.y`, without confounds.
+        noise_sd: of each region, in the same unit.
+        integrator: as given to `fit_dcm`.
+        scheme: as given to `fit_dcm`.
+        starts: the free energy reached from each start that was tried.
+        status: why the fit stopped.
+    """
+
+    study: DCMStudy
+    mean: Float[np.ndarray, " entries"]
+    cov: Float[np.ndarray, "entries entries"]
+    free_energy: float
+    trace: Float[np.ndarray, " iterations"]
+    predicted: Float[np.ndarray, "scans regions"]
+    noise_sd: Float[np.ndarray, " regions"]
+    integrator: str
+    scheme: str
+    starts: Float[np.ndarray, " starts"]
+    status: Status
+
+    @property
+    def explained(self) -> float:
+        """The share of the variance that the model explains, as SPM reports it."""
+        return _explained(self.study, self.predicted)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Each estimate, its `sd`, its 90% limits, and the `probability` of its sign."""
+        return parameter_table(self.study, self.mean, np.diag(self.cov))
+
+    def __repr__(self) -> str:
+        return (
+            f"<DCMFit {self.study.name!r}: free energy {self.free_energy:.2f}, "
+            f"{self.explained:.0%} explained; {self.status!s}>"
+        )
+
+    def _shape(self) -> tuple[int, ...]:
+        return self.study.c.shape
+
+    def _state(self) -> dict[str, Any]:
+        return vars(self) | {"study": dict(vars(self.study)), "status": self.status.name}
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        return cls(
+            **state | {"study": DCMStudy(**state["study"]), "status": Status[state["status"]]}
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class DCMClusters(_Matrices, Saveable):
+    """A group's posterior. Clusters are numbered from 0, largest first.
+
+    `A`, `B` and `C` hold each subject's means, with the subjects along the first axis.
+
+    Attributes:
+        studies: what was fitted.
+        responsibilities: the probability of each subject's being in each cluster.
+        mean: of each subject's parameters, in the order of `dcm.Parameters.flatten`.
+        cov: their covariances.
+        centres: each cluster's mean parameters.
+        centre_sd: how uncertain those are.
+        spread: how much the subjects of a cluster deviate from them.
+        free_energy: the approximate log evidence.
+        trace: the free energy at each iteration of the ascent that led here.
+        sweep: the free energy for 1, 2, ... clusters offered; empty after pruning.
+        predicted: each subject's signal, in the unit of its `y`, without confounds.
+        noise_sd: of each subject's regions, in the same units.
+        integrator: as given to `cluster_dcm`.
+        status: why the fit stopped.
+    """
+
+    studies: list[DCMStudy]
+    responsibilities: Float[np.ndarray, "subjects clusters"]
+    mean: Float[np.ndarray, "subjects entries"]
+    cov: Float[np.ndarray, "subjects entries entries"]
+    centres: Float[np.ndarray, "clusters entries"]
+    centre_sd: Float[np.ndarray, "clusters entries"]
+    spread: Float[np.ndarray, "clusters entries"]
+    free_energy: float
+    trace: Float[np.ndarray, " iterations"]
+    sweep: Float[np.ndarray, " offered"]
+    predicted: list[Float[np.ndarray, "scans regions"]]
+    noise_sd: Float[np.ndarray, "subjects regions"]
+    integrator: str
+    status: Status
+
+    @property
+    def labels(self) -> Int[np.ndarray, " subjects"]:
+        """Each subject's likeliest cluster."""
+        return self.responsibilities.argmax(axis=1)
+
+    @property
+    def assignments(self) -> pd.DataFrame:
+        """Each subject's cluster, its probability, and the share of variance explained."""
+        return pd.DataFrame(
+            {
+                "subject": [study.name for study in self.studies],
+                "cluster": self.labels,
+                "probability": self.responsibilities.max(axis=1),
+                "explained": list(map(_explained, self.studies, self.predicted)),
+            }
+        )
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Each subject's estimates, as in `DCMFit.table`."""
+        tables = map(parameter_table, self.studies, self.mean, np.diagonal(self.cov, 0, 1, 2))
+        return _joined(list(tables), "subject", [study.name for study in self.studies])
+
+    @property
+    def cluster_table(self) -> pd.DataFrame:
+        """Each cluster's mean connections likewise, and the `spread` of its subjects."""
+        study, tables = self.studies[0], []
+        for centre, sd, spread in zip(self.centres, self.centre_sd, self.spread, strict=True):
+            table = parameter_table(study, centre, sd**2)
+            table["spread"] = parameter_table(study, centre, spread**2)["sd"]
+            tables.append(table[table["parameter"].isin(["A", "B", "C"])])
+        return _joined(tables, "cluster", list(range(len(tables))))
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(map(str, np.bincount(self.labels)))
+        return (
+            f"<DCMClusters of sizes {sizes}: free energy {self.free_energy:.2f}; {self.status!s}>"
+        )
+
+    def _shape(self) -> tuple[int, ...]:
+        return self.studies[0].c.shape
+
+    def _state(self) -> dict[str, Any]:
+        studies = [dict(vars(study)) for study in self.studies]
+        return vars(self) | {"studies": studies, "status": self.status.name}
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        studies = [DCMStudy(**fields) for fields in state["studies"]]
+        return cls(**state | {"studies": studies, "status": Status[state["status"]]})
+
+
+def _joined(tables: list[pd.DataFrame], column: str, keys: list) -> pd.DataFrame:
+    return pd.concat(tables, keys=keys, names=[column]).reset_index(0).reset_index(drop=True)

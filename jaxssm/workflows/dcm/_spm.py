@@ -1,0 +1,133 @@
+"""SPM's DCM.mat."""
+
+import os
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from jaxssm.dcm import DCMStudy
+from jaxssm.dcm._prior import NOISE
+from jaxssm.io._atomic import check_readable
+
+_OPTIONS = {
+    "two_state": "two-state",
+    "stochastic": "stochastic",
+    "endogenous": "stochastic",
+    "nonlinear": "nonlinear",
+    "induced": "spectral",
+    "hidden": "hidden-region",
+}
+_FIELDS = ("a", "b", "c", "U.u", "U.dt", "Y.y", "Y.dt")
+_DELAY = 1.0  # seconds; SPM's when the file has none
+
+
+def read_dcm(path: str | os.PathLike[str], name: str | None = None) -> DCMStudy:
+    """The study in a DCM.mat that SPM specified or estimated. Its estimates are not read.
+
+    Args:
+        path: the file. Only bilinear, one-state, deterministic models of fMRI are accepted.
+        name: the study's. Default: the file's, without its suffix.
+    """
+    path = check_readable(path)
+    model = _load(path)
+    if variants := _variants(model):
+        raise ValueError(
+            f"{path} is a {' and '.join(variants)} DCM, which jaxssm does not fit. Specify a "
+            "bilinear, one-state, deterministic model of the time series, or fit this one in SPM."
+        )
+    if missing := [field for field in _FIELDS if _get(model, field) is None]:
+        raise ValueError(f"{path} lacks DCM.{missing[0]}. Specify the model in SPM, for fMRI.")
+    y, u = _columns(_get(model, "Y.y")), _columns(_get(model, "U.u"))
+    shapes = {
+        "a": 2 * y.shape[1:],
+        "b": (*2 * y.shape[1:], u.shape[1]),
+        "c": y.shape[1:] + u.shape[1:],
+    }
+    study = DCMStudy(
+        y,
+        u,
+        _get(model, "Y.dt"),
+        **{field: _unsqueeze(_get(model, field), shape) for field, shape in shapes.items()},
+        confounds=_get(model, "Y.X0"),
+        delays=_get(model, "delays", np.minimum(_DELAY, _get(model, "Y.dt"))),
+        regions=_names(_get(model, "Y.name")),
+        inputs=_names(_get(model, "U.name")),
+        name=path.stem if name is None else name,
+        centre=bool(np.any(_get(model, "options.centre", 0))),
+        noise_prior=(_get(model, "options.hE", NOISE[0]), _get(model, "options.hC", NOISE[1])),
+    )
+    width, scanned = float(_get(model, "U.dt")), len(y) * study.tr
+    if not abs(len(u) * width - scanned) <= width:
+        raise ValueError(
+            f"In {path}, the inputs last {len(u) * width:g} s and the scans {scanned:g} s. Make "
+            "them agree; inputs taken from SPM.mat have 32 leading bins to drop."
+        )
+    if _has_own_prior(model, study):
+        warnings.warn(f"{path} has priors of its own. jaxssm uses SPM12's defaults.", stacklevel=2)
+    return study
+
+
+def _load(path: os.PathLike[str]) -> dict[str, Any]:
+    with open(path, "rb") as file:
+        try:
+            content = scipy.io.loadmat(file, simplify_cells=True, variable_names=["DCM", "GCM"])
+        except NotImplementedError as error:
+            raise ValueError(
+                f"{path} is in MATLAB's format 7.3. Save it again: save('DCM.mat', 'DCM', '-v7')."
+            ) from error
+        except Exception as error:  # SciPy's reader fails in many ways on a damaged file.
+            raise ValueError(
+                f"{path} is damaged, or is not a MATLAB file. Give a DCM.mat from SPM."
+            ) from error
+    if not isinstance(content.get("DCM"), dict):
+        raise ValueError(
+            f"{path} holds no single struct called DCM. Give each subject's own DCM.mat, not an "
+            "SPM.mat, a region's file or a GCM array."
+        )
+    return content["DCM"]
+
+
+def _get(model: Any, path: str, default: Any = None) -> Any:
+    """A field by its dotted path, dense. One that is absent or empty gives the default."""
+    for key in path.split("."):
+        model = model.get(key) if isinstance(model, dict) else None
+    if scipy.sparse.issparse(model):
+        model = model.toarray()
+    return default if model is None or getattr(model, "size", 1) == 0 else model
+
+
+def _variants(model: dict[str, Any]) -> list[str]:
+    found = {kind for key, kind in _OPTIONS.items() if np.any(_get(model, f"options.{key}", 0))}
+    if np.any(_get(model, "d", 0)):
+        found.add("nonlinear")
+    if str(_get(model, "options.analysis")).upper() == "CSD" or _get(model, "Y.csd") is not None:
+        found.add("spectral")
+    return sorted(found)
+
+
+def _columns(array: Any) -> np.ndarray:
+    array = np.atleast_1d(array)
+    return array[:, None] if array.ndim == 1 else array
+
+
+def _unsqueeze(mask: Any, shape: tuple[int, ...]) -> Any:
+    """Reading drops every axis of length 1."""
+    return np.reshape(mask, shape) if np.shape(mask) == tuple(n for n in shape if n > 1) else mask
+
+
+def _names(cells: Any) -> list[str]:
+    """SPM lets names repeat, so later ones get a number."""
+    names = [] if cells is None else [str(cell).strip() for cell in np.atleast_1d(cells)]
+    return [f"{name} {n + 1}" if name in names[:n] else name for n, name in enumerate(names)]
+
+
+def _has_own_prior(model: dict[str, Any], study: DCMStudy) -> bool:
+    if any(_get(model, f"options.{key}") is not None for key in ("pE", "pC")):
+        return True
+    prior, cov, mean = study.prior(), _get(model, "M.pC"), _get(model, "M.pE.A")
+    if isinstance(cov, np.ndarray) and not np.isclose(np.trace(cov), prior.variances.sum()):
+        return True
+    return mean is not None and not np.allclose(mean, prior.mean.A)
