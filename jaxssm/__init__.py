@@ -12,8 +12,9 @@ if TYPE_CHECKING:
     from jaxssm._load import load
     from jaxssm.dcm import DCMStudy
     from jaxssm.factorial import Source
-    from jaxssm.numerics import Status
+    from jaxssm.numerics import Status, map_subjects, tune
     from jaxssm.workflows.beats import BCGComponents, Beats, detect_beats, separate_bcg
+    from jaxssm.workflows.cohort import Failure, decompose_many
     from jaxssm.workflows.dcm import (
         DCMClusters,
         DCMFit,
@@ -38,6 +39,7 @@ __all__ = [
     "DCMFit",
     "DCMStudy",
     "Decomposition",
+    "Failure",
     "LatticeClassifier",
     "Source",
     "SpindleDetector",
@@ -46,13 +48,16 @@ __all__ = [
     "compare_dcm",
     "dcm_from_events",
     "decompose",
+    "decompose_many",
     "detect_beats",
     "detect_spindles",
     "fit_dcm",
     "load",
+    "map_subjects",
     "read_dcm",
     "separate_bcg",
     "to_annotations",
+    "tune",
 ]
 __version__ = importlib.metadata.version("jaxssm")
 
@@ -78,6 +83,10 @@ _HOMES = {
     "fit_dcm": "workflows.dcm",
     "read_dcm": "workflows.dcm",
     "load": "_load",
+    "Failure": "workflows.cohort",
+    "decompose_many": "workflows.cohort",
+    "map_subjects": "numerics",
+    "tune": "numerics",
 }
 
 

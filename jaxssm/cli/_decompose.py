@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxssm.cli import _options as options
+from jaxssm.cli._cohort import decompose_cohort
 from jaxssm.cli._shell import Overwrite, Rate, Seed, progress, say, use_compilation_cache
 
 if TYPE_CHECKING:
@@ -17,7 +18,12 @@ Folder = Annotated[Path, typer.Option(help="The folder for the results.")]
 
 
 def decompose(
-    file: options.File,
+    files: Annotated[
+        list[Path],
+        typer.Argument(
+            help="Recordings that MNE reads, OpenBCI text, tables or NumPy files, or their folder."
+        ),
+    ],
     out: Folder,
     sfreq: Rate = None,
     channels: options.Channels = None,
@@ -29,27 +35,53 @@ def decompose(
     model: options.Model = "vb",
     restarts: options.Restarts = 1,
     max_iterations: options.MaxIterations = 1000,
+    memory: Annotated[
+        float | None, typer.Option(help="For a cohort: gigabytes for the recordings under way.")
+    ] = None,
+    slurm: Annotated[
+        bool, typer.Option("--slurm", help="Share a cohort among the tasks that srun started.")
+    ] = False,
     seed: Seed = 0,
     overwrite: Overwrite = False,
 ) -> None:
-    """Split unfiltered EEG or MEG into drift, rhythms and mains hum, and write a report."""
+    """Split unfiltered EEG or MEG into drift, rhythms and mains hum, and write a report.
+
+    Several recordings get a folder each. Run the same command again to resume.
+    """
     from jaxssm import io
     from jaxssm.workflows.decomposition import FILES, write_folder
 
+    listed = options.read_sources(sources, dynamics)
+    plain: dict[str, Any] = {
+        "start": start,
+        "stop": stop,
+        "resample": resample,
+        "model": model,
+        "restarts": restarts,
+        "max_iterations": max_iterations,
+        "seed": seed,
+    }
+
+    def settings(raw: "mne.io.BaseRaw") -> dict[str, Any]:
+        return plain | {
+            "sources": listed,
+            "channels": options.read_channels(channels, raw.ch_names),
+        }
+
+    file = files[0]
+    if len(files) > 1 or (file.is_dir() and not io.is_recording(file)):
+        flags = plain | {
+            "sfreq": sfreq,
+            "channels": channels,
+            "sources": sources,
+            "dynamics": dynamics,
+        }
+        return decompose_cohort(files, out, flags, settings, memory, slurm, overwrite)
+    if slurm or memory is not None:
+        raise ValueError("--slurm and --memory are for a cohort. Give several files, or a folder.")
     io.check_writable(out, FILES, overwrite)
     raw = io.read_recording(file, sfreq)
-    found = fit(
-        raw,
-        sources=options.read_sources(sources, dynamics),
-        channels=options.read_channels(channels, raw.ch_names),
-        start=start,
-        stop=stop,
-        resample=resample,
-        model=model,
-        restarts=restarts,
-        max_iterations=max_iterations,
-        seed=seed,
-    )
+    found = fit(raw, **settings(raw))
     with progress() as tell:
         tell("Writing the report")
         write_folder(found, raw, file.name, out, overwrite)

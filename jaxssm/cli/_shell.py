@@ -24,22 +24,22 @@ _USER_ERROR = 2
 def run(app: typer.Typer, arguments: list[str] | None) -> int:
     """Run a command. A user's mistake gives one line and exit status 2."""
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
+        warnings.showwarning = lambda message, *_, **__: complain("warning", message)
         try:
             return app(arguments, prog_name="jaxssm", standalone_mode=False) or 0
         except typer.Abort:
             return 130
         except (ValueError, OSError, MemoryError, FloatingPointError) as error:
-            _complain("error", error)
+            complain("error", error)
         except Exception as error:
             if not hasattr(error, "format_message"):  # Typer's usage errors have no public class.
                 raise
             if message := error.format_message():
-                _complain("error", f"{message.rstrip('.')}. See --help.")
+                complain("error", f"{message.rstrip('.')}. See --help.")
     return _USER_ERROR
 
 
-def _complain(kind: str, message: object) -> None:
+def complain(kind: str, message: object) -> None:
     print(f"{kind}: {_printable(' '.join(str(message).split()))}", file=sys.stderr)
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxssm.ica._checks import check_signal
 from jaxssm.ica._density import constants, lagged, moments
@@ -39,12 +39,14 @@ def maximise(
     return Fit(model, found.objective, found.trace, found.iterations, found.status)
 
 
-def _start(epochs: Float[Array, "epochs channels steps"], order: int) -> ICA:
-    """Whiten, then rotate by fourth moments (FOBI), or by the lagged covariances (AMUSE)."""
+def _start(epochs: Float[Array, "epochs channels steps"], order: int, key: Array | None) -> ICA:
+    """Whiten, then rotate by fourth moments (FOBI), lagged covariances (AMUSE), or at random."""
     count = epochs.shape[0] * epochs.shape[2]
     whitening, _ = whitener(jnp.einsum("eit,ejt->ij", epochs, epochs) / count)
     white = whitening @ epochs
-    if order:
+    if key is not None:
+        contrast = symmetrize(jax.random.normal(key, whitening.shape, whitening.dtype))
+    elif order:
         present, *past = lagged(white, order)
         delayed = [symmetrize(jnp.einsum("eit,ejt->ij", present, h) / count) for h in past]
         contrast = delayed[0] + sum(cov @ cov for cov in delayed[1:]) / 4
@@ -64,6 +66,7 @@ def fit(
     y: Float[Array, "*epochs steps channels"],
     order: int = 0,
     *,
+    key: PRNGKeyArray | None = None,
     max_iterations: int = 300,
     tolerance: float | Float[Array, ""] = 1e-6,
 ) -> Fit[ICA]:
@@ -74,12 +77,13 @@ def fit(
     Args:
         y: zero-mean data of full rank.
         order: the sources' autoregressive order; 0 for gICA.
+        key: starts from a random rotation, for restarts under `vmap`.
         max_iterations: the limit on iterations.
         tolerance: the gain per step and source under which the fit has converged.
     """
     check_signal(y, "steps, channels" if y.ndim < 3 else "epochs, steps, channels", order)
     epochs = y.reshape(-1, *y.shape[-2:]).mT.astype(jnp.result_type(y, float))
-    origin = replicate(_start(epochs, order), 1, 1)
+    origin = replicate(_start(epochs, order, key), 1, 1)
     displace = displacer(origin, epochs, shared=False)
     if order == 0:  # Without a past to keep, the epochs join into one tall product.
         epochs = epochs.swapaxes(0, 1).reshape(1, y.shape[-1], -1)

@@ -8,6 +8,7 @@ from jaxssm.io._atomic import output_file as output_file
 from jaxssm.io._atomic import output_folder as output_folder
 from jaxssm.io._rates import agreed_rate as agreed_rate
 from jaxssm.io._recordings import check_format as check_format
+from jaxssm.io._recordings import is_recording as is_recording
 from jaxssm.io._recordings import read_recording
 from jaxssm.io._recordings import write_recording as write_recording
 from jaxssm.io._saved import Saveable as Saveable

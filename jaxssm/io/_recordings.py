@@ -14,11 +14,24 @@ from jaxssm.io._signals import lost_columns, to_raw, to_table
 from jaxssm.io._tables import ARRAY_SUFFIXES, TEXT_SUFFIXES, read_table, write_table
 
 _WRITABLE = (".fif", ".fif.gz", ".edf", ".csv", ".tsv")
+_RECORDINGS = (
+    *(".edf", ".bdf", ".gdf", ".fif", ".fif.gz", ".set", ".vhdr", ".cnt", ".cdt", ".nxe"),
+    *(".con", ".sqd", ".lay", ".eeg", ".ds", ".mff"),
+)
 _HEADERS = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
 
 # MNE reads what there is of a short file, with one of these warnings.
 _CUT_SHORT = re.compile("Number of records from the header|Invalid tag with only|FIF tag directory")
 _EDF_RECORD_COUNT = slice(236, 244)
+
+
+def is_recording(path: Path) -> bool:
+    """By its name. The data file beside a header is not one, or it would be read twice."""
+    name, header = path.name.lower(), _HEADERS.get(path.suffix.lower())
+    if path.is_dir():
+        return name.endswith((".ds", ".mff"))
+    known = name.endswith(_RECORDINGS + TEXT_SUFFIXES + ARRAY_SUFFIXES)
+    return known and not (header and path.with_suffix(header).exists())
 
 
 def read_recording(path: PathLike, sfreq: float | None = None) -> mne.io.BaseRaw:

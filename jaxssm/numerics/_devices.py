@@ -51,8 +51,15 @@ def _mapped(function: Callable[..., T], mesh: Mesh, *arguments: Any) -> T:
     if spare := -subjects % mesh.size:
         arrays = jax.tree.map(lambda x: jnp.concatenate([x, x[-1:].repeat(spare, 0)]), arrays)
 
+    def one(arrays: Any) -> T:
+        return function(*eqx.combine(arrays, rest))
+
     def each(arrays: Any) -> T:
-        return jax.vmap(lambda one: function(*eqx.combine(one, rest)), axis_name=_LOCAL)(arrays)
+        if subjects > mesh.size:
+            return jax.vmap(one, axis_name=_LOCAL)(arrays)
+        # A subject alone on its device stays unbatched, and so rounds as it would anywhere.
+        alone = jax.tree.map(lambda leaf: leaf[0], arrays)
+        return jax.vmap(lambda: one(alone), axis_name=_LOCAL, axis_size=1)()
 
     split = PartitionSpec(mesh.axis_names)
     results = jax.shard_map(each, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(

@@ -1,6 +1,7 @@
 """Figures and pages. Nothing here is public: results have plotting methods of their own."""
 
 from jaxssm.report import _decomposition
+from jaxssm.report._cohort import cohort_page as cohort_page
 from jaxssm.report._figures import COLORS as COLORS
 from jaxssm.report._figures import new_figure as new_figure
 from jaxssm.report._figures import styled as styled

@@ -1,12 +1,14 @@
 """One self-contained HTML page. All text is escaped."""
 
 import base64
+import dataclasses
 import importlib.metadata
 import io
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import jinja2
 import pandas as pd
@@ -15,6 +17,18 @@ from matplotlib.figure import Figure
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("jaxssm.report", "."), autoescape=True, trim_blocks=True
 )
+
+
+@dataclasses.dataclass(frozen=True)
+class Link:
+    """A table's cell that opens a file, by its path from the page."""
+
+    text: str
+    path: str
+
+    @property
+    def href(self) -> str:
+        return "./" + quote(self.path, errors="surrogateescape")
 
 
 class Page:
@@ -61,7 +75,9 @@ class Page:
         path.write_text(html, encoding="utf-8", errors="replace")
 
 
-def _cell(value: object) -> str:
+def _cell(value: object) -> str | Link:
+    if isinstance(value, Link):
+        return value
     if not isinstance(value, float):
         return str(value)
     return "" if pd.isna(value) else f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"

@@ -87,6 +87,22 @@ def test_the_bound_is_differentiable():
     np.testing.assert_allclose(slope(1.0)[1], difference, rtol=1e-6)
 
 
+def test_padding_changes_nothing():
+    padded = np.pad(Y, ((0, 1), (0, 12), (0, 0)))
+    padded[:, 500:] = 7
+    start = factorial.initialize(Y, MIXED, SFREQ)
+    found = factorial.fit(start, padded, length=500)
+    np.testing.assert_allclose(found.trace[:8], fitted(Y).trace[:8], rtol=1e-9)
+    own = factorial.initialize(padded, MIXED, SFREQ, length=500)
+    np.testing.assert_allclose(own.noise_cov, start.noise_cov, rtol=0.1, atol=0.02)
+
+
+def test_a_dropped_oscillator_leaves_the_fit_accelerated():
+    dropped = factorial.drop(factorial.initialize(Y, MIXED, SFREQ), [3])
+    plain = factorial.fit(dropped, Y, max_iterations=300, tolerance=0, accelerate=False)
+    assert factorial.fit(dropped, Y).trace[60] > plain.trace[150]
+
+
 def test_a_dropped_source_can_be_left_out():
     dropped = factorial.drop(fitted(Y).params, [3])
     settled = factorial.fit(dropped, Y)
@@ -104,6 +120,10 @@ def test_a_dropped_source_can_be_left_out():
         (lambda: factorial.initialize(Y * np.nan, [[1]], SFREQ), "y holds NaN"),
         (lambda: factorial.initialize(Y, [[1]], SFREQ, noise="white"), "noise must be one of"),
         (lambda: factorial.initialize(Y, [[1]], SFREQ, mixing=PATTERNS), "mixing must have shape"),
+        (lambda: factorial.initialize(Y, [[1]], SFREQ, length=501), "from 2 to y's 500 steps"),
+        (lambda: fitted(Y).params.with_prior(frequencies=[1, 2]), "the sources list .4."),
+        (lambda: fitted(Y).params.with_prior(bandwidths=-1), "zero or more"),
+        (lambda: factorial.fit_shared(fitted(Y).params, Y), "one start for each subject"),
         (lambda: Source(), "needs frequencies, or an order"),
         (lambda: Source(10, order=2), "not both"),
         (lambda: Source(order=2, dynamics="fixed"), "needs frequencies, not an order"),

@@ -60,6 +60,28 @@ def test_gtica_unmixes_gaussian_autoregressions_which_gica_cannot(static):
     assert crosstalk(static.params.unmixing[1])[0] > 0.3
 
 
+def test_gtica_restarts_under_vmap_reach_one_optimum():
+    keys = jax.random.split(jax.random.key(0), 3)
+    found = jax.vmap(lambda key: ica.fit(GAUSSIAN, 2, key=key, **OPTIONS))(keys)
+    assert np.ptp(found.trace[:, 0]) > 0.01 and np.all(found.status == Status.CONVERGED)
+    assert np.ptp(found.objective) < 1e-3
+
+
+def test_a_validation_loss_is_differentiable_in_the_shrinkage(static):
+    pooled, labels = jax.tree.map(lambda leaf: leaf[0], static.params), np.arange(EPOCHS) % 2
+    y = WHITE * (1 + 0.02 * labels)[:, None, None]
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(shrinkage):
+        options = {"shrinkage": shrinkage, "max_iterations": 500, "tolerance": 0}
+        fitted = ica.fit_classes(pooled, y[:20], labels[:20], 2, **options).params
+        scores = ica.regime_log_likelihoods(fitted, y[20:])
+        return -jax.nn.log_softmax(scores[..., 0])[np.arange(20), labels[20:]].mean()
+
+    assert_allclose(loss(0.5)[1], (loss(0.51)[0] - loss(0.49)[0]) / 0.02, rtol=0.01)
+
+
 def test_labels_must_match_the_epochs():
     pooled = ica.ICA(np.eye(3), np.ones(3), np.ones(3), np.zeros((3, 0)))
     with pytest.raises(ValueError, match=r"labels must have shape \(epochs,\)"):

@@ -80,6 +80,23 @@ def test_fits_under_vmap_with_a_decay_and_a_status_each():
     assert found.objective[0] > -0.1
 
 
+def test_a_validation_loss_is_differentiable_in_the_weight_decay():
+    rng = np.random.default_rng(2)
+    x = rng.normal(size=(60, STEPS, 5))
+    labels = (x[:, :, :CLASSES].mean(axis=1) + 0.3 * rng.normal(size=(60, CLASSES))).argmax(axis=1)
+
+    def loss(decay, **options):
+        options |= {"weight_decay": decay, "max_iterations": 5000, "patience": 300, "tolerance": 0}
+        fitted = iohmm.fit(randomised(1), x[:30], labels[:30], **options).params
+        scores = jax.vmap(lambda sequence: iohmm.class_scores(fitted, sequence))(x[30:])
+        return -scores[np.arange(30), labels[30:]].mean()
+
+    slope = jax.jit(jax.value_and_grad(loss))
+    assert_allclose(slope(3.0)[1], (slope(3.05)[0] - slope(2.95)[0]) / 0.1, rtol=0.01)
+    with pytest.raises(ValueError, match="stops early"):
+        jax.eval_shape(jax.grad(lambda d: loss(d, validation=np.arange(30) < 5)), 1.0)
+
+
 def test_bad_input_is_named():
     with pytest.raises(ValueError, match="objective must be one of"):
         iohmm.class_scores(randomised(STATES), X, "opposite")

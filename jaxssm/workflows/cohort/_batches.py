@@ -1,0 +1,53 @@
+"""Running the stretches of several fits at once, on this host's devices."""
+
+import math
+import numbers
+from collections.abc import Hashable, Sequence
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxssm.factorial import Run
+from jaxssm.numerics import map_subjects
+from jaxssm.workflows.decomposition import Stretch, memory_limit
+
+_MOST_ON_AN_ACCELERATOR = 64
+
+
+class Batches:
+    """Half of the memory budget is for the fits that run, and half for the recordings that wait."""
+
+    def __init__(self, recordings: int, memory: float | None, batch_size: int | None) -> None:
+        if memory is not None and not (isinstance(memory, numbers.Real) and memory > 0):
+            raise ValueError(f"memory must be a positive number of gigabytes, got {memory!r}.")
+        if batch_size is None:
+            # A CPU gains nothing from a batch, and alone a fit is exactly that of `decompose`.
+            batch_size = 1 if jax.default_backend() == "cpu" else _MOST_ON_AN_ACCELERATOR
+        if not isinstance(batch_size, numbers.Integral) or batch_size < 1:
+            raise ValueError(f"batch_size must be a whole number from 1 up, got {batch_size!r}.")
+        self.budget = memory_limit() if memory is None else 1e9 * memory
+        self._devices = jax.local_devices()[: max(recordings, 1)]
+        self.most = len(self._devices) * min(batch_size, math.ceil(recordings / len(self._devices)))
+        on_device = (self._devices[0].memory_stats() or {}).get("bytes_limit", math.inf)
+        self._room = min(self.budget, on_device * len(self._devices)) / 2
+        self._sizes: dict[Hashable, int] = {}
+
+    def size(self, shape: Hashable, bytes_each: float) -> int:
+        """How many stretches of this shape run together. It never changes, so it compiles once."""
+        size = int(np.clip(self._room // bytes_each, 1, self.most))
+        return self._sizes.setdefault(shape, size - size % min(size, len(self._devices)))
+
+    def advance(self, stretches: Sequence[Stretch], size: int) -> list[Run]:
+        if size == 1:
+            return [stretches[0].advance()]
+        idle = [stretches[0]._replace(steps=np.int32(0))] * (size - len(stretches))
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *stretches, *idle)
+        mesh = Mesh(np.array(self._devices[:size]), "subjects")
+        runs = jax.device_get(map_subjects(Stretch.advance, mesh)(stacked))
+        return [jax.tree.map(lambda x, n=n: x[n].copy(), runs) for n in range(len(stretches))]
+
+
+def shape_of(stretch: Stretch) -> Hashable:
+    leaves, structure = jax.tree.flatten(stretch)
+    return structure, *map(np.shape, leaves)

@@ -1,0 +1,115 @@
+"""A cohort on disk: a folder for each recording, which appears whole or not at all."""
+
+import json
+import shutil
+import warnings
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import jax
+import mne
+import pandas as pd
+
+from jaxssm.io import check_writable, output_file, read_recording
+from jaxssm.workflows.cohort._batches import Batches
+from jaxssm.workflows.cohort._listing import find_recordings, fingerprint, folder_names
+from jaxssm.workflows.cohort._summary import SUMMARIES, write_summary
+from jaxssm.workflows.cohort._turns import Failure, take_turns
+from jaxssm.workflows.decomposition import FILES, Work, plan, write_folder
+
+_MARK = "cohort.json"  # It says that the summaries beside it are ours, and may be written again.
+
+
+def decompose_files(
+    paths: Iterable[Path],
+    out: Path,
+    flags: dict[str, Any],
+    options: Callable[[mne.io.BaseRaw], dict[str, Any]],
+    *,
+    memory: float | None,
+    overwrite: bool,
+    tell: Callable[[str], None],
+) -> pd.DataFrame | None:
+    """Do this process's share of what is not yet done. The first process returns the summary.
+
+    `flags` are the settings as the user gave them, and `options` makes those of `decompose`.
+    """
+    files = find_recordings(paths, out)
+    names = folder_names(files, (*SUMMARIES, _MARK))
+    check_writable(out, SUMMARIES, overwrite or (out / _MARK).exists())
+    process, processes = jax.process_index(), jax.process_count()
+    mine = list(zip(files, names, strict=True))[process::processes]
+    todo = [(file, name) for file, name in mine if overwrite or not _done(file, out / name, flags)]
+    batches = Batches(len(todo), memory, None)
+    _write_json(out / _MARK, flags)
+    if len(todo) < len(mine):
+        tell(f"{len(mine) - len(todo)} of {len(mine)} recordings are done already")
+
+    def work(file: Path, name: str) -> Work[None]:
+        raw, mark = read_recording(file, flags["sfreq"]), fingerprint(file)
+        found = yield from plan(raw, progress=lambda text: tell(f"{name}: {text}"), **options(raw))
+        scratch = out / f".partial-{name}"
+        shutil.rmtree(scratch, ignore_errors=True)
+        try:
+            write_folder(
+                found, raw, file.name, scratch, False, notes={"flags": flags, "input": mark}
+            )
+            _move(scratch, out / name)
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+
+    failures = {}
+    for count, job in enumerate(take_turns((work(*entry) for entry in todo), batches), 1):
+        name = todo[job.index][1]
+        for message in job.warnings:
+            warnings.warn(f"{name}: {message}", stacklevel=2)
+        if isinstance(job.result, Failure):
+            failures[name] = job.result.reason
+        tell(f"{name} {'failed' if name in failures else 'is done'} ({count} of {len(todo)})")
+
+    if processes > 1:
+        _write_json(out / f".failures-{process}.json", failures)
+        jax.distributed.shutdown()  # Unlike a collective, it waits as long as it was told to.
+        if process:
+            return None
+        for share in (out / f".failures-{n}.json" for n in range(processes)):
+            failures |= json.loads(share.read_text())
+            share.unlink()
+    return write_summary(out, dict(zip(names, files, strict=True)), failures)
+
+
+def _done(file: Path, folder: Path, flags: dict[str, Any]) -> bool:
+    """Whether `folder` holds this very result. It is an error if it holds anything else."""
+    if not all((folder / name).exists() for name in FILES):
+        check_writable(folder, FILES, overwrite=False)
+        return False
+    try:
+        summary = json.loads((folder / "summary.json").read_text())
+    except ValueError:
+        summary = {}
+    changed = [name for name, value in flags.items() if summary.get("flags", {}).get(name) != value]
+    if changed or summary.get("input") != fingerprint(file):
+        cause = (
+            f"another --{changed[0].replace('_', '-')}" if changed else f"other data than {file}"
+        )
+        raise FileExistsError(
+            f"{folder} holds a result from {cause}. Choose another --out, or redo all with "
+            "--overwrite."
+        )
+    return True
+
+
+def _move(scratch: Path, folder: Path) -> None:
+    if not folder.exists():
+        scratch.rename(folder)
+        return
+    # The folder may hold the user's own files too. The summary, which marks it done, comes last.
+    (folder / "summary.json").unlink(missing_ok=True)
+    for name in sorted(FILES, key=lambda name: name == "summary.json"):
+        (scratch / name).replace(folder / name)
+
+
+def _write_json(path: Path, content: dict[str, Any]) -> None:
+    with output_file(path, overwrite=True) as scratch:
+        scratch.write_text(json.dumps(content, indent=2) + "\n")

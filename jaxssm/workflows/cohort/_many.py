@@ -1,0 +1,76 @@
+"""`decompose_many`."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, Literal
+
+import mne
+import numpy as np
+
+from jaxssm.factorial import SourceLike
+from jaxssm.workflows.cohort._batches import Batches
+from jaxssm.workflows.cohort._turns import Failure, take_turns
+from jaxssm.workflows.decomposition import Decomposition, Given, plan
+
+
+def decompose_many(
+    recordings: Iterable[Given],
+    sfreq: float | Sequence[float | None] | None = None,
+    sources: Literal["auto"] | Iterable[SourceLike] = "auto",
+    seed: int = 0,
+    *,
+    memory: float | None = None,
+    batch_size: int | None = None,
+    progress: Callable[[str], None] | None = None,
+    **options: Any,
+) -> list[Decomposition | Failure]:
+    """`decompose` each recording, on all of this host's devices. They may differ in any way.
+
+    A recording that cannot be decomposed gives a warning and a `Failure`, and spoils no other.
+
+    Args:
+        recordings: paths, Raw, Epochs or arrays. A file is read only when its turn comes.
+        sfreq: one rate, or one for each recording.
+        sources: as for `decompose`.
+        seed: likewise. Each recording gets the same one.
+        memory: the gigabytes for the recordings under way; by default, all that the process may
+            have. JAX itself and the finished results come on top.
+        batch_size: how many fits a device runs at once, under `vmap`, if memory allows. By default
+            1 on a CPU, and 64 on other devices.
+        progress: called with a line of text now and then.
+        options: the other options of `decompose`.
+    """
+    single = str | os.PathLike | mne.io.BaseRaw | mne.BaseEpochs
+    if isinstance(recordings, single) or getattr(recordings, "ndim", 3) < 3:
+        raise ValueError(
+            "recordings must be a list. For one recording call decompose, and for a folder pass "
+            'sorted(Path(folder).glob("*.edf")).'
+        )
+    listed = list(recordings)
+    rates: list[Any] = list(sfreq) if np.ndim(sfreq) else [sfreq] * len(listed)  # type: ignore[arg-type]
+    if len(rates) != len(listed):
+        raise ValueError(
+            f"sfreq has {len(rates)} rates for {len(listed)} recordings. Give one each."
+        )
+    options |= {
+        "sources": list(sources) if isinstance(sources, Iterator) else sources,
+        "seed": seed,
+    }
+    names = [
+        os.fspath(data) if isinstance(data, str | os.PathLike) else f"Recording {n}"
+        for n, data in enumerate(listed)
+    ]
+    tell = progress or (lambda text: None)
+    works = [
+        plan(data, sfreq=rate, progress=lambda text, n=name: tell(f"{n}: {text}"), **options)
+        for data, rate, name in zip(listed, rates, names, strict=True)
+    ]
+    results = {}
+    for job in take_turns(works, Batches(len(works), memory, batch_size)):
+        results[job.index] = job.result
+        reasons = [job.result.reason] if isinstance(job.result, Failure) else []
+        for message in job.warnings + reasons:
+            warnings.warn(f"{names[job.index]}: {message}", stacklevel=2)
+        tell(f"{len(results)} of {len(works)} recordings done")
+    return [results[n] for n in range(len(works))]

@@ -1,0 +1,56 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxssm import Source, Status, factorial
+from tests.lgssm import dense
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
+TRUTH = dense.rotations(0.95, 2 * np.pi * np.array([5, 12, 30]) / 100, 4, noise=0.1)
+TRUTH = TRUTH.replace(emission=TRUTH.emission * np.tile([1, 0], 3))
+TRAIN, TEST = dense.draw(TRUTH, 2 * 32 * 16).reshape(2, 32, 16, 4)
+SOURCES = [Source(5, dynamics="oscillator"), Source(12), Source(30, dynamics="fixed"), Source(44)]
+
+
+def test_hypergradients_match_finite_differences():
+    start = factorial.drop(factorial.initialize(TRAIN, SOURCES, 100), [3])
+    at = {
+        "frequencies": np.array([5, 10, 29, 44.0]),
+        "bandwidths": np.full(4, 2.0),
+        "transition_precision": np.array([0, 1e3, 0, 0]),
+        "mixing_precision": np.array([30.0, 0, 0, 0]),
+    }
+
+    @jax.jit
+    @lambda score: jax.value_and_grad(score, has_aux=True)
+    def slope(logs):
+        prior = {name: at[name] * jnp.exp(logs[name]) for name in at}
+        found = factorial.fit(start.with_prior(**prior), TRAIN, max_iterations=1000, tolerance=0)
+        return factorial.log_likelihood(found.params, TEST).sum(), found
+
+    zero = {name: np.zeros(4) for name in at}
+    (_, found), gradient = slope(zero)
+    assert found.status == Status.CONVERGED
+    np.testing.assert_allclose(found.params.mixing_precision[0], 30)
+    np.testing.assert_allclose(found.params.transition_precision[1], 1e3)
+    for name, step in zip(at, np.random.default_rng(0).normal(0, 2e-3, (4, 4)), strict=True):
+        ahead, behind = (slope(zero | {name: way * step})[0][0] for way in (1, -1))
+        np.testing.assert_allclose(gradient[name] @ step, (ahead - behind) / 2, rtol=0.01)
+
+
+def test_a_changed_prior_is_the_one_that_such_sources_would_have():
+    def sources(first, second, width):
+        return [
+            Source(order=3),
+            Source([0, first], bandwidth=width),
+            Source(second, bandwidth=width),
+        ]
+
+    old, new = (
+        factorial._prior.make_prior(s, 100, "vb", "full", False, float)
+        for s in (sources(5, 9, 1), sources(7, 11, 3))
+    )
+    changed = old.with_frequencies(jnp.array([4.0, 7, 11])).with_bandwidths(jnp.full(3, 3.0))
+    np.testing.assert_allclose(changed.centre, new.centre, atol=1e-15)
