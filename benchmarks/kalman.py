@@ -28,32 +28,9 @@ def em(iterations=100):
     for shape in ((4, 4, 5000), (12, 8, 2000)):
         y = peers.rotations(*shape)[1]
         start = peers.rotations(*shape, radius=0.9, seed=1)[0]
-        peer = peers.dynamax.LinearGaussianSSM(
-            *shape[:2], has_dynamics_bias=False, has_emissions_bias=False
+        trace, slow, slow_compile = peers.jitted(
+            lambda *given: peers.dynamax_em(*given, iterations), start, y
         )
-
-        def theirs(start, y, peer=peer):
-            params, properties = peer.initialize(
-                jax.random.key(0),
-                initial_mean=start.initial_mean,
-                initial_covariance=start.initial_cov,
-                dynamics_weights=start.transition,
-                dynamics_covariance=start.transition_cov,
-                emission_weights=start.emission,
-                emission_covariance=start.emission_cov,
-            )
-
-            def step(params, _):
-                statistics, value = jax.tree.map(
-                    lambda x: jax.numpy.asarray(x)[None], peer.e_step(params, y)
-                )
-                new = peer.m_step(params, properties, statistics, None)[0]
-                # Like jaxssm, keep the initial covariance, which one sequence shrinks for ever.
-                return new._replace(initial=new.initial._replace(cov=start.initial_cov)), value[0]
-
-            return jax.lax.scan(step, params, length=iterations)[1]
-
-        trace, slow, slow_compile = peers.jitted(theirs, start, y)
         target = np.nanmax(trace) - 1
         needed = np.argmax(trace >= target) + 1
         slow *= needed / iterations

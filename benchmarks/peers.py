@@ -76,6 +76,30 @@ def dynamax_likelihood(model, y):
     return dynamax.lgssm_filter(to_dynamax(model), y).marginal_loglik
 
 
+def dynamax_em(start, y, iterations):
+    """The log-likelihood at each iteration."""
+    peer = dynamax.LinearGaussianSSM(
+        *start.emission.T.shape, has_dynamics_bias=False, has_emissions_bias=False
+    )
+    params, properties = peer.initialize(
+        jax.random.key(0),
+        initial_mean=start.initial_mean,
+        initial_covariance=start.initial_cov,
+        dynamics_weights=start.transition,
+        dynamics_covariance=start.transition_cov,
+        emission_weights=start.emission,
+        emission_covariance=start.emission_cov,
+    )
+
+    def step(params, _):
+        statistics, value = jax.tree.map(lambda x: jnp.asarray(x)[None], peer.e_step(params, y))
+        new = peer.m_step(params, properties, statistics, None)[0]
+        # Like jaxssm, keep the initial covariance, which one sequence shrinks for ever.
+        return new._replace(initial=new.initial._replace(cov=start.initial_cov)), value[0]
+
+    return jax.lax.scan(step, params, length=iterations)[1]
+
+
 def cuthbert_smoother(model, y):
     """Its first state emits nothing, so its means differ from the others' near the start."""
     covs = model.initial_cov, model.transition_cov, model.emission_cov

@@ -1,0 +1,92 @@
+"""A rhythm's prior by gradient, and by a grid: `python benchmarks/tuning.py [simulated|real]`.
+
+Two-second pieces go in turn to fitting, to validation, and to a test that neither search sees.
+"""
+
+import functools
+import itertools
+import os
+import sys
+import time
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.signal
+
+import jaxssm
+from jaxssm import Source, factorial, simulate
+from jaxssm.io import read_recording
+
+jax.config.update("jax_enable_x64", True)
+
+OFF = 3  # Hz
+GRID = np.arange(6, 14.1, 0.5), np.geomspace(0.25, 4, 5)
+
+
+def simulated():
+    mixture = simulate.eeg(seconds=60, sfreq=128, channels=6, seed=1)
+    kept = [name not in ("theta", "mu") for name in mixture.names]
+    data = mixture.data - mixture.mixing[:, ~np.array(kept)] @ mixture.sources[~np.array(kept)]
+    return data, 128, [Source(f, dynamics="oscillator") for f in (0, 0, 20, 50)], 10.0
+
+
+def real():
+    raw = read_recording(Path(os.environ["JAXSSM_DATA"]) / "eeg/S001R02.edf")
+    data = raw.get_data(["O1..", "Oz..", "O2..", "Pz.."], tmax=60)
+    frequencies, power = scipy.signal.welch(data, 160, nperseg=1280)
+    peak = frequencies[np.argmax(power.mean(axis=0) * (frequencies > 5))]
+    return data, 160, [Source(0, dynamics="oscillator", bandwidth=2, reach=40)] * 4, peak
+
+
+def timed(run):
+    """The result, its seconds, and those of compiling."""
+    seconds = []
+    for _ in range(2):
+        start = time.perf_counter()
+        result = jax.block_until_ready(run())
+        seconds.append(time.perf_counter() - start)
+    return result, seconds[1], seconds[0] - seconds[1]
+
+
+def compare(data, sfreq, others, peak):
+    pieces = (data / data.std()).T.reshape(-1, 2 * sfreq, len(data))
+    train, validation, test = (
+        p - p.mean(1, keepdims=True) for p in (pieces[n::3] for n in range(3))
+    )
+    start = factorial.initialize(train, [Source(peak - OFF), *others], sfreq)
+    rest = [source.frequencies[0] for source in others], [source.bandwidth for source in others]
+
+    def score(prior, y=validation):
+        model = start.with_prior(
+            frequencies=jnp.array([prior["frequency"], *rest[0]]),
+            bandwidths=jnp.array([jnp.exp(prior["log bandwidth"]), *rest[1]]),
+            transition_precision=1e7 * np.eye(len(others) + 1)[0],
+        )
+        fitted = factorial.fit(model, train, max_iterations=200).params
+        return factorial.log_likelihood(fitted, y).sum()
+
+    def priors(frequency, bandwidth):
+        return {"frequency": np.float64(frequency), "log bandwidth": np.log(bandwidth)}
+
+    jitted, first = jax.jit(score), priors(peak - OFF, 1.0)
+    points = list(itertools.starmap(priors, itertools.product(*GRID)))
+    best, *grid = timed(lambda: max(points, key=lambda prior: jitted(prior, validation)))
+    found, *gradient = timed(functools.partial(jaxssm.tune, score, first, max_iterations=20))
+    print(f"The peak is at {peak:.2f} Hz")
+    for name, prior, seconds in (
+        ("start", first, (0, 0)),
+        (f"grid of {len(points)}", best, grid),
+        (f"{found.iterations} gradient steps", jax.device_get(found.params), gradient),
+    ):
+        print(
+            f"{name}: {prior['frequency']:.2f} Hz, {np.exp(prior['log bandwidth']):.2f} Hz wide; "
+            f"validation {jitted(prior, validation):.1f}, test {jitted(prior, test):.1f}; "
+            f"{seconds[0]:.0f} s and {seconds[1]:.0f} s of compiling"
+        )
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or ("simulated", "real"):
+        compare(*{"simulated": simulated, "real": real}[name]())
