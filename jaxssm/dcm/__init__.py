@@ -1,7 +1,7 @@
 """Dynamic causal models of fMRI: prediction, variational Laplace, and embedded clustering."""
 
 from jaxssm.dcm._design import Design
-from jaxssm.dcm._group import Group, GroupState, fit_group, regroup
+from jaxssm.dcm._group import Group, GroupState, fit_group, refine_group, regroup
 from jaxssm.dcm._integrate import predict
 from jaxssm.dcm._laplace import Posterior, fit, free_energy
 from jaxssm.dcm._mixture import Population
@@ -24,6 +24,7 @@ __all__ = [
     "fit_group",
     "free_energy",
     "predict",
+    "refine_group",
     "regroup",
     "stack",
 ]

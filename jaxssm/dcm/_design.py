@@ -74,7 +74,7 @@ class Design(eqx.Module):
     def padded(self) -> Self:
         """With idle kinds and steps up to round numbers, so that like designs compile once."""
         inputs, durations = round_up(self.inputs, 32), round_up(self.durations, 32)
-        kinds = round_up(self.kinds, 64)
+        kinds = round_up(self.kinds, 32)
         return type(self)(inputs, durations, kinds, self.readings, self.integrator)  # type: ignore[arg-type]
 
 

@@ -17,7 +17,7 @@ from jaxssm.numerics import Fit, Status, compiled, iterate, solve, tree_where
 from jaxssm.numerics._status import RUNNING
 
 _LOOKAHEAD, _SEARCH = 6, 150  # iterations on the linear model
-_WINDOW = 3
+_WINDOW = 4
 _TOLERANCE = 5e-3  # for each subject and iteration
 
 
@@ -93,6 +93,18 @@ def fit_group(
     return _ascend(population, subjects, *start, max_iterations)
 
 
+def refine_group(
+    population: Population, subjects: Subject, group: Group, *, max_iterations: int = 100
+) -> Fit[Group]:
+    """Go on from a converged fit, with the part of the gradient that Gauss–Newton omits.
+
+    That part, which passes through the Jacobian, is slight for one subject. But it adds up over a
+    group, and without it the clusters' means are biased. It is computed once, at `group`.
+    """
+    start = _tilted(_as_arrays(population, subjects.y.dtype), subjects, group)
+    return fit_group(population, subjects, start, max_iterations=max_iterations)
+
+
 def regroup(
     key: PRNGKeyArray, population: Population, state: GroupState, clusters: ArrayLike
 ) -> Fit[GroupState]:
@@ -120,9 +132,22 @@ def _at_rest(population: Population, subjects: Subject) -> GroupState:
     zeros = functools.partial(jnp.zeros, dtype=subjects.y.dtype)
     counts = zeros(population.capacity).at[0].set(count)
     mixture = Mixture.around(population, counts, zeros((len(counts), population.connections)))
-    shapes = (free,), (regions, free, free), (regions, free), (regions,), ()
+    shapes = (free,), (free,), (regions, free, free), (regions, free), (regions,), ()
     blank = Expansion(*(zeros((count, *shape)) for shape in shapes))
     return GroupState(blank, Hyperparameters(mixture, zeros((count, regions))))
+
+
+@compiled
+def _tilted(population: Population, subjects: Subject, group: Group) -> GroupState:
+    def doubt(point: Array, subject: Subject, cov: Array, noise_variances: Array) -> Array:
+        """What the uncertainty takes from the expected log-likelihood."""
+        grams = expand(population, subject, point, point).grams
+        return -jnp.sum(jnp.tensordot(grams, cov, 2) / noise_variances) / 2
+
+    (expansions, hyper), deviations = group.state, jnp.sqrt(population.prior.variances)
+    covs = group.covs / jnp.outer(deviations, deviations)[None]
+    tilts = jax.vmap(jax.grad(doubt))(expansions.point, subjects, covs, group.noise_variances)
+    return GroupState(expansions._replace(tilt=jnp.where(jnp.isfinite(tilts), tilts, 0)), hyper)
 
 
 @compiled
@@ -150,7 +175,7 @@ def _ascend(
         points, bold = lax.cond(
             state.iterations > 0, propose, lambda s: (s.expansions.point, s.hyper), state
         )
-        trial = jax.vmap(expand, (None, 0, 0))(population, subjects, points)
+        trial = jax.vmap(expand, (None, 0, 0, 0))(population, subjects, points, expansions.tilt)
         old = tree_where(state.iterations > 0, state.expansions, trial)
         # The second offer changes nothing that the subjects share, so it cannot lose.
         offers = jax.tree.map(lambda *pair: jnp.stack(pair), bold, state.hyper)

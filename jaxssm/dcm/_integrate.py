@@ -13,7 +13,7 @@ from jaxssm.dcm._model import Parameters, State, bold, rates
 from jaxssm.numerics import cast, compiled
 
 _DIFFERENCE = math.exp(-8)
-_TERMS, _SQUARINGS = 6, 7
+_SQUARINGS = 5
 _MOST_KINDS = 256  # With more, a table of their propagators' derivatives would fill the memory.
 
 
@@ -61,7 +61,7 @@ def _runge_kutta(params: Parameters, u: Array, durations: Array, kinds: Array) -
         return end, (end.log_volume, end.log_deoxyhaemoglobin)
 
     rest = State(*[jnp.zeros_like(params.transit)] * len(State._fields))
-    return lax.scan(step, rest, (u[kinds], durations[kinds]))[1]
+    return lax.scan(jax.checkpoint(step), rest, (u[kinds], durations[kinds]))[1]
 
 
 def _bilinear(params: Parameters, u: Array, durations: Array, kinds: Array) -> tuple[Array, ...]:
@@ -79,6 +79,7 @@ def _bilinear(params: Parameters, u: Array, durations: Array, kinds: Array) -> t
 
     idle, slopes = generator(jnp.zeros_like(u[0])), secants(generator, jnp.zeros_like(u[0]))
 
+    @jax.checkpoint
     def propagator(kind: Array) -> Array:
         matrix = (idle + slopes @ u[kind]) * durations[kind]
         excess = lax.cond(durations[kind] > 0, _expm1, jnp.zeros_like, matrix)
@@ -95,7 +96,8 @@ def _bilinear(params: Parameters, u: Array, durations: Array, kinds: Array) -> t
 
 def _expm1(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """exp(M) − I by products alone: JAX's `expm` has a solve, which can hang a CPU in a batch."""
-    small = matrix / 2**_SQUARINGS
-    orders = jnp.arange(_TERMS - 1, 0, -1, dtype=matrix.dtype)
-    excess, _ = lax.scan(lambda e, n: ((small + e @ small) / n, None), small / _TERMS, orders)
+    first = matrix / 2**_SQUARINGS
+    second = first @ first
+    third = second @ first
+    excess = first + second / 2 + third / 6 + third @ (first / 24 + second / 120 + third / 720)
     return lax.scan(lambda e, _: (2 * e + e @ e, None), excess, length=_SQUARINGS)[0]

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxssm.dcm._model import Parameters
 from jaxssm.dcm._prior import Prior
@@ -85,7 +85,7 @@ class _Ascent(NamedTuple):
 def fit(
     prior: Prior,
     subject: Subject,
-    start: Float[Array, " free"] | None = None,
+    start: Float[ArrayLike, " free"] | None = None,
     *,
     scheme: Scheme = "converged",
     max_iterations: int = 128,
@@ -126,7 +126,7 @@ def free_energy(prior: Prior, subject: Subject, posterior: Posterior) -> Float[A
 
 @compiled
 def _fit(
-    prior: Prior, subject: Subject, start: Array, scheme: Scheme, max_iterations: int
+    prior: Prior, subject: Subject, start: ArrayLike, scheme: Scheme, max_iterations: int
 ) -> Fit[Posterior]:
     dtype, rules = subject.y.dtype, _RULES[scheme]
     prior, confounds = cast((prior, subject.masked(subject.confounds)), dtype)
@@ -158,7 +158,7 @@ def _fit(
         return _Ascent(best, best.point + step, log_reach, calm, trace, iterations, status)
 
     weights = psd_solve(confounds.T @ confounds, confounds.T @ subject.masked(subject.y))
-    point = jnp.append(start.astype(dtype), weights.T)
+    point = jnp.append(jnp.asarray(start, dtype), weights.T)
     worst, zero = jnp.array(-jnp.inf, dtype), jnp.int32(0)
     unit = jnp.eye(len(point), dtype=dtype)
     unscored = _Score(worst, unit, 0 * unit, jnp.zeros_like(point), jnp.zeros(regions, dtype))

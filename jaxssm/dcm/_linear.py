@@ -22,6 +22,7 @@ class Expansion(NamedTuple):
     """A subject's data without its confounds, against a prediction made linear about a point."""
 
     point: Float[Array, "*subjects free"]  # in prior deviations
+    tilt: Float[Array, "*subjects free"]  # a further gradient, which steers but does not score
     grams: Float[Array, "*subjects regions free free"]
     pulls: Float[Array, "*subjects regions free"]
     squares: Float[Array, "*subjects regions"]
@@ -47,7 +48,12 @@ class Beliefs(NamedTuple):
     anchored: Float[Array, "*subjects"]  # the free energy when all shifts give up the drift
 
 
-def expand(population: Population, subject: Subject, point: Float[Array, " free"]) -> Expansion:
+def expand(
+    population: Population,
+    subject: Subject,
+    point: Float[Array, " free"],
+    tilt: Float[Array, " free"],
+) -> Expansion:
     deviations = jnp.sqrt(population.prior.variances)
     residual, jacobian = subject.linearise(population.prior, point * deviations)
     both = jnp.concatenate([jacobian * deviations[None, None], residual[..., None]], axis=2)
@@ -57,7 +63,7 @@ def expand(population: Population, subject: Subject, point: Float[Array, " free"
     products = jnp.einsum("tri,trj->rij", both, both)
     freedom = jnp.sum(subject.mask, dtype=point.dtype) - jnp.sum(confounds.T * inverse)
     parts = products[:, :-1, :-1], products[:, -1, :-1], products[:, -1, -1]
-    return Expansion(point, *parts, jnp.round(freedom))
+    return Expansion(point, tilt, *parts, jnp.round(freedom))
 
 
 def infer(
@@ -76,9 +82,9 @@ def _infer_one(
     expansion: Expansion,
     log_precision: Array,
 ) -> Beliefs:
-    point, grams, pulls, squares, freedom = expansion
+    point, tilt, grams, pulls, squares, freedom = expansion
     noise, size = jnp.exp(log_precision), population.connections
-    gram, pull = jnp.tensordot(noise, grams, 1), noise @ pulls
+    gram, pull = jnp.tensordot(noise, grams, 1), noise @ pulls + tilt
 
     def given(cluster: Moments) -> tuple[Array, ...]:
         precision = jnp.eye(len(point), dtype=point.dtype).at[:size, :size].set(cluster.precision)
@@ -149,7 +155,8 @@ def update(
     expected = len(weights) * population.fields.sum(axis=0)
     ratios *= (seen + 2 * SPREAD_PULL) / (expected + 2 * SPREAD_PULL * ratios)
     free = jax.vmap(to_log_cholesky)(jnp.concatenate([mean_covs, precisions(ratios)]))
-    mixture = Mixture(jnp.sqrt(counts), means, *jnp.split(free, 2), jnp.log(ratios))
+    uncertainties, tightness = jnp.split(free, 2)
+    mixture = Mixture(jnp.sqrt(counts), means, uncertainties, tightness, jnp.log(ratios))
 
     second = jnp.sum(weights[..., None, None] * (covs + shifts[..., None] * shifts[:, :, None]), 1)
     errors = (

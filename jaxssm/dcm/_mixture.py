@@ -45,7 +45,7 @@ class Population(eqx.Module):
     strength: Float[Array, ""] | float = 50.0
     concentration: Float[Array, ""] | float = 0.5
     noise_shape: Float[Array, ""] | float = 1.0
-    noise_rate: Float[Array, ""] | float = 0.01
+    noise_rate: Float[Array, ""] | float = 1e-4
 
     def __check_init__(self) -> None:
         if self.capacity < 1:

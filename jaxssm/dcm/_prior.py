@@ -64,7 +64,7 @@ class Prior(eqx.Module):
             variances[block], basis[block, block] = np.linalg.eigh(keep * variances[block] @ keep)
         free = variances > 1e-12
         noise_mean, noise_variance = (np.full(len(c), value, float) for value in noise)
-        means = Parameters.unflatten(mean, *c.shape)  # type: ignore[arg-type]
+        means = Parameters.unflatten(mean, *c.shape)
         return cls(means, basis[:, free], variances[free], noise_mean, noise_variance)  # type: ignore[arg-type]
 
     def parameters(self, w: Float[Array, "*batch free"]) -> Parameters:

@@ -119,6 +119,11 @@ class DCMStudy:
         y, u = self._table("y", self.y), self._table("u", self.u)
         if len(y) <= y.shape[1]:
             self._refuse(f"y has shape {y.shape}. Give it as (scans, regions), time first")
+        if len(u) < len(y):
+            self._refuse(
+                f"u has {len(u)} bins for {len(y)} scans. Give it as (bins, inputs), with a bin or "
+                "more for each scan"
+            )
         absent = self.confounds is None
         confounds = np.ones((len(y), 1)) if absent else self._table("confounds", self.confounds)
         if len(confounds) != len(y):
@@ -151,11 +156,6 @@ class DCMStudy:
         tr, regions = self._numbers("tr", self.tr), len(self.regions)
         if tr.size != 1 or not 0 < tr.item() <= 30:
             self._refuse(f"tr is {self.tr}. Give the seconds between scans, not milliseconds")
-        if len(self.u) < len(self.y):
-            self._refuse(
-                f"u has {len(self.u)} bins for {len(self.y)} scans. Give it as (bins, inputs), "
-                "with a bin or more for each scan"
-            )
         delays = self._numbers("delays", tr / 2 if self.delays is None else self.delays).ravel()
         if len(delays) not in (1, regions) or delays.min() < 0 or delays.max() > 1.001 * tr:
             self._refuse(

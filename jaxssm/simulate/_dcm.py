@@ -102,7 +102,7 @@ def fmri_groups(
     rng, labels = np.random.default_rng(seed), np.repeat(np.arange(len(sizes)), sizes)
     studies, truths = [], []
     for number, label in enumerate(labels, 1):
-        means = *_GROUPS[label].values(), _DRIVE, [0, 0], 0, 0
+        means: list = [*_GROUPS[label].values(), _DRIVE, [0, 0], 0, 0]
         fields = [np.asarray(rng.normal(*pair)) for pair in zip(means, _DEVIATIONS, strict=True)]
         truths.append(dcm.Parameters(*fields))  # type: ignore[arg-type]
         u = np.column_stack([_blocks(rng, scans) for _ in range(2)])

@@ -13,11 +13,9 @@ from jaxssm.dcm._design import Integrator
 from jaxssm.numerics import Fit, Status, compiled
 from jaxssm.workflows.dcm._checks import as_study, check_status
 from jaxssm.workflows.dcm._result import DCMClusters
+from jaxssm.workflows.dcm._search import Search
 
 Selection = Literal["prune", "sweep"]
-
-_ROUNDS = 3  # of restarts, each linearised where the last one led
-_PROMISE = 1.0  # nats
 
 
 def cluster_dcm(
@@ -49,58 +47,19 @@ def cluster_dcm(
         raise ValueError(f"selection must be 'prune' or 'sweep', got {selection!r}.")
     if min(max_clusters, restarts) < 1:
         raise ValueError(
-            f"max_clusters and restarts must be 1 or more: {max_clusters}, {restarts}."
+            f"max_clusters and restarts must be 1 or more, got {max_clusters} and {restarts}."
         )
     group = _as_group(studies)
     capacity, prior = min(max_clusters, len(group)), group[0].prior(max_modes=None)
     subjects = dcm.stack([study.subject(integrator) for study in group])
     show, rng = progress or (lambda _: None), np.random.default_rng(seed)
-
-    def ascend(offered: int, start: dcm.GroupState | None) -> Fit[dcm.Group]:
-        population = dcm.Population(prior, capacity, offered)
-        return jax.device_get(
-            dcm.fit_group(population, subjects, start, max_iterations=max_iterations)
-        )
-
-    def restart(offered: int, state: dcm.GroupState, clusters: int) -> Fit[dcm.GroupState]:
-        key, population = (
-            jax.random.key(rng.integers(2**32)),
-            dcm.Population(prior, capacity, offered),
-        )
-        return jax.device_get(dcm.regroup(key, population, state, clusters))
-
-    def search(offered: int, best: Fit[dcm.Group], sizes: np.ndarray) -> Fit[dcm.Group]:
-        """Restart and climb, for as long as that finds better clusters."""
-        for number in range(1, _ROUNDS + 1):
-            show(f"Trying {restarts} restarts with up to {offered} clusters, round {number}")
-            tried = [restart(offered, best.params.state, int(size)) for size in sizes]
-            start = max(tried, key=lambda fit: float(fit.objective))
-            if start.objective < best.objective + _PROMISE:
-                break
-            found = ascend(offered, start.params)
-            if not found.objective > best.objective:
-                break
-            best, before = found, best
-            if _same_clusters(best.params, before.params):
-                break
-        return best
-
+    search = Search(dcm.Population(prior, capacity), subjects, restarts, max_iterations, rng, show)
     with jax.enable_x64(True):
         show(f"Fitting {len(group)} subjects as one cluster")
-        best = ascend(capacity if selection == "prune" else 1, None)
-        if best.status == Status.NON_FINITE:
-            check_status(Status.NON_FINITE, _culprit(group, best.params))
-        sweep = []
-        if selection == "prune":
-            # Mostly small numbers: surplus clusters do not always empty.
-            best = search(capacity, best, np.geomspace(2, max(capacity, 2), restarts).round())
-        else:
-            fits = [search(1, best, np.ones(1))]
-            for offered in range(2, capacity + 1):
-                start = ascend(offered, fits[-1].params.state)
-                fits.append(search(offered, start, np.full(restarts, offered)))
-            sweep = [float(fit.objective) for fit in fits]
-            best = fits[np.argmax(sweep)]
+        pooled = search.offering(capacity if selection == "prune" else 1).ascend(None)
+        if pooled.status == Status.NON_FINITE:
+            check_status(Status.NON_FINITE, _culprit(group, pooled.params))
+        best, sweep = search.sweep(pooled) if selection == "sweep" else (search.prune(pooled), [])
         check_status(Status(int(best.status)), "the group")
         predicted = np.asarray(_predict_all(prior, best.params.means, subjects.design))
     return _result(group, prior, best, predicted, np.array(sweep), integrator)
@@ -124,11 +83,6 @@ def _as_group(studies: Sequence[dcm.DCMStudy | str | os.PathLike[str]]) -> list[
                     "same model, with its regions and inputs in the same order."
                 )
     return group
-
-
-def _same_clusters(one: dcm.Group, other: dcm.Group) -> bool:
-    labels = [np.argmax(group.responsibilities, axis=1) for group in (one, other)]
-    return np.array_equal(*(each[:, None] == each for each in labels))
 
 
 def _culprit(group: list[dcm.DCMStudy], found: dcm.Group) -> str:

@@ -41,7 +41,9 @@ def masks_of(
     if not c.any():
         raise ValueError(f"In {study}, nothing drives a region. Add a 'TYPE -> REGION'.")
     used = b.any(axis=(0, 1)) | c.any(axis=0)
-    return {"a": a, "b": b[..., used], "c": c[:, used]}, list(itertools.compress(conditions, used))
+    return {"a": a, "b": b[..., used], "c": c[:, used]}, [
+        conditions[k] for k in np.flatnonzero(used)
+    ]
 
 
 def _key(text: str) -> str:

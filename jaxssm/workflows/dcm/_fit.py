@@ -14,7 +14,7 @@ from jaxssm.numerics import Fit, Status
 from jaxssm.workflows.dcm._checks import as_study, check_status
 from jaxssm.workflows.dcm._result import DCMFit
 
-_QUICK, _STARTS = 32, 12  # A longer ascent hints at several optima, so more starts follow it.
+_QUICK, _STARTS = 32, 8  # A longer ascent hints at several optima, so more starts follow it.
 # Later starts lie this many prior deviations from the mean. SPM's scheme gets a mere nudge: from
 # further off, its swinging noise would end in another phase than in SPM.
 _SCATTER = {"spm": 1e-5, "converged": 1.0}
@@ -40,7 +40,7 @@ def fit_dcm(
             below its optimum. "converged" does not: use it to compare models. Default: "spm" with
             that integrator, else "converged".
         starts: how many starting points, of which the first is the prior mean. The best optimum is
-            kept. Default: one, or 12 if that takes over 32 iterations.
+            kept. Default: one, or 8 if that takes over 32 iterations.
         max_iterations: from each start.
         seed: of the later starts.
         progress: is called with a line of text for each start.

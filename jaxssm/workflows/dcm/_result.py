@@ -102,9 +102,8 @@ class DCMFit(_Matrices, Saveable):
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
-        return cls(
-            **state | {"study": DCMStudy(**state["study"]), "status": Status[state["status"]]}
-        )
+        state.update(study=DCMStudy(**state["study"]), status=Status[state["status"]])
+        return cls(**state)
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,7 +193,8 @@ class DCMClusters(_Matrices, Saveable):
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
         studies = [DCMStudy(**fields) for fields in state["studies"]]
-        return cls(**state | {"studies": studies, "status": Status[state["status"]]})
+        state.update(studies=studies, status=Status[state["status"]])
+        return cls(**state)
 
 
 def _joined(tables: list[pd.DataFrame], column: str, keys: list) -> pd.DataFrame:

@@ -1,0 +1,114 @@
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.io
+import scipy.sparse
+
+import jaxssm
+
+Y = np.random.default_rng(0).normal(size=(40, 2))
+U = (np.arange(640) // 80 % 2.0)[:, None]
+STUDY = {"y": Y, "u": U, "tr": 2.0, "a": np.ones((2, 2)), "c": [[1], [0]], "name": "sub-07"}
+SERIES = pd.DataFrame(Y, columns=["V1", "MT: left"])
+EVENTS = pd.DataFrame(
+    {"onset": [10, 30, 41, 50], "duration": [5, 10, 0, np.nan], "trial_type": [*"abbc"]}
+)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (
+            {"y": np.where(np.arange(40)[:, None] == 4, np.nan, Y)},
+            "NaN or infinity, first in scan 5",
+        ),
+        ({"y": Y.T}, "time first"),
+        ({"y": Y * [1, 0] + 3}, "region R2 is flat"),
+        ({"u": U.T}, "1 bins for 40 scans"),
+        ({"u": 0 * U}, "no input drives"),
+        ({"c": np.ones((2, 2))}, r"mask c has shape \(2, 2\), but .* 1 inputs"),
+        ({"b": np.ones((3, 3, 1))}, "mask b"),
+        ({"confounds": np.ones(39)}, "39 rows for 40 scans"),
+        ({"delays": [1, 3]}, "from 0 to 2 s"),
+        ({"tr": 2000}, "milliseconds"),
+        ({"regions": ["V1", "V1"]}, "a name of its own"),
+    ],
+)
+def test_a_faulty_study_is_refused_by_name(change, message):
+    with pytest.raises(ValueError, match=f"In sub-07, .*{message}"):
+        jaxssm.DCMStudy(**STUDY | change)
+
+
+def write(path, **changes):
+    model = {
+        "a": np.ones((2, 2)),
+        "b": [[0, 0], [1, 0]],
+        "c": [[1], [0]],
+        "d": np.zeros((2, 2, 0)),
+        "U": {"u": scipy.sparse.csc_array(U), "dt": 0.125, "name": np.array(["Task"], object)},
+        "Y": {"y": Y, "dt": 2.0, "name": np.array(["V1", "V5"], object)},
+        "options": {"centre": 1, "two_state": 0},
+    }
+    scipy.io.savemat(path, {"DCM": model | changes})
+    return path
+
+
+def test_a_file_with_one_input_and_few_fields_is_read(tmp_path):
+    study = jaxssm.read_dcm(write(tmp_path / "DCM_a.mat"))
+    assert (study.name, study.regions, study.inputs) == ("DCM_a", ("V1", "V5"), ("Task",))
+    assert study.b.tolist() == [[[False], [False]], [[True], [False]]] and study.centre
+    np.testing.assert_array_equal(study.delays, [1, 1])
+    np.testing.assert_array_equal(study.u, U)
+    with pytest.warns(UserWarning, match="priors of its own"):
+        jaxssm.read_dcm(write(tmp_path / "DCM_a.mat", M={"pC": np.eye(14)}))
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"options": {"two_state": 1}}, "two-state DCM"),
+        ({"options": {"stochastic": 1}}, "stochastic DCM"),
+        ({"d": np.ones((2, 2, 2))}, "nonlinear DCM"),
+        ({"options": {"induced": 1}}, "spectral DCM"),
+        ({"options": {"analysis": "CSD"}}, "spectral DCM"),
+        ({"U": {"u": np.r_[np.zeros((32, 1)), U], "dt": 0.125}}, "32 leading bins"),
+        ({"Y": {"y": Y}}, "lacks DCM.Y.dt"),
+    ],
+)
+def test_other_kinds_of_model_are_refused(tmp_path, changes, message):
+    with pytest.raises(ValueError, match=message):
+        jaxssm.read_dcm(write(tmp_path / "DCM.mat", **changes))
+
+
+def test_a_damaged_file_is_refused(tmp_path):
+    path = write(tmp_path / "DCM.mat")
+    path.write_bytes(path.read_bytes()[:700])
+    with pytest.raises(ValueError, match="damaged"):
+        jaxssm.read_dcm(path)
+
+
+def test_events_become_inputs_and_text_becomes_masks():
+    study = jaxssm.dcm_from_events(SERIES, EVENTS, 2, "a->V1, b : V1 → MT: left", high_pass=50)
+    assert study.inputs == ("a", "b")
+    np.testing.assert_array_equal(np.flatnonzero(study.u[:, 0]), np.arange(80, 120))
+    np.testing.assert_allclose(study.u.sum(axis=0) / 8, [5, 11])
+    assert np.argwhere(study.b).tolist() == [[1, 0, 1]] and np.argwhere(study.c).tolist() == [
+        [0, 0]
+    ]
+    assert study.a.tolist() == [[True, False], [True, True]]
+    np.testing.assert_allclose(study.confounds.T @ study.confounds, np.eye(4), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("events", "connections", "message"),
+    [
+        (EVENTS, "a -> V2", "cannot read the connection 'a -> V2'"),
+        (EVENTS, "V1 -> MT: left", "nothing drives"),
+        (EVENTS, "c -> V1", "event 4 has no"),
+        (EVENTS.assign(onset=EVENTS["onset"] * 1000), "a -> V1", "onsets in seconds"),
+        (EVENTS.drop(columns="duration"), "a -> V1", "one each of onset"),
+    ],
+)
+def test_faulty_events_are_refused_by_name(events, connections, message):
+    with pytest.raises(ValueError, match=f"In sub-07, .*{message}"):
+        jaxssm.dcm_from_events(SERIES, events, 2, connections, name="sub-07")
