@@ -20,10 +20,10 @@ ITERATIONS = 10
 
 # sequences, steps, features, states, components, covariance
 CASES = {
-    "spectra, as in the thesis": (100, 8, 96, 4, 3, "diag"),
+    "spectra, as in the thesis": (100, 8, 96, 4, 3, "diagonal"),
     "epochs": (50, 200, 8, 4, 1, "full"),
-    "one long sequence, mixtures": (1, 20_000, 8, 4, 3, "diag"),
-    "one long sequence": (1, 20_000, 8, 4, 1, "diag"),
+    "one long sequence, mixtures": (1, 20_000, 8, 4, 3, "diagonal"),
+    "one long sequence": (1, 20_000, 8, 4, 1, "diagonal"),
 }
 
 
@@ -39,7 +39,11 @@ def simulate(sequences, steps, features, states, components):
 def as_hmmlearn(model, covariance, implementation):
     model = jax.tree.map(np.array, model)
     states, components = model.weights.shape
-    options = {"covariance_type": covariance, "implementation": implementation, "init_params": ""}
+    options = {
+        "covariance_type": covariance[:4],
+        "implementation": implementation,
+        "init_params": "",
+    }
     options |= {"n_iter": ITERATIONS, "tol": -np.inf}
     if components == 1:
         peer = GaussianHMM(states, covars_prior=0, **options)

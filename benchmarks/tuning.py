@@ -29,7 +29,7 @@ def simulated():
     mixture = simulate.eeg(seconds=60, sfreq=128, channels=6, seed=1)
     kept = [name not in ("theta", "mu") for name in mixture.names]
     data = mixture.data - mixture.mixing[:, ~np.array(kept)] @ mixture.sources[~np.array(kept)]
-    return data, 128, [Source(f, dynamics="oscillator") for f in (0, 0, 20, 50)], 10.0
+    return data, 128, 1, [Source(f, dynamics="oscillator") for f in (0, 0, 20, 50)], 10.0
 
 
 def real():
@@ -37,7 +37,7 @@ def real():
     data = raw.get_data(["O1..", "Oz..", "O2..", "Pz.."], tmax=60)
     frequencies, power = scipy.signal.welch(data, 160, nperseg=1280)
     peak = frequencies[np.argmax(power.mean(axis=0) * (frequencies > 5))]
-    return data, 160, [Source(0, dynamics="oscillator", bandwidth=2, reach=40)] * 4, peak
+    return data, 160, 3, [Source(0, dynamics="oscillator", bandwidth=2, reach=40)] * 4, peak
 
 
 def timed(run):
@@ -50,19 +50,20 @@ def timed(run):
     return result, seconds[1], seconds[0] - seconds[1]
 
 
-def compare(data, sfreq, others, peak):
+def compare(data, sfreq, rhythms, others, peak):
+    """The `rhythms` share the prior that is tuned, as alpha has several patterns in real EEG."""
     pieces = (data / data.std()).T.reshape(-1, 2 * sfreq, len(data))
     train, validation, test = (
         p - p.mean(1, keepdims=True) for p in (pieces[n::3] for n in range(3))
     )
-    start = factorial.initialize(train, [Source(peak - OFF), *others], sfreq)
+    start = factorial.initialize(train, [Source(peak - OFF)] * rhythms + others, sfreq)
     rest = [source.frequencies[0] for source in others], [source.bandwidth for source in others]
 
     def score(prior, y=validation):
         model = start.with_prior(
-            frequencies=jnp.array([prior["frequency"], *rest[0]]),
-            bandwidths=jnp.array([jnp.exp(prior["log bandwidth"]), *rest[1]]),
-            transition_precision=1e7 * np.eye(len(others) + 1)[0],
+            frequencies=jnp.array([prior["frequency"]] * rhythms + rest[0]),
+            bandwidths=jnp.array([jnp.exp(prior["log bandwidth"])] * rhythms + rest[1]),
+            transition_precision=np.repeat([1e7, 0], [rhythms, len(others)]),
         )
         fitted = factorial.fit(model, train, max_iterations=200).params
         return factorial.log_likelihood(fitted, y).sum()

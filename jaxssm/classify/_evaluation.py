@@ -16,18 +16,18 @@ _MOST_RUN_FOLDS, _STRETCHES, _FEWEST_EPOCHS = 10, 5, 4
 
 
 def train_and_validate(
-    model: RecordingClassifier, trials: Trials, names: list[str], show: Callable[[str], None]
+    model: RecordingClassifier, trials: Trials, names: list[str], tell: Callable[[str], None]
 ) -> tuple[pd.DataFrame, str]:
     """Fit `model` to everything. Return the held-out predictions, and the scheme in words."""
     _check_distinct(trials, names)
     folds, scheme = _outer_folds(trials)
     tables = []
     for number, fold in enumerate(kept := np.unique(folds), 1):
-        show(f"Cross-validating: fold {number} of {len(kept)}")
+        tell(f"Cross-validating: fold {number} of {len(kept)}")
         trained = copy.copy(model)._learn(trials.where(folds != fold))
         table = trained._table(trials.where(folds == fold))
         tables.append(table.set_axis(np.flatnonzero(folds == fold)).assign(fold=number))
-    show(f"Training on all {len(folds)} epochs")
+    tell(f"Training on all {len(folds)} epochs")
     model._learn(trials)
     table = pd.concat(tables).sort_index()
     table.insert(0, "file", np.array(names)[trials.runs])

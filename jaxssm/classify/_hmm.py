@@ -23,7 +23,7 @@ class HMMClassifier(Classifier):
     Args:
         n_states: the number of hidden states. With 1 this is the static Gaussian mixture.
         n_mixtures: the number of Gaussians in each state.
-        covariance: "diag" or "full".
+        covariance: "diagonal" or "full".
         shrinkage: the weight of the pooled data in each Gaussian, as a share of the frames that an
             average one gets.
         calibrate: fit the probabilities by inner cross-validation.
@@ -44,7 +44,7 @@ class HMMClassifier(Classifier):
         self,
         n_states: int = 3,
         n_mixtures: int = 1,
-        covariance: Literal["diag", "full"] = "diag",
+        covariance: Literal["diagonal", "full"] = "diagonal",
         *,
         shrinkage: float = 1.0,
         calibrate: bool = True,

@@ -20,7 +20,8 @@ from jaxssm.classify._ica import GenerativeICA
 from jaxssm.classify._iohmm import IOHMMClassifier
 from jaxssm.classify._spectra import SlidingSpectra
 from jaxssm.classify._state_space import StateSpaceClassifier
-from jaxssm.io import Saveable
+from jaxssm.io import Saveable, loosely, some, spell_channels
+from jaxssm.numerics import runs
 
 _KINDS = {
     kind.__name__: kind
@@ -108,10 +109,12 @@ class RecordingClassifier(Saveable, BaseEstimator):
 
     def _choose_channels(self, raws: list[mne.io.BaseRaw]) -> list[str]:
         if self.channels is not None:
-            return list(dict.fromkeys(_resolve(self.channels, raws[0], _name(raws[0], 0))))
-        bad = {_key(name) for raw in raws for name in raw.info["bads"]}
+            return list(
+                dict.fromkeys(spell_channels(self.channels, raws[0].ch_names, _name(raws[0], 0)))
+            )
+        bad = {loosely(name) for raw in raws for name in raw.info["bads"]}
         names = pick_channels(raws[0].info, None, _name(raws[0], 0))
-        if not (good := [name for name in names if _key(name) not in bad]):
+        if not (good := [name for name in names if loosely(name) not in bad]):
             raise ValueError("No channel is good in every recording. Interpolate the bad ones.")
         return good
 
@@ -124,7 +127,7 @@ class RecordingClassifier(Saveable, BaseEstimator):
             )
         start, length = self._samples()
         signal = raw.get_data(
-            pick_channels(raw.info, _resolve(self.ch_names_, raw, name), name),
+            pick_channels(raw.info, spell_channels(self.ch_names_, raw.ch_names, name), name),
             reject_by_annotation="NaN",
             verbose="error",
         )
@@ -175,7 +178,7 @@ class RecordingClassifier(Saveable, BaseEstimator):
         sections = butter(2, self.band, "bandpass", fs=self.sfreq_, output="sos")
         filtered = np.full_like(signal, np.nan)
         clean = np.isfinite(signal).all(axis=0)
-        for first, last in np.flatnonzero(np.diff(clean, prepend=0, append=0)).reshape(-1, 2):
+        for first, last in runs(clean):
             if last - first >= shortest:
                 stretch = signal[:, first:last] - signal[:, first, None]  # Flat becomes zero.
                 padding = min(15, last - first - 1)
@@ -234,36 +237,16 @@ def _name(raw: mne.io.BaseRaw, run: int) -> str:
     return Path(raw.filenames[0]).name if raw.filenames[0] else f"Recording {run + 1}"
 
 
-def _key(name: str) -> str:
-    return name.strip(". ").lower()
-
-
-def _resolve(names: Sequence[str], raw: mne.io.BaseRaw, source: str) -> list[str]:
-    """The recording's own spelling of each name."""
-    spellings = {_key(name): name for name in raw.ch_names}
-    if missing := [name for name in names if _key(name) not in spellings]:
-        raise ValueError(
-            f"{source} lacks the channels {_some(missing)}. It has {_some(raw.ch_names)}: "
-            "choose among those, or rename them."
-        )
-    return [name if name in raw.ch_names else spellings[_key(name)] for name in names]
-
-
-def _some(names: Sequence[str], most: int = 12) -> str:
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(map(repr, names[:most])) + rest
-
-
 def _list_annotations(raws: Sequence[mne.io.BaseRaw]) -> str:
     found = sorted({str(text) for raw in raws for text in raw.annotations.description})
     if not found:
         return "There are no annotations: add them, with `mne.Annotations`."
-    return f"Choose among the annotations {_some(found)}."
+    return f"Choose among the annotations {some(found)}."
 
 
 def _check_annotated(labels: Sequence[str], raws: Sequence[mne.io.BaseRaw], source: str) -> None:
     found = {text for raw in raws for text in raw.annotations.description}
     if missing := [label for label in labels if label not in found]:
         raise ValueError(
-            f"Nothing in {source} is marked {_some(missing)}. {_list_annotations(raws)}"
+            f"Nothing in {source} is marked {some(missing)}. {_list_annotations(raws)}"
         )

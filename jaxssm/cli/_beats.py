@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from jaxssm.cli._files import folders_for
 from jaxssm.cli._shell import Overwrite, Rate, Seed, progress, say, use_compilation_cache
 
 
@@ -26,18 +27,11 @@ def beats(
     overwrite: Overwrite = False,
 ) -> None:
     """Find heartbeats, and separate them from breathing. Writes tables and a report."""
-    from jaxssm.io import check_writable
-    from jaxssm.io._atomic import check_readable
-    from jaxssm.workflows.beats._job import OUTPUTS, run
+    from jaxssm.workflows.beats import OUTPUTS, run
 
-    folders = {out / file.stem if files[1:] else out: file for file in files}
-    if len(folders) < len(files):
-        raise ValueError("Two files have the same name, and would share a folder. Run them apart.")
-    for folder, file in folders.items():
-        check_readable(file)
-        check_writable(folder, OUTPUTS, overwrite)
+    folders = folders_for(files, out, OUTPUTS, overwrite)
     use_compilation_cache()
-    for folder, file in folders.items():
-        with progress() as show:
-            summary = run(file, folder, sfreq, channel, sample, seed, overwrite, show)
+    for file, folder in folders.items():
+        with progress() as tell:
+            summary = run(file, folder, sfreq, channel, sample, seed, overwrite, tell)
         say(f"{summary}\nOpen {folder / 'report.html'}")

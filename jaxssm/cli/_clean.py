@@ -7,6 +7,7 @@ import typer
 
 from jaxssm.cli import _options as options
 from jaxssm.cli._decompose import fit
+from jaxssm.cli._files import load_saved
 from jaxssm.cli._shell import Overwrite, Rate, Seed, say, use_compilation_cache
 
 
@@ -49,11 +50,7 @@ def clean(
         raise ValueError("--saved uses a model as it is. Leave out the options that steer a fit.")
     else:
         use_compilation_cache()
-        found = jaxssm.load(saved)
-        if not isinstance(found, jaxssm.Decomposition):
-            raise ValueError(
-                f"{saved} holds a {type(found).__name__}. Give a model from decompose."
-            )
+        found = load_saved(saved, jaxssm.Decomposition, "decompose")
     io.write_recording(found.apply(raw, exclude), out, overwrite)
     removed = [kind for n, kind in enumerate(found.kinds) if n in exclude or kind in exclude]
     counts = ", ".join(f"{removed.count(kind)} {kind}" for kind in KINDS if kind in removed)

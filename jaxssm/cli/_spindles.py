@@ -5,7 +5,15 @@ from typing import Annotated
 
 import typer
 
-from jaxssm.cli._shell import Overwrite, Rate, Seed, progress, say, use_compilation_cache
+from jaxssm.cli._files import folders_for, load_saved
+from jaxssm.cli._shell import (
+    Overwrite,
+    Rate,
+    Seed,
+    progress,
+    say,
+    use_compilation_cache,
+)
 
 _OUTPUTS = ("spindles.csv", "report.html", "model.safetensors")
 
@@ -30,9 +38,9 @@ def spindles(
     saved: Annotated[
         Path | None, typer.Option(help="An earlier run's folder or model, to use as it is.")
     ] = None,
-    channel: Annotated[
-        list[str] | None,
-        typer.Option(help="A channel to use; repeat it to fuse several. Default: C3 and the like."),
+    channels: Annotated[
+        str | None,
+        typer.Option(metavar="A,B", help="The channels to use, fused. Default: C3 and the like."),
     ] = None,
     hypnogram: Annotated[
         Path | None, typer.Option(help="A file of sleep stages. Only N2 and N3 are then searched.")
@@ -58,28 +66,21 @@ def spindles(
     overwrite: Overwrite = False,
 ) -> None:
     """Find sleep spindles, with or without labels. Writes the events, a report and the model."""
-    from jaxssm import load
-    from jaxssm.io import check_writable
-    from jaxssm.io._atomic import check_readable
-    from jaxssm.workflows.spindles import SpindleDetector
-    from jaxssm.workflows.spindles._job import run
+    from jaxssm.io import split_names
+    from jaxssm.workflows.spindles import SpindleDetector, run
 
-    folders = [out] if len(files) == 1 else [out / file.stem for file in files]
     if len(files) > 1 and (labels or hypnogram):
         raise ValueError("--labels and --hypnogram describe one recording. Give one file a run.")
-    if len(set(folders)) < len(folders):
-        raise ValueError("Two files have the same name, and would share a folder. Run them apart.")
     if scored_until is not None and not (labels and scored_until > 0):
         raise ValueError("--scored-until needs --labels, and a positive time.")
     if stages and not hypnogram:
         raise ValueError("--stages needs --hypnogram. Give both, or neither.")
     if saved and (chapter or band):
         raise ValueError("A saved model has its own setting. Leave out --chapter and --band.")
-    for file, folder in zip(files, folders, strict=True):
-        check_readable(file)
-        check_writable(folder, _OUTPUTS[:2] if saved else _OUTPUTS, overwrite)
+    folders = folders_for(files, out, _OUTPUTS[:2] if saved else _OUTPUTS, overwrite)
+
     use_compilation_cache()
-    for file, folder in zip(files, folders, strict=True):
+    for file, folder in folders.items():
         detector = SpindleDetector(
             seed,
             setting="chapter" if chapter else "default",
@@ -89,25 +90,20 @@ def spindles(
             draws=round(effort * SpindleDetector.draws),
         )
         if saved:
-            detector = load(saved)
-            if not isinstance(detector, SpindleDetector):
-                raise ValueError(
-                    f"{saved} holds a {type(detector).__name__}. Give a model that jaxssm spindles "
-                    "saved."
-                )
+            detector = load_saved(saved, SpindleDetector, "spindles")
             detector.threshold = threshold or detector.threshold
-        with progress() as show:
+        with progress() as tell:
             summary = run(
                 detector,
                 file,
                 folder,
                 sfreq=sfreq,
-                channels=channel,
+                channels=channels,
                 labels=labels or [],
                 scored_until=scored_until,
                 hypnogram=hypnogram,
-                stages=stages.split(",") if stages else None,
+                stages=split_names([stages]) if stages else None,
                 overwrite=overwrite,
-                show=show,
+                tell=tell,
             )
         say(f"{summary}\nOpen {folder / 'report.html'}")

@@ -82,11 +82,11 @@ def initialize(
     y: Sequences,
     states: int,
     components: int = 1,
-    covariance: Literal["diag", "full"] = "diag",
+    covariance: Literal["diagonal", "full"] = "diagonal",
     mask: Masks = None,
 ) -> GaussianMixtureHMM:
     """A model for `fit` to start from: k-means finds the states, and then each one's components."""
-    if covariance not in ("diag", "full"):
+    if covariance not in ("diagonal", "full"):
         raise ValueError(f"covariance must be 'diag' or 'full', got {covariance!r}.")
     if min(states, components) < 1:
         raise ValueError(f"states and components must be 1 or more, got {states} and {components}.")
@@ -101,7 +101,7 @@ def initialize(
         split = jax.vmap(lambda key, share: _cluster(key, rows, share, components)[0])
         means = split(keys[1:], members.T)
     variances = spread * unit**2
-    cov = variances if covariance == "diag" else jnp.diag(variances)
+    cov = variances if covariance == "diagonal" else jnp.diag(variances)
     uniform = jnp.full(states, 1 / states, rows.dtype)
     return GaussianMixtureHMM(
         initial=uniform,

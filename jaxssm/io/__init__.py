@@ -3,9 +3,18 @@
 Only `read_recording` is public. The other names serve the rest of jaxssm and may change.
 """
 
+from jaxssm.io._atomic import check_readable as check_readable
 from jaxssm.io._atomic import check_writable as check_writable
 from jaxssm.io._atomic import output_file as output_file
 from jaxssm.io._atomic import output_folder as output_folder
+from jaxssm.io._names import loosely as loosely
+from jaxssm.io._names import some as some
+from jaxssm.io._names import spell_channels as spell_channels
+from jaxssm.io._names import split_names as split_names
+from jaxssm.io._numbers import decimal_mark as decimal_mark
+from jaxssm.io._numbers import is_missing as is_missing
+from jaxssm.io._numbers import tidy as tidy
+from jaxssm.io._numbers import to_number as to_number
 from jaxssm.io._rates import agreed_rate as agreed_rate
 from jaxssm.io._recordings import check_format as check_format
 from jaxssm.io._recordings import is_recording as is_recording
@@ -13,7 +22,9 @@ from jaxssm.io._recordings import read_recording
 from jaxssm.io._recordings import write_recording as write_recording
 from jaxssm.io._saved import Saveable as Saveable
 from jaxssm.io._saved import read_saved as read_saved
+from jaxssm.io._signals import unit_of as unit_of
 from jaxssm.io._tables import read_table as read_table
 from jaxssm.io._tables import write_table as write_table
+from jaxssm.io._text import read_lines as read_lines
 
 __all__ = ["read_recording"]

@@ -95,6 +95,11 @@ def lost_columns(raw: mne.io.BaseRaw, tabular: bool) -> list[str]:
     ]
 
 
+def unit_of(raw: mne.io.BaseRaw) -> float:
+    """What a table's numbers were multiplied by to give volts; 1 for any other recording."""
+    return _origin(raw).unit
+
+
 def _origin(raw: mne.io.BaseRaw) -> _Origin:
     origin = raw.info.get("temp")
     return origin if isinstance(origin, _Origin) else _Origin(1, {}, False)

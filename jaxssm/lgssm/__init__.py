@@ -9,7 +9,7 @@ from jaxssm.lgssm._inference import expected_statistics, filter, innovations, lo
 from jaxssm.lgssm._methods import Method as Method
 from jaxssm.lgssm._model import LGSSM, Filtered, Smoothed, Statistics
 from jaxssm.lgssm._prediction import Forecast, forecast, stationary
-from jaxssm.lgssm._sampling import sample_posterior, simulate
+from jaxssm.lgssm._sampling import sample_path, simulate
 from jaxssm.lgssm._stream import Stream
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ __all__ = [
     "forecast",
     "innovations",
     "log_likelihood",
-    "sample_posterior",
+    "sample_path",
     "simulate",
     "smooth",
     "stationary",

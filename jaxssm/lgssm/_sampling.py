@@ -52,7 +52,7 @@ def _simulate(key: PRNGKeyArray, model: LGSSM, steps: int, inputs: Array | None)
     return states, transform(model.emission, states) + disturbance(keys[2], "emission")
 
 
-def sample_posterior(
+def sample_path(
     key: PRNGKeyArray,
     model: LGSSM,
     y: Observations,

@@ -31,6 +31,9 @@ from jaxssm.numerics._linalg import to_log_cholesky as to_log_cholesky
 from jaxssm.numerics._linalg import triangularize as triangularize
 from jaxssm.numerics._linalg import whitener as whitener
 from jaxssm.numerics._serial import serial as serial
+from jaxssm.numerics._series import bridge as bridge
+from jaxssm.numerics._series import round_up as round_up
+from jaxssm.numerics._series import runs as runs
 from jaxssm.numerics._status import Fit, Status
 from jaxssm.numerics._trees import cast as cast
 from jaxssm.numerics._trees import is_concrete as is_concrete

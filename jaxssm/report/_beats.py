@@ -19,7 +19,7 @@ _COLORS = {"signal": "black", "respiratory": COLORS["green"], "cardiac": COLORS[
 
 
 @dataclass(frozen=True)
-class Findings:
+class BeatFindings:
     """What the report shows."""
 
     traces: Mapping[str, Float[np.ndarray, " samples"]]  # signal, respiratory and cardiac
@@ -35,7 +35,7 @@ class Findings:
         return len(self.traces["signal"]) / self.sfreq
 
 
-def beats_page(name: str, channel: str | None, found: Findings) -> Page:
+def beats_page(name: str, channel: str | None, found: BeatFindings) -> Page:
     page = Page(f"Heartbeats in {name}", f"Channel {channel}, {found.duration:.0f} s")
     facts: dict[str, object] = {"Beats": len(found.beats)}
     for measure, row in found.rhythm.iterrows():
@@ -60,7 +60,7 @@ def beats_page(name: str, channel: str | None, found: Findings) -> Page:
     return page
 
 
-def _add_uncertainty(page: Page, found: Findings) -> None:
+def _add_uncertainty(page: Page, found: BeatFindings) -> None:
     known = found.beats.dropna()
     unmixed = (known["r_hat"] > _MIXED).mean()
     page.section(
@@ -88,7 +88,7 @@ def _shade(axes: Axes, flags: pd.DataFrame) -> None:
 
 
 @styled
-def _overview(found: Findings) -> Figure:
+def _overview(found: BeatFindings) -> Figure:
     figure = new_figure(height=4.2)
     top, bottom = figure.subplots(2, sharex=True)
     signal, beats = found.traces["signal"], found.beats
@@ -107,7 +107,7 @@ def _overview(found: Findings) -> Figure:
 
 
 @styled
-def _close_up(found: Findings) -> Figure:
+def _close_up(found: BeatFindings) -> Figure:
     beats = found.beats["time"].to_numpy()
     middle = beats[len(beats) // 2] if len(beats) else 0
     start = max(min(middle - _CLOSE_UP / 2, found.duration - _CLOSE_UP), 0)

@@ -20,7 +20,7 @@ _FORMATS = {"onset": "{:.2f}", "duration": "{:.2f}", "probability": "{:.2f}", "f
 
 
 @dataclass(frozen=True)
-class Findings:
+class SpindleFindings:
     """What the report shows."""
 
     trace: Float[np.ndarray, "channels samples"]
@@ -48,7 +48,7 @@ class Findings:
 
 def spindle_page(
     name: str,
-    found: Findings,
+    found: SpindleFindings,
     method: str,
     facts: Mapping[str, str],
     diagnostics: Mapping[str, tuple[float, float]] | None,
@@ -86,7 +86,7 @@ def spindle_page(
     return page
 
 
-def _describe_events(page: Page, found: Findings) -> None:
+def _describe_events(page: Page, found: SpindleFindings) -> None:
     events = found.events
     ranked = events.sort_values("probability", ascending=False)
     page.section("Close up")
@@ -107,7 +107,7 @@ def _describe_events(page: Page, found: Findings) -> None:
 
 
 @styled
-def _stretch(found: Findings, start: float, end: float) -> Figure:
+def _stretch(found: SpindleFindings, start: float, end: float) -> Figure:
     shown = min(len(found.names), _MOST_CHANNELS)
     figure = new_figure(height=1.5 + 1.2 * shown)
     *upper, lower = figure.subplots(shown + 1, sharex=True)
@@ -154,7 +154,7 @@ def _shade(
 
 
 @styled
-def _histograms(found: Findings) -> Figure:
+def _histograms(found: SpindleFindings) -> Figure:
     figure = new_figure(height=2.2)
     titles = {
         "duration": "Duration (s)",

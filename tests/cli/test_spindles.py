@@ -67,7 +67,7 @@ def test_no_spindles_give_a_table_with_no_rows(tmp_path, capsys):
         ("--labels late.txt", "outside the recording"),
         ("--sfreq 20", "too low for the band"),
         ("--band 16 11", "band must be two frequencies"),
-        ("--channel Cz", "no channel 'Cz'"),
+        ("--channels Cz", "no channel 'Cz'"),
         ("--stages N2", "needs --hypnogram"),
         ("--saved late.txt", "not a saved jaxssm result"),
     ],

@@ -30,7 +30,7 @@ def test_draws_have_the_dense_gaussians_moments(model, inputs):
     states, y = jax.vmap(lambda key: lgssm.simulate(key, model, 6, inputs=inputs))(KEYS)
     both = np.hstack([states.reshape(len(KEYS), -1), y.reshape(len(KEYS), -1)])
     assert_drawn_from(both, *dense.joint(model, 6, inputs)[:2])
-    paths = jax.vmap(lambda key: lgssm.sample_posterior(key, model, Y, MASK, inputs=inputs))(KEYS)
+    paths = jax.vmap(lambda key: lgssm.sample_path(key, model, Y, MASK, inputs=inputs))(KEYS)
     expected = dense.posterior(model, Y, MASK, inputs)
     assert_drawn_from(paths, expected.means.ravel(), expected.cov)
 
@@ -76,7 +76,7 @@ def test_predictions_work_under_jit_vmap_and_grad():
         stream = jax.lax.scan(lambda s, y: (s.update(model, y), None), lgssm.Stream.start(model), Y)
         parts = (
             lgssm.simulate(KEYS[0], model, 6)[1],
-            lgssm.sample_posterior(KEYS[1], model, Y),
+            lgssm.sample_path(KEYS[1], model, Y),
             lgssm.forecast(model, Y, 2).covs,
             stream[0].log_likelihood,
         )

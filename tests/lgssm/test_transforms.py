@@ -100,7 +100,7 @@ CORE = {
     "parallel": lambda m, y: lgssm.smooth(m, y, MASK, "parallel"),
     "innovations": lgssm.innovations,
     "simulate": lambda m, y: lgssm.simulate(KEY, lgssm.stationary(m), 5),
-    "posterior": lambda m, y: lgssm.sample_posterior(KEY, m, y),
+    "posterior": lambda m, y: lgssm.sample_path(KEY, m, y),
     "forecast": lambda m, y: lgssm.forecast(m, y, 3),
     "stream": lambda m, y: lgssm.Stream.start(m).update(m, y[0]),
     "em": lambda m, y: lgssm.fit_em(m, y, method="scan"),

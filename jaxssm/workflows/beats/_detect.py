@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from jaxssm.workflows.beats._result import Beats, spans_of
 from jaxssm.workflows.beats._screen import RATE, REASONS, code, screen
-from jaxssm.workflows.beats._signal import Signal, Source, as_signal
+from jaxssm.workflows.beats._signal import Given, Signal, as_signal
 from jaxssm.workflows.beats._stitch import Piece, packed, stitch
 from jaxssm.workflows.beats._summary import crosses, point_table, posterior_table
 from jaxssm.workflows.beats._window import LENGTH, anchor, draw, heartbeat_present, open_window
@@ -22,7 +22,7 @@ _LEAST_SEEN = 5 * RATE
 
 
 def detect_beats(
-    signal: Source,
+    signal: Given,
     sfreq: float | None = None,
     *,
     channel: str | None = None,
@@ -55,7 +55,7 @@ def detect_beats(
 
 
 def find_beats(
-    signal: Signal, sizes: tuple[int, int] | None, seed: int, show: Callable[[str], None]
+    signal: Signal, sizes: tuple[int, int] | None, seed: int, tell: Callable[[str], None]
 ) -> Beats:
     screened = screen(signal)
     spans = _spans(len(screened.band))
@@ -63,7 +63,7 @@ def find_beats(
     pieces = []
     with jax.enable_x64(True):
         for number, span in enumerate(spans):
-            show(f"Finding beats in window {number + 1} of {len(spans)}")
+            tell(f"Finding beats in window {number + 1} of {len(spans)}")
             if np.count_nonzero(screened.flags[span] == 0) < _LEAST_SEEN:
                 continue
             window = open_window(screened, span)

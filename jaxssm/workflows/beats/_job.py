@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.io import output_folder, write_table
-from jaxssm.report._beats import Findings, beats_page
+from jaxssm.report import BeatFindings, beats_page
 from jaxssm.workflows.beats._detect import CHAINS, DRAWS, find_beats
 from jaxssm.workflows.beats._separate import separate
 from jaxssm.workflows.beats._signal import as_signal
@@ -31,17 +31,17 @@ def run(
     sample: bool,
     seed: int,
     overwrite: bool,
-    show: Callable[[str], None],
+    tell: Callable[[str], None],
 ) -> str:
     """Write `OUTPUTS`, and return a line that sums them up."""
     signal = as_signal(file, sfreq, channel)
-    found = find_beats(signal, (CHAINS, DRAWS) if sample else None, seed, show)
-    show("Separating breathing from the heartbeat")
+    found = find_beats(signal, (CHAINS, DRAWS) if sample else None, seed, tell)
+    tell("Separating breathing from the heartbeat")
     parts = separate(signal)
-    show("Writing the results")
+    tell("Writing the results")
     rhythm, times = found.rhythm(), np.arange(len(signal.values)) / signal.sfreq
     components = {"respiratory": parts.respiratory, "cardiac": parts.cardiac}
-    findings = Findings(
+    findings = BeatFindings(
         traces={"signal": signal.values} | components,
         sfreq=signal.sfreq,
         beats=found.table,

@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 from scipy.signal import butter, sosfiltfilt
 
-from jaxssm.io import agreed_rate, read_recording
+from jaxssm.io import agreed_rate, read_recording, some, spell_channels, unit_of
+from jaxssm.numerics import bridge
 
-Source: TypeAlias = ArrayLike | mne.io.BaseRaw | str | os.PathLike[str]
+Given: TypeAlias = ArrayLike | mne.io.BaseRaw | str | os.PathLike[str]
 Samples: TypeAlias = Float[np.ndarray, " samples"]
 
 _SHORTEST = 10  # seconds
@@ -34,15 +35,10 @@ class Signal:
 
     def bridged(self) -> Samples:
         """With straight lines across its gaps."""
-        known = np.isfinite(self.values)
-        if known.all():
-            return self.values
-        values = self.values.copy()
-        values[~known] = np.interp(np.flatnonzero(~known), np.flatnonzero(known), values[known])
-        return values
+        return bridge(self.values, np.isnan(self.values))
 
 
-def as_signal(source: Source, sfreq: float | None, channel: str | None) -> Signal:
+def as_signal(source: Given, sfreq: float | None, channel: str | None) -> Signal:
     if isinstance(source, str | os.PathLike):
         source = read_recording(source, sfreq)
     if isinstance(source, mne.io.BaseRaw):
@@ -83,15 +79,15 @@ def _from_raw(raw: mne.io.BaseRaw, sfreq: float | None, channel: str | None) -> 
     likely = [name for name in usable if _NAMED.search(name)] or usable
     if channel is None and len(likely) == 1:
         channel = likely[0]
-    if channel is None or channel not in raw.ch_names:
-        cause = "no single BCG channel" if channel is None else f"no channel {channel!r}"
+    if channel is None:
         raise ValueError(
-            f"The recording has {cause}. Choose one of {raw.ch_names} with --channel "
-            "(channel= in Python)."
+            f"The recording has no single BCG channel. Choose one of {some(raw.ch_names)} with "
+            "--channel (channel= in Python)."
         )
+    (channel,) = spell_channels([channel], raw.ch_names, "The recording")
     place = raw.ch_names.index(channel)
     values = raw.get_data([place], reject_by_annotation="NaN", verbose="error")[0]
-    values /= getattr(raw.info.get("temp"), "unit", 1)  # A table keeps its own unit.
+    values /= unit_of(raw)  # A table keeps its own unit.
     return Signal(np.where(np.isfinite(values), values, np.nan), float(raw.info["sfreq"]), channel)
 
 

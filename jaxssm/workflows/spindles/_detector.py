@@ -89,7 +89,7 @@ class SpindleDetector(Saveable):
         scored: Sequence[tuple[float, float] | None] | None = None,
         hypnograms: Sequence[Hypnogram | None] | None = None,
         stages: Sequence[Stage] | None = None,
-        picks: Sequence[str] | str | None = None,
+        channels: Sequence[str] | str | None = None,
     ) -> Self:
         """Learn from a list of recordings.
 
@@ -101,12 +101,14 @@ class SpindleDetector(Saveable):
             sfreq: one rate in Hz, or one for each recording. Only arrays need it.
             scored: for each, the start and end in seconds of the part that the scorer read, or
                 None if that is all of it. The rest is unlabelled, and not free of spindles.
-            hypnograms: for each, a hypnogram or None; see `detect`, also for `stages` and `picks`.
+            hypnograms: for each, a hypnogram or None.
+            stages: as for `detect`.
+            channels: likewise.
         """
         prepared: list[Prepared] = []
         rows = by_recording(signals, events, sfreq, scored, hypnograms)
         for signal, marks, rate, span, hypnogram in rows:
-            recording = as_recording(signal, rate, picks, self.band)
+            recording = as_recording(signal, rate, channels, self.band)
             recording = recording.ordered_as(prepared[0].recording.names if prepared else None)
             one = prepare(recording, SETTINGS[self.setting], self.band, hypnogram, stages)
             prepared.append(one if marks is None else one.marked([marks], span))
@@ -119,7 +121,7 @@ class SpindleDetector(Saveable):
         *,
         hypnogram: Hypnogram | None = None,
         stages: Sequence[Stage] | None = None,
-        picks: Sequence[str] | str | None = None,
+        channels: Sequence[str] | str | None = None,
     ) -> pd.DataFrame:
         """The spindles of one recording, a row each.
 
@@ -133,10 +135,10 @@ class SpindleDetector(Saveable):
             hypnogram: a stage for each epoch or sample, a file of them, or MNE annotations. Stages
                 are W, N1, N2, N3 and R, or the numbers 0 to 4.
             stages: those to search; by default N2 and N3. Numbers allow any other numbering.
-            picks: the names of the channels of a Raw or a file. By default, those of the fit.
+            channels: the names of the channels of a Raw or a file. By default, those of the fit.
         """
         self._check_fitted()
-        return self._detect(self._prepare(signal, sfreq, hypnogram, stages, picks))[0]
+        return self._detect(self._prepare(signal, sfreq, hypnogram, stages, channels))[0]
 
     def probability(
         self,
@@ -145,11 +147,11 @@ class SpindleDetector(Saveable):
         *,
         hypnogram: Hypnogram | None = None,
         stages: Sequence[Stage] | None = None,
-        picks: Sequence[str] | str | None = None,
+        channels: Sequence[str] | str | None = None,
     ) -> pd.DataFrame:
         """The `probability` of a spindle at each `time`. It is zero where `searched` is False."""
         self._check_fitted()
-        windows = self._prepare(signal, sfreq, hypnogram, stages, picks).windows
+        windows = self._prepare(signal, sfreq, hypnogram, stages, channels).windows
         chance = self._probability(windows)
         return pd.DataFrame(
             {"time": windows.times, "probability": chance, "searched": windows.usable}
@@ -161,10 +163,10 @@ class SpindleDetector(Saveable):
         sfreq: float | None,
         hypnogram: Hypnogram | None,
         stages: Sequence[Stage] | None,
-        picks: Sequence[str] | str | None,
+        channels: Sequence[str] | str | None,
     ) -> Prepared:
         fitted = self.channels_ if self._fitted else None
-        recording = as_recording(signal, sfreq, picks, self.band, fitted)
+        recording = as_recording(signal, sfreq, channels, self.band, fitted)
         return prepare(recording, SETTINGS[self.setting], self.band, hypnogram, stages)
 
     @property
@@ -187,7 +189,7 @@ class SpindleDetector(Saveable):
         if len(counts := {len(one.recording.data) for one in prepared}) > 1:
             raise ValueError(
                 f"The recordings have {sorted(counts)} channels. Give the same number of each, or "
-                "choose them with --channel (picks= in Python)."
+                "choose them with --channels (channels= in Python)."
             )
         setting, windows = SETTINGS[self.setting], [one.windows for one in prepared]
         seeded = all(one.marks is None for one in prepared)
@@ -238,7 +240,7 @@ class SpindleDetector(Saveable):
         if given != fitted:
             raise ValueError(
                 f"The detector was fitted to {fitted} channel(s), but the recording has {given}. "
-                "Give the same number, or choose them with --channel (picks= in Python)."
+                "Give the same number, or choose them with --channels (channels= in Python)."
             )
         phases = SETTINGS[self.setting].phases
         chance = np.empty(len(windows.times))
@@ -284,7 +286,7 @@ def detect_spindles(
     *,
     hypnogram: Hypnogram | None = None,
     stages: Sequence[Stage] | None = None,
-    picks: Sequence[str] | str | None = None,
+    channels: Sequence[str] | str | None = None,
     **options: Any,
 ) -> pd.DataFrame:
     """Find sleep spindles without labels: the clearest ones in the recording teach the classifier.
@@ -294,4 +296,6 @@ def detect_spindles(
     parietal channels, or only the central ones if there are more than three.
     """
     detector = SpindleDetector(**options)
-    return detector._detect_unaided(detector._prepare(signal, sfreq, hypnogram, stages, picks))[0]
+    return detector._detect_unaided(detector._prepare(signal, sfreq, hypnogram, stages, channels))[
+        0
+    ]

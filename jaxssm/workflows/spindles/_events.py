@@ -3,14 +3,10 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxssm.numerics import runs
 from jaxssm.workflows.spindles._settings import SHORTEST
 
 Events = Float[np.ndarray, "events 2"]
-
-
-def runs(flags: Bool[np.ndarray, " steps"]) -> Int[np.ndarray, "runs 2"]:
-    """The first index of each run of True, and the index after its last."""
-    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
 
 
 def lasting_runs(flags: Bool[np.ndarray, " steps"], hop: float) -> Int[np.ndarray, "runs 2"]:

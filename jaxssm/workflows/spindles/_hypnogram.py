@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool
 from numpy.typing import ArrayLike
 
-from jaxssm.io._atomic import check_readable
+from jaxssm.io import check_readable
 from jaxssm.workflows.spindles._hypnogram_file import read_hypnogram
 from jaxssm.workflows.spindles._recording import Recording
 from jaxssm.workflows.spindles._stages import USUAL, Stage, required_stage, to_stage, wanted_stages

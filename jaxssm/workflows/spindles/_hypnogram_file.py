@@ -8,8 +8,7 @@ import mne
 import numpy as np
 from jaxtyping import Float
 
-from jaxssm.io._numbers import decimal_mark, to_number
-from jaxssm.io._text import read_lines
+from jaxssm.io import decimal_mark, read_lines, to_number
 from jaxssm.workflows.spindles._stages import DREAMS, USUAL, Stage, required_stage, to_stage
 
 _USUAL_EPOCH = 30  # seconds

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxssm.io import output_folder, read_recording, write_table
-from jaxssm.report._spindles import Findings, spindle_page
+from jaxssm.io import output_folder, read_recording, split_names, write_table
+from jaxssm.report import SpindleFindings, spindle_page
 from jaxssm.workflows.spindles._detector import SpindleDetector
 from jaxssm.workflows.spindles._prepared import Prepared
 from jaxssm.workflows.spindles._scoring import event_f1
@@ -23,24 +23,25 @@ def run(
     out: Path,
     *,
     sfreq: float | None,
-    channels: Sequence[str] | None,
+    channels: str | None,
     labels: Sequence[Path],
     scored_until: float | None,
     hypnogram: Path | None,
     stages: Sequence[str] | None,
     overwrite: bool,
-    show: Callable[[str], None],
+    tell: Callable[[str], None],
 ) -> str:
     """Fit the detector unless it is fitted, write what it finds, and return a summary."""
     saved = detector._fitted
     with warnings.catch_warnings(record=True) as caught:
-        show(f"Reading {file.name}")
+        tell(f"Reading {file.name}")
         raw = read_recording(file, sfreq)
-        prepared = detector._prepare(raw, None, hypnogram, stages, channels)
+        names = split_names([channels], raw.ch_names) if channels else None
+        prepared = detector._prepare(raw, None, hypnogram, stages, names)
         if labels:
             prepared = prepared.marked(labels, (0, scored_until or np.inf))
             _warn_if_marks_stop(prepared)
-        show("Detecting" if saved else "Sampling the classifier")
+        tell("Detecting" if saved else "Sampling the classifier")
         if labels and not saved:
             detector._fit([prepared])
         analyse = detector._detect if saved or labels else detector._detect_unaided
@@ -49,7 +50,7 @@ def run(
     for caution in cautions:
         warnings.warn(caution, stacklevel=2)
 
-    show("Writing the report")
+    tell("Writing the report")
     fitted = detector._fitted
     threshold = detector._threshold if fitted else None
     found = _findings(prepared, events, probability, threshold)
@@ -84,7 +85,7 @@ def _warn_if_marks_stop(prepared: Prepared) -> None:
 
 def _findings(
     prepared: Prepared, events: pd.DataFrame, probability: np.ndarray, threshold: float | None
-) -> Findings:
+) -> SpindleFindings:
     raw, names, windows = prepared.recording.raw, prepared.recording.names, prepared.windows
     assert raw is not None
     assert names is not None
@@ -92,7 +93,7 @@ def _findings(
     # A file that states no unit is read as if in volts, which makes it absurdly large.
     volts = kinds <= _VOLTAGES and np.median(np.abs(windows.trace)) < _LARGEST_VOLTS
     scale, unit = (1e6, "µV") if volts else (1, None)
-    return Findings(
+    return SpindleFindings(
         trace=windows.trace * scale,
         sfreq=windows.sfreq,
         names=names,

@@ -7,16 +7,15 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxssm import lattice
+from jaxssm.numerics import round_up
 
 Labelled = tuple[lattice.Features, Int[np.ndarray, "*steps"]]
 
 _PIECE = 64  # steps; the sampler draws the paths of all pieces side by side
 
 
-def rounded_up(size: int, least: int) -> int:
-    """The next of least × (1, 2, 3, 4, 6, 8, 12, ...)."""
-    step = least * 2 ** max(int(np.log2(max(size / least, 1))) - 1, 0)
-    return max(-(-size // step), 1) * step
+def rounded_up(size: int) -> int:
+    return round_up(size, least=8, per_octave=2)
 
 
 def padded(run: Labelled, size: int) -> Labelled:
@@ -41,7 +40,7 @@ def to_pieces(runs: Sequence[Labelled], most: int | None = None) -> Labelled:
         labelled = (labels[kept] >= 0).any(axis=1)
         first = _evenly(kept[labelled], labels, most)
         kept = np.sort(np.append(first, _evenly(kept[~labelled], labels, most - len(first))))
-    return padded(jax.tree.map(lambda x: x[kept], (features, labels)), rounded_up(len(kept), 8))
+    return padded(jax.tree.map(lambda x: x[kept], (features, labels)), rounded_up(len(kept)))
 
 
 def _evenly(

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxssm.io import read_recording
+from jaxssm.io import agreed_rate, read_recording, spell_channels
 
 Signal: TypeAlias = ArrayLike | mne.io.BaseRaw | str | os.PathLike[str]
 
@@ -47,20 +47,22 @@ class Recording:
 def as_recording(
     signal: Signal,
     sfreq: float | None,
-    picks: Sequence[str] | str | None,
+    channels: Sequence[str] | str | None,
     band: tuple[float, float],
     fitted: Sequence[str] | None = None,
 ) -> Recording:
-    """Without `picks`, the channels are those `fitted`; another may stand in for a lone one."""
-    picks = [picks] if isinstance(picks, str) else None if picks is None else list(picks)
+    """Without `channels`, the channels are those `fitted`; another may stand in for a lone one."""
+    channels = (
+        [channels] if isinstance(channels, str) else None if channels is None else list(channels)
+    )
     if isinstance(signal, str | os.PathLike):
         signal = read_recording(signal, sfreq)
     if isinstance(signal, mne.io.BaseRaw):
-        if not picks and fitted and (len(fitted) > 1 or fitted[0] in signal.ch_names):
-            picks = fitted
-        recording = _from_raw(signal, sfreq, picks)
-    elif picks:
-        raise ValueError("An array has no channel names for picks=. Index its rows instead.")
+        if not channels and fitted and (len(fitted) > 1 or fitted[0] in signal.ch_names):
+            channels = fitted
+        recording = _from_raw(signal, sfreq, channels)
+    elif channels:
+        raise ValueError("An array has no channel names for channels=. Index its rows instead.")
     else:
         recording = _from_array(signal, sfreq)
     if recording.sfreq < (least := 2.5 * band[1]):
@@ -92,18 +94,13 @@ def _from_array(signal: ArrayLike, sfreq: float | None) -> Recording:
     return Recording(np.ma.filled(data.astype(float), np.nan), float(sfreq), None, None)
 
 
-def _from_raw(raw: mne.io.BaseRaw, sfreq: float | None, picks: Sequence[str] | None) -> Recording:
+def _from_raw(
+    raw: mne.io.BaseRaw, sfreq: float | None, channels: Sequence[str] | None
+) -> Recording:
     rate = float(raw.info["sfreq"])
-    if sfreq is not None and not np.isclose(sfreq, rate, rtol=0.01):
-        raise ValueError(
-            f"The recording is sampled at {rate:g} Hz, not {sfreq:g} Hz. Leave out sfreq=."
-        )
-    names = list(dict.fromkeys(picks)) if picks else _default_channels(raw)
-    if absent := [name for name in names if name not in raw.ch_names]:
-        raise ValueError(
-            f"The recording has no channel {absent[0]!r}. Choose {len(names)} of {raw.ch_names} "
-            "with --channel (picks= in Python)."
-        )
+    agreed_rate(sfreq, rate, "The recording")
+    given = spell_channels(channels, raw.ch_names, "The recording") if channels else None
+    names = list(dict.fromkeys(given or _default_channels(raw)))
     places = [raw.ch_names.index(name) for name in names]
     data = raw.get_data(places, reject_by_annotation="NaN", verbose="error")
     data[np.isin(names, raw.info["bads"])] = np.nan
@@ -120,6 +117,6 @@ def _default_channels(raw: mne.io.BaseRaw) -> list[str]:
     if not 0 < len(eeg) <= _MOST_UNNAMED:
         raise ValueError(
             f"The recording has {len(eeg)} good EEG channels, and none is named like C3 or Cz. "
-            f"Choose among {raw.ch_names} with --channel (picks= in Python)."
+            f"Choose among {raw.ch_names} with --channels (channels= in Python)."
         )
     return eeg

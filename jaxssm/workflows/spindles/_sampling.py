@@ -27,7 +27,7 @@ def sample(pieces: Labelled, seed: int, tied: bool, **sizes: int) -> lattice.Pos
 
 def predict(posterior: lattice.Posterior, features: lattice.Features) -> lattice.Prediction:
     steps = len(features.observed)
-    features, _ = padded((features, np.zeros(steps, int)), rounded_up(steps, 8))
+    features, _ = padded((features, np.zeros(steps, int)), rounded_up(steps))
     draws = posterior.thinned(_DRAWS_IF_LONG if steps > _LONG else _PREDICTIVE_DRAWS)
     with jax.enable_x64(True):
         found = lattice.predict(draws, features)

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from jaxssm.io._numbers import is_missing, tidy, to_number
+from jaxssm.io import is_missing, tidy, to_number
 
 Stage = str | int
 

@@ -10,6 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage, signal
 
 from jaxssm import lattice
+from jaxssm.numerics import bridge
 from jaxssm.workflows.spindles._features import describe
 from jaxssm.workflows.spindles._settings import BROAD_BAND, WINDOW, Setting
 
@@ -86,11 +87,7 @@ def _good_samples(samples: np.ndarray, sfreq: float) -> np.ndarray:
 
 
 def _resample(samples: np.ndarray, good: np.ndarray, sfreq: float, ratio: Fraction) -> np.ndarray:
-    if not good.any():
-        samples = np.zeros(len(samples))
-    elif not good.all():  # A straight line across each gap keeps the filters from ringing.
-        samples = samples.copy()
-        samples[~good] = np.interp(np.flatnonzero(~good), np.flatnonzero(good), samples[good])
+    samples = bridge(samples, ~good)
     high_pass = signal.butter(2, _DRIFT, "highpass", fs=sfreq, output="sos")
     samples = signal.sosfiltfilt(high_pass, samples - np.median(samples))
     return signal.resample_poly(samples, ratio.numerator, ratio.denominator, window=("kaiser", 7))

@@ -1,0 +1,32 @@
+"""The files that commands read and write."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+def folders_for(
+    files: Sequence[Path], out: Path, outputs: Iterable[str], overwrite: bool
+) -> dict[Path, Path]:
+    """Each file's folder, which is `out` itself for a lone one. All are checked before any work."""
+    from jaxssm.io import check_readable, check_writable
+
+    folders = {file: out / file.stem if files[1:] else out for file in files}
+    if len({str(folder).casefold() for folder in folders.values()}) < len(files):
+        raise ValueError("Two files have the same name, and would share a folder. Run them apart.")
+    for file, folder in folders.items():
+        check_readable(file)
+        check_writable(folder, outputs, overwrite)
+    return folders
+
+
+def load_saved(path: Path, kind: type[T], command: str) -> T:
+    from jaxssm import load
+
+    if not isinstance(found := load(path), kind):
+        raise ValueError(
+            f"{path} holds a {type(found).__name__}. Give a model that jaxssm {command} saved."
+        )
+    return found
