@@ -8,7 +8,7 @@ import sys
 import time
 
 import numpy as np
-from dcm_data import FOLDER, laterality, references
+from dcm_data import laterality, references
 
 import jaxssm
 
@@ -44,9 +44,6 @@ def cluster_laterality(integrator: str = "spm", selection: str = "prune") -> Non
     print(f"{found} in {time.perf_counter() - started:.0f} s and {peak:.2f} GB")
     print("Sweep:", found.sweep.round(1), "Least step:", np.diff(found.trace).min())
     print(found.assignments.groupby("cluster")[["probability", "explained"]].median())
-    file = np.load(FOLDER / "laterality.npz")
-    index = file["covariates"][:, list(file["covariate_names"]).index("LI")]
-    print("Mean laterality index:", np.bincount(found.labels, index) / np.bincount(found.labels))
 
 
 if __name__ == "__main__":

@@ -1,9 +1,10 @@
 """The thesis's validation on simulated groups, against fitting each subject and then clustering.
 
-python benchmarks/dcm_groups.py [--snr 10 3] [--integrator full] [--sizes 40] [--two-step]
+python benchmarks/dcm_groups.py [--snr 3 1] [--integrator full] [--sizes 40] [--two-step]
 """
 
 import argparse
+import dataclasses
 
 import jax
 import numpy as np
@@ -17,6 +18,8 @@ from jaxssm import dcm, simulate
 
 def two_step(studies: list[jaxssm.DCMStudy], integrator: str) -> dict[str, np.ndarray]:
     """Estimates from each subject alone, clustered with the number of groups found and given."""
+    # SPM's noise prior is far too confident for these data, and would handicap this method.
+    studies = [dataclasses.replace(study, noise_prior=(0, 16)) for study in studies]
     fits = [jaxssm.fit_dcm(study, integrator, scheme="converged", starts=1) for study in studies]
     means = np.array([fit.mean for fit in fits])
     points = (means / np.sqrt(studies[0].prior().variances))[:, :16]
@@ -55,7 +58,7 @@ def trial(options: argparse.Namespace, snr: float, seed: int) -> dict[str, float
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
-    parser.add_argument("--snr", type=float, nargs="+", default=[10.0])
+    parser.add_argument("--snr", type=float, nargs="+", default=[3.0])
     parser.add_argument("--integrator", default="spm")
     parser.add_argument("--sizes", type=int, nargs="+", default=[20, 20])
     parser.add_argument("--seeds", type=int, nargs=2, default=[0, 10], metavar=("FIRST", "STOP"))

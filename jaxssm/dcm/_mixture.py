@@ -5,8 +5,10 @@ from typing import NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.scipy.special import digamma, gammaln
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jaxssm.dcm._model import Parameters
@@ -50,6 +52,10 @@ class Population(eqx.Module):
     def __check_init__(self) -> None:
         if self.capacity < 1:
             raise ValueError(f"capacity must be at least 1, got {self.capacity}.")
+
+    def as_arrays(self, dtype: DTypeLike) -> Self:
+        """With arrays for Python's numbers, which would be compiled in."""
+        return jax.tree.map(lambda x: (x if eqx.is_array(x) else np.asarray(x)).astype(dtype), self)
 
     @property
     def connections(self) -> int:

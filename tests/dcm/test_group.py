@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from jaxssm import dcm
-from jaxssm.dcm import _group, _linear
+from jaxssm.dcm import _ascent, _linear
 from jaxssm.numerics import Status, from_log_cholesky
 from tests.dcm.common import CAPACITY, groups
 
@@ -43,7 +43,7 @@ def test_restarts_find_the_groups_and_the_free_energy_never_falls(pooled, split)
 
 
 def test_steps_into_explosive_dynamics_are_undone(problem, pooled, monkeypatch):
-    monkeypatch.setattr(_group, "expand", None)  # A second call traces nothing.
+    monkeypatch.setattr(_ascent, "expand", None)  # A second call traces nothing.
     population, subjects = problem
     loud = dataclasses.replace(subjects, y=subjects.y * np.r_[300, np.ones(11)][:, None, None])
     fit = jax.device_get(dcm.fit_group(dataclasses.replace(population, offered=1), loud))

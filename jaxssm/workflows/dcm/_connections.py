@@ -13,8 +13,8 @@ from jaxssm.dcm import DCMStudy
 
 def masks_of(
     connections: str | Sequence[str], regions: Sequence[str], conditions: Sequence[str], study: str
-) -> tuple[dict[str, np.ndarray], list[str]]:
-    """The masks a, b and c, and the conditions that they use."""
+) -> tuple[dict[str, np.ndarray], list[str], list[str]]:
+    """The masks a, b and c, and the regions and conditions that they use."""
     if isinstance(connections, str):
         connections = re.split("[,;\n]", connections)
     count = len(regions)
@@ -40,10 +40,14 @@ def masks_of(
             mask[place] = True
     if not c.any():
         raise ValueError(f"In {study}, nothing drives a region. Add a 'TYPE -> REGION'.")
-    used = b.any(axis=(0, 1)) | c.any(axis=0)
-    return {"a": a, "b": b[..., used], "c": c[:, used]}, [
-        conditions[k] for k in np.flatnonzero(used)
-    ]
+    nodes = np.flatnonzero(a.any(axis=0) | a.any(axis=1) | c.any(axis=1)).tolist()
+    used = np.flatnonzero(b.any(axis=(0, 1)) | c.any(axis=0)).tolist()
+    masks = {
+        "a": a[np.ix_(nodes, nodes)],
+        "b": b[np.ix_(nodes, nodes, used)],
+        "c": c[np.ix_(nodes, used)],
+    }
+    return masks, [regions[n] for n in nodes], [conditions[k] for k in used]
 
 
 def _key(text: str) -> str:

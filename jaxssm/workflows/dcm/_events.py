@@ -40,7 +40,8 @@ def dcm_from_events(
             event that lasts no time is an impulse of unit area, as in SPM.
         tr: the seconds from one scan to the next.
         connections: such as ["Photic -> V1", "V1 -> V5", "Motion: V1 -> V5"], for a drive, a
-            coupling and its modulation. Trial types that none names are left out.
+            coupling and its modulation. Columns and trial types that none names are left out,
+            with a warning.
         confounds: regressors of no interest, beside a constant and the drift.
         high_pass: drift with a longer period than this, in seconds, is a confound.
         delays: the seconds into a scan at which each region is read. Default: tr / 2.
@@ -49,27 +50,31 @@ def dcm_from_events(
     """
     name = name or (Path(series).stem if isinstance(series, str | os.PathLike) else "")
     who = name or "the study"
-    y = _numbers(series, "series", who)
     if not 0 < tr <= 30:
         raise ValueError(f"In {who}, tr is {tr}. Give the seconds between scans, not milliseconds.")
     if high_pass is not None and not high_pass > 4 * tr:
         raise ValueError(f"high_pass must be a period of over {4 * tr:g} s, got {high_pass}.")
-    regions = [c if isinstance(c, str) else f"R{n + 1}" for n, c in enumerate(y.columns)]
-    table = _events(events, who)
-    masks, inputs = masks_of(connections, regions, sorted(set(table["trial_type"])), who)
+    frame, table = _columns(series), _events(events, who)
+    kinds = sorted(set(table["trial_type"]))
+    masks, regions, inputs = masks_of(connections, list(frame.columns), kinds, who)
+    if spare := [each for each in (*frame.columns, *kinds) if each not in (*regions, *inputs)]:
+        warnings.warn(f"In {who}, no connection names {spare}; they are left out.", stacklevel=2)
+    y = _numbers(frame[regions], "series", who)
+    if not len(y):
+        raise ValueError(f"In {who}, the series has no scans. Export it again.")
     table = table[table["trial_type"].isin(inputs)]
     _check_times(table, len(y) * tr, who)
     u = [_boxcars(table[table["trial_type"] == kind], len(y), tr) for kind in inputs]
     columns = [_drift(len(y), tr, high_pass)]
     if confounds is not None:
-        columns.append(_numbers(confounds, "confounds", who).to_numpy())
+        columns.append(_numbers(_columns(confounds), "confounds", who))
         if len(columns[1]) != len(y):
             raise ValueError(
                 f"In {who}, the confounds have {len(columns[1])} rows for {len(y)} scans. Give one "
                 "for each."
             )
     return DCMStudy(
-        y.to_numpy(),
+        y,
         np.column_stack(u),
         tr,
         **masks,  # type: ignore[arg-type]
@@ -82,13 +87,18 @@ def dcm_from_events(
     )
 
 
-def _numbers(given: Table | ArrayLike, role: str, who: str) -> pd.DataFrame:
+def _columns(given: Table | ArrayLike) -> pd.DataFrame:
     table = read_table(given) if isinstance(given, str | os.PathLike) else pd.DataFrame(given)
-    if any(isinstance(column, str) for column in table.columns):  # An unnamed one is an index.
-        table = table.loc[:, [isinstance(column, str) for column in table.columns]]
+    named = [isinstance(column, str) for column in table.columns]
+    if any(named):  # Beside named columns, an unnamed one is an index.
+        return table.loc[:, named]
+    return table.set_axis([f"R{n + 1}" for n in range(len(named))], axis=1)
+
+
+def _numbers(table: pd.DataFrame, role: str, who: str) -> np.ndarray:
     if len(text := table.select_dtypes(exclude=["number", "bool"]).columns):
-        raise ValueError(f"In {who}, column {text[0]!r} of the {role} is not numbers. Remove it.")
-    return table.astype(float)
+        raise ValueError(f"In {who}, column {text[0]!r} of the {role} is not numbers. Mend it.")
+    return table.to_numpy(float)
 
 
 def _events(given: Table, who: str) -> pd.DataFrame:

@@ -73,6 +73,12 @@ def test_a_sweep_finds_the_groups_with_calibrated_estimates(tmp_path):
     assert again.table.equals(found.table) and again.cluster_table.equals(found.cluster_table)
 
 
+def test_a_subject_that_cannot_start_is_named():
+    *studies, odd = groups().studies
+    with pytest.raises(FloatingPointError, match="sub-12 explodes"):
+        jaxssm.cluster_dcm([*studies, dataclasses.replace(odd, u=odd.u * 1e200)], CAPACITY)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [({"a": np.eye(2)}, "the mask a"), ({"inputs": ["u2", "u1"]}, "inputs")],

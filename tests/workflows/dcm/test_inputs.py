@@ -88,8 +88,10 @@ def test_a_damaged_file_is_refused(tmp_path):
 
 
 def test_events_become_inputs_and_text_becomes_masks():
-    study = jaxssm.dcm_from_events(SERIES, EVENTS, 2, "a->V1, b : V1 → MT: left", high_pass=50)
-    assert study.inputs == ("a", "b")
+    series, connections = SERIES.assign(time=np.arange(40)), "a->V1, b : V1 → MT: left"
+    with pytest.warns(UserWarning, match=r"no connection names \['time', 'c'\]"):
+        study = jaxssm.dcm_from_events(series, EVENTS, 2, connections, high_pass=50)
+    assert (study.regions, study.inputs) == (("V1", "MT: left"), ("a", "b"))
     np.testing.assert_array_equal(np.flatnonzero(study.u[:, 0]), np.arange(80, 120))
     np.testing.assert_allclose(study.u.sum(axis=0) / 8, [5, 11])
     assert np.argwhere(study.b).tolist() == [[1, 0, 1]] and np.argwhere(study.c).tolist() == [
@@ -109,6 +111,7 @@ def test_events_become_inputs_and_text_becomes_masks():
         (EVENTS.drop(columns="duration"), "a -> V1", "one each of onset"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*no connection names")
 def test_faulty_events_are_refused_by_name(events, connections, message):
     with pytest.raises(ValueError, match=f"In sub-07, .*{message}"):
         jaxssm.dcm_from_events(SERIES, events, 2, connections, name="sub-07")
