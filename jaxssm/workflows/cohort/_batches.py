@@ -1,7 +1,6 @@
 """Running the stretches of several fits at once, on this host's devices."""
 
 import math
-import numbers
 from collections.abc import Hashable, Sequence
 
 import jax
@@ -19,16 +18,18 @@ class Batches:
     """Half of the memory budget is for the fits that run, and half for the recordings that wait."""
 
     def __init__(self, recordings: int, memory: float | None, batch_size: int | None) -> None:
-        if memory is not None and not (isinstance(memory, numbers.Real) and memory > 0):
+        if memory is not None and not memory > 0:
             raise ValueError(f"memory must be a positive number of gigabytes, got {memory!r}.")
         if batch_size is None:
             # A CPU gains nothing from a batch, and alone a fit is exactly that of `decompose`.
             batch_size = 1 if jax.default_backend() == "cpu" else _MOST_ON_AN_ACCELERATOR
-        if not isinstance(batch_size, numbers.Integral) or batch_size < 1:
+        if batch_size < 1 or batch_size % 1:
             raise ValueError(f"batch_size must be a whole number from 1 up, got {batch_size!r}.")
         self.budget = memory_limit() if memory is None else 1e9 * memory
         self._devices = jax.local_devices()[: max(recordings, 1)]
-        self.most = len(self._devices) * min(batch_size, math.ceil(recordings / len(self._devices)))
+        self.most = len(self._devices) * min(
+            int(batch_size), math.ceil(recordings / len(self._devices))
+        )
         on_device = (self._devices[0].memory_stats() or {}).get("bytes_limit", math.inf)
         self._room = min(self.budget, on_device * len(self._devices)) / 2
         self._sizes: dict[Hashable, int] = {}

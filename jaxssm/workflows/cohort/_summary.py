@@ -28,15 +28,10 @@ def write_summary(out: Path, files: dict[str, Path], failures: dict[str, str]) -
         rhythms[name] = sources[sources.kind == "rhythm"].sort_values("evidence")
         row |= {key: summary[key] for key in ("status", "iterations", "bound")}
         row |= {kind: (sources.kind == kind).sum() for kind in KINDS}
-        rows.append(
-            row
-            | {
-                "channels": len(summary["channels"]),
-                "sources": len(sources),
-                "seconds": summary["settings"]["stop"] - summary["settings"]["start"],
-                "main_rhythm": rhythms[name].frequency.iloc[-1] if len(rhythms[name]) else None,
-            }
-        )
+        row["channels"], row["sources"] = len(summary["channels"]), len(sources)
+        row["seconds"] = summary["settings"]["stop"] - summary["settings"]["start"]
+        row["main_rhythm"] = rhythms[name].frequency.iloc[-1] if len(rhythms[name]) else None
+        rows.append(row)
     types = dict.fromkeys(_COUNTS, "Int64") | {"main_rhythm": "float64"}
     table = pd.DataFrame(rows, columns=_COLUMNS).astype(types)
     with output_folder(out, overwrite=True) as folder:

@@ -54,7 +54,7 @@ def fit_best(
         plain = restart == 0 and all(source.frequencies for source in sources)
         model = factorial.initialize(
             search.y,
-            [sources[n] for n in slots],
+            [sources[n] for n in slots.tolist()],
             sfreq,
             inference=options["model"],
             noise=options["noise"],

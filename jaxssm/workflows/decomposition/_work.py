@@ -20,7 +20,7 @@ class Stretch(NamedTuple):
 
     run: Run
     y: Float[Array, "pieces steps channels"]
-    length: Int[ArrayLike, ""]
+    length: Int[Array, ""]
     steps: Int[ArrayLike, ""]
     tolerance: Float[ArrayLike, ""]
 
