@@ -32,8 +32,11 @@ Dynamics = Annotated[
     Literal["free", "oscillator", "fixed"], typer.Option(help="The dynamics of listed sources.")
 ]
 Model = Annotated[
-    Literal["vb", "map", "ml"],
-    typer.Option(help="Variational Bayes, joint MAP, or maximum likelihood."),
+    Literal["vb", "map", "ml", "dfa", "ndfa"],
+    typer.Option(
+        help="The factorial model by variational Bayes, joint MAP or maximum likelihood; or "
+        "dynamical factor analysis, with linear or nonlinear mixing."
+    ),
 ]
 Restarts = Annotated[int, typer.Option(min=1, help="How many starts to try.")]
 MaxIterations = Annotated[int, typer.Option(min=1, help="The most iterations.")]

@@ -20,7 +20,7 @@ def decompose(
     sources: Literal["auto"] | Iterable[SourceLike] = "auto",
     seed: int = 0,
     *,
-    model: Literal["vb", "map", "ml"] = "vb",
+    model: Literal["vb", "map", "ml", "dfa", "ndfa"] = "vb",
     channels: str | Sequence[str | int] | None = None,
     start: float | None = None,
     stop: float | None = None,
@@ -41,7 +41,9 @@ def decompose(
         sfreq: the sampling rate in Hz, if the data do not give it.
         sources: "auto", or for each source its frequencies in Hz, or a `Source`.
         seed: of the restarts, and of the start of sources without frequencies.
-        model: "vb" (variational Bayes), "map" (joint MAP) or "ml" (maximum likelihood).
+        model: the factorial model by "vb" (variational Bayes), "map" (joint MAP) or "ml" (maximum
+            likelihood); or "dfa" or "ndfa", which have nonlinear dynamics. For those two, each
+            entry of `sources` is the band that a pair of factors starts from.
         channels: names, indices or types. By default, every EEG and MEG channel not marked bad.
         start: where to begin, in seconds from the first sample.
         stop: where to end.

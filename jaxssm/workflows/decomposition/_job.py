@@ -10,6 +10,14 @@ from jaxssm.factorial import SourceLike
 from jaxssm.report import scalp_positions
 from jaxssm.workflows.decomposition import _recording
 from jaxssm.workflows.decomposition._background import could_be_white, whiten, whitening_filter
+from jaxssm.workflows.decomposition._bands import (
+    FACTOR_MODELS,
+    as_pairs,
+    check_factor_options,
+    count_units,
+)
+from jaxssm.workflows.decomposition._factor_fit import FactorOutcome, fit_factors
+from jaxssm.workflows.decomposition._factor_sources import retained_factors
 from jaxssm.workflows.decomposition._memory import check_memory
 from jaxssm.workflows.decomposition._options import check_mixing, check_options
 from jaxssm.workflows.decomposition._pieces import cut_pieces, find_frame, usable_channels
@@ -17,9 +25,9 @@ from jaxssm.workflows.decomposition._proposal import propose
 from jaxssm.workflows.decomposition._recording import Given
 from jaxssm.workflows.decomposition._result import Decomposition
 from jaxssm.workflows.decomposition._screening import resample_and_screen
-from jaxssm.workflows.decomposition._search import fit_best
+from jaxssm.workflows.decomposition._search import Outcome, fit_best
 from jaxssm.workflows.decomposition._sources import retained_sources
-from jaxssm.workflows.decomposition._work import Work
+from jaxssm.workflows.decomposition._work import Claim, Work
 
 
 def decomposing(
@@ -46,13 +54,22 @@ def decomposing(
     background, max_samples, restarts = (
         options[n] for n in ("background", "max_samples", "restarts")
     )
-    if options["noise"] == "auto":
+    factors = options["model"] in FACTOR_MODELS
+    if factors:
+        check_factor_options(options, listed, mixing is not None)
+        options["noise"] = "diagonal"
+    elif options["noise"] == "auto":
         options["noise"] = "full" if all(source.frequencies for source in listed) else "diagonal"
     names = _recording.choose_channels(data, channels)
     mixing = None if mixing is None else check_mixing(mixing, len(names), len(listed))
     span = _recording.span_of(data, sfreq, start, stop)
     times = _recording.count_epochs(data) * (span.stop - span.start)
-    yield check_memory(len(names), times, [s.states for s in listed], max_samples, restarts)
+
+    def claim() -> Claim:
+        orders, units = [s.states for s in listed], count_units(options["model"], len(listed))
+        return check_memory(len(names), times, orders, max_samples, restarts, units)
+
+    yield claim()
 
     recording = _recording.extract(data, sfreq, _recording.rows_of(data, names), span)
     recording, screening = resample_and_screen(recording, resample or sfreq)
@@ -60,7 +77,7 @@ def decomposing(
     if not (usable := usable_channels(recording, screening)).all():
         recording, screening = recording.only(usable), screening.only(usable)
     pieces = cut_pieces(recording, screening, max_samples)
-    frame = find_frame(pieces.samples, rotate=options["noise"] == "full")
+    frame = find_frame(pieces.samples, rotate=factors or options["noise"] == "full")
     y = (pieces.samples / frame.scale) @ frame.basis
     colored = automatic if background == "auto" else background == "colored"
     taps = whitening_filter(y, recording.sfreq) if colored else np.ones(1)
@@ -72,15 +89,23 @@ def decomposing(
     info = getattr(data, "info", None)
     if automatic:
         proposed, hum = propose(y, recording.sfreq, info and info["line_freq"])
-        listed = tuple(proposed)
-        yield check_memory(len(names), times, [s.states for s in listed], max_samples, restarts)
+        listed = tuple(as_pairs(proposed, recording.sfreq) if factors else proposed)
+        yield claim()
 
-    tell(f"Fitting {len(listed)} sources to {len(recording.names)} channels")
-    known = None if mixing is None else frame.basis.T @ (mixing[usable] / frame.scale[:, None])
-    version, outcome = yield from fit_best(versions, listed, recording.sfreq, known, options, tell)
-    taps, colored = filters[version], colored and version == 0
-    tell("Separating the sources")
-    found = retained_sources(outcome, frame, taps, pieces, recording, screening, hum, known)
+    offered = "pairs of factors" if factors else "sources"
+    tell(f"Fitting {len(listed)} {offered} to {len(recording.names)} channels")
+    rate, context = recording.sfreq, (pieces, recording, screening, hum)
+    outcome: Outcome | FactorOutcome
+    if factors:
+        version, outcome = fit_factors(versions, frame, listed, rate, options, tell)
+        tell("Separating the sources")
+        found = retained_factors(outcome, frame, filters[version], *context)
+        listed = tuple(source for source in listed for _ in range(2))
+    else:
+        known = None if mixing is None else frame.basis.T @ (mixing[usable] / frame.scale[:, None])
+        version, outcome = yield from fit_best(versions, listed, rate, known, options, tell)
+        tell("Separating the sources")
+        found = retained_sources(outcome, frame, filters[version], *context, known)
 
     # The bound is a density, so it is given in the user's units.
     volume = np.linalg.slogdet((frame.basis.T * frame.scale**2) @ frame.basis)[1] / 2
@@ -88,7 +113,7 @@ def decomposing(
     absent = np.zeros((len(names), len(found["sources"])))
     absent[usable] = found.pop("mixing")
     settings = options | {
-        "background": "colored" if colored else "white",
+        "background": "colored" if colored and version == 0 else "white",
         "known_mixing": mixing is not None,
         "start": span.start / sfreq,
         "stop": span.stop / sfreq,

@@ -24,9 +24,9 @@ def memory_limit() -> float:
 
 
 def check_memory(
-    channels: int, times: int, orders: list[int], fitted: int, restarts: int = 1
+    channels: int, times: int, orders: list[int], fitted: int, restarts: int = 1, units: int = 0
 ) -> Claim:
-    """`orders` are those of the sources, and `fitted` is the most samples that the fit takes."""
+    """`orders` are the sources', `fitted` is the most samples to fit, and `units` are DFA's."""
     sources, states = len(orders), sum(orders)
     recording = times * (3 * channels + sources)
     smoothing = min(times, WINDOW) * 5 * (states + channels)
@@ -36,6 +36,7 @@ def check_memory(
     fit = restarts * (
         min(times, fitted) * 8 * (states + channels) + 200 * states**2 + 100 * parameters
     )
+    fit += min(times, fitted) * 16 * units
     needed, limit = 8 * (recording + max(fit, smoothing)), memory_limit()
     if needed > limit:
         remedy = (

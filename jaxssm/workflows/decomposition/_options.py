@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 _CHOICES = {
-    "model": ("vb", "map", "ml"),
+    "model": ("vb", "map", "ml", "dfa", "ndfa"),
     "noise": ("auto", "full", "diagonal"),
     "background": ("auto", "white", "colored"),
 }

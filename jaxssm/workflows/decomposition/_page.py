@@ -14,7 +14,13 @@ if TYPE_CHECKING:
     from jaxssm.workflows.decomposition._result import Decomposition
 
 _ROWS = 8
-_MODELS = {"vb": "variational Bayes", "map": "joint MAP", "ml": "maximum likelihood"}
+_MODELS = {
+    "vb": "A factorial state-space model, fitted by variational Bayes",
+    "map": "A factorial state-space model, fitted by joint MAP",
+    "ml": "A factorial state-space model, fitted by maximum likelihood",
+    "dfa": "Dynamical factor analysis: nonlinear dynamics in pairs of factors, linearly mixed",
+    "ndfa": "Nonlinear dynamical factor analysis. Patterns are the mixing's average slope.",
+}
 _SECTIONS = {
     "rhythm": ("Rhythms", "Sources with a clear spectral peak."),
     "mains": (
@@ -41,9 +47,7 @@ def make_page(
     found: "Decomposition", data: Given | None, title: str, truth: pd.DataFrame | None = None
 ) -> Page:
     """`truth` compares the sources with those of a simulation."""
-    page = Page(
-        title, f"A factorial state-space model, fitted by {_MODELS[found.settings['model']]}"
-    )
+    page = Page(title, _MODELS[found.settings["model"]])
     page.facts(
         {
             "Channels": len(found.ch_names),

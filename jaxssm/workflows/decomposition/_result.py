@@ -18,10 +18,12 @@ from jaxssm.io import Saveable, output_file
 from jaxssm.numerics import Status
 from jaxssm.report import decomposition_figures as figures
 from jaxssm.workflows.decomposition import _recording
+from jaxssm.workflows.decomposition._bands import FACTOR_MODELS
+from jaxssm.workflows.decomposition._factor_separator import FactorSeparator
 from jaxssm.workflows.decomposition._page import make_page
 from jaxssm.workflows.decomposition._recording import Data, Given, Recording
 from jaxssm.workflows.decomposition._screening import resample_and_screen, screen
-from jaxssm.workflows.decomposition._separator import Separator
+from jaxssm.workflows.decomposition._separator import LinearSeparator, Separator
 
 KINDS = ("drift", "rhythm", "mains", "broadband")
 
@@ -41,7 +43,7 @@ class Decomposition(Saveable):
         bandwidths: the peak's full width at half power, in Hz.
         source_sd: the posterior standard deviation of a sample of each source, away from gaps.
         evidence: the nats that the fit would lose without each source, all else unchanged.
-        proposed: the sources that the fit started from.
+        proposed: the sources that the fit started from. DFA lists each band twice, for its pair.
         origins: for each retained source, its index in `proposed`.
         elbo: the objective after each iteration.
         status: why the fit stopped.
@@ -251,10 +253,13 @@ class Decomposition(Saveable):
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
+        separator = (
+            FactorSeparator if state["settings"]["model"] in FACTOR_MODELS else LinearSeparator
+        )
         state = state | {
             "proposed": tuple(Source(**source) for source in state["proposed"]),
             "status": Status[state["status"]],
-            "separator": Separator(**state["separator"]),
+            "separator": separator(**state["separator"]),
         }
         return cls(
             **{field.name: state[field.name.lstrip("_")] for field in dataclasses.fields(cls)}

@@ -1,8 +1,9 @@
 """A fitted model in the user's channels, which finds its sources in any recording."""
 
+import abc
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -23,40 +24,19 @@ _DYNAMICS = "transition", "transition_cov", "transition_fluctuation", "emission_
 
 
 @dataclasses.dataclass(frozen=True)
-class Separator:
-    """An `LGSSM` over channels / scale, whose states give the sources through `projection`."""
+class Separator(abc.ABC):
+    """A model of channels / scale, whose states give the sources through `projection`."""
 
     scale: np.ndarray
     mixing: np.ndarray
     noise_cov: np.ndarray
     projection: np.ndarray
-    transition: np.ndarray
-    transition_cov: np.ndarray
-    transition_fluctuation: np.ndarray
-    emission_fluctuation: np.ndarray
     drifts: np.ndarray  # which sources take what is slower than `horizon`
     horizon: int  # the length of the pieces that were fitted
 
-    @classmethod
-    def of(cls, model: FLGSSM, frame: Frame, drifts: np.ndarray, horizon: int) -> "Separator":
-        chain, projection = jax.device_get(_chain(model))
-        basis, none = frame.basis, np.zeros_like(chain.transition)
-        # The directions without signal get noise, and so no say.
-        null = np.eye(len(basis)) - basis @ basis.T
-        return cls(
-            frame.scale,
-            basis @ np.asarray(model.mixing),
-            basis @ chain.emission_cov @ basis.T + null * np.mean(np.diag(chain.emission_cov)),
-            projection,
-            chain.transition,
-            chain.transition_cov,
-            none if chain.transition_fluctuation is None else chain.transition_fluctuation,
-            none if chain.emission_fluctuation is None else chain.emission_fluctuation,
-            drifts,
-            horizon,
-        )
+    window: ClassVar[int] = WINDOW
 
-    def reordered(self, order: np.ndarray, factors: np.ndarray) -> "Separator":
+    def reordered(self, order: np.ndarray, factors: np.ndarray) -> Self:
         """The same model, with new sources that are `factors` times the sources `order`."""
         return dataclasses.replace(
             self,
@@ -82,12 +62,12 @@ class Separator:
                 f"No unbroken stretch has the {_SHORTEST_STRETCH} samples that separation needs. "
                 "Give longer epochs, or clean the recording before cutting it."
             )
-        longest = padded_steps(min(np.max(smoothed[:, 1] - smoothed[:, 0], initial=0), WINDOW))
+        longest = padded_steps(min(np.max(smoothed[:, 1] - smoothed[:, 0], initial=0), self.window))
         rows = zip(recording.samples, screening.missing, strict=True)
         level = np.array([_level(row, missing, recording.bad) for row, missing in rows])
         with jax.enable_x64(True):
             for start, stop in smoothed:
-                for window, kept in _windows(start, stop):
+                for window, kept in _windows(start, stop, self.window):
                     rows = zip(
                         recording.samples[:, window], screening.missing[:, window], strict=True
                     )
@@ -104,8 +84,58 @@ class Separator:
         return sources
 
     def _smooth(self, y: np.ndarray, present: np.ndarray, padded: int) -> np.ndarray:
-        mixing = self.mixing * present[:, None]
+        mixing, noise_cov = self._seen(present)
+        y = y * present
+        slow = _trend(y, self.horizon)
+        sources = self._fast_sources(y - slow, present, padded)
+        # The fit saw nothing this slow, so the smoother would spread it over every source.
+        patterns = mixing[:, self.drifts]
+        view = np.linalg.solve(noise_cov, patterns)
+        prior = 1 / (_SLOW_PRIOR * np.sum(self.projection[self.drifts] ** 2, axis=1))
+        weights = np.linalg.solve(view.T @ patterns + np.diag(prior), view.T)
+        sources[:, self.drifts] += slow @ weights.T
+        return sources
+
+    def _seen(self, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mixing and the noise covariance, with no say for absent channels."""
         noise_cov = np.where(np.outer(present, present), self.noise_cov, np.eye(len(present)))
+        return self.mixing * present[:, None], noise_cov
+
+    @abc.abstractmethod
+    def _fast_sources(self, y: np.ndarray, present: np.ndarray, padded: int) -> np.ndarray:
+        """The sources of y less its trend, as (steps, sources), by a program of `padded` steps."""
+
+
+@dataclasses.dataclass(frozen=True)
+class LinearSeparator(Separator):
+    """The factorial model, as an `LGSSM`."""
+
+    transition: np.ndarray
+    transition_cov: np.ndarray
+    transition_fluctuation: np.ndarray
+    emission_fluctuation: np.ndarray
+
+    @classmethod
+    def of(cls, model: FLGSSM, frame: Frame, drifts: np.ndarray, horizon: int) -> Self:
+        chain, projection = jax.device_get(_chain(model))
+        basis, none = frame.basis, np.zeros_like(chain.transition)
+        # The directions without signal get noise, and so no say.
+        null = np.eye(len(basis)) - basis @ basis.T
+        return cls(
+            frame.scale,
+            basis @ np.asarray(model.mixing),
+            basis @ chain.emission_cov @ basis.T + null * np.mean(np.diag(chain.emission_cov)),
+            projection,
+            drifts,
+            horizon,
+            chain.transition,
+            chain.transition_cov,
+            none if chain.transition_fluctuation is None else chain.transition_fluctuation,
+            none if chain.emission_fluctuation is None else chain.emission_fluctuation,
+        )
+
+    def _fast_sources(self, y: np.ndarray, present: np.ndarray, padded: int) -> np.ndarray:
+        mixing, noise_cov = self._seen(present)
         states = padded_count(len(self.transition))
         spare = 0, states - len(self.transition)
         projection = np.pad(self.projection, ((0, 0), spare))
@@ -117,17 +147,8 @@ class Separator:
         } | {name: np.pad(getattr(self, name), spare) for name in _DYNAMICS}
         parameters["transition_cov"] += np.diag(np.arange(states) >= len(self.transition))
         chain = lgssm.LGSSM(**parameters)
-        y = y * present
-        slow = _trend(y, self.horizon)
-        fast = np.pad(y - slow, ((0, padded - len(y)), (0, 0)))
-        sources = np.asarray(_means(chain, fast, np.int32(len(y))))[: len(y)] @ projection.T
-        # The fit saw nothing this slow, so the smoother would spread it over every source.
-        patterns = mixing[:, self.drifts]
-        view = np.linalg.solve(noise_cov, patterns)
-        prior = 1 / (_SLOW_PRIOR * np.sum(self.projection[self.drifts] ** 2, axis=1))
-        weights = np.linalg.solve(view.T @ patterns + np.diag(prior), view.T)
-        sources[:, self.drifts] += slow @ weights.T
-        return sources
+        rows = np.pad(y, ((0, padded - len(y)), (0, 0)))
+        return np.asarray(_means(chain, rows, np.int32(len(y))))[: len(y)] @ projection.T
 
 
 def _level(row: np.ndarray, missing: np.ndarray, bad: np.ndarray) -> float:
@@ -145,17 +166,17 @@ def _trend(y: np.ndarray, horizon: int) -> np.ndarray:
     return np.stack([np.interp(np.arange(len(y)), centres, row) for row in means.T], axis=1)
 
 
-def _windows(start: int, stop: int) -> Iterator[tuple[slice, slice]]:
+def _windows(start: int, stop: int, size: int) -> Iterator[tuple[slice, slice]]:
     """Each window of a stretch, and the part of it that is kept."""
-    if stop - start <= WINDOW:
+    if stop - start <= size:
         yield slice(start, stop), slice(None)
         return
-    margin = WINDOW // 8
-    for first in range(start, stop, WINDOW - 2 * margin):
-        begin = min(max(first - margin, start), stop - WINDOW)
+    margin = size // 8
+    for first in range(start, stop, size - 2 * margin):
+        begin = min(max(first - margin, start), stop - size)
         yield (
-            slice(begin, begin + WINDOW),
-            slice(first - begin, first - begin + WINDOW - 2 * margin),
+            slice(begin, begin + size),
+            slice(first - begin, first - begin + size - 2 * margin),
         )
 
 

@@ -12,8 +12,8 @@ from jaxssm.workflows.decomposition._recording import Recording
 from jaxssm.workflows.decomposition._result import KINDS
 from jaxssm.workflows.decomposition._screening import Screening
 from jaxssm.workflows.decomposition._search import PRUNED_BELOW, Outcome
-from jaxssm.workflows.decomposition._separator import Separator
-from jaxssm.workflows.decomposition._spectra import as_measured, describe, spectra_of
+from jaxssm.workflows.decomposition._separator import LinearSeparator
+from jaxssm.workflows.decomposition._spectra import Peak, as_measured, describe, spectra_of
 
 
 def retained_sources(
@@ -37,23 +37,20 @@ def retained_sources(
 
     kept = np.flatnonzero(evidence >= PRUNED_BELOW).tolist()
     drifts = np.array([n in kept and peak.kind == "drift" for n, peak in enumerate(peaks)])
-    separator = Separator.of(model, frame, drifts, horizon)
+    separator = LinearSeparator.of(model, frame, drifts, horizon)
     sources = separator.separate(recording, screening)
     for n in kept:
         fitted = whiten(sources[n, pieces.used].reshape(count, horizon), taps)
         peaks[n] = as_measured(peaks[n], fitted, sfreq, hum)
 
     def place(n: int) -> tuple[float, ...]:
-        frequency, _, kind = peaks[n]
-        pitch = round(frequency) if kind in ("rhythm", "mains") else 0
-        return (origins[n],) if known is not None else (KINDS.index(kind), pitch, -evidence[n])
+        return (origins[n],) if known is not None else place_of(peaks[n], evidence[n])
 
     order = np.array(sorted(kept, key=place), int)
     sources, mixing = sources[order], separator.mixing[:, order]
     patterns = mixing * frame.scale[:, None]
     if known is None:
-        strongest = mixing[np.abs(patterns).argmax(axis=0), np.arange(len(order))]
-        factors = np.sign(strongest) / np.array([row.std() or 1 for row in sources])
+        factors = unit_factors(sources, patterns)
     else:
         given = known[:, origins[order]]
         factors = np.sum(model.mixing[:, order] * given, axis=0) / np.sum(given**2, axis=0)
@@ -69,3 +66,15 @@ def retained_sources(
         "origins": origins[order],
         "_separator": separator.reordered(order, factors),
     }
+
+
+def place_of(peak: Peak, evidence: float) -> tuple[float, ...]:
+    """Sources are sorted by kind, then frequency, then evidence."""
+    pitch = round(peak.frequency) if peak.kind in ("rhythm", "mains") else 0
+    return KINDS.index(peak.kind), pitch, -evidence
+
+
+def unit_factors(sources: np.ndarray, patterns: np.ndarray) -> np.ndarray:
+    """What gives each source unit variance, and a positive weight on its strongest channel."""
+    strongest = patterns[np.abs(patterns).argmax(axis=0), np.arange(len(sources))]
+    return np.sign(strongest) / np.array([row.std() or 1 for row in sources])

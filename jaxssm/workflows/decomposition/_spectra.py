@@ -73,14 +73,30 @@ def describe(spectra: Spectra, sfreq: float, hum: list[float]) -> list[Peak]:
     return [_peak(frequencies, density, hum) for density in spectra.prior]
 
 
+def _power(pieces: np.ndarray, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
+    frequencies, transforms = welch(pieces[..., None], sfreq, 4)
+    return frequencies, np.mean(np.abs(transforms) ** 2, axis=(1, 2))
+
+
+def measure(pieces: np.ndarray, sfreq: float, hum: list[float]) -> Peak:
+    """The peak of a source's own spectrum. One that holds little of the power is only a ripple."""
+    frequencies, power = _power(pieces, sfreq)
+    for bins in (1.5, 4):
+        peak = _peak(frequencies, scipy.ndimage.gaussian_filter1d(power, bins), hum)
+        near = np.abs(frequencies - peak.frequency) <= peak.bandwidth
+        if peak.kind == "drift" or power[near].sum() > power.sum() / 2:
+            return peak
+    smooth = scipy.ndimage.gaussian_filter1d(power, len(power) / 30)
+    return _peak(frequencies, smooth, hum)._replace(kind="broadband")
+
+
 def as_measured(peak: Peak, pieces: np.ndarray, sfreq: float, hum: list[float]) -> Peak:
     """The peak, checked against the source's own spectrum, which its limits may not let it follow.
 
     A broad rhythm can be held away from its peak, a spare hum can turn to covering muscle, and a
     true hum with free dynamics can widen over the background.
     """
-    frequencies, transforms = welch(pieces[..., None], sfreq, 4)
-    power = np.mean(np.abs(transforms) ** 2, axis=(1, 2))
+    frequencies, power = _power(pieces, sfreq)
     own = _peak(frequencies, scipy.ndimage.gaussian_filter1d(power, 1.5), hum)
 
     def holds_most(frequency: float) -> bool:

@@ -1,0 +1,45 @@
+"""Dynamical factor analysis as a separator."""
+
+import dataclasses
+from typing import ClassVar
+
+import numpy as np
+import scipy.signal
+
+from jaxssm import dfa
+from jaxssm.numerics import Status
+from jaxssm.workflows.decomposition._background import whiten
+from jaxssm.workflows.decomposition._separator import Separator
+
+
+@dataclasses.dataclass(frozen=True)
+class FactorSeparator(Separator):
+    """A `DFA` over some `rows` of the channels / scale, after the whitening filter `taps`."""
+
+    networks: dict[str, np.ndarray]
+    rows: np.ndarray
+    taps: np.ndarray
+
+    window: ClassVar[int] = 2**14  # Each step holds every tanh unit.
+
+    def _fast_sources(self, y: np.ndarray, present: np.ndarray, padded: int) -> np.ndarray:
+        y, present, lags = y[:, self.rows], present[self.rows], len(self.taps) - 1
+        # Unlike a linear smoother, the networks do not commute with the filter. So they see the
+        # whitened data, and the filter is undone from the first few sources of the plain data.
+        plain = self._infer(y, present, padded)
+        if not lags or len(y) < lags + 2:
+            return plain
+        white = self._infer(whiten(y[None], self.taps)[0], present, padded)
+        past = [scipy.signal.lfiltic([1], self.taps, column[::-1]) for column in plain[:lags].T]
+        rest, _ = scipy.signal.lfilter([1], self.taps, white, axis=0, zi=np.transpose(past))
+        return np.concatenate([plain[:lags], rest])
+
+    def _infer(self, y: np.ndarray, present: np.ndarray, padded: int) -> np.ndarray:
+        model, rows = dfa.from_arrays(self.networks), np.pad(y, ((0, padded - len(y)), (0, 0)))
+        found = dfa.infer(model, rows, present=present, length=len(y))
+        if found.status == Status.NON_FINITE:
+            raise FloatingPointError(
+                "The sources of these data are not finite. Check that they have the units of the "
+                "fitted data, and no extreme values."
+            )
+        return np.asarray(found.params.factors)[: len(y)] @ self.projection.T
