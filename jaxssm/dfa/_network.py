@@ -65,7 +65,7 @@ class Network(NamedTuple):
         prior = self.relevance.values.precision[:, 0]
         ridge = jax.vmap(jnp.diag)(prior)
         precision = noise[..., None] * moments.zz[:, None] + ridge[:, None]
-        mean = solve(precision, (noise * moments.rz)[..., None])[..., 0]
+        mean = jax.vmap(jax.vmap(solve))(precision, noise * moments.rz)
         return Gaussian(mean, -jnp.log(jnp.diagonal(precision, axis1=-2, axis2=-1)) / 2)
 
     def sample(self, key: PRNGKeyArray) -> "Draw":
