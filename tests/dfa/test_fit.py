@@ -9,8 +9,8 @@ from jaxssm import Status, dfa, simulate
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
 STEPS, AHEAD = 400, 20
-SINUSOIDS = simulate.modulated_sinusoids(STEPS, bands=[(8, 12), (19, 21)], channels=4, seed=101)
-BANDS = [(8, 12), (8, 12)]  # The second rhythm lies outside.
+SINUSOIDS = simulate.modulated_sinusoids(STEPS, bands=[(8, 12)], channels=4, seed=101)
+BANDS = [(8, 12)]
 
 
 def van_der_pol():
@@ -25,21 +25,27 @@ def van_der_pol():
 
 
 CYCLE = van_der_pol()
+NOISY = SINUSOIDS.data.T
+SATURATED = np.tanh(2 * SINUSOIDS.sources.T + [-2, -0.7, 0.7, 2]) + np.random.default_rng(1).normal(
+    0, 0.03, (STEPS, 4)
+)
 UNITS = np.array([1e-6, 1e-13, 1, 1e3])
-SUBJECTS = np.stack([SINUSOIDS.data.T, CYCLE[:STEPS], SINUSOIDS.data.T * UNITS, CYCLE[:STEPS]])
+SUBJECTS = np.stack([NOISY, CYCLE[:STEPS], NOISY * UNITS, NOISY, CYCLE[:STEPS], SATURATED])
 SUBJECTS[3, 7, 1] = np.nan
 
 
-def fit(y, key, **options):
-    start = dfa.initialize(y, BANDS, 200, **({"hidden": 4, "key": key} | options))
-    return dfa.fit(start, y, max_iterations=250, tolerance=1e-4)
+def fit(y, key):
+    start = dfa.initialize(y, BANDS, 200, mixing_hidden=4, key=key)
+    return dfa.fit(start, y, max_iterations=200, tolerance=1e-4)
 
 
 @pytest.fixture(scope="module")
 def fits():
     chex.clear_trace_counter()
     batched = jax.jit(jax.vmap(chex.assert_max_traces(fit, n=1)))
-    found = jax.device_get(batched(SUBJECTS, jax.vmap(jax.random.key)(np.array([0, 1, 0, 2]))))
+    found = jax.device_get(
+        batched(SUBJECTS, jax.vmap(jax.random.key)(np.array([0, 1, 0, 2, 3, 4])))
+    )
     return [jax.tree.map(lambda leaf, n=n: leaf[n], found) for n in range(len(SUBJECTS))]
 
 
@@ -49,14 +55,20 @@ def test_a_bad_subject_spoils_only_itself(fits):
     assert np.isfinite([found.objective for found in fits[:3]]).all()
 
 
-def test_it_finds_a_rhythm_outside_its_bands_and_the_noise(fits):
+def test_it_finds_the_rhythm_the_noise_and_its_own_error(fits):
     model = fits[0].params
-    assert SINUSOIDS.match(model.factors.T)[1].min() > 0.85
+    assert SINUSOIDS.match((model.factors @ model.mixing.T).T)[1].min() > 0.9
     assert np.mean(model.noise_variance) == pytest.approx(0.5, rel=0.2)
     truth = (SINUSOIDS.mixing @ SINUSOIDS.sources).T
     errors = model.factors @ model.mixing.T + SUBJECTS[0].mean(axis=0) - truth
     stated = np.trace(model.mixing @ model.factor_cov @ model.mixing.T)
     assert np.sum(np.mean(errors**2, axis=0)) == pytest.approx(stated, rel=0.35)
+
+
+def test_units_in_the_mixing_learn_how_channels_saturate(fits):
+    # Two factors mixed linearly would leave at least what two principal components do.
+    linear = np.linalg.eigvalsh(np.cov(SATURATED.T))[:2].sum()
+    assert np.sum(fits[5].params.noise_variance) < linear / 2
 
 
 def test_units_do_not_matter(fits):
@@ -65,10 +77,8 @@ def test_units_do_not_matter(fits):
     assert scaled.objective + STEPS * np.log(UNITS).sum() == pytest.approx(plain.objective)
 
 
-def test_units_in_the_dynamics_learn_a_limit_cycle_and_forecast_it():
-    y, future = CYCLE[:STEPS], CYCLE[STEPS:]
-    starts = [dfa.initialize(y, BANDS[:1], 200, key=jax.random.key(seed)) for seed in range(2)]
-    found = max((dfa.fit(s, y, max_iterations=200) for s in starts), key=lambda f: f.objective)
+def test_units_in_the_dynamics_learn_a_limit_cycle_and_forecast_it(fits):
+    found, future = max(fits[1], fits[4], key=lambda restart: restart.objective), CYCLE[STEPS:]
     paths = np.asarray(dfa.forecast(jax.random.key(0), found.params, AHEAD))
     assert np.mean((np.median(paths, axis=0) - future) ** 2) < 0.2 * np.mean(CYCLE.var(axis=0))
     low, high = np.quantile(paths, [0.05, 0.95], axis=0)
@@ -82,7 +92,9 @@ def test_the_bound_is_the_objective_and_has_its_gradient(fits):
     @jax.jit
     @jax.value_and_grad
     def along(step):
-        moved = eqx.tree_at(lambda m: m._factors.means, model, model.factors + step * direction[0])
+        moved = eqx.tree_at(
+            lambda m: m._factors.means, model, model.factors + step * direction[0, :, :2]
+        )
         return dfa.bound(moved, y + step * direction[1])
 
     assert along(0.0)[0] == pytest.approx(fits[1].objective)
@@ -91,11 +103,8 @@ def test_the_bound_is_the_objective_and_has_its_gradient(fits):
 
 
 def test_single_precision_stays_single_and_on_the_device():
-    def ndfa(y):
-        return fit(y, None, joint=True, mixing_hidden=3)
-
     with jax.numpy_rank_promotion("raise"):
-        traced = jax.jit(ndfa).trace(SUBJECTS[0].astype(np.float32))
+        traced = jax.jit(fit).trace(NOISY.astype(np.float32), None)
     assert {leaf.dtype.name for leaf in jax.tree.leaves(traced.out_info)} == {"float32", "int32"}
     assert "callback" not in str(traced.jaxpr)
 
