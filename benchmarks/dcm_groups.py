@@ -20,7 +20,7 @@ def two_step(studies: list[jaxssm.DCMStudy], integrator: str) -> dict[str, np.nd
     """Estimates from each subject alone, clustered with the number of groups found and given."""
     # SPM's noise prior is far too confident for these data, and would handicap this method.
     studies = [dataclasses.replace(study, noise_prior=(0, 16)) for study in studies]
-    fits = [jaxssm.fit_dcm(study, integrator, scheme="converged", starts=1) for study in studies]
+    fits = [jaxssm.fit_dcm(study, integrator, scheme="converged", restarts=1) for study in studies]
     means = np.array([fit.mean for fit in fits])
     points = (means / np.sqrt(studies[0].prior().variances))[:, :16]
     mixtures = [

@@ -2,7 +2,7 @@
 
 import dataclasses
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -55,9 +55,7 @@ def dcm(
     overwrite: Overwrite = False,
 ) -> None:
     """Fit dynamic causal models to fMRI, or cluster subjects. Writes tables and a report."""
-    from jaxssm.io import check_writable
-    from jaxssm.workflows.dcm import _job, cluster_dcm, compare_dcm, fit_dcm
-    from jaxssm.workflows.dcm._compare import same_data
+    from jaxssm.workflows.dcm import run_clustering, run_fits
 
     if cluster and (scheme or len(files) < 2):
         raise ValueError("--cluster needs two files or more, and takes no --scheme.")
@@ -67,32 +65,17 @@ def dcm(
     if delay is not None:
         studies = [dataclasses.replace(study, delays=delay) for study in studies]  # type: ignore[arg-type]
     use_compilation_cache()
-    if cluster:
-        check_writable(out, _job.CLUSTER_OUTPUTS, overwrite)
-        with progress() as show:
-            found = cluster_dcm(
-                studies,
-                max_clusters or 10,
-                integrator=integrator,
-                selection="sweep" if sweep else "prune",
-                seed=seed,
-                progress=show,
-            )
-        say(f"{_job.write_clusters(found, out, overwrite)}\nOpen {out / 'report.html'}")
-        return
-
-    rivals = len(studies) > 1 and all(same_data(study, studies[0]) for study in studies)
-    folders = [out / study.name if studies[1:] else out for study in studies]
-    check_writable(out, [_job.COMPARISON] if rivals else [], overwrite)
-    for folder in folders:
-        check_writable(folder, _job.FIT_OUTPUTS, overwrite)
-    with progress() as show:
-        fits = [fit_dcm(s, integrator, scheme=scheme, seed=seed, progress=show) for s in studies]
-    comparison = compare_dcm(fits) if rivals else None
-    for fit, folder in zip(fits, folders, strict=True):
-        say(f"{_job.write_fit(fit, comparison, folder, overwrite)}\nOpen {folder / 'report.html'}")
-    if comparison is not None:
-        say(_job.write_comparison(comparison, fits[0].scheme, out, overwrite))
+    with progress() as tell:
+        options: dict[str, Any] = {"integrator": integrator, "seed": seed, "progress": tell}
+        if cluster:
+            options |= {
+                "max_clusters": max_clusters or 10,
+                "selection": "sweep" if sweep else "prune",
+            }
+            summary = run_clustering(studies, out, overwrite, **options)
+        else:
+            summary = run_fits(studies, out, overwrite, scheme=scheme, **options)
+    say(summary)
 
 
 def _read(
@@ -102,10 +85,10 @@ def _read(
     tr: float | None,
     connections: str | None,
 ) -> "list[DCMStudy]":
+    from jaxssm.io import folder_names
     from jaxssm.workflows.dcm import dcm_from_events, read_dcm
-    from jaxssm.workflows.dcm._job import names_of
 
-    names, from_spm = names_of(files), [file.suffix.lower() == ".mat" for file in files]
+    names, from_spm = folder_names(files), [file.suffix.lower() == ".mat" for file in files]
     if all(from_spm) and not (events or confounds or tr or connections):
         return list(map(read_dcm, files, names))
     if any(from_spm):

@@ -11,11 +11,12 @@ def folders_for(
     files: Sequence[Path], out: Path, outputs: Iterable[str], overwrite: bool
 ) -> dict[Path, Path]:
     """Each file's folder, which is `out` itself for a lone one. All are checked before any work."""
-    from jaxssm.io import check_readable, check_writable
+    from jaxssm.io import check_readable, check_writable, folder_names
 
-    folders = {file: out / file.stem if files[1:] else out for file in files}
-    if len({str(folder).casefold() for folder in folders.values()}) < len(files):
-        raise ValueError("Two files have the same name, and would share a folder. Run them apart.")
+    names = folder_names(files)
+    folders = {
+        file: out / name if files[1:] else out for file, name in zip(files, names, strict=True)
+    }
     for file, folder in folders.items():
         check_readable(file)
         check_writable(folder, outputs, overwrite)

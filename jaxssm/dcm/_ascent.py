@@ -12,8 +12,7 @@ from jaxssm.dcm._group import Group, GroupState, summarise
 from jaxssm.dcm._linear import Beliefs, Expansion, Hyperparameters, expand, infer, update
 from jaxssm.dcm._mixture import Mixture, Population
 from jaxssm.dcm._subject import Subject
-from jaxssm.numerics import Fit, Status, compiled, tree_where
-from jaxssm.numerics._status import RUNNING
+from jaxssm.numerics import RUNNING, Fit, Status, compiled, tree_where
 
 _LOOKAHEAD = 6  # iterations on the linear model
 _WINDOW = 4

@@ -6,6 +6,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxssm.numerics import round_up
+
 Integrator = Literal["spm", "full"]
 
 _LONGEST = {"spm": 4.0, "full": 0.25}  # seconds
@@ -73,11 +75,11 @@ class Design(eqx.Module):
 
     def padded(self) -> Self:
         """With idle kinds and steps up to round numbers, so that like designs compile once."""
-        inputs, durations = round_up(self.inputs, 32), round_up(self.durations, 32)
-        kinds = round_up(self.kinds, 32)
+        inputs, durations = pad_rows(self.inputs, 32), pad_rows(self.durations, 32)
+        kinds = pad_rows(self.kinds, 32)
         return type(self)(inputs, durations, kinds, self.readings, self.integrator)  # type: ignore[arg-type]
 
 
-def round_up(rows: Array, least: int) -> np.ndarray:
-    unit = max(least, 2 ** (len(rows).bit_length() - 4))
-    return np.concatenate([rows, np.zeros((-len(rows) % unit, *rows.shape[1:]), rows.dtype)])
+def pad_rows(rows: Array, least: int) -> np.ndarray:
+    spare = round_up(len(rows), least, per_octave=8) - len(rows)
+    return np.concatenate([rows, np.zeros((spare, *rows.shape[1:]), rows.dtype)])

@@ -11,8 +11,17 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxssm.dcm._model import Parameters
 from jaxssm.dcm._prior import Prior
 from jaxssm.dcm._subject import Subject
-from jaxssm.numerics import Fit, Status, cast, compiled, eigh, psd_solve, tree_where, whitener
-from jaxssm.numerics._status import RUNNING
+from jaxssm.numerics import (
+    RUNNING,
+    Fit,
+    Status,
+    cast,
+    compiled,
+    eigh,
+    psd_solve,
+    tree_where,
+    whitener,
+)
 
 Scheme = Literal["spm", "converged"]
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxssm.dcm._design import Design, round_up
+from jaxssm.dcm._design import Design, pad_rows
 from jaxssm.dcm._integrate import predict, secants
 from jaxssm.dcm._prior import Prior
 from jaxssm.numerics import is_concrete
@@ -77,4 +77,4 @@ def stack(subjects: Sequence[Subject]) -> Subject:
         )
     batch = jax.tree.map(padded, *subjects)
     steps = batch.design.kinds  # Round numbers, so that like groups compile once.
-    return eqx.tree_at(lambda s: s.design.kinds, batch, round_up(steps.T, 32).T)
+    return eqx.tree_at(lambda s: s.design.kinds, batch, pad_rows(steps.T, 32).T)

@@ -1,6 +1,9 @@
-"""The names that users give to channels and labels."""
+"""The names that users give to channels, labels and files."""
 
-from collections.abc import Container, Sequence
+import collections
+import os
+from collections.abc import Container, Iterable, Sequence
+from pathlib import Path
 
 
 def loosely(name: str) -> str:
@@ -29,3 +32,24 @@ def some(names: Sequence[str], most: int = 12) -> str:
     """A list for a message."""
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(map(repr, names[:most])) + rest
+
+
+def folder_names(files: Sequence[Path], reserved: Iterable[str] = ()) -> list[str]:
+    """Each file's stem; where stems clash, as in sub-01/DCM.mat, with as much more as it takes."""
+    paths = [Path(os.path.abspath(file)) for file in files]
+    if twice := [path for path, count in collections.Counter(paths).items() if count > 1]:
+        raise ValueError(f"{twice[0]} was given twice. Give each file once.")
+    root = os.path.commonpath([path.parent for path in paths])
+    choices = []
+    for number, path in enumerate(paths):
+        whole = "_".join(path.relative_to(root).parts)
+        options = path.stem, whole.removesuffix(path.suffix), whole, f"{whole}_{number}"
+        choices.append([option.lstrip(".") or "_" for option in options])
+    names = [options[0] for options in choices]
+    for level in (1, 2, 3):
+        counts = collections.Counter(name.casefold() for name in (*names, *reserved))
+        names = [
+            name if counts[name.casefold()] == 1 else options[level]
+            for name, options in zip(names, choices, strict=True)
+        ]
+    return names

@@ -34,6 +34,7 @@ from jaxssm.numerics._serial import serial as serial
 from jaxssm.numerics._series import bridge as bridge
 from jaxssm.numerics._series import round_up as round_up
 from jaxssm.numerics._series import runs as runs
+from jaxssm.numerics._status import RUNNING as RUNNING
 from jaxssm.numerics._status import Fit, Status
 from jaxssm.numerics._trees import cast as cast
 from jaxssm.numerics._trees import is_concrete as is_concrete

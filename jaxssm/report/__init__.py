@@ -7,6 +7,9 @@ from jaxssm.report._classification import Scorecard as Scorecard
 from jaxssm.report._classification import add_contrasts as add_contrasts
 from jaxssm.report._classification import classification_page as classification_page
 from jaxssm.report._cohort import cohort_page as cohort_page
+from jaxssm.report._dcm import Series as Series
+from jaxssm.report._dcm import clusters_page as clusters_page
+from jaxssm.report._dcm import fit_page as fit_page
 from jaxssm.report._figures import COLORS as COLORS
 from jaxssm.report._figures import new_figure as new_figure
 from jaxssm.report._figures import styled as styled

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxssm import dcm
-from jaxssm.dcm._design import Integrator
+from jaxssm.dcm import Integrator
 
 _BINS = 16  # in a scan
 _BLOCKS = (5, 13)  # scans; the least, and one more than the most

@@ -59,7 +59,7 @@ def test_cross_validate_then_predict_with_the_saved_model(tmp_path, capsys):
         (f"{TRAIN} --band 8 60", "under 50 Hz"),
         (f"{TRAIN} --window 2 1", "The window must end"),
         (f"{TRAIN} --window 40 41", "no usable epoch"),
-        (f"{TRAIN} --channels C3,Oz", "lacks the channels 'Oz'"),
+        (f"{TRAIN} --channels C3,Oz", "has no channel 'Oz'"),
         (f"{TRAIN} a_raw.fif", "Give each run once"),
         (f"{TRAIN} absent.edf", "does not exist"),
         ("--saved b_raw.fif", "not a saved jaxssm result"),

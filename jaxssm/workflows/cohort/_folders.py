@@ -11,9 +11,9 @@ import jax
 import mne
 import pandas as pd
 
-from jaxssm.io import check_writable, output_file, read_recording
+from jaxssm.io import check_writable, folder_names, output_file, read_recording
 from jaxssm.workflows.cohort._batches import Batches
-from jaxssm.workflows.cohort._listing import find_recordings, fingerprint, folder_names
+from jaxssm.workflows.cohort._listing import find_recordings, fingerprint
 from jaxssm.workflows.cohort._summary import SUMMARIES, write_summary
 from jaxssm.workflows.cohort._turns import Failure, take_turns
 from jaxssm.workflows.decomposition import FILES, Work, plan, write_folder

@@ -1,10 +1,8 @@
 """The recordings that a command was given, and a folder name for each."""
 
-import collections
 import hashlib
-import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from jaxssm.io import is_recording
@@ -38,19 +36,6 @@ def _walk(folder: Path, out: Path) -> Iterator[Path]:
                 yield path
         elif path.is_dir() and not path.is_symlink() and not (path / "summary.json").exists():
             yield from _walk(path, out)
-
-
-def folder_names(files: Sequence[Path], reserved: Iterable[str]) -> list[str]:
-    """Each file's stem. Where stems clash, its path below the folder that they all share."""
-    stems = [file.stem.lstrip(".") or "_" for file in files]
-    counts = collections.Counter(name.casefold() for name in (*stems, *reserved))
-    root = os.path.commonpath([file.resolve().parent for file in files])
-    names = [
-        stem if counts[stem.casefold()] == 1 else "_".join(file.resolve().relative_to(root).parts)
-        for file, stem in zip(files, stems, strict=True)
-    ]
-    counts = collections.Counter(name.casefold() for name in (*names, *reserved))
-    return [name if counts[name.casefold()] == 1 else f"{name}_{n}" for n, name in enumerate(names)]
 
 
 def fingerprint(file: Path) -> str:

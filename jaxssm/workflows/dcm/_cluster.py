@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxssm import dcm
-from jaxssm.dcm._design import Integrator
+from jaxssm.dcm import Integrator
 from jaxssm.numerics import Fit, Status, compiled
 from jaxssm.workflows.dcm._checks import as_study, check_status
 from jaxssm.workflows.dcm._result import DCMClusters
@@ -52,10 +52,10 @@ def cluster_dcm(
     group = _as_group(studies)
     capacity, prior = min(max_clusters, len(group)), group[0].prior(max_modes=None)
     subjects = dcm.stack([study.subject(integrator) for study in group])
-    show, rng = progress or (lambda _: None), np.random.default_rng(seed)
-    search = Search(dcm.Population(prior, capacity), subjects, restarts, max_iterations, rng, show)
+    tell, rng = progress or (lambda _: None), np.random.default_rng(seed)
+    search = Search(dcm.Population(prior, capacity), subjects, restarts, max_iterations, rng, tell)
     with jax.enable_x64(True):
-        show(f"Fitting {len(group)} subjects as one cluster")
+        tell(f"Fitting {len(group)} subjects as one cluster")
         pooled = search.offering(capacity if selection == "prune" else 1).ascend(None)
         if pooled.status == Status.NON_FINITE:
             check_status(Status.NON_FINITE, _culprit(group, pooled.params))

@@ -8,8 +8,7 @@ import jax
 import numpy as np
 
 from jaxssm import dcm
-from jaxssm.dcm._design import Integrator
-from jaxssm.dcm._laplace import Scheme
+from jaxssm.dcm import Integrator, Scheme
 from jaxssm.numerics import Fit, Status
 from jaxssm.workflows.dcm._checks import as_study, check_status
 from jaxssm.workflows.dcm._result import DCMFit
@@ -26,7 +25,7 @@ def fit_dcm(
     integrator: Integrator = "spm",
     *,
     scheme: Scheme | None = None,
-    starts: int | None = None,
+    restarts: int | None = None,
     max_iterations: int = 128,
     seed: int = 0,
     progress: Callable[[str], None] | None = None,
@@ -39,15 +38,15 @@ def fit_dcm(
         scheme: "spm" estimates the noise as SPM does, which may leave the free energy hundreds
             below its optimum. "converged" does not: use it to compare models. Default: "spm" with
             that integrator, else "converged".
-        starts: how many starting points, of which the first is the prior mean. The best optimum is
+        restarts: how many starts, of which the first is the prior mean. The best optimum is
             kept. Default: one, or 8 if that takes over 32 iterations.
         max_iterations: from each start.
         seed: of the later starts.
         progress: is called with a line of text for each start.
     """
     study = as_study(study)
-    if starts is not None and starts < 1:
-        raise ValueError(f"starts must be at least 1, got {starts}.")
+    if restarts is not None and restarts < 1:
+        raise ValueError(f"restarts must be at least 1, got {restarts}.")
     scheme = scheme or ("spm" if integrator == "spm" else "converged")
     prior, subject = study.prior(), study.subject(integrator).padded()
     name, rng = study.name or "the study", np.random.default_rng(seed)
@@ -65,7 +64,7 @@ def fit_dcm(
         first = climb(0)
         fits = [
             first,
-            *map(climb, range(1, starts or (_STARTS if first.iterations > _QUICK else 1))),
+            *map(climb, range(1, restarts or (_STARTS if first.iterations > _QUICK else 1))),
         ]
         best = max(fits, key=lambda fit: float(fit.objective))
         best = first if _same_optimum(first, best) else best

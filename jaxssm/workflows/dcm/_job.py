@@ -1,37 +1,51 @@
 """One run of `jaxssm dcm`: studies in, a folder out."""
 
-import os
-from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxssm.dcm import DCMStudy
-from jaxssm.io import output_folder, write_table
+from jaxssm.io import check_writable, output_folder, write_table
 from jaxssm.numerics import Status
-from jaxssm.report._dcm import Series, clusters_page, fit_page
+from jaxssm.report import Series, clusters_page, fit_page
+from jaxssm.workflows.dcm._cluster import cluster_dcm
+from jaxssm.workflows.dcm._compare import compare_dcm, same_data
+from jaxssm.workflows.dcm._fit import fit_dcm
 from jaxssm.workflows.dcm._result import DCMClusters, DCMFit
 
-FIT_OUTPUTS = ("connections.csv", "signals.csv", "model.safetensors", "report.html")
-CLUSTER_OUTPUTS = ("assignments.csv", "clusters.csv", "connections.csv", *FIT_OUTPUTS[2:])
-COMPARISON = "comparison.csv"
+_FIT_OUTPUTS = ("connections.csv", "signals.csv", "model.safetensors", "report.html")
+_CLUSTER_OUTPUTS = ("assignments.csv", "clusters.csv", "connections.csv", *_FIT_OUTPUTS[2:])
+_COMPARISON = "comparison.csv"
 
 
-def names_of(files: Sequence[Path]) -> list[str]:
-    """Each file's stem, or, if those repeat as in sub-01/DCM.mat, with the folders that differ."""
-    names = [file.stem for file in files]
-    if len(set(names)) < len(names):
-        paths = [Path(os.path.abspath(file)) for file in files]
-        root = os.path.commonpath([path.parent for path in paths])
-        names = ["_".join(path.relative_to(root).with_suffix("").parts) for path in paths]
-    if len(set(names)) < len(names) or any(not name.strip(".") for name in names):
-        raise ValueError("Two files have the same name, or one has none. Give each file once.")
-    return names
+def run_fits(studies: list[DCMStudy], out: Path, overwrite: bool, **options: Any) -> str:
+    """Fit each study, compare them if they are models of the same data, and return a summary."""
+    rivals = len(studies) > 1 and all(same_data(study, studies[0]) for study in studies)
+    folders = [out / study.name if studies[1:] else out for study in studies]
+    check_writable(out, [_COMPARISON] if rivals else [], overwrite)
+    for folder in folders:
+        check_writable(folder, _FIT_OUTPUTS, overwrite)
+    fits = [fit_dcm(study, **options) for study in studies]
+    comparison = compare_dcm(fits) if rivals else None
+    lines = [
+        f"{_write_fit(fit, comparison, folder, overwrite)}\nOpen {folder / 'report.html'}"
+        for fit, folder in zip(fits, folders, strict=True)
+    ]
+    if comparison is not None:
+        lines.append(_write_comparison(comparison, fits[0].scheme, out, overwrite))
+    return "\n".join(lines)
 
 
-def write_fit(fit: DCMFit, comparison: pd.DataFrame | None, folder: Path, overwrite: bool) -> str:
-    """Write `FIT_OUTPUTS`, and return a line that sums them up."""
+def run_clustering(studies: list[DCMStudy], out: Path, overwrite: bool, **options: Any) -> str:
+    check_writable(out, _CLUSTER_OUTPUTS, overwrite)
+    found = cluster_dcm(studies, **options)
+    return f"{_write_clusters(found, out, overwrite)}\nOpen {out / 'report.html'}"
+
+
+def _write_fit(fit: DCMFit, comparison: pd.DataFrame | None, folder: Path, overwrite: bool) -> str:
+    """Write `_FIT_OUTPUTS`, and return a line that sums them up."""
     study, series = fit.study, _series(fit.study, fit.predicted)
     signals = pd.DataFrame(
         {
@@ -57,15 +71,15 @@ def write_fit(fit: DCMFit, comparison: pd.DataFrame | None, folder: Path, overwr
     return f"{study.name}: free energy {fit.free_energy:.2f}, {fit.explained:.0%} explained."
 
 
-def write_comparison(table: pd.DataFrame, scheme: str, folder: Path, overwrite: bool) -> str:
+def _write_comparison(table: pd.DataFrame, scheme: str, folder: Path, overwrite: bool) -> str:
     with output_folder(folder, overwrite) as scratch:
-        write_table(table, scratch / COMPARISON)
+        write_table(table, scratch / _COMPARISON)
     verdict = f"{table['model'][0]} is the best model, by {-table['difference'][1]:.1f}."
     return verdict + (" Confirm that with --scheme converged." if scheme == "spm" else "")
 
 
-def write_clusters(found: DCMClusters, folder: Path, overwrite: bool) -> str:
-    """Write `CLUSTER_OUTPUTS`, and return a line that sums them up."""
+def _write_clusters(found: DCMClusters, folder: Path, overwrite: bool) -> str:
+    """Write `_CLUSTER_OUTPUTS`, and return a line that sums them up."""
     assignments, sizes = found.assignments, np.bincount(found.labels)
     chances = {f"cluster_{k}": column for k, column in enumerate(found.responsibilities.T)}
     typical = assignments["explained"].argsort().iloc[len(assignments) // 2]

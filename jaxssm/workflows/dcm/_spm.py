@@ -8,9 +8,8 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from jaxssm.dcm import DCMStudy
-from jaxssm.dcm._prior import NOISE
-from jaxssm.io._atomic import check_readable
+from jaxssm.dcm import NOISE, DCMStudy
+from jaxssm.io import check_readable
 
 _OPTIONS = {
     "two_state": "two-state",

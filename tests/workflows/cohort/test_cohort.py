@@ -10,7 +10,8 @@ import pytest
 import jaxssm
 from jaxssm import Status, factorial
 from jaxssm.cli import main
-from jaxssm.workflows.cohort._listing import find_recordings, folder_names
+from jaxssm.io import folder_names
+from jaxssm.workflows.cohort._listing import find_recordings
 from jaxssm.workflows.decomposition import FILES
 from tests.workflows.cohort import hosts
 
@@ -88,7 +89,7 @@ def test_a_folder_gives_each_recording_once_under_its_own_name(tmp_path):
         (tmp_path / name).touch()
     files = find_recordings([tmp_path, tmp_path / "a/../c.fif"], tmp_path / "out")
     assert files == [tmp_path / name for name in kept]
-    assert folder_names(files, ["report.html"]) == ["a_x.edf", "b_X.edf", "y", "c", kept[-1]]
+    assert folder_names(files, ["report.html"]) == ["a_x", "b_X", "y", "c", kept[-1]]
 
 
 @pytest.fixture(scope="module")

@@ -31,7 +31,7 @@ def test_the_attention_models_match_spm_and_the_winner_turns_on_the_delay(data):
 
 def test_a_fit_is_tabulated_compared_and_saved(tmp_path):
     study, lines = groups().studies[1], []
-    fit = jaxssm.fit_dcm(study, scheme="converged", starts=3, progress=lines.append)
+    fit = jaxssm.fit_dcm(study, scheme="converged", restarts=3, progress=lines.append)
     assert len(lines) == len(fit.starts) == 3 and fit.explained > 0.95
     row = fit.table.query(
         "parameter == 'B' and source == 'R1' and target == 'R2' and input == 'u2'"
@@ -39,7 +39,7 @@ def test_a_fit_is_tabulated_compared_and_saved(tmp_path):
     assert row["mean"].item() == fit.B[1, 0, 1] and row["probability"].item() > 0.99
 
     late = dataclasses.replace(study, u=np.roll(study.u, 160, axis=0), name="late")
-    table = jaxssm.compare_dcm([jaxssm.fit_dcm(late, scheme="converged", starts=1), fit])
+    table = jaxssm.compare_dcm([jaxssm.fit_dcm(late, scheme="converged", restarts=1), fit])
     assert table["model"].tolist() == ["sub-02", "late"] and table["probability"][0] > 0.99
     with pytest.raises(ValueError, match="differ in their data"):
         jaxssm.compare_dcm([fit, dataclasses.replace(fit, study=groups().studies[2])])
