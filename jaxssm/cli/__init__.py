@@ -14,10 +14,14 @@ from jaxssm.cli._spindles import spindles
 __all__ = ["main"]
 
 
-def main(arguments: list[str] | None = None) -> int:
-    """Run the `jaxssm` command, and return its exit status."""
+def make_app() -> typer.Typer:
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
     app.callback(help="State-space models for EEG, MEG and other biosignals.")(lambda: None)
     for command in (demo, decompose, clean, classify, spindles, beats, dcm):
         app.command()(command)
-    return run(app, arguments)
+    return app
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Run the `jaxssm` command, and return its exit status."""
+    return run(make_app(), arguments)

@@ -36,7 +36,7 @@ def clean(
     from jaxssm.workflows.decomposition import KINDS
 
     io.check_writable(out.parent, [out.name], overwrite)
-    exclude = [int(entry) if entry.isdecimal() else entry for entry in options.split(remove)]
+    exclude = [int(entry) if entry.isdecimal() else entry for entry in io.split_names([remove])]
     if not exclude or any(isinstance(entry, str) and entry not in KINDS for entry in exclude):
         raise ValueError(f"--remove takes {', '.join(KINDS)} or source numbers, got {remove!r}.")
     raw = io.read_recording(file, sfreq)

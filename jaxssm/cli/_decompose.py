@@ -85,7 +85,7 @@ def decompose(
     with progress() as tell:
         tell("Writing the report")
         write_folder(found, raw, file.name, out, overwrite)
-    table = found.table()[["source", "kind", "frequency", "bandwidth", "channel"]]
+    table = found.table[["source", "kind", "frequency", "bandwidth", "channel"]]
     if len(table):
         say(table.to_string(index=False, float_format="{:.2f}".format))
     say(f"Kept {len(table)} of {len(found.proposed)} sources. Open {out / FILES[0]}")

@@ -45,15 +45,13 @@ _NUMBER = r"(?:\d+\.?\d*|\.\d+)"
 _SOURCE = re.compile(rf"(?:order(\d+)|({_NUMBER}(?:\+{_NUMBER})*))(?:x(\d{{1,4}}))?")
 
 
-def split(text: str) -> list[str]:
-    return [entry.strip() for entry in text.split(",") if entry.strip()]
-
-
 def read_channels(text: str | None, names: list[str]) -> list[str] | None:
+    from jaxssm.io import split_names
+
     if text is None:
         return None
     entries = []
-    for entry in [text] if text in names else split(text):
+    for entry in split_names([text], names):
         span = None if entry in names else re.fullmatch(r"(\d{1,5})-(\d{1,5})", entry)
         entries += [str(n) for n in range(int(span[1]), int(span[2]) + 1)] if span else [entry]
     return entries
@@ -65,7 +63,7 @@ def read_sources(text: str, dynamics: Any) -> "Literal['auto'] | list[Source]":
     if text == "auto":
         return "auto"
     sources = []
-    for entry in split(text):
+    for entry in filter(None, map(str.strip, text.split(","))):
         if not (found := _SOURCE.fullmatch(entry.replace(" ", ""))):
             raise ValueError(
                 f"--sources cannot read {entry!r}. Write auto, or entries such as 10, 10+11, 60x2 "

@@ -1,40 +1,20 @@
 """Errors that name the argument."""
 
 import math
-import numbers
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxssm.numerics import is_concrete
+from jaxssm.numerics import as_sequences, is_concrete
 
 _FEWEST_STEPS = 4
 
 
-def as_sequences(
-    y: ArrayLike, channels: int | None = None
-) -> Float[Array, "*pieces steps channels"]:
-    shape = np.shape(y)
-    if len(shape) not in (2, 3) or shape[-2] < _FEWEST_STEPS or 0 in shape:
-        raise ValueError(
-            "y must have shape (steps, channels) or (pieces, steps, channels), with "
-            f"{_FEWEST_STEPS} steps or more, got {shape}."
-        )
-    if channels not in (None, shape[-1]):
-        raise ValueError(f"y has {shape[-1]} channels, but the model has {channels}.")
-    if channels is None and len(shape) == 2 and shape[1] > shape[0]:
-        raise ValueError(
-            f"y has {shape[1]} channels of {shape[0]} steps. Time comes first: pass y.T."
-        )
-    if is_concrete(y) and not np.isfinite(np.asarray(y)).all():
-        raise ValueError(
-            "y holds NaN or infinity. Pass the clean stretches, as pieces of one length."
-        )
+def as_data(y: ArrayLike, channels: int | None = None) -> Float[Array, "*pieces steps channels"]:
+    array = as_sequences(y, channels, _FEWEST_STEPS)
     if channels is None and is_concrete(y) and not np.ptp(np.asarray(y, float), axis=-2).all():
         raise ValueError("y has a flat channel, whose noise cannot be learnt. Leave it out.")
-    array = jnp.asarray(y)
-    return array if array.dtype in (jnp.float32, jnp.float64) else array.astype(float)
+    return array
 
 
 def as_bands(bands: ArrayLike, sfreq: float) -> Float[np.ndarray, "bands 2"]:
@@ -50,8 +30,3 @@ def as_bands(bands: ArrayLike, sfreq: float) -> Float[np.ndarray, "bands 2"]:
             f"Each band must go from low to high, within 0 and {sfreq / 2:g} Hz; got {bands!r}."
         )
     return np.stack([low, high], axis=1) / sfreq
-
-
-def check_count(name: str, value: int, least: int) -> None:
-    if not isinstance(value, numbers.Integral) or value < least:
-        raise ValueError(f"{name} must be a whole number from {least} up, got {value!r}.")

@@ -8,10 +8,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxssm.dfa import _optimizer
-from jaxssm.dfa._checks import as_sequences, check_count
+from jaxssm.dfa._checks import as_data
 from jaxssm.dfa._factors import Factors
 from jaxssm.dfa._model import DFA, Data, change_of_units, check_model, data_for, objective
-from jaxssm.numerics import Fit, ascend, compiled, is_concrete
+from jaxssm.numerics import Fit, ascend, check_count, compiled, is_concrete
 
 Sequences = Float[ArrayLike, "*pieces steps channels"]
 
@@ -42,6 +42,7 @@ def _fit(model: DFA, y: Array, max_iterations: int, tolerance: Array) -> Fit[DFA
         max_iterations=max_iterations,
         tolerance=tolerance * y.size,
         patience=_optimizer.HELD,
+        differentiable=False,
     )
     networks, factors = found.params
     return _as_fit(found, dataclasses.replace(model, _networks=networks, _factors=factors), data)
@@ -96,6 +97,7 @@ def _infer(
         max_iterations=max_iterations,
         tolerance=tolerance * (y.size // y.shape[-2]) * length.astype(y.dtype),
         patience=6,
+        differentiable=False,
     )
     return _as_fit(found, dataclasses.replace(model, _factors=found.params), data)
 
@@ -123,7 +125,7 @@ def _bound(model: DFA, y: Array) -> Array:
 
 def _any_data(model: DFA, y: Sequences) -> Array:
     check_model(model)
-    return as_sequences(y, len(model._scale)).astype(model._scale.dtype)
+    return as_data(y, len(model._scale)).astype(model._scale.dtype)
 
 
 def _own_data(model: DFA, y: Sequences) -> Array:

@@ -5,9 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxssm.dfa._checks import check_count
 from jaxssm.dfa._model import DFA, check_model
-from jaxssm.numerics import compiled, psd_factor
+from jaxssm.numerics import check_count, compiled, psd_factor
 
 
 def forecast(

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxssm.dfa._checks import as_bands, as_sequences, check_count
+from jaxssm.dfa._checks import as_bands, as_data
 from jaxssm.dfa._factors import Factors
 from jaxssm.dfa._model import DFA, Data, Networks, cases
 from jaxssm.dfa._network import Cases, Network, expected_moments, rounding, squared_error
 from jaxssm.dfa._priors import Gaussian, Scales
-from jaxssm.numerics import compiled, eigh, psd_solve, whitener
+from jaxssm.numerics import check_count, compiled, eigh, psd_solve, whitener
 
 _DOUBT = 0.03  # The variance of a starting factor, as a share of its mean squared change.
 _HIDDEN_SD = 0.02
@@ -43,7 +43,7 @@ def initialize(
     """
     check_count("hidden", hidden, 0)
     check_count("mixing_hidden", mixing_hidden, 0)
-    y = as_sequences(y)
+    y = as_data(y)
     edges = jnp.asarray(as_bands(bands, sfreq), y.dtype)  # type: ignore[arg-type]
     key = jax.random.key(0) if key is None else key
     return _initialize(y, edges, 1 if joint else len(edges), int(hidden), int(mixing_hidden), key)

@@ -5,6 +5,8 @@ Only the names in `__all__` are public. The other names serve the rest of jaxssm
 
 from jaxssm.numerics._acceleration import Slope as Slope
 from jaxssm.numerics._acceleration import Total as Total
+from jaxssm.numerics._checks import as_sequences as as_sequences
+from jaxssm.numerics._checks import check_count as check_count
 from jaxssm.numerics._compile import compiled as compiled
 from jaxssm.numerics._devices import default_mesh as default_mesh
 from jaxssm.numerics._devices import map_subjects

@@ -14,6 +14,12 @@ from jaxssm.numerics._implicit import at_optimum, detached
 from jaxssm.numerics._status import RUNNING, Fit, Params, Status
 from jaxssm.numerics._trees import tree_where
 
+_STOPPED_EARLY = (
+    "A fit that stops early on a validation score ends at no optimum, so it has no derivative. "
+    "Fit without validation=, and score the held-out data afterwards."
+)
+_NO_DERIVATIVE = "This fit has no derivative. Differentiate its objective instead."
+
 
 class _State(NamedTuple, Generic[Params]):
     params: Params
@@ -30,13 +36,15 @@ def ascend(
     tolerance: float | Float[Array, ""],
     patience: int = 10,
     monitor: Callable[[Params], Float[Array, ""]] | None = None,
+    differentiable: bool = True,
 ) -> Fit[Params]:
     """Maximise `objective` with any optax optimiser, those with a line search included.
 
     The fit has converged when its last `patience` iterations raised the best score by no more than
     `tolerance` each. The score is the objective, or `monitor` (a validation score, say) if given.
     A fit that stalls below its starting objective has diverged, and says that the objective fell.
-    Without a monitor, the result is differentiable in whatever the objective closes over.
+    Without a monitor, the result is differentiable in whatever the objective closes over. If the
+    objective hides part of its gradient, `differentiable=False` makes that an error instead.
     """
     if max_iterations < 1:
         raise ValueError(f"max_iterations must be at least 1, got {max_iterations}.")
@@ -88,13 +96,11 @@ def ascend(
     start = _State(params, solver_state, fit)
     fit = lax.while_loop(lambda state: state.fit.status == RUNNING, advance, start).fit
     fit = Fit(fit.params, fit.objective, lax.cummax(fit.trace), fit.iterations, fit.status)
-    return at_optimum(fit, eqx.Partial(_level, converted, monitor is not None))
+    refusal = _STOPPED_EARLY if monitor else None if differentiable else _NO_DERIVATIVE
+    return at_optimum(fit, eqx.Partial(_level, converted, refusal))
 
 
-def _level(objective: Callable[[Params], Array], early: bool, at: Params) -> tuple[Array, Params]:
-    if early:
-        raise ValueError(
-            "A fit that stops early on a validation score ends at no optimum, so it has no "
-            "derivative. Fit without validation=, and score the held-out data afterwards."
-        )
+def _level(objective: Callable[[Params], Array], refusal: str | None, at: Params) -> tuple:
+    if refusal:
+        raise ValueError(refusal)
     return jax.value_and_grad(objective)(at)

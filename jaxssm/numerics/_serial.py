@@ -44,6 +44,8 @@ def serial(function: F) -> F:
             return leaves
 
         arrays = tuple(map(jnp.asarray, arrays))
+        if any(array.ndim > 2 for array in arrays):
+            raise ValueError("A batch must come from `vmap`, or it would slip past this guard.")
         work = max(array.size for array in arrays) * min(arrays[0].shape)
         leaves = _bind(flat, work, *arrays)
         return jax.tree.unflatten(structures[0], leaves)

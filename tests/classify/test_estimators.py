@@ -1,7 +1,5 @@
 """What all the estimators promise."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -55,12 +53,6 @@ def test_a_saved_model_predicts_the_same(case, tmp_path):
     assert_array_equal(loaded.predict_proba(simulate(1)), model.predict_proba(simulate(1)))
     with pytest.raises(FileExistsError):
         model.save(tmp_path / "model")
-
-
-def test_a_file_of_the_first_release_still_works(case):
-    model, simulate = case
-    old = jaxssm.load(Path(__file__).parent / "saved" / f"{type(model).__name__}.safetensors")
-    assert old.score(simulate(1), LABELS) >= 0.9
 
 
 def test_bad_epochs_are_named(case):

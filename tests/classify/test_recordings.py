@@ -1,10 +1,7 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-import jaxssm
 from jaxssm.classify import RecordingClassifier
 from tests.classify.simulated import LABELS, recording
 
@@ -33,11 +30,6 @@ def test_bad_stretches_and_nan_cost_only_their_own_epochs(model):
         table = model.predict(raw)
     assert set(1.5 * np.arange(22)) - set(table["onset"]) == {3.0, 9.0}
     assert np.mean(table["predicted"] == table["annotation"]) > 0.9
-
-
-def test_a_file_of_the_first_release_still_works():
-    old = jaxssm.load(Path(__file__).parent / "saved" / "RecordingClassifier.safetensors")
-    assert np.mean(old.predict(recording(2))["predicted"] == LABELS[:20]) > 0.9
 
 
 def test_a_recording_without_cues_is_classified_window_by_window(model):

@@ -102,6 +102,14 @@ def test_the_bound_is_the_objective_and_has_its_gradient(fits):
     assert along(0.01)[1] == pytest.approx(float(difference), rel=1e-5)
 
 
+def test_a_fit_refuses_a_derivative_that_would_be_wrong(fits):
+    def objective(y):
+        return dfa.infer(fits[0].params, y).objective
+
+    with pytest.raises(ValueError, match="has no derivative"):
+        jax.eval_shape(jax.grad(objective), SUBJECTS[0])
+
+
 def test_single_precision_stays_single_and_on_the_device():
     with jax.numpy_rank_promotion("raise"):
         traced = jax.jit(fit).trace(NOISY.astype(np.float32), None)

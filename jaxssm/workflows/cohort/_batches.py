@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxssm.factorial import Run
-from jaxssm.numerics import map_subjects
+from jaxssm.numerics import check_count, map_subjects
 from jaxssm.workflows.decomposition import Stretch, memory_limit
 
 _MOST_ON_AN_ACCELERATOR = 64
@@ -23,13 +23,10 @@ class Batches:
         if batch_size is None:
             # A CPU gains nothing from a batch, and alone a fit is exactly that of `decompose`.
             batch_size = 1 if jax.default_backend() == "cpu" else _MOST_ON_AN_ACCELERATOR
-        if batch_size < 1 or batch_size % 1:
-            raise ValueError(f"batch_size must be a whole number from 1 up, got {batch_size!r}.")
+        check_count("batch_size", batch_size, 1)
         self.budget = memory_limit() if memory is None else 1e9 * memory
         self._devices = jax.local_devices()[: max(recordings, 1)]
-        self.most = len(self._devices) * min(
-            int(batch_size), math.ceil(recordings / len(self._devices))
-        )
+        self.most = len(self._devices) * min(batch_size, math.ceil(recordings / len(self._devices)))
         on_device = (self._devices[0].memory_stats() or {}).get("bytes_limit", math.inf)
         self._room = min(self.budget, on_device * len(self._devices)) / 2
         self._sizes: dict[Hashable, int] = {}

@@ -40,7 +40,7 @@ def write_folder(
         "status": str(found.status),
         "iterations": len(found.elbo),
         "bound": found.elbo[-1],
-        "sources": found.table().to_dict("records"),
+        "sources": found.table.to_dict("records"),
         "proposed": [_described(source) for source in found.proposed],
         "pruned": found.pruned,
     } | (notes or {})

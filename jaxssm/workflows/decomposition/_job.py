@@ -16,6 +16,7 @@ from jaxssm.workflows.decomposition._bands import (
     check_factor_options,
     count_units,
 )
+from jaxssm.workflows.decomposition._channels import choose_channels, rows_of
 from jaxssm.workflows.decomposition._factor_fit import FactorOutcome, fit_factors
 from jaxssm.workflows.decomposition._factor_sources import retained_factors
 from jaxssm.workflows.decomposition._memory import check_memory
@@ -60,7 +61,7 @@ def decomposing(
         options["noise"] = "diagonal"
     elif options["noise"] == "auto":
         options["noise"] = "full" if all(source.frequencies for source in listed) else "diagonal"
-    names = _recording.choose_channels(data, channels)
+    names = choose_channels(data, channels)
     mixing = None if mixing is None else check_mixing(mixing, len(names), len(listed))
     span = _recording.span_of(data, sfreq, start, stop)
     times = _recording.count_epochs(data) * (span.stop - span.start)
@@ -71,7 +72,7 @@ def decomposing(
 
     yield claim()
 
-    recording = _recording.extract(data, sfreq, _recording.rows_of(data, names), span)
+    recording = _recording.extract(data, sfreq, rows_of(data, names), span)
     recording, screening = resample_and_screen(recording, resample or sfreq)
     types = recording.types
     if not (usable := usable_channels(recording, screening)).all():

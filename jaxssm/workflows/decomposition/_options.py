@@ -1,9 +1,10 @@
 """Checking the options of `decompose`."""
 
-import numbers
 from typing import Any
 
 import numpy as np
+
+from jaxssm.numerics import check_count
 
 _CHOICES = {
     "model": ("vb", "map", "ml", "dfa", "ndfa"),
@@ -18,10 +19,7 @@ def check_options(options: dict[str, Any]) -> None:
             raise ValueError(f"{name} must be one of {allowed}, got {options[name]!r}.")
     least = {"seed": 0, "restarts": 1, "max_iterations": 1, "max_samples": 256}
     for name, bound in least.items():
-        if not isinstance(options[name], numbers.Integral) or options[name] < bound:
-            raise ValueError(
-                f"{name} must be a whole number from {bound} up, got {options[name]!r}."
-            )
+        check_count(name, options[name], bound)
         options[name] = int(options[name])
     if not (options["tolerance"] or 0) >= 0:
         raise ValueError(f"tolerance must be zero or more, got {options['tolerance']}.")

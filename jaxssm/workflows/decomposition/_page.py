@@ -81,7 +81,7 @@ def make_page(
         "Evidence is what the fit would lose without the source, all else unchanged. RMS is in the "
         "data's units, and the posterior SD in the source's.",
     )
-    page.table(found.table().rename(columns=_HEADINGS))
+    page.table(found.table.rename(columns=_HEADINGS))
     page.section("Pruned sources", f"{len(found.pruned)} of those offered were not needed.")
     page.table(_fates(found))
     page.section("The fit")

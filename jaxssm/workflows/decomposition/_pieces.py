@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxssm.workflows.decomposition._recording import Recording, bridge
+from jaxssm.numerics import bridge
+from jaxssm.workflows.decomposition._recording import Recording
 from jaxssm.workflows.decomposition._screening import Screening, stretches
 
 _SHORTEST_PIECE = 32

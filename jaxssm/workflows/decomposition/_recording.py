@@ -1,22 +1,17 @@
 """Arrays, Raw, Epochs and files in one form, and the way back."""
 
 import dataclasses
-import fractions
-import math
 import os
 from collections.abc import Sequence
 from typing import TypeAlias
 
 import mne
 import numpy as np
-import scipy.signal
 
 from jaxssm.io import agreed_rate, read_recording
 
 Data: TypeAlias = np.ndarray | mne.io.BaseRaw | mne.BaseEpochs
 Given: TypeAlias = Data | str | os.PathLike[str]
-
-_BRAIN = ("eeg", "mag", "grad", "ecog", "seeg", "dbs", "csd")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,63 +77,6 @@ def channels_of(data: Data) -> tuple[list[str], list[str], list[str]]:
     return list(data.ch_names), data.get_channel_types(), list(data.info["bads"])
 
 
-def choose_channels(data: Data, wanted: str | Sequence[str | int] | None) -> list[str]:
-    """By name, index or type, as ordered. The default is all brain channels, less bad ones."""
-    names, types, bads = channels_of(data)
-    loose = [name.lower().strip(". ") for name in names]
-    chosen = [] if wanted is not None else [n for n, kind in enumerate(types) if kind in _BRAIN]
-    for entry in [wanted] if isinstance(wanted, str | int) else [] if wanted is None else wanted:
-        text = str(entry)
-        kinds = ("mag", "grad") if text == "meg" else (text,)
-        found = (
-            [n for n, name in enumerate(names) if name == entry]
-            or [n for n, name in enumerate(loose) if name == entry and loose.count(name) == 1]
-            or [n for n, kind in enumerate(types) if kind in kinds]
-            or [n for n in range(len(names)) if str(n) == text]
-            or [n for n, name in enumerate(loose) if name == text.lower().strip(". ")]
-        )
-        if not found:
-            raise ValueError(f"There is no channel {entry!r}. The recording has {_some(names)}.")
-        chosen += found
-    good = [names[n] for n in dict.fromkeys(chosen) if names[n] not in bads]
-    if not good:
-        raise ValueError(
-            f"No good EEG or MEG channel was chosen among {_some(names)}. "
-            "Name some with --channels (channels= in Python)."
-        )
-    return good
-
-
-def _some(names: Sequence[str]) -> str:
-    return ", ".join(map(repr, names[:12])) + (f" and {len(names) - 12} more" * (len(names) > 12))
-
-
-def rows_of(data: Data, names: Sequence[str]) -> list[int]:
-    """Where the named channels are in `data`."""
-    present = channels_of(data)[0]
-    if absent := [name for name in names if name not in present]:
-        raise ValueError(
-            f"The data lack the fitted channels {_some(absent)}. Give data that have them, "
-            "or decompose again with the channels in common."
-        )
-    return [present.index(name) for name in names]
-
-
-def match_rows(data: Data, names: list[str], among: list[str], named: bool) -> list[int]:
-    """Where the channels `names` are, which were chosen from `among`. Arrays go by position."""
-    present = channels_of(data)[0]
-    if named and not isinstance(data, np.ndarray):
-        return rows_of(data, names)
-    if len(present) == len(among):
-        return [among.index(name) for name in names]
-    if len(present) != len(names):
-        raise ValueError(
-            f"The data have {len(present)} channels, and the model was fitted on {len(names)}. "
-            "Without names, give those channels in the same order."
-        )
-    return list(range(len(names)))
-
-
 def span_of(data: Data, sfreq: float, start: float | None, stop: float | None) -> slice:
     """The samples from `start` to `stop` seconds after the first."""
     total = data.shape[-1] if isinstance(data, np.ndarray) else len(data.times)
@@ -186,52 +124,6 @@ def _marks(raw: mne.io.BaseRaw, first: int, count: int) -> tuple[np.ndarray, np.
         if text.startswith(("bad", "edge", "boundary", "new segment")):
             breaks.append(int(start))
     return bad, np.array(breaks, int)
-
-
-def ratio_of(old: float, new: float) -> fractions.Fraction:
-    return fractions.Fraction(new / old).limit_denominator(2000)
-
-
-def resample(recording: Recording, sfreq: float) -> Recording:
-    """The recording at a lower rate. Gaps and marks keep their place."""
-    ratio, count = ratio_of(recording.sfreq, sfreq), recording.epochs or 1
-    if ratio == 1:
-        return recording
-    rows = []
-    for row in recording.samples:
-        missing = ~np.isfinite(row)
-        bridged = change_rate(bridge(row, missing).reshape(count, -1), ratio)
-        before = np.arange(bridged.shape[1]) * ratio.denominator // ratio.numerator
-        rows.append(np.where(missing.reshape(count, -1)[:, before], np.nan, bridged).ravel())
-    times = len(before)
-    breaks = np.arange(1, count) * times if count > 1 else np.ceil(recording.breaks * float(ratio))
-    return dataclasses.replace(
-        recording,
-        samples=np.array(rows),
-        sfreq=recording.sfreq * ratio.numerator / ratio.denominator,
-        bad=recording.bad.reshape(count, -1)[:, before].ravel(),
-        breaks=breaks.astype(int),
-    )
-
-
-def change_rate(rows: np.ndarray, ratio: fractions.Fraction) -> np.ndarray:
-    if not rows.size:
-        return np.zeros((*rows.shape[:-1], math.ceil(rows.shape[-1] * ratio)))
-    # Removing hum by 40 dB needs a passband that is flat to well under 1%, there and back.
-    longer = max(ratio.numerator, ratio.denominator)
-    taps = scipy.signal.firwin(80 * longer + 1, 0.96 / longer, window=("kaiser", 10))
-    return scipy.signal.resample_poly(
-        rows, ratio.numerator, ratio.denominator, axis=-1, window=taps, padtype="antireflect"
-    )
-
-
-def bridge(row: np.ndarray, missing: np.ndarray) -> np.ndarray:
-    """The row with straight lines across its missing samples."""
-    if not missing.any() or missing.all():
-        return np.where(missing, 0, row)
-    row = row.copy()
-    row[missing] = np.interp(np.flatnonzero(missing), np.flatnonzero(~missing), row[~missing])
-    return row
 
 
 def subtract(

@@ -19,9 +19,11 @@ from jaxssm.numerics import Status
 from jaxssm.report import decomposition_figures as figures
 from jaxssm.workflows.decomposition import _recording
 from jaxssm.workflows.decomposition._bands import FACTOR_MODELS
+from jaxssm.workflows.decomposition._channels import match_rows
 from jaxssm.workflows.decomposition._factor_separator import FactorSeparator
 from jaxssm.workflows.decomposition._page import make_page
 from jaxssm.workflows.decomposition._recording import Data, Given, Recording
+from jaxssm.workflows.decomposition._resampling import change_rate, ratio_of
 from jaxssm.workflows.decomposition._screening import resample_and_screen, screen
 from jaxssm.workflows.decomposition._separator import LinearSeparator, Separator
 
@@ -108,6 +110,7 @@ class Decomposition(Saveable):
         size = scipy.fft.next_fast_len(times + min(times, 4096))
         return scipy.signal.hilbert(self.sources, size)[..., :times]
 
+    @property
     def table(self) -> pd.DataFrame:
         """One row for each source."""
         strongest = np.abs(self.mixing[self._usable] / self._units()[:, None]).argmax(axis=0)
@@ -147,12 +150,18 @@ class Decomposition(Saveable):
             sfreq: an array's rate, if it is higher than that of the fitted data.
         """
         chosen = self._select(exclude)
+        if chosen and self.settings["model"] == "ndfa":
+            warnings.warn(
+                "NDFA's sources are not independent, so removing some can add power. Clean with "
+                "the model 'vb' or 'dfa'.",
+                stacklevel=2,
+            )
         data, rows, recording = self._read(data, sfreq)
         fitted, screening = resample_and_screen(recording, self.sfreq)
         sources = fitted.fold(self._separator.separate(fitted, screening, chosen))
-        if (ratio := _recording.ratio_of(recording.sfreq, self.sfreq)) != 1:
+        if (ratio := ratio_of(recording.sfreq, self.sfreq)) != 1:
             times = recording.samples.shape[1] // (recording.epochs or 1)
-            sources = _recording.change_rate(sources, 1 / ratio)[..., :times]
+            sources = change_rate(sources, 1 / ratio)[..., :times]
             screening = screen(recording)
         absent = recording.fold(screening.absent)
         return _recording.subtract(
@@ -166,7 +175,7 @@ class Decomposition(Saveable):
                 f"The data are sampled at {rate:g} Hz, and the model needs {self.sfreq:g} Hz or "
                 f"more. Decompose again with resample={rate:g}."
             )
-        rows = np.array(_recording.match_rows(data, self.ch_names, self._input_names, self._named))
+        rows = np.array(match_rows(data, self.ch_names, self._input_names, self._named))
         rows = rows[self._usable]
         rate = self.sfreq if abs(rate / self.sfreq - 1) <= 1e-3 else rate
         return data, rows.tolist(), _recording.extract(data, rate, rows.tolist())

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxssm.workflows.decomposition._recording import Recording, ratio_of, resample
+from jaxssm.workflows.decomposition._recording import Recording
+from jaxssm.workflows.decomposition._resampling import ratio_of, resample
 
 _STUCK_SECONDS, _STUCK_SAMPLES = 0.2, 16
 _SHORT_GAP_SECONDS = 0.1

@@ -11,9 +11,9 @@ from jaxtyping import Array, ArrayLike
 
 from jaxssm import lgssm
 from jaxssm.factorial import FLGSSM
-from jaxssm.numerics import compiled
+from jaxssm.numerics import bridge, compiled
 from jaxssm.workflows.decomposition._pieces import Frame
-from jaxssm.workflows.decomposition._recording import Recording, bridge
+from jaxssm.workflows.decomposition._recording import Recording
 from jaxssm.workflows.decomposition._screening import Screening, stretches
 from jaxssm.workflows.decomposition._shapes import padded_count, padded_steps
 

@@ -9,18 +9,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxssm.factorial import Source
+from jaxssm.numerics import round_up
 
 _FEWEST_SAMPLES, _FEWEST_STATES = 1024, 8
 
 
-def round_up(size: int, least: int = 1) -> int:
-    """The next multiple of `least`, or of the power of two that wastes at most a quarter."""
-    step = max(least, 1 << max(int(size).bit_length() - 3, 0))
-    return -(-int(size) // step) * step
-
-
 def padded_steps(steps: int, pieces: int = 1) -> int:
-    return round_up(steps, max(_FEWEST_SAMPLES >> pieces.bit_length() - 1, 1))
+    return round_up(steps, max(_FEWEST_SAMPLES >> (pieces.bit_length() - 1), 1))
 
 
 def padded_count(count: int, states_each: int = 1) -> int:

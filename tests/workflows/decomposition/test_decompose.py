@@ -77,7 +77,7 @@ def test_apply_takes_new_data_at_a_higher_rate():
 def test_saving_keeps_everything(tmp_path):
     usual().save(tmp_path / "model")
     again = jaxssm.load(tmp_path / "model")
-    assert again.table().equals(usual().table()) and again.proposed == usual().proposed
+    assert again.table.equals(usual().table) and again.proposed == usual().proposed
     np.testing.assert_array_equal(again.apply(DATA, "drift"), usual().apply(DATA, "drift"))
 
 
@@ -93,7 +93,7 @@ def test_channel_names_stay_text_in_the_report(tmp_path):
         and "<b>" not in page
         and "http" not in page.replace("base64", "")[:3000]
     )
-    assert set(found.table()["channel"]) <= {
+    assert set(found.table["channel"]) <= {
         html.unescape(cell.split(">")[-1]) for cell in page.split("</td>")
     }
     assert len(found.plot_sources("rhythm").axes) == 12

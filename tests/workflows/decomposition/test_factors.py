@@ -73,7 +73,8 @@ def test_ndfa_has_one_block_and_units_in_its_mixing(monkeypatch):
         return initialize(y, bands, sfreq, key=key)
 
     monkeypatch.setattr(dfa, "initialize", already_compiled)
-    assert decompose(RAW, model="ndfa", restarts=2).settings["model"] == "ndfa"
+    with pytest.warns(UserWarning, match="not independent"):
+        decompose(RAW, model="ndfa", restarts=2).apply(RAW, exclude=[0])
     assert asked["joint"] and asked["mixing_hidden"] == 30
     assert asked["bands"][:2] == [(8.5, 11.5), (14.5, 15.5)]
 

@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import mne
 import numpy as np
 import pandas as pd
@@ -114,12 +112,6 @@ def test_recordings_may_order_their_channels_differently(monkeypatch):
     monkeypatch.setattr(SpindleDetector, "_fit", lambda self, prepared: prepared)
     first, second = SpindleDetector().fit([as_raw(EEG), as_raw(EEG[::-1], ["C4", "C3"])])
     np.testing.assert_array_equal(first.windows.trace, second.windows.trace)
-
-
-def test_a_model_saved_by_the_first_release_still_detects():
-    """The file holds `SpindleDetector(chains=1, warmup=400, draws=24).fit(*night(), 100)`."""
-    saved = jaxssm.load(Path(__file__).with_name("format-1.safetensors"))
-    assert f1(saved.detect(EEG, 100), TRUTH) > 0.9
 
 
 def test_saves_and_loads(detector, tmp_path):

@@ -1,0 +1,37 @@
+"""Checks that several models share. Each error names the argument."""
+
+import numbers
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxssm.numerics._trees import is_concrete
+
+
+def as_sequences(
+    y: ArrayLike, channels: int | None = None, fewest: int = 2
+) -> Float[Array, "*pieces steps channels"]:
+    shape = np.shape(y)
+    if len(shape) not in (2, 3) or shape[-2] < fewest or 0 in shape:
+        raise ValueError(
+            "y must have shape (steps, channels) or (pieces, steps, channels), with "
+            f"{fewest} steps or more, got {shape}."
+        )
+    if channels not in (None, shape[-1]):
+        raise ValueError(f"y has {shape[-1]} channels, but the model has {channels}.")
+    if channels is None and len(shape) == 2 and shape[1] > shape[0]:
+        raise ValueError(
+            f"y has {shape[1]} channels of {shape[0]} steps. Time comes first: pass y.T."
+        )
+    if is_concrete(y) and not np.isfinite(np.asarray(y)).all():
+        raise ValueError(
+            "y holds NaN or infinity. Pass the clean stretches, as pieces of one length."
+        )
+    array = jnp.asarray(y)
+    return array if array.dtype in (jnp.float32, jnp.float64) else array.astype(float)
+
+
+def check_count(name: str, value: int, least: int) -> None:
+    if not isinstance(value, numbers.Integral) or value < least:
+        raise ValueError(f"{name} must be a whole number from {least} up, got {value!r}.")

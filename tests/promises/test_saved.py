@@ -1,0 +1,83 @@
+"""Files of each released format open and work. Each was made from the simulation named here."""
+
+import inspect
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxssm
+from jaxssm import classify, simulate
+from jaxssm.io import Saveable, read_saved
+from jaxssm.io._saved import FORMAT
+from tests.classify import simulated
+from tests.workflows.spindles.quick import f1, night
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
+HERE = Path(__file__).parent
+
+
+def load(name):
+    return jaxssm.load(HERE / "format-1" / f"{name}.safetensors")
+
+
+def test_the_present_format_has_a_sample_of_each_kind():
+    public = [getattr(package, name) for package in (jaxssm, classify) for name in package.__all__]
+    kinds = {
+        kind.__name__ for kind in public if inspect.isclass(kind) and issubclass(kind, Saveable)
+    }
+    assert {read_saved(file)[0] for file in (HERE / f"format-{FORMAT}").iterdir()} == kinds
+
+
+@pytest.mark.parametrize("name", ["Decomposition", "Decomposition-dfa"])
+def test_a_decomposition(name, tmp_path):
+    found, truth = load(name), simulate.modulated_sinusoids(500)
+    np.testing.assert_allclose(found.transform(truth.data), found.sources, atol=1e-3)
+    assert truth.match(found.sources)[1].mean() > 0.85 and "rhythm" in set(found.table.kind)
+    found.report(tmp_path / "report.html")
+
+
+@pytest.mark.parametrize(
+    ("name", "epochs"),
+    [
+        ("GenerativeICA", simulated.signals(1)),
+        ("HMMClassifier", simulated.frames(1, ordered=True)),
+        ("IOHMMClassifier", simulated.frames(1)),
+        ("StateSpaceClassifier", simulated.rhythms(1)),
+        ("LatticeClassifier", simulated.rhythms(1)),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_classifier(name, epochs):
+    assert load(name).score(epochs, simulated.LABELS) >= 0.9
+
+
+def test_the_classifier_of_recordings_and_the_spectra():
+    table = load("RecordingClassifier").predict(simulated.recording(2))
+    assert np.mean(table["predicted"] == simulated.LABELS[:20]) > 0.9
+    epochs = simulated.signals(1)
+    fresh = classify.SlidingSpectra(100).fit(simulated.signals(0))
+    np.testing.assert_allclose(load("SlidingSpectra").transform(epochs), fresh.transform(epochs))
+
+
+def test_a_spindle_detector():
+    eeg, truth = night(seed=1)
+    assert f1(load("SpindleDetector").detect(eeg, 100), truth) > 0.9
+
+
+def test_beats_and_components():
+    beats, truth = load("Beats"), simulate.bcg(15, 50)
+    rate = beats.rhythm().loc["heart rate", "estimate"]
+    assert rate == pytest.approx(60 / np.diff(truth.beats).mean(), rel=0.03)
+    assert np.all(beats.interval_sd < 0.02)
+    assert np.corrcoef(load("BCGComponents").cardiac, truth.cardiac)[0, 1] > 0.9
+
+
+def test_causal_models():
+    truth = simulate.fmri_groups(sizes=(3, 3), scans=80, snr=30)
+    fit, group = load("DCMFit"), load("DCMClusters")
+    np.testing.assert_allclose(fit.study.y, truth.studies[0].y, atol=1e-6)
+    assert fit.explained > 0.95 and jaxssm.compare_dcm([fit, fit]).probability[0] == 0.5
+    np.testing.assert_allclose(group.A, truth.parameters.A, atol=0.25)
+    assert group.assignments.cluster.tolist() == group.labels.tolist()
