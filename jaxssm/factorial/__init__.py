@@ -10,6 +10,7 @@ The names outside `__all__` serve the rest of jaxssm and may change.
 from jaxssm.factorial._fit import Run as Run
 from jaxssm.factorial._fit import bound, fit, log_likelihood, separate
 from jaxssm.factorial._model import FLGSSM
+from jaxssm.factorial._model import source_energies as source_energies
 from jaxssm.factorial._model import source_systems as source_systems
 from jaxssm.factorial._moves import drop as drop
 from jaxssm.factorial._moves import merge as merge

@@ -140,6 +140,11 @@ def penalty(model: FLGSSM, share: Array | float = 1.0) -> Float[Array, ""]:
     return mixing + share * _dynamics.penalty(model._prior, model._dynamics, model._dynamics_spread)
 
 
+def source_energies(model: FLGSSM) -> Float[Array, " sources"]:
+    """Each source's expected sum of squares over the data that were fitted."""
+    return model._mixing.moment.diagonal()
+
+
 def source_systems(model: FLGSSM) -> list[tuple[Array, Array, Array]]:
     """Each source's transition, state noise and projection, without padding."""
     prior, dynamics = model._prior, model._dynamics

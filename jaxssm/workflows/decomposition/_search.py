@@ -13,7 +13,7 @@ from jaxssm import factorial
 from jaxssm.factorial import FLGSSM, Run, Source
 from jaxssm.numerics import Fit, Status, compiled
 from jaxssm.workflows.decomposition._shapes import pad_pieces, pad_sources, slots_needed
-from jaxssm.workflows.decomposition._spectra import spectra_of
+from jaxssm.workflows.decomposition._spectra import Spectra, spectra_of
 from jaxssm.workflows.decomposition._work import Stretch, Work
 
 PRUNED_BELOW = 1.0  # nats of evidence
@@ -181,7 +181,8 @@ class _Search:
         return False
 
     def _candidates(self, model: FLGSSM, settled: bool) -> Iterator[tuple[tuple[int, ...], FLGSSM]]:
-        evidence = spectra_of(model, self._steps).evidence(self._samples)
+        spectra = spectra_of(model, self._steps, self._samples)
+        evidence = spectra.evidence(self._samples)
         # The strongest source always stays, so that there is a model to run.
         order = [int(n) for n in np.argsort(evidence) if model.active[n]]
         if dead := [n for n in order[:-1] if evidence[n] < PRUNED_BELOW]:
@@ -191,7 +192,7 @@ class _Search:
         sizes = _orders(model)
         white = np.linalg.solve(np.linalg.cholesky(model.noise_cov), model.mixing)
         white /= np.maximum(np.linalg.norm(white, axis=0), 1e-100)
-        alike, overlap = np.abs(white.T @ white), _overlaps(model, self._steps)
+        alike, overlap = np.abs(white.T @ white), _overlaps(spectra)
         for rank, spare in enumerate(order[:-1]):
             for kept in sorted(order[rank + 1 :], key=lambda n: -alike[n, spare]):
                 if alike[kept, spare] > _ALIKE and (sizes[kept] > 4 or overlap[kept, spare] > 0.5):
@@ -225,8 +226,7 @@ def _orders(model: FLGSSM) -> np.ndarray:
     return np.array([len(system[2]) for system in factorial.source_systems(model)])
 
 
-def _overlaps(model: FLGSSM, steps: int) -> np.ndarray:
+def _overlaps(spectra: Spectra) -> np.ndarray:
     """Bhattacharyya's coefficient between each pair of spectra."""
-    spectra = spectra_of(model, steps)
     roots = np.sqrt(spectra.prior / spectra.mean(spectra.prior)[:, None])
     return np.array([spectra.mean(root * roots) for root in roots])

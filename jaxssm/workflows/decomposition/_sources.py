@@ -30,7 +30,7 @@ def retained_sources(
     count, horizon, _ = pieces.samples.shape
     steps, sfreq = horizon - len(taps) + 1, recording.sfreq
     origins, model = outcome.origins[outcome.model.active], factorial.shrink(outcome.model)
-    spectra = spectra_of(model, steps)
+    spectra = spectra_of(model, steps, count * steps)
     evidence, peaks = spectra.evidence(count * steps), describe(spectra, sfreq, hum)
     color = np.abs(scipy.signal.freqz(taps, worN=spectra.angles)[1]) ** -2
     errors = np.sqrt(spectra.mean(spectra.error * color))

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import scipy.ndimage
 
-from jaxssm.factorial import FLGSSM, source_systems
+from jaxssm.factorial import FLGSSM, source_energies, source_systems
 from jaxssm.workflows.decomposition._background import welch
 
 _DRIFT_BELOW = 1.0  # Hz
@@ -34,7 +34,7 @@ class Spectra(NamedTuple):
         return samples / 2 * self.mean(ratio - np.log1p(ratio))
 
 
-def spectra_of(model: FLGSSM, steps: int) -> Spectra:
+def spectra_of(model: FLGSSM, steps: int, samples: int) -> Spectra:
     """Peaks are as narrow as the model has them, down to what `steps` samples can resolve."""
     model = jax.device_get(model)
     systems = source_systems(model)
@@ -52,6 +52,10 @@ def spectra_of(model: FLGSSM, steps: int) -> Spectra:
         response = np.linalg.solve(lagged, readout.astype(complex))
         prior[n] = np.einsum("fi,ij,fj->f", response.conj(), noise, response).real
     prior = np.maximum(prior, 1e-100)
+    # A steady hum gets its size from its first state, and its state noise would make it look faint.
+    seen_variances = np.asarray(source_energies(model)) / samples
+    shortfall = np.maximum(seen_variances / (np.trapezoid(prior, angles) / np.pi), 1)
+    prior *= np.where(np.array(radii) > 1 - 1 / steps, shortfall, 1)[:, None]
 
     seen = model.mixing.T @ np.linalg.solve(model.noise_cov, model.mixing)
     error = np.empty_like(prior)
