@@ -29,7 +29,8 @@ class HMMClassifier(Classifier):
         calibrate: fit the probabilities by inner cross-validation.
         plain: plain maximum likelihood with equal priors, as in Chiappa's thesis. It overrides the
             two options above.
-        max_iter, tol: EM stops at this limit, or on a gain below `tol` nats per frame.
+        max_iter: EM stops at this limit.
+        tol: or on a gain below this many nats per frame.
         seed: for the k-means start.
 
     Attributes:

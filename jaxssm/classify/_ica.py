@@ -36,7 +36,8 @@ class GenerativeICA(Classifier):
         calibrate: fit the probabilities by inner cross-validation.
         plain: plain maximum likelihood with equal priors, as in Chiappa's thesis. It overrides the
             four options above.
-        max_iter, tol: each fit stops at this limit, or on a gain below `tol` nats per sample.
+        max_iter: each fit stops at this limit.
+        tol: or on a gain below this many nats per sample.
 
     Attributes:
         filters_: (classes, regimes, sources, channels). Sources come in the order of how much the

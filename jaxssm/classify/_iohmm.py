@@ -32,8 +32,8 @@ class IOHMMClassifier(Classifier):
         plain: one model, stopped on the last stretch, with no weight decay or calibration, as in
             Chiappa's thesis.
         learning_rate: Adam's step.
-        max_iter, patience: training stops at this limit, or when the held-out likelihood has not
-            risen for `patience` iterations.
+        max_iter: training stops at this limit.
+        patience: or when the held-out likelihood has not risen for this many iterations.
         seed: for the first weights.
 
     Attributes:

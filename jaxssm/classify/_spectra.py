@@ -22,7 +22,8 @@ class SlidingSpectra(TransformerMixin, Estimator, auto_wrap_output_keys=None):  
     Args:
         sfreq: the sampling rate in Hz; MNE Epochs bring their own.
         band: the lowest and highest frequency to keep, in Hz.
-        window, step: the length of a frame, and the time from one to the next, in seconds.
+        window: the length of a frame, in seconds.
+        step: the seconds from one to the next.
         log: return the natural logarithm of the power density.
 
     Attributes:

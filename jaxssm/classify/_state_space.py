@@ -39,7 +39,8 @@ class StateSpaceClassifier(Classifier):
         compression: as in `GenerativeICA`.
         calibrate: fit the probabilities by inner cross-validation.
         plain: no shrinkage, levelling or calibration.
-        max_iter, tol: each fit stops at this limit, or on a gain below `tol` nats per sample.
+        max_iter: each fit stops at this limit.
+        tol: or on a gain below this many nats per sample.
 
     Attributes:
         patterns_: (classes, sources, channels): what one unit of each source adds to the channels.

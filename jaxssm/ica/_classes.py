@@ -95,7 +95,8 @@ def fit_classes(
         shrinkage: the size under which a departure is taken for noise, in standard errors
             estimated from the spread between epochs. Zero gives maximum likelihood.
         include: the epochs to learn from. Folds chosen this way share one compilation.
-        max_iterations, tolerance: as in `fit`.
+        max_iterations: as in `fit`.
+        tolerance: likewise.
     """
     check_signal(y, "epochs, steps, channels", pooled.order, pooled.unmixing.shape[-1])
     check_labels(labels, len(y), classes)
@@ -155,7 +156,11 @@ def finetune(
         mixture: the result of `fit_classes`.
         sharpness: the posterior is softmax(sharpness × the log-likelihood per step).
         freedom: the prior standard deviation of each parameter's relative change, such as 0.01.
-        y, labels, shared_mixing, include, max_iterations: as in `fit_classes`.
+        y: as in `fit_classes`.
+        labels: likewise.
+        shared_mixing: likewise.
+        include: likewise.
+        max_iterations: likewise.
         tolerance: the gain under which the fit has converged.
     """
     model, classes = mixture.regimes, len(mixture.log_weights)

@@ -70,15 +70,17 @@ def fit(
 
     Args:
         model: the start.
-        x, labels: the sequences, and the class of each, from 0.
+        x: the sequences.
+        labels: the class of each, from 0.
         objective: see `class_scores`.
         validation: the sequences to hold out. The fit then keeps the parameters under which their
             classes have the highest mean log posterior, and reports that as its objective.
         weights: how much each sequence counts, in training and in validation.
         weight_decay: the precision of a Gaussian prior on each network weight.
         learning_rate: Adam's step.
-        max_iterations, tolerance, patience: the fit stops at the limit, or once `patience`
-            iterations have gained less than `tolerance` each.
+        max_iterations: the limit on iterations.
+        tolerance: the fit has converged once `patience` iterations gain less than this each.
+        patience: see `tolerance`.
     """
     if x.ndim != 3 or labels.shape != x.shape[:1]:
         raise ValueError(

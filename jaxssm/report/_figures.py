@@ -1,6 +1,7 @@
 """What all figures share."""
 
 import functools
+import io
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -52,9 +53,17 @@ def styled(draw: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
+class _Shown(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook shows a plain figure only once pyplot has been used."""
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
 def new_figure(width: float = 10, height: float = 3) -> Figure:
     """A figure, in inches, that needs no display and that pyplot does not hold on to."""
-    return Figure(figsize=(width, height), layout="constrained")
+    return _Shown(figsize=(width, height), layout="constrained")
 
 
 def thin(
