@@ -5,12 +5,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import mne
 import pandas as pd
 
 from jaxssm.classify._evaluation import contrasts, train_and_validate
 from jaxssm.classify._ica import GenerativeICA
 from jaxssm.classify._recordings import RecordingClassifier
-from jaxssm.io import output_folder, read_recording, split_names, write_table
+from jaxssm.io import TABLE_SUFFIXES, output_folder, read_recording, split_names, write_table
 from jaxssm.report import Scorecard, add_contrasts, classification_page
 
 OUTPUTS = "predictions.csv", "confusion.csv", "report.html", "model.safetensors"
@@ -18,8 +19,16 @@ _PREDICTIONS, _CONFUSION, _REPORT, _MODEL = OUTPUTS
 
 
 def _names(files: list[Path]) -> list[str]:
+    if len({file.resolve() for file in files}) < len(files):
+        raise ValueError("A file was given twice, and would be tested on itself. Give each once.")
     short = [file.name for file in files]
     return short if len(set(short)) == len(short) else list(map(str, files))
+
+
+def _read(file: Path) -> mne.io.BaseRaw:
+    if file.suffix.lower() in TABLE_SUFFIXES:
+        raise ValueError(f"{file} is a table, which holds no cues. Give EDF, FIF or the like.")
+    return read_recording(file)
 
 
 def _describe(model: RecordingClassifier) -> str:
@@ -40,7 +49,7 @@ def train_files(
     tell: Callable[[str], None],
 ) -> str:
 
-    raws = [read_recording(file) for file in files]
+    raws = [_read(file) for file in files]
     labels = split_names(labels, {text for raw in raws for text in raw.annotations.description})
     if "channels" in settings:
         settings["channels"] = split_names(settings["channels"], set(raws[0].ch_names))
@@ -78,7 +87,7 @@ def predict_files(
     tables = []
     for file, name in zip(files, _names(files), strict=True):
         tell(f"Classifying {name}")
-        raw = read_recording(file)
+        raw = _read(file)
         table = model.predict(raw, cues and split_names(cues, set(raw.annotations.description)))
         table.insert(0, "file", name)
         tables.append(table)

@@ -165,6 +165,8 @@ class RecordingClassifier(Saveable, BaseEstimator):
                 f"The window must end from two samples to an hour after it starts, got {start:g} "
                 f"to {end:g} s."
             )
+        if abs(start) > 3600:
+            raise ValueError(f"The window starts {start:g} s from its cue. Give it in seconds.")
         return round(start * self.sfreq_), round((end - start) * self.sfreq_)
 
     def _filter(self, signal: np.ndarray, shortest: int) -> np.ndarray:

@@ -85,9 +85,10 @@ def _read(
     tr: float | None,
     connections: str | None,
 ) -> "list[DCMStudy]":
-    from jaxssm.io import folder_names
+    from jaxssm.io import check_readable, folder_names
     from jaxssm.workflows.dcm import dcm_from_events, read_dcm
 
+    files = list(map(check_readable, files))
     names, from_spm = folder_names(files), [file.suffix.lower() == ".mat" for file in files]
     if all(from_spm) and not (events or confounds or tr or connections):
         return list(map(read_dcm, files, names))
@@ -97,7 +98,9 @@ def _read(
             "--connections."
         )
     if not events or tr is None or not connections:
-        raise ValueError("A table of region series needs --events, --tr and --connections.")
+        raise ValueError(
+            "A table of region series needs --events, --tr and --connections. Or give a DCM.mat."
+        )
     if len(events) not in (1, len(files)) or len(confounds) not in (0, len(files)):
         raise ValueError(
             f"There are {len(files)} files, {len(events)} --events and {len(confounds)} "

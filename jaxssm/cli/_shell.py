@@ -2,7 +2,9 @@
 
 import contextlib
 import os
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -13,7 +15,7 @@ from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing output.")]
-Seed = Annotated[int, typer.Option(min=0, help="The seed of every random choice.")]
+Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="The seed of every random choice.")]
 Rate = Annotated[
     float | None, typer.Option(help="The sampling rate in Hz, for a table that does not give it.")
 ]
@@ -23,7 +25,7 @@ _USER_ERROR = 2
 
 def run(app: typer.Typer, arguments: list[str] | None) -> int:
     """Run a command. A user's mistake gives one line and exit status 2."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _interrupts_kept():
         warnings.showwarning = lambda message, *_, **__: complain("warning", message)
         try:
             return app(arguments, prog_name="jaxssm", standalone_mode=False) or 0
@@ -37,6 +39,23 @@ def run(app: typer.Typer, arguments: list[str] | None) -> int:
             if message := error.format_message():
                 complain("error", f"{message.rstrip('.')}. See --help.")
     return _USER_ERROR
+
+
+@contextlib.contextmanager
+def _interrupts_kept() -> Iterator[None]:
+    """Python drops a Ctrl-C that lands in a clean-up callback, as JAX has many. Send it again."""
+
+    def hook(lost: "sys.UnraisableHookArgs") -> None:
+        if lost.exc_type is KeyboardInterrupt:
+            threading.Timer(0.01, signal.raise_signal, [signal.SIGINT]).start()
+        else:
+            usual(lost)
+
+    usual, sys.unraisablehook = sys.unraisablehook, hook
+    try:
+        yield
+    finally:
+        sys.unraisablehook = usual
 
 
 def complain(kind: str, message: object) -> None:

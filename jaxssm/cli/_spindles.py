@@ -59,7 +59,7 @@ def spindles(
         bool, typer.Option("--chapter", help="Use the setting of Sykacek, Rezek and Roberts.")
     ] = False,
     effort: Annotated[
-        float, typer.Option(min=0.1, help="Multiplies the sampler's warmup and draws.")
+        float, typer.Option(min=0.1, max=1000, help="Multiplies the sampler's warmup and draws.")
     ] = 1.0,
     sfreq: Rate = None,
     seed: Seed = 0,

@@ -17,6 +17,7 @@ from jaxssm.io._numbers import is_missing as is_missing
 from jaxssm.io._numbers import tidy as tidy
 from jaxssm.io._numbers import to_number as to_number
 from jaxssm.io._rates import agreed_rate as agreed_rate
+from jaxssm.io._recordings import TABLE_SUFFIXES as TABLE_SUFFIXES
 from jaxssm.io._recordings import check_format as check_format
 from jaxssm.io._recordings import is_recording as is_recording
 from jaxssm.io._recordings import read_recording

@@ -13,6 +13,8 @@ from jaxssm.io._rates import agreed_rate
 from jaxssm.io._signals import lost_columns, to_raw, to_table
 from jaxssm.io._tables import ARRAY_SUFFIXES, TEXT_SUFFIXES, read_table, write_table
 
+TABLE_SUFFIXES = TEXT_SUFFIXES + ARRAY_SUFFIXES
+
 _WRITABLE = (".fif", ".fif.gz", ".edf", ".csv", ".tsv")
 _RECORDINGS = (
     *(".edf", ".bdf", ".gdf", ".fif", ".fif.gz", ".set", ".vhdr", ".cnt", ".cdt", ".nxe"),
@@ -30,7 +32,7 @@ def is_recording(path: Path) -> bool:
     name, header = path.name.lower(), _HEADERS.get(path.suffix.lower())
     if path.is_dir():
         return name.endswith((".ds", ".mff"))
-    known = name.endswith(_RECORDINGS + TEXT_SUFFIXES + ARRAY_SUFFIXES)
+    known = name.endswith(_RECORDINGS + TABLE_SUFFIXES)
     return known and not (header and path.with_suffix(header).exists())
 
 
@@ -44,7 +46,7 @@ def read_recording(path: PathLike, sfreq: float | None = None) -> mne.io.BaseRaw
         sfreq: the sampling rate in Hz, for a table that has no time column and does not state it.
     """
     path = check_readable(path)
-    if path.suffix.lower() in TEXT_SUFFIXES + ARRAY_SUFFIXES:
+    if path.suffix.lower() in TABLE_SUFFIXES:
         raw = to_raw(read_table(path), sfreq, path)
     else:
         raw = _read_with_mne(path)
@@ -65,6 +67,8 @@ def _read_with_mne(path: Path) -> mne.io.BaseRaw:
         raise ValueError(
             f"{path} holds epochs. Give a continuous recording, or pass mne.read_epochs(path)."
         )
+    if path.suffix.lower() == ".mat":
+        raise ValueError(f"{path} is a MATLAB file. Export the recording as EDF, or EEGLAB's .set.")
     remedy = "Copy or export it again."
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:

@@ -66,6 +66,9 @@ def test_clean_writes_each_format(folder, name):
         ("decompose eeg.csv --out new --channels Xz", "no channel 'Xz'"),
         ("decompose eeg.csv --out new --model ica", "--model"),
         ("decompose eeg.csv", "--out"),
+        ("decompose eeg.csv --out new --seed 99999999999999999999", "--seed"),
+        ("decompose eeg.csv --out new --slurm", "for a cohort"),
+        ("classify eeg.csv --out new --labels a,b", "holds no cues"),
         ("decompose out/summary.json --out new", "unknown extension"),
         ("clean eeg.csv --out new.mp3", "end its name in"),
         ("clean eeg.csv --out new.fif --remove blinks", "--remove takes"),
@@ -83,3 +86,13 @@ def test_a_mistake_gets_one_line_and_touches_nothing(folder, monkeypatch, capsys
     (line,) = capsys.readouterr().err.splitlines()
     assert line.startswith("error: ") and message in line
     assert contents() == before
+
+
+def test_ctrl_c_while_writing_leaves_the_old_results_whole(folder, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    before = {file: file.read_bytes() for file in (folder / "out").iterdir()}
+    monkeypatch.setattr("jaxssm.workflows.decomposition._folder.write_table", interrupt)
+    assert run("decompose", folder / "eeg.csv", "--out", folder / "out", "--overwrite") == 130
+    assert {file: file.read_bytes() for file in (folder / "out").iterdir()} == before

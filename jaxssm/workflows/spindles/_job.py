@@ -34,7 +34,6 @@ def run(
     """Fit the detector unless it is fitted, write what it finds, and return a summary."""
     saved = detector._fitted
     with warnings.catch_warnings(record=True) as caught:
-        tell(f"Reading {file.name}")
         raw = read_recording(file, sfreq)
         names = split_names([channels], raw.ch_names) if channels else None
         prepared = detector._prepare(raw, None, hypnogram, stages, names)
