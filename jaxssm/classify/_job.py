@@ -19,8 +19,6 @@ _PREDICTIONS, _CONFUSION, _REPORT, _MODEL = OUTPUTS
 
 
 def _names(files: list[Path]) -> list[str]:
-    if len({file.resolve() for file in files}) < len(files):
-        raise ValueError("A file was given twice, and would be tested on itself. Give each once.")
     short = [file.name for file in files]
     return short if len(set(short)) == len(short) else list(map(str, files))
 

@@ -46,7 +46,7 @@ def test_em_and_gradients_find_one_optimum_with_gaps_inputs_and_frozen_parameter
     y = np.where(mask, lgssm.simulate(jax.random.key(0), truth, 300, inputs=inputs)[1], np.nan)
     frozen = ["emission", "transition_offset", "transition_cov"]
     start = truth.replace(transition=0.5 * truth.transition, emission_cov=3 * np.eye(2))
-    options = {"inputs": inputs, "frozen": frozen, "tolerance": 1e-10}
+    options = {"inputs": inputs, "frozen": frozen, "tolerance": 1e-10, "max_iterations": 2000}
     em, ascent = (fit(start, y, mask, **options) for fit in (lgssm.fit_em, lgssm.fit_gradient))
     np.testing.assert_allclose(em.objective, ascent.objective, atol=1e-4)
     for found in (em, ascent):
