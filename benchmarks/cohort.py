@@ -1,6 +1,7 @@
 """Many subjects: `python benchmarks/cohort.py [em|scaling|files|shared]`."""
 
 import collections
+import functools
 import os
 import re
 import resource
@@ -22,7 +23,7 @@ BUDGET = 1.0  # GB
 
 
 def em(subjects=32, iterations=5):
-    """One plain EM iteration of all subjects, under `vmap`."""
+    """One plain EM iteration of all subjects."""
     for shape in ((4, 4, 5000), (12, 8, 2000)):
         y = np.stack([peers.rotations(*shape, seed=n)[1] for n in range(subjects)])
         start = peers.rotations(*shape, radius=0.9, seed=subjects)[0]
@@ -34,12 +35,17 @@ def em(subjects=32, iterations=5):
         def theirs(y, start=start):
             return peers.dynamax_em(start, y, iterations)
 
-        (a, fast, _), (b, slow, _) = (peers.jitted(jax.vmap(run), y) for run in (ours, theirs))
-        print(
-            f"{shape}: jaxssm {1e3 * fast / iterations:.0f} ms, dynamax "
-            f"{1e3 * slow / iterations:.0f} ms an iteration: {slow / fast:.0f}×. "
-            f"Their likelihoods differ by {np.abs(a / b - 1).max():.0e}."
-        )
+        trace, slow, _ = peers.jitted(jax.vmap(theirs), y)
+        print(f"{shape}: dynamax under vmap, {1e3 * slow / iterations:.0f} ms an iteration")
+        for name, run in (
+            ("vmap", jax.vmap(ours)),
+            ("lax.map", functools.partial(jax.lax.map, ours)),
+        ):
+            found, fast, _ = peers.jitted(run, y)
+            print(
+                f"  jaxssm under {name}: {1e3 * fast / iterations:.0f} ms, {slow / fast:.0f}×; "
+                f"the likelihoods differ by {np.abs(found / trace - 1).max():.0e}"
+            )
 
 
 def scaling():

@@ -1,4 +1,4 @@
-"""A rhythm's prior by gradient, and by a grid: `python benchmarks/tuning.py [simulated|real]`.
+"""A rhythm's prior by gradient, and by a grid: `python benchmarks/tuning.py [name]`.
 
 Two-second pieces go in turn to fitting, to validation, and to a test that neither search sees.
 """
@@ -22,7 +22,7 @@ from jaxssm.io import read_recording
 jax.config.update("jax_enable_x64", True)
 
 OFF = 3  # Hz
-GRID = np.arange(6, 14.1, 0.5), np.geomspace(0.25, 4, 5)
+FREQUENCIES, WIDTHS = np.arange(6, 14.1, 0.5), np.geomspace(0.25, 4, 5)
 
 
 def simulated():
@@ -37,7 +37,10 @@ def real():
     data = raw.get_data(["O1..", "Oz..", "O2..", "Pz.."], tmax=60)
     frequencies, power = scipy.signal.welch(data, 160, nperseg=1280)
     peak = frequencies[np.argmax(power.mean(axis=0) * (frequencies > 5))]
-    return data, 160, 3, [Source(0, dynamics="oscillator", bandwidth=2, reach=40)] * 4, peak
+    background = [Source(0, dynamics="oscillator", bandwidth=2, reach=40)] * 4
+    # Without sources of its own, beta would pull the tuned rhythms up towards it.
+    beta = [Source(20, dynamics="oscillator", bandwidth=6, reach=5)] * 4
+    return data, 160, 3, background + beta, peak
 
 
 def timed(run):
@@ -50,7 +53,7 @@ def timed(run):
     return result, seconds[1], seconds[0] - seconds[1]
 
 
-def compare(data, sfreq, rhythms, others, peak):
+def compare(data, sfreq, rhythms, others, peak, widths=True):
     """The `rhythms` share the prior that is tuned, as alpha has several patterns in real EEG."""
     pieces = (data / data.std()).T.reshape(-1, 2 * sfreq, len(data))
     train, validation, test = (
@@ -60,9 +63,10 @@ def compare(data, sfreq, rhythms, others, peak):
     rest = [source.frequencies[0] for source in others], [source.bandwidth for source in others]
 
     def score(prior, y=validation):
+        width = jnp.exp(prior["log bandwidth"]) if widths else 1.0
         model = start.with_prior(
             frequencies=jnp.array([prior["frequency"]] * rhythms + rest[0]),
-            bandwidths=jnp.array([jnp.exp(prior["log bandwidth"])] * rhythms + rest[1]),
+            bandwidths=jnp.array([width] * rhythms + rest[1]),
             transition_precision=np.repeat([1e7, 0], [rhythms, len(others)]),
         )
         fitted = factorial.fit(model, train, max_iterations=200).params
@@ -72,7 +76,9 @@ def compare(data, sfreq, rhythms, others, peak):
         return {"frequency": np.float64(frequency), "log bandwidth": np.log(bandwidth)}
 
     jitted, first = jax.jit(score), priors(peak - OFF, 1.0)
-    points = list(itertools.starmap(priors, itertools.product(*GRID)))
+    points = list(
+        itertools.starmap(priors, itertools.product(FREQUENCIES, WIDTHS if widths else [1.0]))
+    )
     best, *grid = timed(lambda: max(points, key=lambda prior: jitted(prior, validation)))
     found, *gradient = timed(functools.partial(jaxssm.tune, score, first, max_iterations=20))
     print(f"The peak is at {peak:.2f} Hz")
@@ -89,5 +95,9 @@ def compare(data, sfreq, rhythms, others, peak):
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ("simulated", "real"):
-        compare(*{"simulated": simulated, "real": real}[name]())
+    experiments = {
+        "simulated": lambda: compare(*simulated()),
+        "real": lambda: compare(*real(), widths=False),
+    }
+    for name in sys.argv[1:] or experiments:
+        experiments[name]()
