@@ -17,7 +17,8 @@ FOLDER = Path(os.environ["JAXSSM_DATA"]) / "fmri"
 
 def laterality() -> list[jaxssm.DCMStudy]:
     file = dict(np.load(FOLDER / "laterality.npz"))
-    shared = {key: file[key] for key in ("a", "b", "c", "delays", "regions", "inputs", "centre")}
+    shared = {key: file[key] for key in ("a", "b", "c", "delays", "regions", "inputs")}
+    shared["center"] = file["centre"]
     return [
         jaxssm.DCMStudy(y, u, file["TR"], confounds=confounds, name=f"sub-{number:02}", **shared)
         for y, u, confounds, number in zip(
@@ -32,6 +33,6 @@ def references() -> dict[str, tuple[jaxssm.DCMStudy, dict]]:
     for model in ("attention_bwd", "attention_fwd"):
         studies[model] = jaxssm.read_dcm(FOLDER / f"DCM_{model}.mat")
         studies[f"{model}_delay1.61"] = early = dataclasses.replace(studies[model], delays=1.61)
-        studies[f"{model}_delay1.61_centred"] = dataclasses.replace(early, centre=True)
+        studies[f"{model}_delay1.61_centred"] = dataclasses.replace(early, center=True)
     fits = json.loads((FOLDER / "spm-reference.json").read_text())["fits"]
     return {name: (studies[name], fit) for name, fit in fits.items()}

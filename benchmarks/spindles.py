@@ -57,9 +57,9 @@ def folds() -> Iterator[tuple[float, float]]:
     return itertools.pairwise(np.linspace(0, SCORED, FOLDS + 1))
 
 
-def centred_in(events: np.ndarray, start: float, end: float) -> np.ndarray:
-    centres = events[:, 0] + events[:, 1] / 2
-    return (centres >= start) & (centres < end)
+def centered_in(events: np.ndarray, start: float, end: float) -> np.ndarray:
+    centers = events[:, 0] + events[:, 1] / 2
+    return (centers >= start) & (centers < end)
 
 
 def fit_outside(
@@ -68,7 +68,7 @@ def fit_outside(
     """Fit with neither the signal nor the marks of the stretch that will be tested."""
     training = one.eeg.copy()
     training[..., round(start * one.sfreq) : round(end * one.sfreq)] = np.nan
-    return detector.fit([training], [one.marks[~centred_in(one.marks, start, end)]], one.sfreq)
+    return detector.fit([training], [one.marks[~centered_in(one.marks, start, end)]], one.sfreq)
 
 
 def cross_validate(one: Excerpt, **options: object) -> tuple[float, float, float, float]:
@@ -77,7 +77,7 @@ def cross_validate(one: Excerpt, **options: object) -> tuple[float, float, float
     for start, end in folds():
         detector = fit_outside(SpindleDetector(**options), one, start, end)
         found = spans(detector.detect(one.eeg, one.sfreq))
-        events.append(found[centred_in(found, start, end)])
+        events.append(found[centered_in(found, start, end)])
         chance = detector.probability(one.eeg, one.sfreq)
         chances.append(chance[chance["time"].between(start, end, "left")])
     chance = pd.concat(chances)
@@ -145,9 +145,9 @@ def peers() -> None:
     for row, one in zip(found, everyone, strict=True):
         kept = []
         for fold in folds():
-            marks = one.marks[~centred_in(one.marks, *fold)]
-            chosen = row[np.argmax([event_f1(e[~centred_in(e, *fold)], marks) for e in row])]
-            kept.append(chosen[centred_in(chosen, *fold)])
+            marks = one.marks[~centered_in(one.marks, *fold)]
+            chosen = row[np.argmax([event_f1(e[~centered_in(e, *fold)], marks) for e in row])]
+            kept.append(chosen[centered_in(chosen, *fold)])
         scores.append(event_f1(np.concatenate(kept), one.marks))
     show("YASA tuned, within subject", scores)
 
@@ -182,7 +182,7 @@ def fusion() -> None:
             for tested in dict.fromkeys([trained, "drowned"]):
                 events = spans(detector.detect(sensors[tested], one.sfreq))
                 name = f"{'fusion' if uncertainty else 'point estimates'}: {trained} to {tested}"
-                found.setdefault(name, []).append(events[centred_in(events, *half)])
+                found.setdefault(name, []).append(events[centered_in(events, *half)])
         for name, parts in found.items():
             rows.setdefault(name, []).append(event_f1(np.concatenate(parts), one.marks))
     for name, scores in rows.items():

@@ -1,7 +1,7 @@
 """Differentiable state-space inference for biosignals.
 
-The names here are the workflows. They load on first use, so that importing a core package such as
-`jaxssm.lgssm` brings in neither MNE nor matplotlib.
+The names here are the workflows, and what all fits share. They load on first use, so that
+importing a core package such as `jaxssm.lgssm` brings in neither MNE nor matplotlib.
 """
 
 import importlib
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from jaxssm._load import load
     from jaxssm.dcm import DCMStudy
     from jaxssm.factorial import Source
-    from jaxssm.numerics import Status, map_subjects, tune
+    from jaxssm.numerics import Fit, Status, map_subjects, tune
     from jaxssm.workflows.beats import BCGComponents, Beats, detect_beats, separate_bcg
     from jaxssm.workflows.cohort import Failure, decompose_many
     from jaxssm.workflows.dcm import (
@@ -40,6 +40,7 @@ __all__ = [
     "DCMStudy",
     "Decomposition",
     "Failure",
+    "Fit",
     "LatticeClassifier",
     "Source",
     "SpindleDetector",
@@ -64,6 +65,7 @@ __version__ = importlib.metadata.version("jaxssm")
 _HOMES = {
     "Decomposition": "workflows.decomposition",
     "Source": "factorial",
+    "Fit": "numerics",
     "Status": "numerics",
     "decompose": "workflows.decomposition",
     "SpindleDetector": "workflows.spindles",

@@ -10,8 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxssm.bcg._checks import check_signal
 from jaxssm.bcg._process import Mask, Seconds, WaveformProcess
-from jaxssm.bcg._renewal import Times
-from jaxssm.bcg._start import LONGEST
+from jaxssm.bcg._renewal import LONGEST, Times
 from jaxssm.numerics import cast, cholesky, compiled, is_concrete, solve_triangular
 
 _REACH = 5.5  # standard deviations of a Gaussian, beyond which it counts as zero
@@ -26,12 +25,12 @@ class FourierLikelihood(eqx.Module):
     """
 
     process: WaveformProcess
-    y: Seconds
-    mask: Array
-    t: Seconds
-    harmonics: int = eqx.field(static=True)
-    drifts: int = eqx.field(static=True)
-    waves: tuple[int, ...] = eqx.field(static=True)
+    _y: Seconds
+    _mask: Array
+    _t: Seconds
+    _harmonics: int = eqx.field(static=True)
+    _drifts: int = eqx.field(static=True)
+    _waves: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
     def of(cls, process: WaveformProcess, y: Seconds, sfreq: float, mask: Mask = None) -> Self:
@@ -60,22 +59,22 @@ class FourierLikelihood(eqx.Module):
 
 @compiled
 def _log_likelihood(model: FourierLikelihood, beats: Times) -> Array:
-    process, t = model.process, model.t
-    position = process.position(t, beats)
+    process, t = model.process, model._t
+    position = process._position(t, beats)
     if process.clock == "phase":
-        cycle = _periodic(position, process.width, model.harmonics)
+        cycle = _periodic(position, process.width, model._harmonics)
     else:
-        cycle = _stationary(position, LONGEST, process.width, model.harmonics)
-    drift = _slow((t - t[-1] / 2) / process.memory, model.drifts)
+        cycle = _stationary(position, LONGEST, process.width, model._harmonics)
+    drift = _slow((t - t[-1] / 2) / process.memory, model._drifts)
     parts = [process.amplitude * (cycle[:, :, None] * drift[:, None]).reshape(len(t), -1)]
-    for part, waves in enumerate(model.waves):
+    for part, waves in enumerate(model._waves):
         scale = process.background_scale[part]
         parts.append(process.background_sd[part] * _stationary(t, t[-1], scale, waves))
-    basis = jnp.concatenate(parts, axis=1) * model.mask[:, None] / process.noise_sd
-    y = model.y / process.noise_sd
+    basis = jnp.concatenate(parts, axis=1) * model._mask[:, None] / process.noise_sd
+    y = model._y / process.noise_sd
     factor = cholesky(basis.T @ basis + jnp.eye(basis.shape[1], dtype=y.dtype))
     explained = solve_triangular(factor, y @ basis, lower=True)
-    constant = model.mask.sum(dtype=y.dtype) * jnp.log(2 * jnp.pi * process.noise_sd**2)
+    constant = model._mask.sum(dtype=y.dtype) * jnp.log(2 * jnp.pi * process.noise_sd**2)
     return (explained @ explained - y @ y - constant) / 2 - jnp.log(jnp.diag(factor)).sum()
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxssm.bcg._delays import average, check_embedding, embed, principal_axes
 from jaxssm.bcg._renewal import Scalar
-from jaxssm.numerics import compiled
+from jaxssm.numerics import check_count, compiled
 
 _BLOCK = 128  # vectors that share one set of candidates
 _WIDENINGS = 1.12 ** np.arange(1, 16)
@@ -20,7 +20,7 @@ def lpnr(
     rank: int,
     radius: Scalar | Float[ArrayLike, " steps"],
     *,
-    neighbours: int = 20,
+    neighbors: int = 20,
     horizon: int = 2000,
     hop: int = 1,
 ) -> Float[Array, " steps"]:
@@ -32,24 +32,23 @@ def lpnr(
         rank: the axes that are kept.
         radius: neighbours differ by less than this, as a root mean square over the vector. It
             should exceed √2 times the noise's deviation. It may be given for each sample.
-        neighbours: the radius grows, up to fivefold, until it holds this many.
+        neighbors: the radius grows, up to fivefold, until it holds this many.
         horizon: neighbours are sought about this many samples to either side, so time and memory
             are linear in the steps.
         hop: only every hop-th vector is corrected. All serve as neighbours.
     """
     y = check_embedding(y, dimension, rank)
-    if not 1 <= hop <= dimension or min(neighbours, horizon) < 1:
-        raise ValueError(
-            f"hop must be from 1 to dimension, and neighbours and horizon positive; got {hop}, "
-            f"{neighbours} and {horizon}."
-        )
+    for name, size in {"neighbors": neighbors, "horizon": horizon, "hop": hop}.items():
+        check_count(name, size, 1)
+    if hop > dimension:
+        raise ValueError(f"hop must be at most the dimension, {dimension}; got {hop}.")
     radii = jnp.broadcast_to(jnp.asarray(radius, y.dtype), y.shape)
-    return _lpnr(y, radii, dimension, rank, neighbours, horizon, hop)
+    return _lpnr(y, radii, dimension, rank, neighbors, horizon, hop)
 
 
 @compiled
 def _lpnr(
-    y: Array, radii: Array, dimension: int, rank: int, neighbours: int, horizon: int, hop: int
+    y: Array, radii: Array, dimension: int, rank: int, neighbors: int, horizon: int, hop: int
 ) -> Array:
     count = len(y) - dimension + 1
     pool = min(2 * horizon + _BLOCK * hop, count)
@@ -61,9 +60,9 @@ def _lpnr(
         candidates = embed(y, dimension, first + jnp.arange(pool))
         level = candidates.mean()
         candidates, own = candidates - level, embed(y, dimension, starts) - level
-        centres, covs = local_moments(own, candidates, radii[starts + dimension // 2], neighbours)
+        centers, covs = local_moments(own, candidates, radii[starts + dimension // 2], neighbors)
         _, axes = jax.vmap(lambda cov: principal_axes(cov, rank))(covs)
-        return level + jax.vmap(project)(own, centres, axes)
+        return level + jax.vmap(project)(own, centers, axes)
 
     corrected = lax.map(correct, starts.reshape(-1, _BLOCK)).reshape(-1, dimension)
     return average(corrected[:needed], len(y), starts[:needed])
@@ -73,7 +72,7 @@ def local_moments(
     vectors: Float[Array, "n dimension"],
     candidates: Float[Array, "pool dimension"],
     radii: Float[Array, " n"],
-    neighbours: int,
+    neighbors: int,
 ) -> tuple[Float[Array, "n dimension"], Float[Array, "n dimension dimension"]]:
     """The mean and covariance of each vector's neighbours. It must be among the candidates."""
     dimension = vectors.shape[1]
@@ -81,17 +80,17 @@ def local_moments(
     distances -= distances.min(axis=1, keepdims=True)
 
     def widen(limits: Array, factor: Array) -> tuple[Array, None]:
-        enough = jnp.sum(distances <= limits[:, None], axis=1) >= neighbours
+        enough = jnp.sum(distances <= limits[:, None], axis=1) >= neighbors
         return jnp.where(enough, limits, dimension * (factor * radii) ** 2), None
 
     limits, _ = lax.scan(widen, dimension * radii**2, jnp.asarray(_WIDENINGS, radii.dtype))
     weights = (distances <= limits[:, None]).astype(vectors.dtype)
     weights /= weights.sum(axis=1, keepdims=True)
-    centres = weights @ candidates
+    centers = weights @ candidates
     products = (candidates[:, :, None] * candidates[:, None]).reshape(len(candidates), -1)
     moments = (weights @ products).reshape(-1, dimension, dimension)
-    return centres, moments - centres[:, :, None] * centres[:, None]
+    return centers, moments - centers[:, :, None] * centers[:, None]
 
 
-def project(vector: Array, centre: Array, axes: Float[Array, "dimension rank"]) -> Array:
-    return centre + axes @ ((vector - centre) @ axes)
+def project(vector: Array, center: Array, axes: Float[Array, "dimension rank"]) -> Array:
+    return center + axes @ ((vector - center) @ axes)

@@ -37,9 +37,9 @@ class Target(eqx.Module):
     likelihood: Likelihood
 
     def at(self, times: Times) -> Point:
-        terms, rest = self.prior.log_terms(times, self.duration), jnp.zeros((), times.dtype)
+        terms, rest = self.prior._log_terms(times, self.duration), jnp.zeros((), times.dtype)
         if isinstance(self.likelihood, IntervalScores):
-            terms += self.likelihood.log_terms(times)
+            terms += self.likelihood._log_terms(times)
         elif self.likelihood is not None:
             rest += self.likelihood(times)
         return Point(times, terms.astype(times.dtype), rest.astype(times.dtype))

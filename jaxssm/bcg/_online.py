@@ -12,7 +12,7 @@ from jaxssm.bcg._checks import check_signal
 from jaxssm.bcg._delays import check_embedding, embed, principal_axes
 from jaxssm.bcg._lpnr import local_moments, project
 from jaxssm.bcg._renewal import Scalar
-from jaxssm.numerics import compiled
+from jaxssm.numerics import check_count, compiled
 
 
 class OnlineLPNR(eqx.Module):
@@ -23,14 +23,14 @@ class OnlineLPNR(eqx.Module):
     unused. `fitted` counts the models made so far.
     """
 
-    past: Float[Array, " horizon"]
-    pending: Float[Array, " dimension"]
-    centres: Float[Array, "models dimension"]
-    axes: Float[Array, "models dimension rank"]
-    idle: Float[Array, " models"]  # steps since each was used; ∞ for an empty slot
+    _past: Float[Array, " horizon"]
+    _pending: Float[Array, " dimension"]
+    _centers: Float[Array, "models dimension"]
+    _axes: Float[Array, "models dimension rank"]
+    _idle: Float[Array, " models"]  # steps since each was used; ∞ for an empty slot
     fitted: Int[Array, ""]
-    radius: Float[Array, ""]
-    neighbours: int = eqx.field(static=True)
+    _radius: Float[Array, ""]
+    _neighbors: int = eqx.field(static=True)
 
     @classmethod
     def start(
@@ -40,51 +40,51 @@ class OnlineLPNR(eqx.Module):
         rank: int,
         radius: Scalar,
         *,
-        neighbours: int = 20,
+        neighbors: int = 20,
         models: int = 128,
     ) -> Self:
         """Begin after the samples `past`, whose length is how far back neighbours are sought."""
         past = check_embedding(past, dimension, rank)
-        if min(neighbours, models) < 1:
-            raise ValueError(f"neighbours and models must be positive, got {neighbours}, {models}.")
+        check_count("neighbors", neighbors, 1)
+        check_count("models", models, 1)
         return cls(
-            past=past,
-            pending=past[-dimension:] * jnp.arange(dimension, 0, -1, dtype=past.dtype),
-            centres=jnp.zeros((models, dimension), past.dtype),
-            axes=jnp.zeros((models, dimension, rank), past.dtype),
-            idle=jnp.full(models, jnp.inf, past.dtype),
+            _past=past,
+            _pending=past[-dimension:] * jnp.arange(dimension, 0, -1, dtype=past.dtype),
+            _centers=jnp.zeros((models, dimension), past.dtype),
+            _axes=jnp.zeros((models, dimension, rank), past.dtype),
+            _idle=jnp.full(models, jnp.inf, past.dtype),
             fitted=jnp.int32(0),
-            radius=jnp.asarray(radius, past.dtype),
-            neighbours=neighbours,
+            _radius=jnp.asarray(radius, past.dtype),
+            _neighbors=neighbors,
         )
 
     def update(self, y: Float[Array, " steps"]) -> tuple["OnlineLPNR", Float[Array, " steps"]]:
         """Take new samples. Returns the next state, and as many denoised samples."""
-        return _scan(self, check_signal(y, remedy="Interpolate")[0].astype(self.past.dtype))
+        return _scan(self, check_signal(y, remedy="Interpolate")[0].astype(self._past.dtype))
 
     def _step(self, sample: Array) -> tuple[Self, Array]:
-        _, dimension, rank = self.axes.shape
-        past = jnp.append(self.past[1:], sample)
+        _, dimension, rank = self._axes.shape
+        past = jnp.append(self._past[1:], sample)
         vector = past[-dimension:]
-        distances = jnp.mean((self.centres - vector[None]) ** 2, axis=1)
-        distances = jnp.where(self.idle < jnp.inf, distances, jnp.inf)
-        known = distances.min() <= self.radius**2
-        slot = jnp.where(known, distances.argmin(), self.idle.argmax())
+        distances = jnp.mean((self._centers - vector[None]) ** 2, axis=1)
+        distances = jnp.where(self._idle < jnp.inf, distances, jnp.inf)
+        known = distances.min() <= self._radius**2
+        slot = jnp.where(known, distances.argmin(), self._idle.argmax())
 
         def fit() -> tuple[Array, Array]:
             offsets = embed(past, dimension) - vector[None]
-            centre, cov = local_moments(offsets[-1:], offsets, self.radius[None], self.neighbours)
-            return vector + centre[0], principal_axes(cov[0], rank)[1]
+            center, cov = local_moments(offsets[-1:], offsets, self._radius[None], self._neighbors)
+            return vector + center[0], principal_axes(cov[0], rank)[1]
 
-        centre, axes = lax.cond(known, lambda: (self.centres[slot], self.axes[slot]), fit)
-        pending = jnp.pad(self.pending[1:], (0, 1)) + project(vector, centre, axes)
+        center, axes = lax.cond(known, lambda: (self._centers[slot], self._axes[slot]), fit)
+        pending = jnp.pad(self._pending[1:], (0, 1)) + project(vector, center, axes)
         state = dataclasses.replace(
             self,
-            past=past,
-            pending=pending,
-            centres=self.centres.at[slot].set(centre),
-            axes=self.axes.at[slot].set(axes),
-            idle=(self.idle + 1).at[slot].set(0),
+            _past=past,
+            _pending=pending,
+            _centers=self._centers.at[slot].set(center),
+            _axes=self._axes.at[slot].set(axes),
+            _idle=(self._idle + 1).at[slot].set(0),
             fitted=self.fitted + ~known,
         )
         return state, pending[0] / dimension

@@ -16,15 +16,15 @@ def best_path(
     scores: IntervalScores, prior: Renewal, shortest: int
 ) -> tuple[Times, Float[Array, ""]]:
     """The beats in samples, at least `shortest` apart, and their log probability with the data."""
-    lags, steps = len(scores.table) - 1, scores.table.shape[1]
-    dtype, blocks = scores.table.dtype, -(-steps // shortest)
+    lags, steps = len(scores._table) - 1, scores._table.shape[1]
+    dtype, blocks = scores._table.dtype, -(-steps // shortest)
     lengths = np.arange(shortest, lags + 1)
-    log_step = -jnp.log(scores.sfreq)
-    log_length = prior.log_interval(lengths.astype(dtype) / scores.sfreq) + log_step
-    log_edge = prior.log_survival(jnp.arange(lags, dtype=dtype) / scores.sfreq)
+    log_step = -jnp.log(scores._sfreq)
+    log_length = prior.log_interval(lengths.astype(dtype) / scores._sfreq) + log_step
+    log_edge = prior.log_survival(jnp.arange(lags, dtype=dtype) / scores._sfreq)
     log_first = jnp.full(max(blocks * shortest, lags), -jnp.inf, dtype)
     log_first = log_first.at[:lags].set(log_edge - jnp.log(prior.mean) + log_step)
-    table = jnp.pad(scores.table, ((0, 0), (0, blocks * shortest - steps)))
+    table = jnp.pad(scores._table, ((0, 0), (0, blocks * shortest - steps)))
     earlier = lags + np.arange(shortest)[None] - lengths[:, None]
 
     # No interval lies within a block of `shortest` samples, so a block is one step of the scan.

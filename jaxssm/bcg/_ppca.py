@@ -57,10 +57,10 @@ def _explain(model: PPCAMixture, vectors: Array) -> tuple[Array, Array]:
     dimension, rank = model.loadings.shape[1:]
 
     def one(mean: Array, loading: Array, log_noise: Array) -> tuple[Array, Array]:
-        noise, centred = jnp.exp(log_noise), vectors - mean[None]
+        noise, centered = jnp.exp(log_noise), vectors - mean[None]
         inner = loading.T @ loading + noise * jnp.eye(rank, dtype=mean.dtype)
-        latent = centred @ solve(inner, loading.T).T
-        misfit = jnp.sum((centred - latent @ loading.T) ** 2, 1) / noise + jnp.sum(latent**2, 1)
+        latent = centered @ solve(inner, loading.T).T
+        misfit = jnp.sum((centered - latent @ loading.T) ** 2, 1) / noise + jnp.sum(latent**2, 1)
         log_det = whitener(inner)[1] + (dimension - rank) * log_noise
         return -(misfit + log_det + dimension * jnp.log(2 * jnp.pi)) / 2, latent
 
@@ -89,23 +89,25 @@ def _fit(
     level, scale = y.mean(), jnp.where(y.std() > 0, y.std(), 1)
     vectors = embed((y - level) / scale, dimension)
 
-    def maximise(shares: Float[Array, " vectors"]) -> PPCAMixture:
+    def maximize(shares: Float[Array, " vectors"]) -> PPCAMixture:
         shares += jnp.finfo(y.dtype).eps
         mean = shares @ vectors / shares.sum()
-        centred = vectors - mean[None]
-        variances, axes = principal_axes((centred.T * shares[None]) @ centred / shares.sum(), rank)
+        centered = vectors - mean[None]
+        variances, axes = principal_axes(
+            (centered.T * shares[None]) @ centered / shares.sum(), rank
+        )
         noise = jnp.maximum(variances[rank:].mean(), _LEAST_NOISE)
         lengths = jnp.sqrt(jnp.maximum(variances[:rank] - noise, jnp.finfo(y.dtype).eps))
         return PPCAMixture(jnp.log(shares.mean()), mean, axes * lengths[None], jnp.log(noise))
 
     def step(model: PPCAMixture) -> tuple[Array, PPCAMixture]:
         joint, _ = _explain(model, vectors)
-        updated = jax.lax.map(maximise, jax.nn.softmax(joint, axis=0))
+        updated = jax.lax.map(maximize, jax.nn.softmax(joint, axis=0))
         return jax.nn.logsumexp(joint, axis=0).mean() - dimension * jnp.log(scale), updated
 
     seeds = jax.random.choice(key, vectors, (components,), replace=False)
     nearest = jnp.argmin(jnp.sum(seeds**2, axis=1)[:, None] - 2 * seeds @ vectors.T, axis=0)
-    start = jax.lax.map(maximise, jax.nn.one_hot(nearest, components, dtype=y.dtype).T)
+    start = jax.lax.map(maximize, jax.nn.one_hot(nearest, components, dtype=y.dtype).T)
     # Eigenvectors change sign at will, so the steps cannot be extrapolated.
     fit = iterate(step, start, max_iterations=max_iterations, tolerance=tolerance, accelerate=False)
     found = fit.params

@@ -10,8 +10,7 @@ import optax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxssm.bcg._checks import check_signal, check_times
-from jaxssm.bcg._renewal import Scalar, Times
-from jaxssm.bcg._start import LONGEST
+from jaxssm.bcg._renewal import LONGEST, Scalar, Times
 from jaxssm.numerics import Fit, ascend, cast, cholesky, compiled, solve_triangular
 
 Seconds = Float[Array, " steps"]
@@ -46,7 +45,7 @@ class WaveformProcess(eqx.Module):
                 f"{self.background_sd.shape} and {self.background_scale.shape}."
             )
 
-    def position(self, t: Seconds, beats: Times) -> Seconds:
+    def _position(self, t: Seconds, beats: Times) -> Seconds:
         """The reading of the clock. The first and last intervals repeat beyond the beats."""
         last = jnp.sum(beats < jnp.inf) - 1
         beats = jnp.where(beats < jnp.inf, beats, beats[last] + LONGEST)
@@ -60,7 +59,7 @@ class WaveformProcess(eqx.Module):
 
     def covariance(self, t: Seconds, beats: Times) -> Float[Array, "steps steps"]:
         """Of the signal at the seconds `t`, white noise included."""
-        position = self.position(t, beats)
+        position = self._position(t, beats)
         apart, squares = position[:, None] - position[None], (t[:, None] - t[None]) ** 2 / 2
         cycle = 2 * jnp.sin(apart) ** 2 if self.clock == "phase" else apart**2 / 2
         cov = self.amplitude**2 * jnp.exp(-cycle / self.width**2 - squares / self.memory**2)
@@ -84,7 +83,13 @@ class WaveformProcess(eqx.Module):
         return _fill(self, *_checked(y, sfreq, beats, mask))
 
     def fit(
-        self, y: Seconds, sfreq: Scalar, beats: Times, mask: Mask = None, max_iterations: int = 100
+        self,
+        y: Seconds,
+        sfreq: Scalar,
+        beats: Times,
+        mask: Mask = None,
+        *,
+        max_iterations: int = 100,
     ) -> "Fit[WaveformProcess]":
         """Maximise the likelihood over every hyperparameter by L-BFGS, starting from these."""
         return _fit(self, *_checked(y, sfreq, beats, mask), max_iterations)

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax.scipy.special import log_ndtr
 from jaxtyping import Array, Float, PRNGKeyArray
 
+SHORTEST, LONGEST = 0.25, 2.0  # seconds between the beats that are sought
+
 # Seconds, ascending, and then +∞ in the slots that hold no beat.
 Times: TypeAlias = Float[Array, " capacity"]
 Scalar: TypeAlias = float | Float[Array, ""]
@@ -48,7 +50,7 @@ class Renewal(eqx.Module):
         ratio = jnp.minimum(second - first, -jnp.finfo(first.dtype).eps)
         return jnp.where(interval > 0, first + jnp.log(-jnp.expm1(ratio)), 0)
 
-    def log_terms(self, times: Times, duration: Scalar) -> Float[Array, " capacity+1"]:
+    def _log_terms(self, times: Times, duration: Scalar) -> Float[Array, " capacity+1"]:
         """The terms of `log_prob`: the wait for each beat, the wait after the last, then zeros."""
         count = jnp.sum(times < jnp.inf)
         waits = jnp.diff(jnp.where(times < jnp.inf, times, duration), prepend=0, append=duration)
@@ -60,7 +62,7 @@ class Renewal(eqx.Module):
 
     def log_prob(self, times: Times, duration: Scalar) -> Float[Array, ""]:
         """The log density of these beats, at least one, and no others from 0 to `duration`."""
-        return self.log_terms(times, duration).sum()
+        return self._log_terms(times, duration).sum()
 
     def sample(self, key: PRNGKeyArray, duration: Scalar, capacity: int) -> Times:
         """The beats from 0 to `duration`, or the first `capacity` of them."""

@@ -1,7 +1,5 @@
 """Reversible-jump MCMC over beat times, as a NumPyro kernel."""
 
-import functools
-import operator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,7 +13,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from jaxssm.bcg._checks import check_times
 from jaxssm.bcg._moves import Likelihood, Point, Target, jump, shift
 from jaxssm.bcg._renewal import Renewal, Scalar, Times
-from jaxssm.numerics import compiled
+from jaxssm.numerics import check_count, compiled, in_turn
 
 
 class BeatDraws(eqx.Module):
@@ -93,12 +91,10 @@ def sample_beats(
         draws: those that each keeps.
         sweeps: rounds of moves from one draw to the next.
     """
-    sizes = tuple(map(operator.index, (chains, warmup, draws, sweeps)))
-    if min(chains, draws, sweeps) < 1 or warmup < 0:
-        raise ValueError(
-            "chains, draws and sweeps must be positive and warmup not negative, got "
-            f"{chains}, {draws}, {sweeps} and {warmup}."
-        )
+    given = {"chains": chains, "warmup": warmup, "draws": draws, "sweeps": sweeps}
+    for name, size in given.items():
+        check_count(name, size, 0 if name == "warmup" else 1)
+    sizes = map(int, given.values())
     start = check_times(start, duration)
     return _sample(
         key, start, Target(prior, jnp.asarray(duration, start.dtype), likelihood), *sizes
@@ -120,7 +116,7 @@ def _sample(
         num_warmup=warmup,
         num_samples=draws,
         num_chains=chains,
-        chain_method=lambda run_chain: functools.partial(lax.map, run_chain),
+        chain_method=in_turn,
         progress_bar=False,
     )
     mcmc.run(key, init_params=jnp.tile(start, (chains, 1)) if chains > 1 else start)

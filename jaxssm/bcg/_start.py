@@ -8,11 +8,10 @@ from jaxtyping import Array, Float
 
 from jaxssm.bcg._checks import check_signal
 from jaxssm.bcg._path import best_path
-from jaxssm.bcg._renewal import Renewal, Times
+from jaxssm.bcg._renewal import LONGEST, SHORTEST, Renewal, Times
 from jaxssm.bcg._template import IntervalScores, Template, Weights
 from jaxssm.numerics import compiled
 
-SHORTEST, LONGEST = 0.25, 2.0  # seconds between beats
 _TRIAL_PERIODS = (0.45, 0.6, 0.8, 1.05, 1.4)
 _TRIAL_ROUNDS, _FINAL_ROUNDS = 6, 3
 _TRIAL_SPREAD, _LEAST_SPREAD, _MOST_SPREAD = 0.12, 0.06, 0.25  # of an interval, over its mean
@@ -57,7 +56,7 @@ def _estimate(y: Array, weights: Array, sfreq: float) -> BeatEstimate:
     lags, shortest = round(LONGEST * sfreq), round(SHORTEST * sfreq)
 
     def learn(times: Times) -> tuple[Template, Renewal]:
-        return Template.fit(y, weights, times * sfreq, lags), _fit_prior(times, weights, sfreq)
+        return Template.fit(y, sfreq, times, weights), _fit_prior(times, weights, sfreq)
 
     def improve(found: BeatEstimate) -> BeatEstimate:
         scores = IntervalScores.of(found.template, y, sfreq, weights)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Shaped
 
-from jaxssm.bcg._renewal import Scalar, Times
+from jaxssm.bcg._renewal import LONGEST, Scalar, Times
 
 _SMOOTHING = np.hanning(11) / np.hanning(11).sum()
 _PSEUDO_BEATS = 3.0  # at the background's variance
@@ -27,14 +27,17 @@ class Template(eqx.Module):
     variance: Float[Array, " lags"]
 
     @classmethod
-    def fit(cls, y: Float[Array, " steps"], weights: Weights, beats: Times, lags: int) -> Self:
-        """Average a signal of unit variance after `beats`, given in samples.
+    def fit(
+        cls, y: Float[Array, " steps"], sfreq: float, beats: Times, weights: Weights | None = None
+    ) -> Self:
+        """Average a signal of unit variance over the 2 s after each beat, or until the next.
 
         Each frequency of the mean is shrunk by its share of noise, as under a stationary Gaussian
-        process.
+        process. The other arguments are those of `estimate_beats`.
         """
-        steps = jnp.arange(len(y))
-        places = jnp.rint(jnp.minimum(beats, len(y))).astype(int)
+        weights = jnp.ones_like(y) if weights is None else weights
+        steps, lags = jnp.arange(len(y)), round(LONGEST * sfreq)
+        places = jnp.rint(jnp.minimum(beats * sfreq, len(y))).astype(int)
         marks = jnp.full(len(y), -lags).at[places].max(places, mode="drop")
         lag = jnp.where(weights > 0, steps - lax.cummax(marks), lags)
         powers = jnp.stack([jnp.ones_like(y), y, y**2], axis=1) * weights[:, None]
@@ -60,14 +63,11 @@ class Template(eqx.Module):
 
 
 class IntervalScores(eqx.Module):
-    """The log likelihood ratio, template against background, of every possible interval.
+    """The log likelihood ratio, template against background, of every possible interval."""
 
-    `table[k, e]` is that of the k lags which end before sample e.
-    """
-
-    table: Float[Array, "lags+1 steps"]
-    sfreq: Scalar
-    oversampling: int = eqx.field(static=True)
+    _table: Float[Array, "lags+1 steps"]  # [k, e] is for the k lags that end before sample e
+    _sfreq: Scalar
+    _oversampling: int = eqx.field(static=True)
 
     @classmethod
     def of(
@@ -97,19 +97,19 @@ class IntervalScores(eqx.Module):
         _, table = lax.scan(lengthen, jnp.zeros_like(y), (mean, 1 / variance, jnp.log(variance)))
         return cls(table, sfreq, oversampling)
 
-    def log_terms(self, times: Times) -> Float[Array, " capacity+1"]:
-        """The score of the interval that each beat ends, laid out as `Renewal.log_terms`."""
+    def _log_terms(self, times: Times) -> Float[Array, " capacity+1"]:
+        """The score of the interval that each beat ends, laid out as `Renewal._log_terms`."""
         real = times[1:] < jnp.inf
-        start = jnp.where(real, times[:-1], 0) * self.sfreq
-        lags = (jnp.where(real, times[1:], 0) * self.sfreq - start) / self.oversampling
-        lags = jnp.clip(lags, 0, len(self.table) - 1)
-        whole = jnp.minimum(jnp.floor(lags), len(self.table) - 2).astype(int)
+        start = jnp.where(real, times[:-1], 0) * self._sfreq
+        lags = (jnp.where(real, times[1:], 0) * self._sfreq - start) / self._oversampling
+        lags = jnp.clip(lags, 0, len(self._table) - 1)
+        whole = jnp.minimum(jnp.floor(lags), len(self._table) - 2).astype(int)
 
         def score(length: Array) -> Array:
-            end = jnp.clip(start + length * self.oversampling, 0, self.table.shape[1] - 1)
-            before = jnp.minimum(jnp.floor(end), self.table.shape[1] - 2).astype(int)
+            end = jnp.clip(start + length * self._oversampling, 0, self._table.shape[1] - 1)
+            before = jnp.minimum(jnp.floor(end), self._table.shape[1] - 2).astype(int)
             return _between(
-                self.table[length, before], self.table[length, before + 1], end - before
+                self._table[length, before], self._table[length, before + 1], end - before
             )
 
         return jnp.pad(

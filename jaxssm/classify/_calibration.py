@@ -44,11 +44,11 @@ def calibrate(
     scores = scores - scores.mean(axis=1, keepdims=True)
     # The median, so that one wild epoch does not set the scale.
     size = np.median(np.ptp(scores, axis=1)) or 1.0
-    centre, unit = cues.mean(axis=0), np.maximum(cues.std(axis=0), 1e-6)
-    design = np.column_stack([(cues - centre) / unit, np.ones(len(cues))])
+    center, unit = cues.mean(axis=0), np.maximum(cues.std(axis=0), 1e-6)
+    design = np.column_stack([(cues - center) / unit, np.ones(len(cues))])
     log_sharpness, table = map(np.asarray, _fit(scores / size, design, labels))
     weights = table[:-1] / unit[:, None]
-    return Calibration(float(np.exp(log_sharpness) / size), weights, table[-1] - centre @ weights)
+    return Calibration(float(np.exp(log_sharpness) / size), weights, table[-1] - center @ weights)
 
 
 @jax.jit

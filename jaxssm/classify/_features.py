@@ -12,7 +12,7 @@ class Scaler(NamedTuple):
     """Drops constant features, and brings the rest to zero mean and unit variance."""
 
     varying: Bool[np.ndarray, " features"]
-    centre: Float[np.ndarray, " kept"]
+    center: Float[np.ndarray, " kept"]
     unit: Float[np.ndarray, " kept"]
 
     @classmethod
@@ -21,4 +21,4 @@ class Scaler(NamedTuple):
         return cls(varying, X.mean(axis=(0, 2))[varying], X.std(axis=(0, 2))[varying])
 
     def apply(self, X: EpochArray) -> Float[np.ndarray, "epochs frames kept"]:
-        return (X[:, self.varying].mT - self.centre) / self.unit
+        return (X[:, self.varying].mT - self.center) / self.unit

@@ -195,7 +195,7 @@ class GenerativeICA(Classifier):
     def _keep(self, mixture: ica.Mixture, leveller: Leveller) -> None:
         model = mixture.regimes
         unmixing = np.asarray(model.unmixing)
-        patterns = np.linalg.inv(unmixing).mT @ leveller.colouring.T
+        patterns = np.linalg.inv(unmixing).mT @ leveller.coloring.T
         order = np.argsort(-_class_contrast(mixture), kind="stable")
         usual = patterns.mean(axis=(0, 1))
         signs = np.sign(usual[np.arange(len(usual)), np.abs(usual).argmax(axis=1)])[:, None]

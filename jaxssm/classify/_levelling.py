@@ -23,7 +23,7 @@ def _mean_variance(covs: np.ndarray) -> np.ndarray:
     return np.maximum(np.einsum("eii->e", covs) / covs.shape[-1], _SILENCE)[:, None, None]
 
 
-def _centre(X: EpochArray) -> EpochArray:
+def _center(X: EpochArray) -> EpochArray:
     X = X - X[..., :1]  # This makes a constant channel exactly zero.
     return X - X.mean(axis=2, keepdims=True)
 
@@ -33,19 +33,19 @@ class Leveller(NamedTuple):
 
     Attributes:
         whitening: the map.
-        colouring: its inverse, back to the channels' units.
+        coloring: its inverse, back to the channels' units.
         compression: None keeps each epoch's loudness. Otherwise each epoch gets unit mean variance,
             after its covariance has been raised to the power 1 − compression. For independent
             sources that only rescales each one, whatever their mixing.
     """
 
     whitening: Float[np.ndarray, "components channels"]
-    colouring: Float[np.ndarray, "channels components"]
+    coloring: Float[np.ndarray, "channels components"]
     compression: float | None
 
     @classmethod
     def fit(cls, X: EpochArray, compression: float | None) -> Self:
-        X = _centre(X)
+        X = _center(X)
         covs = X @ X.mT / X.shape[2]
         unit = np.sqrt(np.einsum("eii->i", covs) / len(X))
         if not unit.any():
@@ -54,20 +54,20 @@ class Leveller(NamedTuple):
         values, vectors = np.linalg.eigh(covs.mean(axis=0) * np.outer(inverse, inverse))
         kept = values > _NULL * values[-1]
         basis = vectors[:, kept] * np.sqrt(values[kept])
-        whitening, colouring = (basis / values[kept]).T * inverse, unit[:, None] * basis
+        whitening, coloring = (basis / values[kept]).T * inverse, unit[:, None] * basis
         # Give every epoch the same say, so that one artefact does not decide what white is.
         for _ in range(0 if compression is None else _ROUNDS):
             white = whitening @ covs @ whitening.T
             mean = np.mean(white / _mean_variance(white), axis=0)
             whitening = _power(mean, -0.5, _NULL) @ whitening
-            colouring = colouring @ _power(mean, 0.5, _NULL)
-        return cls(whitening, colouring, compression)
+            coloring = coloring @ _power(mean, 0.5, _NULL)
+        return cls(whitening, coloring, compression)
 
     def apply(
         self, X: EpochArray
     ) -> tuple[Float[np.ndarray, "epochs times components"], Float[np.ndarray, "epochs cues"]]:
         """The components, with time first for the core, and the log loudness taken from them."""
-        white = self.whitening @ _centre(X)
+        white = self.whitening @ _center(X)
         if self.compression is None:
             return white.mT, np.empty((len(X), 0))
         covs = white @ white.mT / X.shape[2]

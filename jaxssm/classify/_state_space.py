@@ -80,7 +80,7 @@ class StateSpaceClassifier(Classifier):
         fits = self._fit_classes(pooled.params, white, targets, np.ones(len(X), bool))
         self._record([pooled, *fits])
         self._leveller_, self._models_ = tuple(leveller), _matrices(fits)
-        self.patterns_ = np.stack([fit.params.mixing for fit in fits]).mT @ leveller.colouring.T
+        self.patterns_ = np.stack([fit.params.mixing for fit in fits]).mT @ leveller.coloring.T
         if self.plain or not self.calibrate:
             return None
         scores = np.empty((len(X), len(self.classes_)))
@@ -150,11 +150,11 @@ def _rhythms(white: np.ndarray, count: int) -> list[factorial.Source]:
     frequencies = np.fft.rfftfreq(length)[1:-1]
     power = np.mean(np.abs(np.fft.rfft(white, length, axis=1)) ** 2, axis=(0, 2))[1:-1]
     quantiles = np.arange(1, 2 * count + 1, 2) / (2 * count)
-    low, *centres, high = np.interp(
+    low, *centers, high = np.interp(
         [0.1, *quantiles, 0.9], power.cumsum() / power.sum(), frequencies
     )
     bandwidth = max((high - low) / count, 2 / length)
-    return [factorial.Source([centre], bandwidth=bandwidth) for centre in centres]
+    return [factorial.Source([center], bandwidth=bandwidth) for center in centers]
 
 
 def _matrices(fits: list[Fit[factorial.FLGSSM]]) -> dict[str, np.ndarray]:

@@ -8,6 +8,7 @@ from jaxssm.dcm._ascent import fit_group as fit_group
 from jaxssm.dcm._ascent import refine_group as refine_group
 from jaxssm.dcm._design import Design
 from jaxssm.dcm._design import Integrator as Integrator
+from jaxssm.dcm._design import pad_design as pad_design
 from jaxssm.dcm._group import Group as Group
 from jaxssm.dcm._group import GroupState as GroupState
 from jaxssm.dcm._integrate import predict
@@ -19,7 +20,9 @@ from jaxssm.dcm._prior import NOISE as NOISE
 from jaxssm.dcm._prior import Prior
 from jaxssm.dcm._restart import regroup as regroup
 from jaxssm.dcm._study import DCMStudy as DCMStudy
+from jaxssm.dcm._study import without_confounds as without_confounds
 from jaxssm.dcm._subject import Subject, stack
+from jaxssm.dcm._subject import padded as padded
 
 __all__ = [
     "Design",

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxssm.dcm._group import Group, GroupState, summarise
+from jaxssm.dcm._group import Group, GroupState, summarize
 from jaxssm.dcm._linear import Beliefs, Expansion, Hyperparameters, expand, infer, update
 from jaxssm.dcm._mixture import Mixture, Population
-from jaxssm.dcm._subject import Subject
+from jaxssm.dcm._subject import Subject, check_subject
 from jaxssm.numerics import RUNNING, Fit, Status, compiled, tree_where
 
 _LOOKAHEAD = 6  # iterations on the linear model
@@ -54,7 +54,7 @@ def fit_group(
             "Give subjects from dcm.stack, and a positive max_iterations; got y of shape "
             f"{subjects.y.shape}, and {max_iterations}."
         )
-    subjects.check()
+    check_subject(subjects)
     population = population.as_arrays(subjects.y.dtype)
     start = _at_rest(population, subjects) if start is None else start
     return _ascend(population, subjects, *start, max_iterations)
@@ -156,7 +156,7 @@ def _ascend(
     trace, zero = jnp.full(max_iterations, -jnp.inf, strides.dtype), jnp.int32(0)
     first = _Ascent(expansions, hyper, beliefs, strides, strides[0], trace, zero, zero + RUNNING)
     end = lax.while_loop(lambda state: state.status == RUNNING, advance, first)
-    group = summarise(population, end.expansions, end.hyper, end.beliefs)
+    group = summarize(population, end.expansions, end.hyper, end.beliefs)
     return Fit(group, end.trace[-1], end.trace, end.iterations, end.status)
 
 

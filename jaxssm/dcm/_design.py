@@ -73,11 +73,11 @@ class Design(eqx.Module):
         kinds = np.repeat(kinds, repeats)
         return cls(table[:, 1:], table[:, 0], kinds, readings, integrator)  # type: ignore[arg-type]
 
-    def padded(self) -> Self:
-        """With idle kinds and steps up to round numbers, so that like designs compile once."""
-        inputs, durations = pad_rows(self.inputs, 32), pad_rows(self.durations, 32)
-        kinds = pad_rows(self.kinds, 32)
-        return type(self)(inputs, durations, kinds, self.readings, self.integrator)  # type: ignore[arg-type]
+
+def pad_design(design: Design) -> Design:
+    """With idle kinds and steps up to round numbers, so that like designs compile once."""
+    rows = (pad_rows(part, 32) for part in (design.inputs, design.durations, design.kinds))
+    return Design(*rows, design.readings, design.integrator)  # type: ignore[arg-type, call-arg]
 
 
 def pad_rows(rows: Array, least: int) -> np.ndarray:

@@ -26,8 +26,8 @@ class Group(eqx.Module):
         responsibilities: the probability of each subject's being in each cluster.
         means: of each subject's coordinates.
         covs: of the same, over all clusters.
-        centres: the mean coordinates of each cluster, with zeros for the haemodynamics.
-        centre_covs: their uncertainty.
+        centers: the mean coordinates of each cluster, with zeros for the haemodynamics.
+        center_covs: their uncertainty.
         spreads: the covariance of the subjects within each cluster.
         noise_variances: the inverse of each mean noise precision.
         state: for `regroup`, or to go on with `fit_group`.
@@ -36,14 +36,14 @@ class Group(eqx.Module):
     responsibilities: Float[Array, "subjects clusters"]
     means: Float[Array, "subjects free"]
     covs: Float[Array, "subjects free free"]
-    centres: Float[Array, "clusters free"]
-    centre_covs: Float[Array, "clusters free free"]
+    centers: Float[Array, "clusters free"]
+    center_covs: Float[Array, "clusters free free"]
     spreads: Float[Array, "clusters free free"]
     noise_variances: Float[Array, "subjects regions"]
     state: GroupState
 
 
-def summarise(
+def summarize(
     population: Population, expansions: Expansion, hyper: Hyperparameters, beliefs: Beliefs
 ) -> Group:
     deviations, size = jnp.sqrt(population.prior.variances), population.connections
@@ -63,8 +63,8 @@ def summarise(
         responsibilities=weights,
         means=expansions.point * deviations[None],
         covs=in_units(jnp.sum(weights[..., None, None] * covs, axis=1)),
-        centres=jnp.pad(clusters.mean, ((0, 0), (0, len(deviations) - size))) * deviations[None],
-        centre_covs=in_units(clusters.cov),
+        centers=jnp.pad(clusters.mean, ((0, 0), (0, len(deviations) - size))) * deviations[None],
+        center_covs=in_units(clusters.cov),
         spreads=in_units(spreads * (size + freedom) / (freedom - 1)),
         noise_variances=jnp.exp(-hyper.log_precisions),
         state=GroupState(expansions, hyper),

@@ -10,12 +10,13 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxssm.dcm._model import Parameters
 from jaxssm.dcm._prior import Prior
-from jaxssm.dcm._subject import Subject
+from jaxssm.dcm._subject import Subject, check_subject, linearize, masked
 from jaxssm.numerics import (
     RUNNING,
     Fit,
     Status,
     cast,
+    check_count,
     compiled,
     eigh,
     psd_solve,
@@ -113,9 +114,8 @@ def fit(
     """
     if scheme not in get_args(Scheme):
         raise ValueError(f"scheme must be 'spm' or 'converged', got {scheme!r}.")
-    if max_iterations < 1:
-        raise ValueError(f"max_iterations must be at least 1, got {max_iterations}.")
-    subject.check()
+    check_count("max_iterations", max_iterations, 1)
+    check_subject(subject)
     start = np.zeros(prior.variances.shape, subject.y.dtype) if start is None else start
     return _fit(prior, subject, start, scheme, max_iterations)
 
@@ -138,7 +138,7 @@ def _fit(
     prior: Prior, subject: Subject, start: ArrayLike, scheme: Scheme, max_iterations: int
 ) -> Fit[Posterior]:
     dtype, rules = subject.y.dtype, _RULES[scheme]
-    prior, confounds = cast((prior, subject.masked(subject.confounds)), dtype)
+    prior, confounds = cast((prior, masked(subject, subject.confounds)), dtype)
     free, regions = len(prior.variances), subject.y.shape[1]
     dimension = free + regions * jnp.sum(jnp.any(confounds != 0, axis=0), dtype=dtype)
 
@@ -166,7 +166,7 @@ def _fit(
         trace = jnp.where(past, state.trace, best.score.free_energy)
         return _Ascent(best, best.point + step, log_reach, calm, trace, iterations, status)
 
-    weights = psd_solve(confounds.T @ confounds, confounds.T @ subject.masked(subject.y))
+    weights = psd_solve(confounds.T @ confounds, confounds.T @ masked(subject, subject.y))
     point = jnp.append(jnp.asarray(start, dtype), weights.T)
     worst, zero = jnp.array(-jnp.inf, dtype), jnp.int32(0)
     unit = jnp.eye(len(point), dtype=dtype)
@@ -193,8 +193,8 @@ def _fit(
 
 def _expand(prior: Prior, subject: Subject, point: Array, as_spm: bool = False) -> _Expansion:
     free, (scans, regions) = len(prior.variances), subject.y.shape
-    confounds = subject.masked(subject.confounds).astype(point.dtype)
-    residual, jacobian = subject.linearise(prior, point[:free], as_spm)
+    confounds = masked(subject, subject.confounds).astype(point.dtype)
+    residual, jacobian = linearize(prior, subject, point[:free], as_spm)
     residual -= confounds @ point[free:].reshape(regions, -1).T
     each = jnp.einsum("tc,rs->trsc", confounds, jnp.eye(regions, dtype=point.dtype))
     jacobian = jnp.concatenate([jacobian, each.reshape(scans, regions, -1)], axis=2)

@@ -14,7 +14,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from jaxssm.dcm._mixture import SPREAD_PULL, Mixture, Moments, Population, log_terms, moments
-from jaxssm.dcm._subject import Subject
+from jaxssm.dcm._subject import Subject, linearize, masked
 from jaxssm.numerics import dot, psd_solve, to_log_cholesky, whitener
 
 
@@ -55,9 +55,9 @@ def expand(
     tilt: Float[Array, " free"],
 ) -> Expansion:
     deviations = jnp.sqrt(population.prior.variances)
-    residual, jacobian = subject.linearise(population.prior, point * deviations)
+    residual, jacobian = linearize(population.prior, subject, point * deviations)
     both = jnp.concatenate([jacobian * deviations[None, None], residual[..., None]], axis=2)
-    confounds = subject.masked(subject.confounds).astype(point.dtype)
+    confounds = masked(subject, subject.confounds).astype(point.dtype)
     inverse = psd_solve(confounds.T @ confounds, confounds.T)
     both -= jnp.tensordot(confounds, jnp.tensordot(inverse, both, 1), 1)
     products = jnp.einsum("tri,trj->rij", both, both)

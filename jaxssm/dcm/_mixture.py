@@ -132,7 +132,7 @@ def log_terms(
 
     # The Wishart, the Dirichlet and its normaliser are all made of gamma distributions.
     halves, alpha0 = (nu0 - jnp.arange(size, dtype=nu.dtype)) / 2, population.concentration
-    (psi, each, total), (gammas, dirichlet, normaliser) = _gamma_terms(
+    (psi, each, total), (gammas, dirichlet, normalizer) = _gamma_terms(
         (halves[None], counts[:, None] / 2),
         (alpha0, counts),
         (alpha0 * jnp.sum(offered, dtype=nu.dtype), jnp.sum(counts, where=offered)),
@@ -141,7 +141,7 @@ def log_terms(
     pull = SPREAD_PULL * jnp.sum(jnp.expm1(mixture.log_ratios) - mixture.log_ratios)
     log_det = psi.sum(axis=1) + size * jnp.log(2) - log_scale
     offsets = each - total + (log_det - jnp.sum(precisions * covs, axis=(1, 2))) / 2
-    return jnp.where(offered, offsets, -jnp.inf), divergence - normaliser + pull
+    return jnp.where(offered, offsets, -jnp.inf), divergence - normalizer + pull
 
 
 def _gamma_terms(*pairs: tuple[Array | float, Array]) -> tuple[list[Array], list[Array]]:

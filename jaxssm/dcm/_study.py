@@ -30,7 +30,7 @@ class DCMStudy:
         regions: their names.
         inputs: their names.
         name: the subject's, for messages and tables.
-        centre: whether each input loses its mean.
+        center: whether each input loses its mean.
         rescale: whether to shrink y to a range of 4 if it is wider, as SPM does.
         noise_prior: the mean and variance of the log noise precision, for `fit_dcm`.
     """
@@ -47,12 +47,12 @@ class DCMStudy:
     regions: Sequence[str] = ()
     inputs: Sequence[str] = ()
     name: str = ""
-    centre: bool = False
+    center: bool = False
     rescale: bool = True
     noise_prior: tuple[Any, Any] = NOISE
 
     def __post_init__(self) -> None:
-        self._set(name=str(self.name), centre=bool(self.centre), rescale=bool(self.rescale))
+        self._set(name=str(self.name), center=bool(self.center), rescale=bool(self.rescale))
         self._read_series()
         self._read_masks()
         self._read_timing()
@@ -72,7 +72,7 @@ class DCMStudy:
 
     def subject(self, integrator: Integrator = "spm") -> Subject:
         """The prepared data, for the functions of `jaxssm.dcm`."""
-        u = self.u - self.u.mean(axis=0) if self.centre else self.u
+        u = self.u - self.u.mean(axis=0) if self.center else self.u
         design = Design.from_inputs(u, self.tr, len(self.y), self.delays, integrator)
         y = self.scale * (self.y - self.y.mean(axis=0))
         return Subject(design, y, self.confounds, np.ones(len(y), bool))  # type: ignore[arg-type]
@@ -81,13 +81,9 @@ class DCMStudy:
         """SPM's prior. With more regions than `max_modes`, A keeps to the data's leading modes."""
         modes = None
         if max_modes is not None and len(self.regions) > max_modes:
-            signal = self.without_confounds(self.y - self.y.mean(axis=0))
+            signal = without_confounds(self, self.y - self.y.mean(axis=0))
             modes = np.linalg.svd(signal, full_matrices=False)[2][:max_modes].T
         return Prior.from_masks(self.a, self.b, self.c, noise=self.noise_prior, modes=modes)
-
-    def without_confounds(self, series: np.ndarray) -> np.ndarray:
-        """What the confounds leave unexplained of any series, time first."""
-        return series - self.confounds @ np.linalg.lstsq(self.confounds, series)[0]
 
     def _set(self, **fields: object) -> None:
         vars(self).update(fields)
@@ -170,11 +166,16 @@ class DCMStudy:
     def _check_signal(self) -> None:
         if not (self.c.any(axis=0) & self.u.any(axis=0)).any():
             self._refuse("no input drives any region. Switch on an entry of c whose input is not 0")
-        centred = self.y - self.y.mean(axis=0)
-        left = np.abs(self.without_confounds(centred)).max(axis=0)
+        centered = self.y - self.y.mean(axis=0)
+        left = np.abs(without_confounds(self, centered)).max(axis=0)
         for region, size, whole in zip(self.regions, left, np.abs(self.y).max(axis=0), strict=True):
             if size <= 1e-10 * whole:
                 self._refuse(
                     f"region {region} is flat once the confounds are removed. Check its series, "
                     "or use fewer confounds"
                 )
+
+
+def without_confounds(study: DCMStudy, series: np.ndarray) -> np.ndarray:
+    """What the confounds leave unexplained of any series, time first."""
+    return series - study.confounds @ np.linalg.lstsq(study.confounds, series)[0]

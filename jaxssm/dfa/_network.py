@@ -117,8 +117,8 @@ def _sums(hidden: Gaussian, cases: Cases) -> tuple[Array, Array, Array]:
     shared = gain @ cov @ gain.T
     own = hidden.variance @ (affine**2 + jnp.pad(jnp.diag(cov), (0, 1))[:, None])
     variance = jnp.diag(shared)[:, None] + own + rounding(cov.dtype)
-    centre, reach = hidden.mean @ affine, jnp.sqrt(3 * variance)
-    low, middle, high = jnp.tanh(centre - reach), jnp.tanh(centre), jnp.tanh(centre + reach)
+    center, reach = hidden.mean @ affine, jnp.sqrt(3 * variance)
+    low, middle, high = jnp.tanh(center - reach), jnp.tanh(center), jnp.tanh(center + reach)
     bend = (low + high - 2 * middle) * counted
     slope, curvature = (high - low) / (2 * reach) * counted, bend / (3 * variance)
 

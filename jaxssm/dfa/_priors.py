@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-_CENTRE_SD, _SPREAD_SD = 5.0, 1.0
+_CENTER_SD, _SPREAD_SD = 5.0, 1.0
 
 
 class Gaussian(NamedTuple):
@@ -38,21 +38,21 @@ class Gaussian(NamedTuple):
         return self.mean + jnp.exp(self.log_sd) * noise
 
     def divergence(
-        self, log_sd: "Gaussian | float" = 0.0, centre: "Gaussian | float" = 0.0
+        self, log_sd: "Gaussian | float" = 0.0, center: "Gaussian | float" = 0.0
     ) -> Float[Array, ""]:
-        """The expected KL divergence from the prior N(centre, exp(2·log_sd))."""
-        log_sd, centre = (
-            x if isinstance(x, Gaussian) else self.known(x, self.mean) for x in (log_sd, centre)
+        """The expected KL divergence from the prior N(center, exp(2·log_sd))."""
+        log_sd, center = (
+            x if isinstance(x, Gaussian) else self.known(x, self.mean) for x in (log_sd, center)
         )
-        square = (self.mean - centre.mean) ** 2 + self.variance + centre.variance
+        square = (self.mean - center.mean) ** 2 + self.variance + center.variance
         return jnp.sum(log_sd.mean - self.log_sd + (square * log_sd.precision - 1) / 2)
 
 
 class Scales(NamedTuple):
-    """Log standard deviations v ~ N(centre, exp(2·spread)), with vague priors on those two."""
+    """Log standard deviations v ~ N(center, exp(2·spread)), with vague priors on those two."""
 
     values: Gaussian
-    centre: Gaussian
+    center: Gaussian
     spread: Gaussian
 
     @classmethod
@@ -63,7 +63,7 @@ class Scales(NamedTuple):
 
     def divergence(self) -> Float[Array, ""]:
         return (
-            self.values.divergence(self.spread, self.centre)
-            + self.centre.divergence(math.log(_CENTRE_SD))
+            self.values.divergence(self.spread, self.center)
+            + self.center.divergence(math.log(_CENTER_SD))
             + self.spread.divergence(math.log(_SPREAD_SD))
         )

@@ -31,7 +31,7 @@ def constrain(prior: Prior, weights: Weights) -> Weights:
     mean = weights.mean
     if prior.has("oscillator").any():
         mean = jnp.where(free, mean, _nearest_rotations(prior, mean))
-    mean = jnp.where(live, jnp.where(fixed, prior.centre, mean), 0)
+    mean = jnp.where(live, jnp.where(fixed, prior.center, mean), 0)
     # Unchecked, an oscillator's precision runs away and pins it to its start, which is a guess.
     cap = jnp.where(prior.has("oscillator"), (_DEVIATIONS_IN_REACH / prior.reach) ** 2, jnp.inf)
     precision = jnp.minimum(weights.precision, cap[:, None])
@@ -81,7 +81,7 @@ def update(prior: Prior, weights: Weights, sums: Sums) -> Weights:
 
 
 def _deviation(prior: Prior, mean: Blocks) -> Blocks:
-    return jnp.where(prior.active[:, None, None], mean - prior.centre, 0)
+    return jnp.where(prior.active[:, None, None], mean - prior.center, 0)
 
 
 def _covariance(prior: Prior, weights: Weights) -> Spread:

@@ -103,7 +103,7 @@ class FLGSSM(eqx.Module):
         return assemble(prior, self._mixing, self._dynamics)
 
     @full_precision
-    def to_lgssm(self, fluctuations: bool = False) -> lgssm.LGSSM:
+    def to_lgssm(self, *, fluctuations: bool = False) -> lgssm.LGSSM:
         """The model at the posterior mean, or with the `fluctuations` that give q(h)."""
         prior, readout = self._prior, self.projection
         states, dtype = readout.shape[1], readout.dtype

@@ -47,7 +47,7 @@ class Prior(eqx.Module):
         return np.arange(self.angle.shape[-1]) < np.array(self.orders)[:, None]
 
     @property
-    def centre(self) -> Blocks:
+    def center(self) -> Blocks:
         """The mean of the prior on each transition."""
         return self.rotations(self.radius, self.angle)
 

@@ -168,5 +168,5 @@ def _transitions(prior: Prior, key: PRNGKeyArray) -> tuple[Array, Array]:
     turn = (pair == pair.T) * (state.T - state) * paired[:, :, None]
     bank = _FREE_RADIUS * (diagonal(jnp.cos(angle)) + jnp.sin(angle)[..., None] * turn)
     unguided = jnp.all(prior.radius == 0, axis=1)
-    transition = jnp.where(unguided[:, None, None], bank.astype(prior.angle.dtype), prior.centre)
+    transition = jnp.where(unguided[:, None, None], bank.astype(prior.angle.dtype), prior.center)
     return transition, jnp.where(unguided[:, None], _FREE_RADIUS, prior.radius)

@@ -86,7 +86,7 @@ def _floors(prior: Prior, data: Data) -> tuple[Array, Array]:
 
 
 def objective(
-    model: FLGSSM, data: Data, log_normaliser: Array, share: Array | float = 1.0
+    model: FLGSSM, data: Data, log_normalizer: Array, share: Array | float = 1.0
 ) -> Array:
     def cost(floor: Array, noise_cov: Array) -> Array:
         return jnp.sum(whitener(noise_cov)[0] ** 2 @ floor) / 2
@@ -95,7 +95,7 @@ def objective(
     floors = cost(sensors, model.noise_cov) + jnp.sum(
         jax.vmap(cost)(states, model._dynamics.noise_cov)
     )
-    return log_normaliser - penalty(model, share) - floors
+    return log_normalizer - penalty(model, share) - floors
 
 
 def expect(model: FLGSSM, data: Data, share: Array | float = 1.0) -> tuple[Array, Sums, Sums]:
@@ -107,7 +107,7 @@ def expect(model: FLGSSM, data: Data, share: Array | float = 1.0) -> tuple[Array
         moments = found.second_moment, found.cross_moment, found.initial_moment, found.final_moment
         return found.log_likelihood, y.T @ found.means, *moments
 
-    log_normaliser, seen, second, cross, initial, final = (
+    log_normalizer, seen, second, cross, initial, final = (
         one(data.pieces[0])
         if len(data.pieces) == 1
         else (jnp.tensordot(data.real, part, 1) for part in jax.vmap(one)(data.pieces))
@@ -125,7 +125,7 @@ def expect(model: FLGSSM, data: Data, share: Array | float = 1.0) -> tuple[Array
         prior.blocks(cross.T),
         prior.blocks(second - initial) + diagonal(states),
     )
-    return objective(model, data, log_normaliser, share), mixing, dynamics
+    return objective(model, data, log_normalizer, share), mixing, dynamics
 
 
 def update(model: FLGSSM, mixing: Sums, dynamics: Sums) -> Coordinates:

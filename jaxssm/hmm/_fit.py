@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxssm.hmm._counts import expected_counts
 from jaxssm.hmm._gaussian import GaussianMixtureHMM, component_log_densities
 from jaxssm.hmm._recursions import safe_log
-from jaxssm.hmm._start import Masks, Sequences, Standardised
+from jaxssm.hmm._start import Masks, Sequences, Standardized
 from jaxssm.numerics import (
     Fit,
     floor_eigenvalues,
@@ -33,7 +33,7 @@ def _each(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     return jax.vmap(jax.vmap(function))
 
 
-def _normalise(counts: Array, fallback: Array) -> Array:
+def _normalize(counts: Array, fallback: Array) -> Array:
     total = counts.sum(axis=-1, keepdims=True)
     visited = total > jnp.finfo(counts.dtype).tiny ** 0.5
     return jnp.where(visited, counts / jnp.where(visited, total, 1), fallback)
@@ -82,7 +82,7 @@ def _log_prior(model: GaussianMixtureHMM, prior: Gaussian) -> Float[Array, ""]:
     return -(terms + gaps.size * math.log(2 * math.pi)) / 2
 
 
-def _expect(model: GaussianMixtureHMM, data: Standardised) -> tuple[Array, tuple[Array, ...]]:
+def _expect(model: GaussianMixtureHMM, data: Standardized) -> tuple[Array, tuple[Array, ...]]:
     """log p(y), and the expected starts, moves, and uses of each component at each step."""
     joint = component_log_densities(model, data.rows)
     emissions = joint[..., 0] if joint.shape[-1] == 1 else jax.nn.logsumexp(joint, axis=-1)
@@ -98,7 +98,7 @@ def _expect(model: GaussianMixtureHMM, data: Standardised) -> tuple[Array, tuple
 
 
 def _step(
-    data: Standardised, prior: Gaussian, shrinkage: Scalar, coordinates: Coordinates
+    data: Standardized, prior: Gaussian, shrinkage: Scalar, coordinates: Coordinates
 ) -> tuple[Array, Coordinates]:
     model = _from_coordinates(coordinates)
     value, (starts, moves, uses) = _expect(model, data)
@@ -117,9 +117,9 @@ def _step(
         covs = moments / sizes[..., None] - means[..., :, None] * means[..., None, :]
         covs = jnp.where(visited[..., None], covs, model.covs)
     updated = GaussianMixtureHMM(
-        _normalise(starts, model.initial),
-        _normalise(moves, model.transition),
-        _normalise(counts, model.weights),
+        _normalize(starts, model.initial),
+        _normalize(moves, model.transition),
+        _normalize(counts, model.weights),
         jnp.where(visited, means, model.means),
         _floor(covs),
     )
@@ -153,21 +153,21 @@ def fit(
         tolerance: stop when an iteration gains less than this many nats for each observed step.
         accelerate: False gives plain EM.
     """
-    data = Standardised.of(y, mask)
-    centre, unit = data.centre, data.unit
+    data = Standardized.of(y, mask)
+    center, unit = data.center, data.unit
     if y.shape[-1] != model.means.shape[-1]:
         raise ValueError(f"y has {y.shape[-1]} features, but means has {model.means.shape[-1]}.")
-    mean, variance = (centre, unit**2) if prior is None else prior
-    model = _rescale(jax.tree.map(lambda x: x.astype(unit.dtype), model), 1 / unit, -centre / unit)
+    mean, variance = (center, unit**2) if prior is None else prior
+    model = _rescale(jax.tree.map(lambda x: x.astype(unit.dtype), model), 1 / unit, -center / unit)
     steps = jnp.sum(data.mask, dtype=unit.dtype)
     found = iterate(
-        functools.partial(_step, data, ((mean - centre) / unit, variance / unit**2), shrinkage),
+        functools.partial(_step, data, ((mean - center) / unit, variance / unit**2), shrinkage),
         _to_coordinates(model),
         max_iterations=max_iterations,
         tolerance=tolerance * steps,
         accelerate=accelerate,
     )
-    model = _rescale(_from_coordinates(found.params), unit, centre)
+    model = _rescale(_from_coordinates(found.params), unit, center)
     offset = -(steps + shrinkage * model.weights.size) * jnp.sum(jnp.log(unit))
     return Fit(
         model, found.objective + offset, found.trace + offset, found.iterations, found.status

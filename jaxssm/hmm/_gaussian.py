@@ -56,8 +56,8 @@ def component_log_densities(
     """log p(y_t, component | state)."""
     features = y.shape[1]
     means = model.means.reshape(-1, features)
-    centre = jax.lax.stop_gradient(means.mean(axis=0, keepdims=True))  # or the squares cancel
-    y, means = y - centre, means - centre
+    center = jax.lax.stop_gradient(means.mean(axis=0, keepdims=True))  # or the squares cancel
+    y, means = y - center, means - center
     if model.diagonal:
         variances = model.covs.reshape(means.shape)
         distances = y**2 @ (1 / variances).T - y @ (2 * means / variances).T

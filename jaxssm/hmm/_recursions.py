@@ -63,7 +63,7 @@ def _log_sum(logs: Array) -> Array:
     return safe_log(jnp.sum(jnp.exp(logs - peak), axis=0)) + peak[0]
 
 
-def _centre(logs: Array) -> tuple[Array, Array]:
+def _center(logs: Array) -> tuple[Array, Array]:
     peak = _peak(logs)
     return logs - peak, peak[0]
 
@@ -74,10 +74,10 @@ def _forward(chain: Chain) -> tuple[Float[Array, ""], Float[Array, "steps states
     @jax.checkpoint  # The gradient then stores a vector for each step, not a matrix.
     def step(belief: Array, inputs: tuple[Array | None, Array]) -> tuple[Array, _Pair]:
         move, emission = inputs
-        belief, offset = _centre(_log_sum(belief[:, None] + chain.transition_at(move)) + emission)
+        belief, offset = _center(_log_sum(belief[:, None] + chain.transition_at(move)) + emission)
         return belief, (belief, offset)
 
-    first, offset = _centre(chain.initial + chain.emissions[0])
+    first, offset = _center(chain.initial + chain.emissions[0])
     last, (beliefs, offsets) = lax.scan(step, first, (chain.moves, chain.emissions[1:]))
     return offset + jnp.sum(offsets) + _log_sum(last), jnp.concatenate([first[None], beliefs])
 
@@ -107,7 +107,7 @@ def viterbi(chain: Chain) -> Path:
     def ahead(best: Array, inputs: tuple[Array | None, Array]) -> tuple[Array, _Pair]:
         move, emission = inputs
         scores = best[:, None] + chain.transition_at(move)
-        best, offset = _centre(jnp.max(scores, axis=0) + emission)
+        best, offset = _center(jnp.max(scores, axis=0) + emission)
         return best, (jnp.argmax(scores, axis=0), offset)
 
     def back(state: Array, sources: Array) -> tuple[Array, Array]:

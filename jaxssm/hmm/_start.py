@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxssm.hmm._checks import check_mask
 from jaxssm.hmm._gaussian import GaussianMixtureHMM
-from jaxssm.numerics import full_precision
+from jaxssm.numerics import check_count, full_precision
 
 Sequences = Float[Array, "*sequences steps features"]
 Masks = Bool[Array, "*sequences steps"] | None
@@ -18,12 +18,12 @@ Masks = Bool[Array, "*sequences steps"] | None
 _LLOYD_STEPS = 10
 
 
-class Standardised(NamedTuple):
+class Standardized(NamedTuple):
     """The steps of all sequences as rows of zero mean and unit variance; masked rows are zero."""
 
     rows: Float[Array, "rows features"]
     mask: Bool[Array, "sequences steps"]
-    centre: Float[Array, " features"]
+    center: Float[Array, " features"]
     unit: Float[Array, " features"]
 
     @classmethod
@@ -37,20 +37,20 @@ class Standardised(NamedTuple):
         mask = (jnp.ones(y.shape[:-1], bool) if mask is None else mask).reshape(-1, y.shape[-2])
         observed = mask.reshape(-1, 1)
         rows = jnp.where(observed, y.reshape(len(observed), -1), 0).astype(jnp.result_type(y, 1.0))
-        centre = jnp.mean(rows, axis=0, where=observed)
-        rows = jnp.where(observed, rows - centre[None], 0)
+        center = jnp.mean(rows, axis=0, where=observed)
+        rows = jnp.where(observed, rows - center[None], 0)
         variance = jnp.mean(rows**2, axis=0, where=observed)
-        flat = variance <= (4 * jnp.finfo(rows.dtype).eps * centre) ** 2
-        unit = jnp.sqrt(jnp.where(flat, jnp.where(centre == 0, 1, centre**2), variance))
-        return cls(rows / unit[None], mask, centre, unit)
+        flat = variance <= (4 * jnp.finfo(rows.dtype).eps * center) ** 2
+        unit = jnp.sqrt(jnp.where(flat, jnp.where(center == 0, 1, center**2), variance))
+        return cls(rows / unit[None], mask, center, unit)
 
 
 def _cluster(key: PRNGKeyArray, rows: Array, weights: Array, count: int) -> tuple[Array, Array]:
     """Weighted k-means from a greedy k-means++ start: the centres, and each row's membership."""
     norms = jnp.sum(rows**2, axis=1, keepdims=True)
 
-    def distances(centres: Array) -> Array:
-        return jnp.maximum(norms - 2 * rows @ centres.T + jnp.sum(centres**2, axis=1)[None], 0)
+    def distances(centers: Array) -> Array:
+        return jnp.maximum(norms - 2 * rows @ centers.T + jnp.sum(centers**2, axis=1)[None], 0)
 
     def seed(nearest: Array, key: Array) -> tuple[Array, Array]:
         trials = rows[jax.random.choice(key, len(rows), (4,), p=weights * nearest)]
@@ -58,21 +58,21 @@ def _cluster(key: PRNGKeyArray, rows: Array, weights: Array, count: int) -> tupl
         best = jnp.argmin(weights @ options)
         return options[:, best], trials[best]
 
-    def members(centres: Array) -> Array:
+    def members(centers: Array) -> Array:
         return (
-            jax.nn.one_hot(distances(centres).argmin(1), count, dtype=rows.dtype) * weights[:, None]
+            jax.nn.one_hot(distances(centers).argmin(1), count, dtype=rows.dtype) * weights[:, None]
         )
 
-    def lloyd(_: Array, centres: Array) -> Array:
-        shares = members(centres)
+    def lloyd(_: Array, centers: Array) -> Array:
+        shares = members(centers)
         sizes = shares.sum(axis=0)[:, None]
-        return jnp.where(sizes > 0, shares.T @ rows / jnp.maximum(sizes, 1), centres)
+        return jnp.where(sizes > 0, shares.T @ rows / jnp.maximum(sizes, 1), centers)
 
     far = jnp.full_like(weights, 4 * norms.max() + 1)
-    centres = lax.fori_loop(
+    centers = lax.fori_loop(
         0, _LLOYD_STEPS, lloyd, lax.scan(seed, far, jax.random.split(key, count))[1]
     )
-    return centres, members(centres)
+    return centers, members(centers)
 
 
 @functools.partial(jax.jit, static_argnames=("states", "components", "covariance"))
@@ -87,10 +87,10 @@ def initialize(
 ) -> GaussianMixtureHMM:
     """A model for `fit` to start from: k-means finds the states, and then each one's components."""
     if covariance not in ("diagonal", "full"):
-        raise ValueError(f"covariance must be 'diag' or 'full', got {covariance!r}.")
-    if min(states, components) < 1:
-        raise ValueError(f"states and components must be 1 or more, got {states} and {components}.")
-    rows, mask, centre, unit = Standardised.of(y, mask)
+        raise ValueError(f"covariance must be 'diagonal' or 'full', got {covariance!r}.")
+    check_count("states", states, 1)
+    check_count("components", components, 1)
+    rows, mask, center, unit = Standardized.of(y, mask)
     keys = jax.random.split(key, states + 1)
     observed = mask.ravel().astype(rows.dtype)
     means, members = _cluster(keys[0], rows, observed, states)
@@ -107,6 +107,6 @@ def initialize(
         initial=uniform,
         transition=(jnp.eye(states, dtype=rows.dtype) + uniform[None]) / 2,
         weights=jnp.full((states, components), 1 / components, rows.dtype),
-        means=means * unit[None, None] + centre[None, None],
+        means=means * unit[None, None] + center[None, None],
         covs=jnp.broadcast_to(cov, (states, components, *cov.shape)),
     )

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxssm.ica._checks import check_labels, check_signal
 from jaxssm.ica._density import all_regime_scores, innovations, scores
-from jaxssm.ica._fit import maximise
+from jaxssm.ica._fit import maximize
 from jaxssm.ica._model import ICA, Mixture
 from jaxssm.ica._offsets import Offsets, displacer, replicate
 from jaxssm.numerics import Fit, full_precision, serial
@@ -130,7 +130,7 @@ def fit_classes(
         penalty = shrinkage * error / regimes**0.5 * _size(offsets, _CORNER * error)
         return likelihood + weight_prior - penalty
 
-    return maximise(objective, start, displace, max_iterations, tolerance * sources)
+    return maximize(objective, start, displace, max_iterations, tolerance * sources)
 
 
 @functools.partial(jax.jit, static_argnames=("shared_mixing", "max_iterations"))
@@ -180,4 +180,4 @@ def finetune(
         prior = -sum(jnp.sum(leaf**2) for leaf in standard) / 2
         return jnp.sum(shares * posterior) + prior / members.sum()
 
-    return maximise(objective, Offsets.zero(mixture), build, max_iterations, tolerance)
+    return maximize(objective, Offsets.zero(mixture), build, max_iterations, tolerance)

@@ -82,10 +82,10 @@ def regime_scores(
 ) -> Float[Array, "epochs regimes"]:
     """log p(epoch, regime | the class in `labels`), as a mean over steps."""
     steps = epochs.shape[-1] - mixture.regimes.order
-    normaliser, g = constants(mixture.regimes)
+    normalizer, g = constants(mixture.regimes)
     chosen = jax.tree.map(lambda leaf: leaf[labels], mixture.regimes)
     energies = jnp.sum(g[labels] * jax.vmap(jax.vmap(moments, (0, None)))(chosen, epochs), axis=2)
-    return (normaliser + mixture.log_weights / steps)[labels] - energies
+    return (normalizer + mixture.log_weights / steps)[labels] - energies
 
 
 def scores(

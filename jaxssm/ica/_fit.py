@@ -19,7 +19,7 @@ from jaxssm.numerics import Fit, ascend, eigh, full_precision, solve, symmetrize
 Model = TypeVar("Model")
 
 
-def maximise(
+def maximize(
     objective: Callable[[Offsets], Float[Array, ""]],
     start: Offsets,
     build: Callable[[Offsets], Model],
@@ -95,7 +95,7 @@ def fit(
 
     def objective(offsets: Offsets) -> Array:
         model = build(offsets)
-        normaliser, g = constants(model)
-        return normaliser - g @ jax.vmap(moments, (None, 0))(model, epochs).mean(axis=0)
+        normalizer, g = constants(model)
+        return normalizer - g @ jax.vmap(moments, (None, 0))(model, epochs).mean(axis=0)
 
-    return maximise(objective, Offsets.zero(origin), build, max_iterations, tolerance * y.shape[-1])
+    return maximize(objective, Offsets.zero(origin), build, max_iterations, tolerance * y.shape[-1])

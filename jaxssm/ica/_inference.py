@@ -15,8 +15,8 @@ from jaxssm.numerics import full_precision
 def log_likelihood(model: ICA, y: Float[Array, "steps channels"]) -> Float[Array, ""]:
     """log p(y), given its first `model.order` steps."""
     check_signal(y, "steps, channels", model.order, model.unmixing.shape[-1])
-    normaliser, g = _density.constants(model)
-    mean = normaliser - g @ _density.moments(model, y.T, smoothing=0.0)
+    normalizer, g = _density.constants(model)
+    mean = normalizer - g @ _density.moments(model, y.T, smoothing=0.0)
     return (len(y) - model.order) * mean
 
 

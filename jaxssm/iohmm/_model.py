@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxssm.numerics import check_count
+
 
 class Network(eqx.Module):
     """A table of logits from one layer of tanh units."""
@@ -33,9 +35,6 @@ class Network(eqx.Module):
 
     def __call__(self, x: Float[Array, " features"]) -> Float[Array, "rows columns"]:
         return self.output(jnp.tanh(self.hidden(x))).reshape(self.shape)
-
-    def squared_weights(self) -> Float[Array, ""]:
-        return jnp.sum(self.hidden.weight**2) + jnp.sum(self.output.weight**2)
 
 
 class IOHMM(eqx.Module):
@@ -64,8 +63,7 @@ class IOHMM(eqx.Module):
     ) -> None:
         sizes = {"features": features, "classes": classes, "states": states, "hidden": hidden}
         for name, size in sizes.items():
-            if size < 1:
-                raise ValueError(f"{name} must be 1 or more, got {size}.")
+            check_count(name, size, 1)
         first, second = jax.random.split(key)
         rows = states + 1, states
         self.transition = Network(features, hidden, rows, first, dtype) if states > 1 else None
@@ -91,6 +89,9 @@ class IOHMM(eqx.Module):
             moves = jax.nn.softmax(jax.vmap(self.transition)(x))
         return moves[0, -1], moves[1:, :-1], jax.nn.log_softmax(jax.vmap(self.emission)(x))
 
-    def squared_weights(self) -> Float[Array, ""]:
-        total = self.emission.squared_weights()
-        return total if self.transition is None else total + self.transition.squared_weights()
+
+def squared_weights(model: IOHMM) -> Float[Array, ""]:
+    networks = [network for network in (model.emission, model.transition) if network is not None]
+    return jnp.sum(
+        jnp.stack([jnp.sum(n.hidden.weight**2) + jnp.sum(n.output.weight**2) for n in networks])
+    )

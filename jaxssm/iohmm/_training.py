@@ -9,7 +9,7 @@ import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxssm import hmm
-from jaxssm.iohmm._model import IOHMM
+from jaxssm.iohmm._model import IOHMM, squared_weights
 from jaxssm.numerics import Fit, ascend
 
 Objective = Literal["apposite", "continual", "endpoint"]
@@ -90,20 +90,20 @@ def fit(
     weights = jnp.ones(len(x), x.dtype) if weights is None else weights
     training = weights if validation is None else jnp.where(validation, 0, weights)
 
-    def true_scores(model: IOHMM, normalise: bool) -> Array:
+    def true_scores(model: IOHMM, normalize: bool) -> Array:
         scores = jax.vmap(lambda sequence: class_scores(model, sequence, objective))(x)
-        scores = jax.nn.log_softmax(scores) if normalise else scores
+        scores = jax.nn.log_softmax(scores) if normalize else scores
         return jnp.take_along_axis(scores, labels[:, None], axis=1)[:, 0]
 
-    def penalised(model: IOHMM) -> Array:
-        penalty = weight_decay * model.squared_weights() / 2
+    def penalized(model: IOHMM) -> Array:
+        penalty = weight_decay * squared_weights(model) / 2
         return (training @ true_scores(model, False) - penalty) / training.sum()
 
     def held_out(model: IOHMM) -> Array:
         return jnp.average(true_scores(model, True), weights=weights - training)
 
     return ascend(
-        penalised,
+        penalized,
         model,
         optax.adam(learning_rate),
         max_iterations=max_iterations,

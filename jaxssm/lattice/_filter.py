@@ -11,6 +11,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxssm.lattice._model import Features
+from jaxssm.numerics import check_count
 
 
 class Reflections(eqx.Module):
@@ -55,8 +56,7 @@ def reflections(segments: Float[ArrayLike, "*batch samples"], order: int = 3) ->
 
     Segments shaped (steps, sensors, samples) give the features that the classifier takes.
     """
-    if order < 1:
-        raise ValueError(f"order must be at least 1, got {order}.")
+    check_count("order", order, 1)
     shape = np.shape(segments)
     if not shape or shape[-1] < order + 2:
         raise ValueError(

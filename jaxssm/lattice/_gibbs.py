@@ -131,7 +131,7 @@ class _Assigned:
     def draw_means(self, variances: Array, prior: Prior, normal: Array) -> Array:
         weights = 1 / (variances[self.states] + self.errors)
         precision = self.total(weights) + prior.spread[None] ** -2
-        pull = self.total(weights * self.estimates) + (prior.centre / prior.spread**2)[None]
+        pull = self.total(weights * self.estimates) + (prior.center / prior.spread**2)[None]
         return pull / precision + normal * lax.rsqrt(precision)
 
     def draw_variances(

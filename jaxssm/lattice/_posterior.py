@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
 from jaxssm.lattice._model import FusionModel
+from jaxssm.numerics import check_count
 
 _MAX_R_HAT = 1.1
 _MIN_ESS_PER_CHAIN = 10
@@ -32,8 +33,7 @@ class Posterior(eqx.Module):
 
     def thinned(self, size: int) -> FusionModel:
         """At most `size` draws, spaced evenly through all chains, for a cheaper `predict`."""
-        if size < 1:
-            raise ValueError(f"size must be at least 1, got {size}.")
+        check_count("size", size, 1)
         total = self.draws.initial[..., 0].size
         chosen = np.linspace(0, total - 1, min(size, total)).round().astype(int)
         return jax.tree.map(lambda x: x.reshape(total, *x.shape[2:])[chosen], self.draws)

@@ -12,7 +12,7 @@ from jaxssm.lattice._model import Features
 class Prior(eqx.Module):
     """The hierarchical prior of Richardson and Green (1997), for each feature of each sensor.
 
-        mean ~ N(centre, spread²)        1 / variance ~ Gamma(shape, β)
+        mean ~ N(center, spread²)        1 / variance ~ Gamma(shape, β)
         β ~ Gamma(hyper_shape, hyper_rate), shared by the states
 
     Every row of probabilities is Dirichlet, with `counts` in each cell.
@@ -22,7 +22,7 @@ class Prior(eqx.Module):
             says nothing about the state, as is right when it comes from the electrode.
     """
 
-    centre: Float[Array, "sensors features"]
+    center: Float[Array, "sensors features"]
     spread: Float[Array, "sensors features"]
     hyper_rate: Float[Array, "sensors features"]
     shape: float = 2.0
@@ -31,12 +31,12 @@ class Prior(eqx.Module):
     tied_reliability: bool = eqx.field(default=False, static=True)
 
     @classmethod
-    def from_features(cls, features: Features, tied_reliability: bool = False) -> Self:
+    def from_features(cls, features: Features, *, tied_reliability: bool = False) -> Self:
         """The chapter's prior: about each feature's midpoint, and as wide as its range."""
         steps = tuple(range(features.means.ndim - 2))
         seen = features.observed[..., None]
         low = jnp.min(jnp.where(seen, features.means, jnp.inf), axis=steps)
         high = jnp.max(jnp.where(seen, features.means, -jnp.inf), axis=steps)
         spread = jnp.where(high > low, high - low, 1)
-        centre = jnp.where(high >= low, (low + high) / 2, 0)
-        return cls(centre, spread, 10 / spread**2, tied_reliability=tied_reliability)
+        center = jnp.where(high >= low, (low + high) / 2, 0)
+        return cls(center, spread, 10 / spread**2, tied_reliability=tied_reliability)

@@ -2,7 +2,6 @@
 
 import functools
 import operator
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -19,7 +18,7 @@ from jaxssm.lattice._kernel import BlockedGibbs
 from jaxssm.lattice._model import Features, FusionModel
 from jaxssm.lattice._posterior import Posterior
 from jaxssm.lattice._prior import Prior
-from jaxssm.numerics import compiled
+from jaxssm.numerics import check_count, compiled, in_turn
 
 
 def sample_posterior(
@@ -52,12 +51,11 @@ def sample_posterior(
     """
     sizes = _Sizes(classes, states, chains, warmup, draws, thinning)
     for name, least in zip(sizes._fields, (2, classes, 1, 0, 4, 1), strict=True):
-        if getattr(sizes, name) < least:
-            raise ValueError(f"{name} must be at least {least}, got {getattr(sizes, name)}.")
+        check_count(name, getattr(sizes, name), least)
     check_features(features, leading=(1, 2))
     labels = check_labels(labels, features, classes)
     prior = Prior.from_features(features) if prior is None else prior
-    check_sizes(features, prior.centre.shape)
+    check_sizes(features, prior.center.shape)
     sizes = _Sizes(*map(operator.index, sizes))  # NumPy integers would be traced.
     return _sample(key, features, labels, prior, sizes)
 
@@ -69,11 +67,6 @@ class _Sizes(NamedTuple):
     warmup: int
     draws: int
     thinning: int
-
-
-def _in_turn(run_chain: Callable) -> Callable:
-    # NumPyro's own "sequential" is a Python loop, which would compile the sweep for each chain.
-    return functools.partial(lax.map, run_chain)
 
 
 @compiled
@@ -90,16 +83,16 @@ def _sample(
         num_samples=sizes.draws * sizes.thinning,
         thinning=sizes.thinning,
         num_chains=sizes.chains,
-        chain_method=_in_turn,
+        chain_method=in_turn,
         progress_bar=False,
     )
     mcmc.run(key, features, labels, prior)
     draws = mcmc.get_samples(group_by_chain=True)
-    summarise = functools.partial(_summarise, features=features, labels=labels)
-    return Posterior(draws, lax.map(functools.partial(lax.map, summarise), draws))
+    summarize = functools.partial(_summarize, features=features, labels=labels)
+    return Posterior(draws, lax.map(functools.partial(lax.map, summarize), draws))
 
 
-def _summarise(model: FusionModel, features: Features, labels: Array) -> dict[str, Array]:
+def _summarize(model: FusionModel, features: Features, labels: Array) -> dict[str, Array]:
     def one(features: Features, labels: Array) -> tuple[Array, Array, Array]:
         log_emissions, _ = emissions(model, features)
         smoothed = hmm.smooth(*paired_chain(model, log_emissions, labels))

@@ -30,8 +30,8 @@ def random_starts(
     weights = (members + 1 / len(members))[..., None, None] * trust.reshape(len(members), 1, -1, 1)
     slight = 1e-3
     total = weights.sum(axis=0) + slight
-    centres = (jnp.sum(weights * estimates[:, None], axis=0) + slight * prior.centre[None]) / total
-    scatter = jnp.sum(weights * (estimates[:, None] - centres[None]) ** 2, axis=0)
+    centers = (jnp.sum(weights * estimates[:, None], axis=0) + slight * prior.center[None]) / total
+    scatter = jnp.sum(weights * (estimates[:, None] - centers[None]) ** 2, axis=0)
     variances = ((scatter + slight * prior.spread[None] ** 2) / total)[owner]
     own = 0.9 * jax.nn.one_hot(owner, classes, dtype=dtype) + 0.1 / classes
 
@@ -42,7 +42,7 @@ def random_starts(
             label_initial=own,
             label_transition=jnp.repeat(own[:, None], classes, axis=1),
             reliability=jnp.full(variances.shape[:2], 0.9, dtype),
-            means=centres[owner] + jnp.sqrt(variances) * offsets,
+            means=centers[owner] + jnp.sqrt(variances) * offsets,
             variances=variances / 2,
         )
 

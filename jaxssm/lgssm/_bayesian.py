@@ -1,6 +1,5 @@
 """The Bayesian LGSSM (Chiappa's thesis, §7.2), which prunes the states that it does not need."""
 
-import numbers
 from typing import NamedTuple
 
 import equinox as eqx
@@ -16,6 +15,7 @@ from jaxssm.lgssm._model import LGSSM
 from jaxssm.numerics import (
     Fit,
     Slope,
+    check_count,
     compiled,
     eigh,
     from_log_cholesky,
@@ -119,7 +119,7 @@ class BayesianLGSSM(eqx.Module):
         return learnt[0] | learnt[1]
 
     @full_precision
-    def to_lgssm(self, fluctuations: bool = False) -> LGSSM:
+    def to_lgssm(self, *, fluctuations: bool = False) -> LGSSM:
         """The model at the posterior mean, or with the `fluctuations` that give q(h)."""
         transition, emission = self._weights
         ones = jnp.ones_like(transition.noise)
@@ -150,8 +150,7 @@ def fit_bayesian(
     The other arguments are those of `fit_em`.
     """
     batch = as_batch(y, None, None, length)
-    if not isinstance(states, numbers.Integral) or states < 1:
-        raise ValueError(f"states must be a Python integer from 1 up, got {states!r}.")
+    check_count("states", states, 1)
     return _fit(batch, int(states), max_iterations, jnp.asarray(tolerance))
 
 
@@ -169,7 +168,7 @@ def _fit(batch: Batch, states: int, max_iterations: int, tolerance: Array) -> Fi
 
     def step(point: _Pair) -> tuple[Array, _Pair, Slope]:
         pair = _from_coordinates(point)
-        log_normaliser, sums = _expect(BayesianLGSSM(pair, jnp.ones_like(scale)), batch)
+        log_normalizer, sums = _expect(BayesianLGSSM(pair, jnp.ones_like(scale)), batch)
 
         # Fisher's identity: the bound has the gradient of its expectation under the present q(h).
         def expected(point: _Pair) -> Array:
@@ -183,7 +182,7 @@ def _fit(batch: Batch, states: int, max_iterations: int, tolerance: Array) -> Fi
         first, second = map(_Weights.updated, pair, sums, counts, _SHAPES)
         slope = Slope(jax.grad(expected)(point), jax.tree.map(jnp.zeros_like, point))
         return (
-            log_normaliser - penalty(pair),
+            log_normalizer - penalty(pair),
             (first.to_coordinates(), second.to_coordinates()),
             slope,
         )

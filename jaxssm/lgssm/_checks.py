@@ -1,7 +1,5 @@
 """Errors that name the argument. Shapes are always checked, and values unless they are traced."""
 
-import numbers
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -88,11 +86,6 @@ def check_inputs(inputs: ArrayLike | None, steps: int | None, width: int | None)
         )
     if is_concrete(inputs) and not np.isfinite(np.asarray(inputs)).all():
         raise ValueError("inputs hold NaN or infinity; only y may have missing values.")
-
-
-def check_steps(steps: int) -> None:
-    if not isinstance(steps, numbers.Integral) or steps < 1:
-        raise ValueError(f"steps must be a Python integer from 1 up, got {steps!r}.")
 
 
 def check_no_fluctuations(model: LGSSM, task: str) -> None:

@@ -8,11 +8,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro.distributions import Distribution, constraints
 
-from jaxssm.lgssm._checks import check_model, check_steps
+from jaxssm.lgssm._checks import check_model
 from jaxssm.lgssm._inference import Inputs, Mask, log_likelihood
 from jaxssm.lgssm._methods import Method
 from jaxssm.lgssm._model import LGSSM
 from jaxssm.lgssm._sampling import simulate
+from jaxssm.numerics import check_count
 
 
 class Marginal(Distribution):
@@ -37,7 +38,7 @@ class Marginal(Distribution):
         *,
         inputs: Inputs = None,
     ) -> None:
-        check_steps(steps)
+        check_count("steps", steps, 1)
         self.model = check_model(model, steps, inputs)
         self._observed, self._inputs, self._method = mask, inputs, method
         super().__init__(event_shape=(steps, self.model.emission.shape[-2]))

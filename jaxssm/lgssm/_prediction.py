@@ -10,13 +10,12 @@ from jaxssm.lgssm._checks import (
     check_model,
     check_no_fluctuations,
     check_sequence,
-    check_steps,
 )
 from jaxssm.lgssm._inference import Inputs, Mask, Observations, filter
 from jaxssm.lgssm._methods import Method
 from jaxssm.lgssm._model import LGSSM, Filtered
 from jaxssm.lgssm._problem import offsets, promote, transform
-from jaxssm.numerics import compiled, is_concrete, solve, stationary_cov, symmetrize
+from jaxssm.numerics import check_count, compiled, is_concrete, solve, stationary_cov, symmetrize
 
 
 class Forecast(eqx.Module):
@@ -41,7 +40,7 @@ def forecast(
 
     The other arguments are those of `log_likelihood`.
     """
-    check_steps(steps)
+    check_count("steps", steps, 1)
     check_sequence(y, mask, None)
     model = check_model(model, np.shape(y)[0] + steps, inputs)
     check_no_fluctuations(model, "forecast")

@@ -213,8 +213,8 @@ def _solve_ends(factors: Factors, rhs: Array, group: int, steps: int, length: Le
     which, first = np.array(plan, dtype=np.int32).T
     kind, stride = kinds[which, None, None], strides[which, None, None]
     nth = first[:, None, None] + np.arange(tile, dtype=np.int32)[None, :, None]
-    centre = (kind == _INTERIOR) * (2 * nth + 1) + (kind == _LAST) * ((length - 1) // stride)
-    index = (centre + np.arange(-1, 2, dtype=np.int32)[None, None]) * stride
+    center = (kind == _INTERIOR) * (2 * nth + 1) + (kind == _LAST) * ((length - 1) // stride)
+    index = (center + np.arange(-1, 2, dtype=np.int32)[None, None]) * stride
     live = (nth < _count(kind, stride, length)) & (index >= 0) & (index < length)
     reads = live * (index // group) + ~live * rows
     writes = reads + ~live
@@ -223,13 +223,13 @@ def _solve_ends(factors: Factors, rhs: Array, group: int, steps: int, length: Le
         return vectors.at[index].get(mode="promise_in_bounds").reshape(tile, -1)
 
     def reduce(vectors: Array, item: tuple[Array, ...]) -> tuple[Array, None]:
-        which, centre, sides = item
-        pushed = read(vectors, centre) @ factors[which, :, : 2 * states]
+        which, center, sides = item
+        pushed = read(vectors, center) @ factors[which, :, : 2 * states]
         return vectors.at[sides].add(pushed.reshape(2 * tile, -1)), None
 
     def substitute(vectors: Array, item: tuple[Array, ...]) -> tuple[Array, None]:
-        which, known, centre = item
-        return vectors.at[centre].set(read(vectors, known) @ factors[which].T), None
+        which, known, center = item
+        return vectors.at[center].set(read(vectors, known) @ factors[which].T), None
 
     rhs = jnp.pad(rhs, ((0, 2), (0, 0)))
     rhs, _ = lax.scan(reduce, rhs, (which, reads[..., 1], writes[..., ::2].reshape(len(plan), -1)))

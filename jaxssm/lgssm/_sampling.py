@@ -6,20 +6,20 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxssm.lgssm import _kalman
-from jaxssm.lgssm._checks import as_inputs, check_model, check_no_fluctuations, check_steps
+from jaxssm.lgssm._checks import as_inputs, check_model, check_no_fluctuations
 from jaxssm.lgssm._inference import Inputs, Mask, Observations, filter
 from jaxssm.lgssm._kalman import Belief
 from jaxssm.lgssm._methods import Method
 from jaxssm.lgssm._model import LGSSM, Filtered
 from jaxssm.lgssm._problem import lay_out, offsets, pose, promote, transform
-from jaxssm.numerics import compiled, psd_factor
+from jaxssm.numerics import check_count, compiled, psd_factor
 
 
 def simulate(
     key: PRNGKeyArray, model: LGSSM, steps: int, *, inputs: Inputs = None
 ) -> tuple[Float[Array, "steps states"], Float[Array, "steps channels"]]:
     """States and observations, drawn from the model. Use `jax.vmap` over keys for many."""
-    check_steps(steps)
+    check_count("steps", steps, 1)
     model = check_model(model, steps, inputs)
     check_no_fluctuations(model, "simulate")
     return _simulate(key, model, int(steps), as_inputs(inputs))

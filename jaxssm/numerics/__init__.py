@@ -1,6 +1,6 @@
 """Linear algebra, the two fit loops, and the status of a fit.
 
-Only the names in `__all__` are public. The other names serve the rest of jaxssm and may change.
+Users take `Fit`, `Status`, `map_subjects` and `tune` from `jaxssm`. The rest may change.
 """
 
 from jaxssm.numerics._acceleration import Slope as Slope
@@ -8,8 +8,9 @@ from jaxssm.numerics._acceleration import Total as Total
 from jaxssm.numerics._checks import as_sequences as as_sequences
 from jaxssm.numerics._checks import check_count as check_count
 from jaxssm.numerics._compile import compiled as compiled
+from jaxssm.numerics._compile import in_turn as in_turn
 from jaxssm.numerics._devices import default_mesh as default_mesh
-from jaxssm.numerics._devices import map_subjects
+from jaxssm.numerics._devices import map_subjects as map_subjects
 from jaxssm.numerics._devices import subject_axes as subject_axes
 from jaxssm.numerics._gradient import ascend as ascend
 from jaxssm.numerics._implicit import at_optimum as at_optimum
@@ -37,10 +38,11 @@ from jaxssm.numerics._series import bridge as bridge
 from jaxssm.numerics._series import round_up as round_up
 from jaxssm.numerics._series import runs as runs
 from jaxssm.numerics._status import RUNNING as RUNNING
-from jaxssm.numerics._status import Fit, Status
+from jaxssm.numerics._status import Fit as Fit
+from jaxssm.numerics._status import Status as Status
 from jaxssm.numerics._trees import cast as cast
 from jaxssm.numerics._trees import is_concrete as is_concrete
 from jaxssm.numerics._trees import tree_where as tree_where
-from jaxssm.numerics._tuning import tune
+from jaxssm.numerics._tuning import tune as tune
 
-__all__ = ["Fit", "Status", "map_subjects", "tune"]
+__all__: list[str] = []

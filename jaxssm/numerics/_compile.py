@@ -40,3 +40,8 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
         return (outermost if eager and _options_are_known() else inner)(*args, **kwargs)
 
     return wrapped
+
+
+def in_turn(run_chain: Callable) -> Callable:
+    """A `chain_method` for NumPyro, whose own "sequential" would compile each chain anew."""
+    return functools.partial(jax.lax.map, run_chain)

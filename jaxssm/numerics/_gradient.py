@@ -10,6 +10,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxssm.numerics._checks import check_count
 from jaxssm.numerics._implicit import at_optimum, detached
 from jaxssm.numerics._status import RUNNING, Fit, Params, Status
 from jaxssm.numerics._trees import tree_where
@@ -46,8 +47,7 @@ def ascend(
     Without a monitor, the result is differentiable in whatever the objective closes over. If the
     objective hides part of its gradient, `differentiable=False` makes that an error instead.
     """
-    if max_iterations < 1:
-        raise ValueError(f"max_iterations must be at least 1, got {max_iterations}.")
+    check_count("max_iterations", max_iterations, 1)
     converted = eqx.filter_closure_convert(objective, params)
     objective, params = detached((converted, params))
     solver = optax.with_extra_args_support(optimizer)

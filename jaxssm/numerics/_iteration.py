@@ -18,6 +18,7 @@ from jaxssm.numerics._acceleration import (
     Squarem,
     Total,
 )
+from jaxssm.numerics._checks import check_count
 from jaxssm.numerics._status import RUNNING, Fit, Params, Status
 from jaxssm.numerics._trees import tree_where
 
@@ -49,8 +50,7 @@ class Iteration(eqx.Module, Generic[Params]):
     def start(
         cls, params: Params, max_iterations: int, accelerate: bool = True, gradient: bool = False
     ) -> Self:
-        if max_iterations < 1:
-            raise ValueError(f"max_iterations must be at least 1, got {max_iterations}.")
+        check_count("max_iterations", max_iterations, 1)
         flat, unravel = ravel_pytree(params)
         zero, worst = jnp.zeros_like(flat), jnp.array(-jnp.inf, flat.dtype)
         kind = (QuasiNewton if gradient else Squarem) if accelerate else Plain

@@ -105,7 +105,7 @@ def _rounded(table: pd.DataFrame, digits: int) -> pd.DataFrame:
     return table.assign(**numbers).rename(columns=lambda name: name.replace("_", " "))
 
 
-def _colour(cluster: int) -> str:
+def _color(cluster: int) -> str:
     return _PALETTE[cluster % len(_PALETTE)]
 
 
@@ -144,18 +144,18 @@ def _connectivity(table: pd.DataFrame, subjects: pd.DataFrame | None = None) -> 
             if subjects is not None:
                 own = subjects[(subjects["cluster"] == cluster) & (subjects["parameter"] == name)]
                 dots = np.resize(places, len(own))
-                axes.plot(own["mean"], dots, "|", color=_colour(cluster), alpha=0.35)
-            _intervals(axes, means, places, _colour(cluster))
+                axes.plot(own["mean"], dots, "|", color=_color(cluster), alpha=0.35)
+            _intervals(axes, means, places, _color(cluster))
         axes.set_yticks(range(len(means)), [_label(row) for row in means.itertuples()])
         axes.axvline(0, color=COLORS["grey"], lw=0.6, zorder=0)
         axes.set(title=_TITLES[name], ylim=(longest - 0.5, -0.5))
     return figure
 
 
-def _intervals(axes: Axes, rows: pd.DataFrame, places: np.ndarray, colour: str) -> None:
-    axes.hlines(places, rows["low"], rows["high"], color=colour, lw=1.8)
-    faces = np.where(rows["low"] * rows["high"] > 0, colour, "white")
-    axes.scatter(rows["mean"], places, s=30, facecolors=faces, edgecolors=colour, zorder=3)
+def _intervals(axes: Axes, rows: pd.DataFrame, places: np.ndarray, color: str) -> None:
+    axes.hlines(places, rows["low"], rows["high"], color=color, lw=1.8)
+    faces = np.where(rows["low"] * rows["high"] > 0, color, "white")
+    axes.scatter(rows["mean"], places, s=30, facecolors=faces, edgecolors=color, zorder=3)
 
 
 def _label(row: pd.Series) -> str:
@@ -170,7 +170,7 @@ def _assignments(assignments: pd.DataFrame, responsibilities: np.ndarray) -> Fig
     order = np.lexsort((-assignments["probability"].round(3), assignments["cluster"]))
     places, below = np.arange(len(order)), np.zeros(len(order))
     for cluster, chances in enumerate(responsibilities[order].T):
-        top.bar(places, chances, bottom=below, color=_colour(cluster), label=f"Cluster {cluster}")
+        top.bar(places, chances, bottom=below, color=_color(cluster), label=f"Cluster {cluster}")
         below += chances
     figure.legend(loc="outside upper left", ncols=min(responsibilities.shape[1], 8))
     bottom.bar(places, 100 * assignments["explained"].iloc[order], color=COLORS["grey"])

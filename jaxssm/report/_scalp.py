@@ -47,7 +47,7 @@ def scalp_positions(names: Sequence[str], info: mne.Info | None = None) -> np.nd
         }
         measured = np.array([eeg[n] if n in eeg and eeg[n].any() else unknown for n in names])
         if np.isfinite(measured).sum() > np.isfinite(places).sum():
-            places = measured - _centre(measured[np.isfinite(measured).all(axis=1)])
+            places = measured - _center(measured[np.isfinite(measured).all(axis=1)])
     known = np.isfinite(places).all(axis=1)
     if known.sum() < _FEWEST_ELECTRODES or len(np.unique(places[known], axis=0)) < known.sum():
         return None
@@ -59,7 +59,7 @@ def scalp_positions(names: Sequence[str], info: mne.Info | None = None) -> np.nd
     return flat / max(1, np.nanmax(radius))
 
 
-def _centre(points: np.ndarray) -> np.ndarray:
+def _center(points: np.ndarray) -> np.ndarray:
     """The centre of the sphere that fits the points best."""
     design = np.column_stack([2 * points, np.ones(len(points))])
     return np.linalg.lstsq(design, np.sum(points**2, axis=1))[0][:3]

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxssm.numerics import runs
 from jaxssm.report._figures import COLORS, new_figure, styled, thin
 from jaxssm.report._page import Page
 
@@ -120,8 +121,7 @@ def _stretch(found: SpindleFindings, start: float, end: float) -> Figure:
     if found.threshold is not None:
         lower.axhline(found.threshold, color=COLORS["grey"], linestyle="--", linewidth=0.7)
     lower.set(xlim=(start, end), ylim=(0, 1.12), xlabel="Time (s)", ylabel="Probability")
-    edges = np.flatnonzero(np.diff(~found.searched, prepend=False, append=False)).reshape(-1, 2)
-    skipped = found.times[edges - np.arange(2)]
+    skipped = found.times[runs(~found.searched) - np.arange(2)]
     detected = found.events[["onset", "duration"]].to_numpy()
     for axes in (*upper, lower):
         _shade(axes, np.column_stack([skipped[:, 0], np.diff(skipped)]), COLORS["grey"], alpha=0.2)

@@ -44,8 +44,8 @@ class BCGTemplates:
     def heartbeat(self, phase: Samples) -> Samples:
         """Of mean zero."""
         wave = self.baseline[0] * np.cos(phase) + self.baseline[1] * np.sin(phase)
-        for height, centre, width in self.peaks:
-            apart = (phase - centre + np.pi) % (2 * np.pi) - np.pi
+        for height, center, width in self.peaks:
+            apart = (phase - center + np.pi) % (2 * np.pi) - np.pi
             wave += height * (np.exp(-((apart / width) ** 2) / 2) - width / np.sqrt(2 * np.pi))
         return wave
 

@@ -67,7 +67,7 @@ def fmri(
     delays = np.full(len(params.A), tr / 2)
     design = dcm.Design.from_inputs(u, tr, scans or len(u) // _BINS, delays, integrator)
     with jax.enable_x64(True):
-        signal = np.asarray(dcm.predict(params, design.padded()))
+        signal = np.asarray(dcm.predict(params, dcm.pad_design(design)))
     if not np.all(np.abs(signal) < 100):
         raise ValueError(f"The dynamics of {name} explode. Weaken its connections or its inputs.")
     deviations = signal.std(axis=0)

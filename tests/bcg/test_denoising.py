@@ -23,11 +23,11 @@ def test_lpnr_is_the_algorithm_written_out():
     vectors, total, weight = sliding_window_view(y, 8), np.zeros(150), np.zeros(150)
     for start, vector in enumerate(vectors):
         near = vectors[np.sqrt(np.mean((vectors - vector) ** 2, axis=1)) <= 0.7]
-        centre = near.mean(axis=0)
-        axes = np.linalg.svd(near - centre)[2][:2]
-        total[start : start + 8] += taper * (centre + (vector - centre) @ axes.T @ axes)
+        center = near.mean(axis=0)
+        axes = np.linalg.svd(near - center)[2][:2]
+        total[start : start + 8] += taper * (center + (vector - center) @ axes.T @ axes)
         weight[start : start + 8] += taper
-    np.testing.assert_allclose(bcg.lpnr(y, 8, 2, 0.7, neighbours=1), total / weight, atol=1e-9)
+    np.testing.assert_allclose(bcg.lpnr(y, 8, 2, 0.7, neighbors=1), total / weight, atol=1e-9)
 
 
 def test_lpnr_denoises_in_any_unit_and_has_the_right_gradient():

@@ -67,7 +67,7 @@ def test_scores_are_the_likelihood_ratio_and_the_path_is_the_best_of_all():
         if beats[0] < 5 and beats[-1] > 7 and set(np.diff(beats)) <= {2, 3, 4, 5}
     ]
     times = np.array([filled(np.array(beats, float), 7) for beats in paths])
-    terms = jax.vmap(lambda t: (scores.log_terms(t).sum(), prior.log_prob(t, 12.0)))
+    terms = jax.vmap(lambda t: (scores._log_terms(t).sum(), prior.log_prob(t, 12.0)))
     ratios, priors = jax.jit(terms)(times)
     np.testing.assert_allclose(ratios, [ratio(beats) for beats in paths], atol=1e-9)
     found, value = jax.jit(lambda: best_path(scores, prior, 2))()
@@ -76,7 +76,7 @@ def test_scores_are_the_likelihood_ratio_and_the_path_is_the_best_of_all():
 
     def total(mean):
         moved = bcg.IntervalScores.of(bcg.Template(mean, template.variance), y, 1.0)
-        return moved.log_terms(jnp.array([2.0, 7.0])).sum()
+        return moved._log_terms(jnp.array([2.0, 7.0])).sum()
 
     expected = (y[2:7] - template.mean) / template.variance
     np.testing.assert_allclose(jax.jit(jax.grad(total))(template.mean), expected)

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.usefixtures("quick_compile")
 @pytest.fixture(scope="module")
 def problem():
     study = groups().studies[1]
-    return study.prior(), study.subject().padded()
+    return study.prior(), dcm.padded(study.subject())
 
 
 @pytest.fixture(scope="module")
@@ -46,8 +46,8 @@ def test_the_free_energy_is_the_evidence_of_the_linearised_model(problem, fit):
     # A narrower prior on the confounds keeps the covariance well conditioned.
     cov = slopes * prior.variances @ slopes.T + 1e2 * np.kron(np.ones((scans, scans)), np.eye(2))
     cov += np.diag(np.tile(np.exp(-posterior.log_precision), scans))
-    centre = signal(mean) - slopes @ (mean - prior.mean.flatten())
-    evidence = stats.multivariate_normal(centre, cov).logpdf(subject.y.ravel()) - np.log(1e8 / 1e2)
+    center = signal(mean) - slopes @ (mean - prior.mean.flatten())
+    evidence = stats.multivariate_normal(center, cov).logpdf(subject.y.ravel()) - np.log(1e8 / 1e2)
     noise = stats.norm(6, 128**-0.5).logpdf(posterior.log_precision).sum()
     noise += np.log(2 * np.pi / (128 + scans / 2))
     assert fit.objective == pytest.approx(evidence + noise, abs=0.1)

@@ -70,9 +70,9 @@ def test_the_free_energy_is_the_expected_log_joint_less_the_log_posterior(proble
 
     weights = draw(stats.dirichlet(0.5 + counts), stats.dirichlet([0.5] * CAPACITY), np.transpose)
     scale0 = np.diag(1 / (nu0 * np.repeat(ratios, [4, 8, 4]) / 16))
-    normal, centres, tightness = stats.multivariate_normal, [], []
+    normal, centers, tightness = stats.multivariate_normal, [], []
     for mean, cov, precision, nu in zip(mixture.means, covs, precisions, nu0 + counts, strict=True):
-        centres.append(draw(normal(mean, cov), normal(np.zeros(size))))
+        centers.append(draw(normal(mean, cov), normal(np.zeros(size))))
         tightness.append(
             draw(stats.wishart(nu, precision / nu), stats.wishart(nu0, scale0), np.transpose)
         )
@@ -83,8 +83,8 @@ def test_the_free_energy_is_the_expected_log_joint_less_the_log_posterior(proble
         scatter = normal(cov=beliefs.covs[n, k])
         shift = scatter.rvs(draws, random_state=rng)
         total += np.log(weights[:, k]) - scatter.logpdf(shift)
-        shift += (centres[k] - mixture.means[k]) @ precisions[k] @ beliefs.covs[n, k, :size]
-        gap = (point + shift)[:, :size] - centres[k]
+        shift += (centers[k] - mixture.means[k]) @ precisions[k] @ beliefs.covs[n, k, :size]
+        gap = (point + shift)[:, :size] - centers[k]
         total += np.linalg.slogdet(tightness[k] / (2 * np.pi))[1] / 2
         total -= np.einsum("di,dij,dj->d", gap, tightness[k], gap) / 2
         total += stats.norm.logpdf((point + shift)[:, size:]).sum(axis=1)

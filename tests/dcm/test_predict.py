@@ -50,7 +50,9 @@ def test_the_full_equations_match_scipy():
     assert expected.std() > 0.5
     for max_step, tolerance in ((None, 1e-3), (0.02, 1e-7)):
         design = dcm.Design.from_inputs(BLOCKS, TR, SCANS, DELAYS, "full", max_step)
-        np.testing.assert_allclose(dcm.predict(PARAMS, design.padded()), expected, atol=tolerance)
+        np.testing.assert_allclose(
+            dcm.predict(PARAMS, dcm.pad_design(design)), expected, atol=tolerance
+        )
 
 
 @pytest.mark.parametrize("u", [BLOCKS, np.sin(np.outer(np.arange(SCANS * BINS), [0.03, 0.05]))])
@@ -76,7 +78,7 @@ def test_the_bilinear_integrator_matches_differences_and_exponentials(u):
 
 
 def test_gradients_match_differences_and_float32_is_kept():
-    design = dcm.Design.from_inputs(BLOCKS, TR, SCANS, DELAYS, "full").padded()
+    design = dcm.pad_design(dcm.Design.from_inputs(BLOCKS, TR, SCANS, DELAYS, "full"))
     flat, direction = PARAMS.flatten(), np.random.default_rng(0).normal(size=20)
 
     def power(flat):

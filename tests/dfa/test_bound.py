@@ -87,8 +87,8 @@ def test_the_divergence_of_a_hierarchy_matches_monte_carlo():
     rng, normal = np.random.default_rng(0), scipy.stats.norm
     means, sd = np.array([-1.0, 0.5, 2.0, 0.3, 0.2]), 0.3
     draws = rng.normal(means, sd, (200_000, 5))
-    values, centre, spread = draws[:, :3], draws[:, 3:4], draws[:, 4:]
-    prior = [normal.logpdf(values, centre, np.exp(spread)), normal.logpdf(centre, 0, 5)]
+    values, center, spread = draws[:, :3], draws[:, 3:4], draws[:, 4:]
+    prior = [normal.logpdf(values, center, np.exp(spread)), normal.logpdf(center, 0, 5)]
     ratio = normal.logpdf(draws, means, sd) - np.hstack([*prior, normal.logpdf(spread)])
     scales = Scales(*(Gaussian(m, np.log(sd) + 0 * m) for m in (means[:3], *means[3:])))
     assert jax.jit(Scales.divergence)(scales) == pytest.approx(ratio.sum(axis=1).mean(), abs=0.03)

@@ -31,11 +31,11 @@ def test_the_bound_equals_a_dense_computation():
     cov, divergence = gaussian_over(*map(np.asarray, model._mixing))
     seen = readout.T @ np.einsum("iajb,ij->ab", cov, np.linalg.inv(model.noise_cov)) @ readout
     blocks, radius = [], np.exp(-np.pi)
-    centres = dense.rotations(radius, [0.2 * np.pi], 1).transition, np.zeros((3, 3)), [[radius]]
-    for n, centre in enumerate(centres):
+    centers = dense.rotations(radius, [0.2 * np.pi], 1).transition, np.zeros((3, 3)), [[radius]]
+    for n, center in enumerate(centers):
         mean, noise_cov, precision, moment = (np.asarray(part[n]) for part in model._dynamics)
-        own = np.s_[: len(centre), : len(centre)]
-        cov, cost = gaussian_over(mean[own] - centre, noise_cov[own], precision[0], moment[own])
+        own = np.s_[: len(center), : len(center)]
+        cov, cost = gaussian_over(mean[own] - center, noise_cov[own], precision[0], moment[own])
         blocks.append(np.einsum("iajb,ij->ab", cov, np.linalg.inv(noise_cov[own])))
         divergence += cost
     tilted = chain.replace(

@@ -53,4 +53,4 @@ def test_a_changed_prior_is_the_one_that_such_sources_would_have():
         for s in (sources(5, 9, 1), sources(7, 11, 3))
     )
     changed = old.with_frequencies(jnp.array([4.0, 7, 11])).with_bandwidths(jnp.full(3, 3.0))
-    np.testing.assert_allclose(changed.centre, new.centre, atol=1e-15)
+    np.testing.assert_allclose(changed.center, new.center, atol=1e-15)

@@ -1,6 +1,5 @@
 """Beat detection in a recording of any length."""
 
-import operator
 import warnings
 from collections.abc import Callable
 
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
+from jaxssm.numerics import check_count
 from jaxssm.workflows.beats._result import Beats, spans_of
 from jaxssm.workflows.beats._screen import RATE, REASONS, code, screen
 from jaxssm.workflows.beats._signal import Given, Signal, as_signal
@@ -47,10 +47,9 @@ def detect_beats(
         seed: of the sampler.
         progress: is called with a line of text for each window.
     """
-    chains, draws = operator.index(chains), operator.index(draws)
-    if chains < 1 or draws < 10:
-        raise ValueError(f"Sampling needs a chain or more of 10 draws, got {chains} of {draws}.")
-    sizes = (chains, draws) if sample else None
+    check_count("chains", chains, 1)
+    check_count("draws", draws, 10)
+    sizes = (int(chains), int(draws)) if sample else None
     return find_beats(as_signal(signal, sfreq, channel), sizes, seed, progress or (lambda _: None))
 
 

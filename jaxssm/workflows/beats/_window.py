@@ -89,7 +89,7 @@ def with_white_residuals(window: Window) -> Window:
     residuals = (cycles - np.asarray(window.estimate.template.mean)) * np.sqrt(precision)
     y = lfilter(_whitening_filter(residuals.ravel()), 1, window.y)
     y /= np.sqrt(np.average(y**2, weights=window.weights))
-    template = _refit(y, window.weights, window.estimate.times * RATE, cycles.shape[1])
+    template = _refit(y, RATE, window.estimate.times, window.weights)
     return replace(window, y=y, estimate=replace(window.estimate, template=template))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxssm import dcm
 from jaxssm.dcm import Integrator
-from jaxssm.numerics import Fit, Status, compiled
+from jaxssm.numerics import Fit, Status, check_count, compiled
 from jaxssm.workflows.dcm._checks import as_study, check_status
 from jaxssm.workflows.dcm._result import DCMClusters
 from jaxssm.workflows.dcm._search import Search
@@ -45,10 +45,8 @@ def cluster_dcm(
     """
     if selection not in ("prune", "sweep"):
         raise ValueError(f"selection must be 'prune' or 'sweep', got {selection!r}.")
-    if min(max_clusters, restarts) < 1:
-        raise ValueError(
-            f"max_clusters and restarts must be 1 or more, got {max_clusters} and {restarts}."
-        )
+    check_count("max_clusters", max_clusters, 1)
+    check_count("restarts", restarts, 1)
     group = _as_group(studies)
     capacity, prior = min(max_clusters, len(group)), group[0].prior(max_modes=None)
     subjects = dcm.stack([study.subject(integrator) for study in group])
@@ -74,7 +72,7 @@ def _as_group(studies: Sequence[dcm.DCMStudy | str | os.PathLike[str]]) -> list[
         if not name or names.count(name) > 1:
             group[n] = dataclasses.replace(group[n], name=f"{name or 'subject'} {n + 1}")
     for study in group[1:]:
-        for field in ("regions", "inputs", "a", "b", "c", "centre"):
+        for field in ("regions", "inputs", "a", "b", "c", "center"):
             ours, theirs = getattr(study, field), getattr(group[0], field)
             if not np.array_equal(ours, theirs):
                 what = f"the mask {field}" if len(field) == 1 else f"{field}, {ours} and {theirs}"
@@ -117,8 +115,8 @@ def _result(
         responsibilities=weights / weights.sum(axis=1, keepdims=True),
         mean=np.asarray(origin + found.means @ basis.T),
         cov=basis @ np.asarray(found.covs) @ basis.T,
-        centres=np.asarray(origin + found.centres[kept] @ basis.T),
-        centre_sd=deviations(found.centre_covs),
+        centers=np.asarray(origin + found.centers[kept] @ basis.T),
+        center_sd=deviations(found.center_covs),
         spread=deviations(found.spreads),
         free_energy=float(fit.objective),
         trace=np.asarray(fit.trace[: fit.iterations]),

@@ -29,7 +29,7 @@ def dcm_from_events(
     confounds: Table | ArrayLike | None = None,
     high_pass: float | None = 128.0,
     delays: ArrayLike | None = None,
-    centre: bool = False,
+    center: bool = False,
     name: str | None = None,
 ) -> DCMStudy:
     """A study whose inputs are 1 during the events of a trial type, and 0 between them.
@@ -45,7 +45,7 @@ def dcm_from_events(
         confounds: regressors of no interest, beside a constant and the drift.
         high_pass: drift with a longer period than this, in seconds, is a confound.
         delays: the seconds into a scan at which each region is read. Default: tr / 2.
-        centre: whether each input loses its mean.
+        center: whether each input loses its mean.
         name: the study's. Default: that of the series' file.
     """
     name = name or (Path(series).stem if isinstance(series, str | os.PathLike) else "")
@@ -83,7 +83,7 @@ def dcm_from_events(
         regions=regions,
         inputs=inputs,
         name=name,
-        centre=centre,
+        center=center,
     )
 
 

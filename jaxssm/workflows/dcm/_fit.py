@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxssm import dcm
 from jaxssm.dcm import Integrator, Scheme
-from jaxssm.numerics import Fit, Status
+from jaxssm.numerics import Fit, Status, check_count
 from jaxssm.workflows.dcm._checks import as_study, check_status
 from jaxssm.workflows.dcm._result import DCMFit
 
@@ -45,10 +45,10 @@ def fit_dcm(
         progress: is called with a line of text for each start.
     """
     study = as_study(study)
-    if restarts is not None and restarts < 1:
-        raise ValueError(f"restarts must be at least 1, got {restarts}.")
+    if restarts is not None:
+        check_count("restarts", restarts, 1)
     scheme = scheme or ("spm" if integrator == "spm" else "converged")
-    prior, subject = study.prior(), study.subject(integrator).padded()
+    prior, subject = study.prior(), dcm.padded(study.subject(integrator))
     name, rng = study.name or "the study", np.random.default_rng(seed)
 
     def climb(number: int) -> Fit[dcm.Posterior]:

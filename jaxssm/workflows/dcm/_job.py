@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxssm.dcm import DCMStudy
+from jaxssm.dcm import DCMStudy, without_confounds
 from jaxssm.io import check_writable, output_folder, write_table
 from jaxssm.numerics import Status
 from jaxssm.report import Series, clusters_page, fit_page
@@ -110,7 +110,7 @@ def _write_clusters(found: DCMClusters, folder: Path, overwrite: bool) -> str:
 
 
 def _series(study: DCMStudy, predicted: np.ndarray) -> Series:
-    observed = predicted + study.without_confounds(study.y - study.y.mean(axis=0) - predicted)
+    observed = predicted + without_confounds(study, study.y - study.y.mean(axis=0) - predicted)
     return Series(study.name, study.regions, study.inputs, study.tr, study.u, observed, predicted)
 
 

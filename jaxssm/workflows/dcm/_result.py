@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxssm.dcm import DCMStudy, Parameters
+from jaxssm.dcm import DCMStudy, Parameters, without_confounds
 from jaxssm.io import Saveable
 from jaxssm.numerics import Status
 from jaxssm.workflows.dcm._connections import parameter_table
@@ -44,7 +44,7 @@ class _Matrices:
 
 def _explained(study: DCMStudy, predicted: np.ndarray) -> float:
     """SPM's measure, which leaves out what the confounds explain of the residual."""
-    residual = study.without_confounds(study.y - study.y.mean(axis=0) - predicted)
+    residual = without_confounds(study, study.y - study.y.mean(axis=0) - predicted)
     return float(np.sum(predicted**2) / (np.sum(predicted**2) + np.sum(residual**2)))
 
 
@@ -117,8 +117,8 @@ class DCMClusters(_Matrices, Saveable):
         responsibilities: the probability of each subject's being in each cluster.
         mean: of each subject's parameters, in the order of `dcm.Parameters.flatten`.
         cov: their covariances.
-        centres: each cluster's mean parameters.
-        centre_sd: how uncertain those are.
+        centers: each cluster's mean parameters.
+        center_sd: how uncertain those are.
         spread: how much the subjects of a cluster deviate from them.
         free_energy: the approximate log evidence.
         trace: the free energy at each iteration of the ascent that led here.
@@ -133,8 +133,8 @@ class DCMClusters(_Matrices, Saveable):
     responsibilities: Float[np.ndarray, "subjects clusters"]
     mean: Float[np.ndarray, "subjects entries"]
     cov: Float[np.ndarray, "subjects entries entries"]
-    centres: Float[np.ndarray, "clusters entries"]
-    centre_sd: Float[np.ndarray, "clusters entries"]
+    centers: Float[np.ndarray, "clusters entries"]
+    center_sd: Float[np.ndarray, "clusters entries"]
     spread: Float[np.ndarray, "clusters entries"]
     free_energy: float
     trace: Float[np.ndarray, " iterations"]
@@ -171,9 +171,9 @@ class DCMClusters(_Matrices, Saveable):
     def cluster_table(self) -> pd.DataFrame:
         """Each cluster's mean connections likewise, and the `spread` of its subjects."""
         study, tables = self.studies[0], []
-        for centre, sd, spread in zip(self.centres, self.centre_sd, self.spread, strict=True):
-            table = parameter_table(study, centre, sd**2)
-            table["spread"] = parameter_table(study, centre, spread**2)["sd"]
+        for center, sd, spread in zip(self.centers, self.center_sd, self.spread, strict=True):
+            table = parameter_table(study, center, sd**2)
+            table["spread"] = parameter_table(study, center, spread**2)["sd"]
             tables.append(table[table["parameter"].isin(["A", "B", "C"])])
         return _joined(tables, "cluster", list(range(len(tables))))
 

@@ -55,7 +55,7 @@ def read_dcm(path: str | os.PathLike[str], name: str | None = None) -> DCMStudy:
         regions=_names(_get(model, "Y.name")),
         inputs=_names(_get(model, "U.name")),
         name=path.stem if name is None else name,
-        centre=bool(np.any(_get(model, "options.centre", 0))),
+        center=bool(np.any(_get(model, "options.centre", 0))),
         noise_prior=(_get(model, "options.hE", NOISE[0]), _get(model, "options.hC", NOISE[1])),
     )
     width, scanned = float(_get(model, "U.dt")), len(y) * study.tr

@@ -41,7 +41,7 @@ def whitening_filter(pieces: np.ndarray, sfreq: float) -> np.ndarray:
         step = min(edges[-1] * (_BAND_RATIO - 1), sfreq / 50)
         edges.append(edges[-1] + max(step, 2 * frequencies[1]))
     bands = [(frequencies >= a) & (frequencies < b) for a, b in itertools.pairwise(edges)]
-    centres = [frequencies[band].mean() for band in bands]
+    centers = [frequencies[band].mean() for band in bands]
     levels = np.array([np.median(power[band], axis=0) for band in bands])
     levels -= np.median(levels[len(levels) // 2 :], axis=0)
     # Sources lift some components and some bands. The floor is under most of both, and never rises.
@@ -52,7 +52,7 @@ def whitening_filter(pieces: np.ndarray, sfreq: float) -> np.ndarray:
     )
 
     spectrum = (
-        np.exp(np.interp(np.linspace(0, sfreq / 2, 4097), centres, floor - floor[0])) + _RANGE
+        np.exp(np.interp(np.linspace(0, sfreq / 2, 4097), centers, floor - floor[0])) + _RANGE
     )
     order = min(_ORDER, pieces.shape[1] // 16)
     lags = np.fft.irfft(spectrum)[: order + 1]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxssm.numerics import runs
 from jaxssm.workflows.decomposition._recording import Recording
 from jaxssm.workflows.decomposition._resampling import ratio_of, resample
 
@@ -22,11 +23,6 @@ class Screening(NamedTuple):
 
     def only(self, kept: np.ndarray) -> "Screening":
         return Screening(self.missing[kept], self.absent[kept], self.jumps)
-
-
-def runs(flags: np.ndarray) -> np.ndarray:
-    """The start and stop of each run of True."""
-    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
 
 
 def _long_runs(flags: np.ndarray, shortest: float, lead: int = 0) -> np.ndarray:

@@ -162,8 +162,8 @@ def _trend(y: np.ndarray, horizon: int) -> np.ndarray:
     means = np.add.reduceat(y, edges[:-1]) / np.diff(edges)[:, None]
     if len(means) == 1:
         return means
-    centres = (edges[:-1] + edges[1:] - 1) / 2
-    return np.stack([np.interp(np.arange(len(y)), centres, row) for row in means.T], axis=1)
+    centers = (edges[:-1] + edges[1:] - 1) / 2
+    return np.stack([np.interp(np.arange(len(y)), centers, row) for row in means.T], axis=1)
 
 
 def _windows(start: int, stop: int, size: int) -> Iterator[tuple[slice, slice]]:

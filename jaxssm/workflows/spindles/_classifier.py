@@ -39,6 +39,7 @@ class LatticeClassifier(ClassifierMixin, BaseEstimator, Saveable):
 
     Attributes:
         classes_: the labels, in the order of the columns of `predict_proba`.
+        ch_names_: the names of the channels that it was fitted to, if they had any.
         posterior_: the `jaxssm.lattice.Posterior`, with `diagnostics()` and `to_arviz()`.
     """
 
@@ -46,6 +47,7 @@ class LatticeClassifier(ClassifierMixin, BaseEstimator, Saveable):
         self,
         order: int = 3,
         states: int | None = None,
+        *,
         sequential: bool = True,
         chains: int = 4,
         warmup: int = 500,
@@ -87,7 +89,7 @@ class LatticeClassifier(ClassifierMixin, BaseEstimator, Saveable):
             warmup=self.warmup,
             draws=self.draws,
         )
-        self.classes_, self.channels_ = classes, names
+        self.classes_, self.ch_names_ = classes, names
         return self
 
     def predict_proba(self, X: Segments, lengths: Sequence[int] | None = None) -> np.ndarray:
@@ -108,7 +110,7 @@ class LatticeClassifier(ClassifierMixin, BaseEstimator, Saveable):
 
     def _predict(self, X: Segments, lengths: Sequence[int] | None) -> lattice.Prediction:
         check_is_fitted(self)
-        features = self._features(X, self.channels_)
+        features = self._features(X, self.ch_names_)
         count, given = features.observed.shape
         if given != (fitted := self.posterior_.draws.means.shape[-2]):
             raise ValueError(f"X has {given} channels, but the classifier was fitted to {fitted}.")
@@ -145,14 +147,14 @@ class LatticeClassifier(ClassifierMixin, BaseEstimator, Saveable):
             "options": self.get_params(),
             "posterior": _sampling.to_state(self.posterior_),
             "classes": self.classes_,
-            "channels": self.channels_,
+            "channels": self.ch_names_,
         }
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
         classifier = cls(**state["options"])
         classifier.posterior_ = _sampling.from_state(state["posterior"])
-        classifier.classes_, classifier.channels_ = state["classes"], state["channels"]
+        classifier.classes_, classifier.ch_names_ = state["classes"], state["channels"]
         return classifier
 
 

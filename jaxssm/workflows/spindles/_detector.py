@@ -53,7 +53,7 @@ class SpindleDetector(Saveable):
     Attributes:
         posterior_: the `jaxssm.lattice.Posterior`, with `diagnostics()` and `to_arviz()`.
         threshold_: the threshold that `fit` chose.
-        channels_: the names of the channels that it was fitted to, if they had any.
+        ch_names_: the names of the channels that it was fitted to, if they had any.
     """
 
     seed: int = 0
@@ -165,7 +165,7 @@ class SpindleDetector(Saveable):
         stages: Sequence[Stage] | None,
         channels: Sequence[str] | str | None,
     ) -> Prepared:
-        fitted = self.channels_ if self._fitted else None
+        fitted = self.ch_names_ if self._fitted else None
         recording = as_recording(signal, sfreq, channels, self.band, fitted)
         return prepare(recording, SETTINGS[self.setting], self.band, hypnogram, stages)
 
@@ -215,7 +215,7 @@ class SpindleDetector(Saveable):
             warmup=self.warmup,
             draws=self.draws,
         )
-        self.channels_ = prepared[0].recording.names
+        self.ch_names_ = prepared[0].recording.names
         if seeded:
             self.threshold_ = threshold_from_seeds(self.posterior_, runs)
         else:
@@ -269,14 +269,14 @@ class SpindleDetector(Saveable):
             "options": asdict(self),
             "posterior": _sampling.to_state(self.posterior_),
             "threshold": self.threshold_,
-            "channels": self.channels_,
+            "channels": self.ch_names_,
         }
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
         detector = cls(**state["options"])
         detector.posterior_ = _sampling.from_state(state["posterior"])
-        detector.threshold_, detector.channels_ = state["threshold"], state["channels"]
+        detector.threshold_, detector.ch_names_ = state["threshold"], state["channels"]
         return detector
 
 
@@ -296,6 +296,5 @@ def detect_spindles(
     parietal channels, or only the central ones if there are more than three.
     """
     detector = SpindleDetector(**options)
-    return detector._detect_unaided(detector._prepare(signal, sfreq, hypnogram, stages, channels))[
-        0
-    ]
+    prepared = detector._prepare(signal, sfreq, hypnogram, stages, channels)
+    return detector._detect_unaided(prepared)[0]

@@ -51,10 +51,10 @@ def describe(
     band: tuple[float, float],
 ) -> Description:
     """One channel's windows, given their powers in the spindle band and in the broad band."""
-    found, coloured = lattice_features(segments, ORDER)
+    found, colored = lattice_features(segments, ORDER)
     observed = observed & found.observed & (sigma > 0) & (broad > 0)
     sigma, broad = np.where(observed, sigma, 1), np.where(observed, broad, 1)
-    drowned = _drowned(observed, coloured, broad, _STRETCH * setting.phases + 1)
+    drowned = _drowned(observed, colored, broad, _STRETCH * setting.phases + 1)
     typical = observed & ~drowned if observed.any() else ~observed
     power, share = sigma / np.median(sigma[typical]), sigma / broad
     means, variances, log_weight = map(np.asarray, (found.means, found.variances, found.log_weight))
@@ -63,10 +63,10 @@ def describe(
         logs = np.log(np.column_stack([power, share]))
         errors = _log_power_variances(power / (rest / np.median(rest[typical])), share, band)
         means, variances = np.hstack([means, logs]), np.hstack([variances, errors])
-        centre = np.median(means[typical], axis=0)
+        center = np.median(means[typical], axis=0)
         scale = stats.median_abs_deviation(means[typical], scale="normal")
         scale = np.maximum(scale, np.sqrt(np.median(variances[typical], axis=0)) / 2)
-        means, variances = (means - centre) / scale, variances / scale**2
+        means, variances = (means - center) / scale, variances / scale**2
         # Noise may have any power, so its two band features get a wide, heavy-tailed density.
         reference = stats.cauchy.logpdf(means[:, ORDER:], scale=2).sum(axis=1)
         log_weight = log_weight - np.log(scale[:ORDER]).sum() - reference
@@ -78,16 +78,16 @@ def describe(
 
 def _drowned(
     observed: Bool[np.ndarray, " windows"],
-    coloured: Float[np.ndarray, " windows"],
+    colored: Float[np.ndarray, " windows"],
     broad: Float[np.ndarray, " windows"],
     span: int,
 ) -> Bool[np.ndarray, " windows"]:
     """The stretches that are mostly white, and far louder than the channel's quiet ones."""
     drowned = np.zeros(len(observed), bool)
     if observed.any():
-        colour = ndimage.uniform_filter1d(coloured[observed], span)
+        color = ndimage.uniform_filter1d(colored[observed], span)
         level = ndimage.median_filter(broad[observed], span)
-        drowned[observed] = (colour < 0.5) & (level > _LOUD * np.percentile(level, 10))
+        drowned[observed] = (color < 0.5) & (level > _LOUD * np.percentile(level, 10))
     return drowned
 
 

@@ -43,8 +43,8 @@ def run(
         tell("Detecting" if saved else "Sampling the classifier")
         if labels and not saved:
             detector._fit([prepared])
-        analyse = detector._detect if saved or labels else detector._detect_unaided
-        events, probability = analyse(prepared)
+        analyze = detector._detect if saved or labels else detector._detect_unaided
+        events, probability = analyze(prepared)
     cautions = list(dict.fromkeys(str(warning.message) for warning in caught or []))
     for caution in cautions:
         warnings.warn(caution, stacklevel=2)

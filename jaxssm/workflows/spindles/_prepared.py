@@ -43,8 +43,8 @@ class Prepared(NamedTuple):
     def searched_marks(self) -> Events:
         """The marks whose centres lie where there are labels."""
         marks = np.empty((0, 2)) if self.marks is None else self.marks
-        centres = np.searchsorted(self.windows.times[:-1], marks[:, 0] + marks[:, 1] / 2)
-        return marks[self.labels()[centres] >= 0]
+        centers = np.searchsorted(self.windows.times[:-1], marks[:, 0] + marks[:, 1] / 2)
+        return marks[self.labels()[centers] >= 0]
 
 
 def prepare(

@@ -16,7 +16,10 @@ def sample(pieces: Labelled, seed: int, tied: bool, **sizes: int) -> lattice.Pos
     """The posterior as NumPy arrays, with a warning if the chains have not mixed."""
     features, labels = pieces
     with jax.enable_x64(True):
-        key, prior = jax.random.key(seed), lattice.Prior.from_features(features, tied)
+        key, prior = (
+            jax.random.key(seed),
+            lattice.Prior.from_features(features, tied_reliability=tied),
+        )
         posterior = lattice.sample_posterior(key, features, labels, prior=prior, **sizes)
         posterior = jax.tree.map(np.asarray, posterior)
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(posterior)):

@@ -10,7 +10,7 @@ from jaxssm.workflows.spindles._seeds import bursts
 from jaxssm.workflows.spindles._settings import WINDOW
 from jaxssm.workflows.spindles._windows import Windows
 
-_NEIGHBOURHOOD = 30  # seconds
+_NEIGHBORHOOD = 30  # seconds
 _FALSE_ALARM = 1e-3
 _LOUD = 3  # times the median power outside the band, as from muscle or movement
 _PURE = 0.9  # a share of the power at which the rest is only the burst's own leakage
@@ -44,7 +44,7 @@ def _over_background(
     seen, relative = power > 0, np.zeros(len(power))
     if seen.any():
         power, share = power[seen], share[seen]
-        local = ndimage.median_filter(power, round(_NEIGHBOURHOOD / hop), mode="mirror")
+        local = ndimage.median_filter(power, round(_NEIGHBORHOOD / hop), mode="mirror")
         outside = power * np.maximum(1 / share - 1, 1e-2)
         outside = ndimage.uniform_filter1d(outside, 2 * round(WINDOW / hop) + 1)
         artefact = (outside > _LOUD * np.median(outside)) & (share < _PURE)

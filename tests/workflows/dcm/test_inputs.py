@@ -56,7 +56,7 @@ def write(path, **changes):
 def test_a_file_with_one_input_and_few_fields_is_read(tmp_path):
     study = jaxssm.read_dcm(write(tmp_path / "DCM_a.mat"))
     assert (study.name, study.regions, study.inputs) == ("DCM_a", ("V1", "V5"), ("Task",))
-    assert study.b.tolist() == [[[False], [False]], [[True], [False]]] and study.centre
+    assert study.b.tolist() == [[[False], [False]], [[True], [False]]] and study.center
     np.testing.assert_array_equal(study.delays, [1, 1])
     np.testing.assert_array_equal(study.u, U)
     with pytest.warns(UserWarning, match="priors of its own"):
