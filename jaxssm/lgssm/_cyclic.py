@@ -1,8 +1,10 @@
 """The method "cyclic": the posterior over all states as one block-tridiagonal system J·h = b."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -71,6 +73,26 @@ def _posterior(problem: Problem) -> tuple[Array, Array, _reduction.Factors]:
     return _reduction.solve(system.chain, factors, inputs, lift, start, length), log_det, factors
 
 
+def _residuals(outs: Array, ins: Array, weights: Array, counted: Array | bool) -> Array:
+    return jnp.where(counted, outs - ins @ weights.T, 0)
+
+
+@jax.custom_jvp
+def _scatter(outs: Array, ins: Array, weights: Array, counted: Array | bool) -> Array:
+    residuals = _residuals(outs, ins, weights, counted)
+    return residuals.T @ residuals
+
+
+@_scatter.defjvp
+@full_precision
+def _scatter_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # Summing over time first spares the reverse pass three arrays as long as the data.
+    (_, ins, weights, _), (d_outs, d_ins, d_weights, _) = primals, tangents
+    residuals = _residuals(*primals).T
+    half = residuals @ d_outs - (residuals @ ins) @ d_weights.T - (residuals @ d_ins) @ weights.T
+    return _scatter(*primals), half + half.T
+
+
 def _log_joint(problem: Problem, path: Array) -> Array:
     """log p(y, path), but for the states' 2π.
 
@@ -79,15 +101,12 @@ def _log_joint(problem: Problem, path: Array) -> Array:
     model, system = problem.model, _system(problem.model)
     length = jnp.asarray(problem.length, path.dtype)
     start = path[0] - model.initial_mean
-    jumps = following(path) - path @ model.transition.T
-    if problem.drift is not None:
-        jumps -= following(problem.drift)
-    jumps = jnp.where(jnp.arange(len(path))[:, None] < problem.length - 1, jumps, 0)
-    errors = problem.y - path @ model.emission.T
+    arrivals = following(path if problem.drift is None else path - problem.drift)
+    linked = jnp.arange(len(path))[:, None] < problem.length - 1
     energy = (
         start @ system.chain.first @ start
-        + jnp.vdot(system.transition_precision, jumps.T @ jumps)
-        + jnp.vdot(system.emission_precision, errors.T @ errors)
+        + jnp.vdot(system.transition_precision, _scatter(arrivals, path, model.transition, linked))
+        + jnp.vdot(system.emission_precision, _scatter(problem.y, path, model.emission, True))
     )
     if model.emission_fluctuation is not None:
         energy += jnp.vdot(model.emission_fluctuation, path.T @ path)
@@ -95,7 +114,9 @@ def _log_joint(problem: Problem, path: Array) -> Array:
         last = path[problem.length - 1]
         energy += jnp.vdot(model.transition_fluctuation, path.T @ path - jnp.outer(last, last))
     initial, transition, emission = system.log_dets
-    constant = initial + (length - 1) * transition + length * (emission + errors.shape[1] * LOG_2PI)
+    constant = (
+        initial + (length - 1) * transition + length * (emission + len(model.emission) * LOG_2PI)
+    )
     return -(energy + constant) / 2
 
 
@@ -108,29 +129,33 @@ def log_likelihood(problem: Problem) -> Array:
 @log_likelihood.def_jvp
 @full_precision
 def _log_likelihood_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Array, Array]:
-    # Fisher's identity: differentiate the expected log joint with the posterior held fixed.
     # The reverse pass then stores nothing of the solver's.
-    (problem,) = primals
+    found, expected_log_joint = expectation(*primals)
+    return found.log_likelihood, eqx.filter_jvp(expected_log_joint, primals, tangents)[1]
+
+
+def expected_statistics(problem: Problem) -> Statistics:
+    return expectation(problem)[0]
+
+
+def expectation(problem: Problem) -> tuple[Statistics, Callable[[Problem], Array]]:
+    """The E-step, and the expected log joint of any problem under this posterior.
+
+    By Fisher's identity, that function has the log-likelihood's gradient at this problem.
+    """
     means, log_det, factors = _posterior(problem)
     covs = _reduction.covariances(factors, len(means), problem.length)
 
-    def expected_log_joint(problem: Problem) -> tuple[Array, Array]:
+    def expected_log_joint(problem: Problem) -> Array:
         chain = _system(problem.model).chain
         spread = (
             jnp.vdot(chain.local, covs.total)
             + jnp.vdot(chain.link, covs.pairs)
             + jnp.vdot(chain.first, covs.first)
         )
-        at_mean = _log_joint(problem, means)
-        return at_mean, at_mean - spread / 2
+        return _log_joint(problem, means) - spread / 2
 
-    (at_mean, _), (_, tangent) = eqx.filter_jvp(expected_log_joint, primals, tangents)
-    return at_mean - log_det / 2, tangent
-
-
-def expected_statistics(problem: Problem) -> Statistics:
-    means, log_det, factors = _posterior(problem)
-    covs = _reduction.covariances(factors, len(means), problem.length)
     cross = covs.pairs[: means.shape[1], means.shape[1] :]
-    log_likelihood = _log_joint(problem, means) - log_det / 2
-    return statistics(problem, means, covs.total, cross, covs.first, covs.last, log_likelihood)
+    value = _log_joint(problem, means) - log_det / 2
+    found = statistics(problem, means, covs.total, cross, covs.first, covs.last, value)
+    return found, expected_log_joint

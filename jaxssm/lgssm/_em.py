@@ -102,10 +102,10 @@ def _fit(
 
     def step(point: Point) -> tuple[Array, Point, Slope]:
         values, pull_back = jax.vjp(unpack, point)
-        value, gradient = jax.value_and_grad(
-            lambda values: jnp.sum(batch.each("log_likelihood", method, build(values)))
-        )(values)
-        found = batch.each("expected_statistics", method, build(values))
+        model, to_values = jax.vjp(build, values)
+        found, slopes = batch.each("statistics_and_gradient", method, model)
+        (gradient,) = to_values(jax.tree.map(lambda each: jnp.sum(each, axis=0), slopes))
+        value = jnp.sum(found.log_likelihood)
         updated: Point = {}
         for side, noise in noises.items():
             names = [name for name in WEIGHTS[side] if name in free]

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxssm.lgssm import _cyclic, _parallel, _sequential
 from jaxssm.lgssm._checks import check_data
-from jaxssm.lgssm._model import LGSSM
+from jaxssm.lgssm._model import LGSSM, Statistics
 from jaxssm.lgssm._problem import Problem, pose, promote
 from jaxssm.numerics import compiled, full_precision, is_concrete
 
@@ -108,12 +108,29 @@ def run(
     inputs: Array | None,
     length: Array | None,
 ) -> Any:
-    problem = pose(model, y, mask, inputs, length)
-    if method != _CYCLIC_IF_IT_CAN:
+    posed = functools.partial(pose, y=y, mask=mask, inputs=inputs, length=length)
+    problem = posed(model)
+
+    def branch(method: str) -> Any:
+        if task == "statistics_and_gradient":
+            return _statistics_and_gradient(method, posed, model)
         return _implementation(task, method)(problem)
-    if task == "log_likelihood":
-        return _log_likelihood(problem)
-    return _either(problem, lambda method: _implementation(task, method)(problem))
+
+    if method != _CYCLIC_IF_IT_CAN:
+        return branch(method)
+    return _log_likelihood(problem) if task == "log_likelihood" else _either(problem, branch)
+
+
+def _statistics_and_gradient(
+    method: str, posed: Callable[[LGSSM], Problem], model: LGSSM
+) -> tuple[Statistics, LGSSM]:
+    """The E-step, and the log-likelihood's gradient. Cyclic reduction gets both from one solve."""
+    if method == "cyclic":
+        found, score = _cyclic.expectation(posed(model))
+    else:
+        found = _implementation("expected_statistics", method)(posed(model))
+        score = _implementation("log_likelihood", method)
+    return found, jax.grad(lambda model: score(posed(model)))(model)
 
 
 def _either(problem: Problem, branch: Callable[[str], Any]) -> Any:

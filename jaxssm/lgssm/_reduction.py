@@ -142,9 +142,7 @@ def solve(
     between. b is never formed. Rows from `length` on must be zero, and come back zero.
     """
     (steps, width), states = inputs.shape, len(start)
-    group = 2
-    while 2 * group * width <= _MAX_GROUP_INPUTS and (2 * group - 1) * states <= _MAX_GROUP_STATES:
-        group *= 2
+    group = _group_size(steps, width, states)
     rows, tail = -(-steps // group), (length - 1) // group
     inputs = jnp.pad(inputs, ((0, rows * group - steps), (0, 0))).reshape(rows, group * width)
     to_ends, to_states = _group_operators(chain, lift, group, (length - 1) % group)
@@ -159,6 +157,12 @@ def solve(
     known = jnp.concatenate([inputs, ends[:-2], ends[1:-1]], axis=1)
     inner = by_group(known, to_states)
     return jnp.concatenate([ends[:-2], inner], axis=1).reshape(-1, states)[:steps]
+
+
+def _group_size(steps: int, width: int, states: int) -> int:
+    """Larger groups leave fewer ends, but only a long chain repays making their operators."""
+    largest = min(_MAX_GROUP_INPUTS / width, _MAX_GROUP_STATES / states + 1, (steps / 2) ** 0.25)
+    return 2 ** int(np.log2(max(largest, 2)))
 
 
 def _group_operators(chain: Chain, lift: Array, group: int, rest: Length) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ import pytest
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 from jaxssm import lgssm
-from jaxssm.lgssm import _sequential
+from jaxssm.lgssm import _reduction, _sequential
 from tests.lgssm import dense
 from tests.lgssm.dense import METHODS, assert_matches
 
@@ -24,6 +24,16 @@ def test_every_length_equals_a_dense_gaussian(method):
         y = np.where(np.arange(40)[:, None] < length, Y, np.nan)
         found = lgssm.expected_statistics(model, y, method=method, inputs=INPUTS, length=length)
         assert_matches(found, dense.posterior(model, Y[:length], inputs=INPUTS))
+
+
+@pytest.mark.parametrize("group", [4, 16])
+def test_the_larger_groups_of_long_sequences_end_anywhere(group, monkeypatch):
+    monkeypatch.setattr(_reduction, "_group_size", lambda *_: group)
+    model = dense.random_model(fluctuations=True)
+    y = Y[: 30 + group // 4]  # A shape of its own, so that no other group's program is used.
+    for length in range(1, len(y) + 1):
+        found = lgssm.expected_statistics(model, y, method="cyclic", length=length)
+        assert_matches(found, dense.posterior(model, y[:length]))
 
 
 @pytest.mark.parametrize("steps", [1, 2, 17, 38])
