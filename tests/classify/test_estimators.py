@@ -84,7 +84,7 @@ def test_bad_epochs_are_named(case):
         (GenerativeICA(ar_order=149), (X, LABELS), "too short"),
         (GenerativeICA(n_mixtures=1.5), (X, LABELS), "n_mixtures must be a whole number"),
         (GenerativeICA(compression=1), (X, LABELS), "compression must be from 0"),
-        (HMMClassifier(covariance="tied"), (X, LABELS), "'diag' or 'full'"),
+        (HMMClassifier(covariance="tied"), (X, LABELS), "'diagonal' or 'full'"),
         (IOHMMClassifier(n_folds=1), (X, LABELS), "n_folds must be"),
         (StateSpaceClassifier([[10]]), (X, LABELS), "Pass sfreq="),
     ],

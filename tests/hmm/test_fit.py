@@ -116,5 +116,5 @@ def test_the_fast_e_step_equals_smoothing_with_many_states():
 def test_bad_input_is_named(start):
     with pytest.raises(ValueError, match="1 features, but means has 2"):
         hmm.fit(start, Y[..., :1])
-    with pytest.raises(ValueError, match="'diag' or 'full'"):
+    with pytest.raises(ValueError, match="'diagonal' or 'full'"):
         hmm.initialize(jax.random.key(0), Y, 2, covariance="tied")

@@ -65,5 +65,5 @@ def test_export_to_arviz():
 
 def test_too_few_states_are_refused():
     features = exact.features_of(np.zeros(5), np.ones(5), np.ones(5, bool))
-    with pytest.raises(ValueError, match="states must be at least 3, got 2"):
+    with pytest.raises(ValueError, match="states must be a whole number from 3 up, got 2"):
         lattice.sample_posterior(jax.random.key(0), features, np.zeros(5, int), classes=3, states=2)

@@ -14,6 +14,7 @@ from jaxssm.workflows.decomposition._screening import Screening
 from jaxssm.workflows.decomposition._search import PRUNED_BELOW
 from jaxssm.workflows.decomposition._sources import place_of, unit_factors
 from jaxssm.workflows.decomposition._spectra import measure
+from jaxssm.workflows.decomposition._unmixing import spectral_unmixing
 
 
 def retained_factors(
@@ -24,12 +25,17 @@ def retained_factors(
     recording: Recording,
     screening: Screening,
     hum: list[float],
+    *,
+    joint: bool,
 ) -> dict[str, Any]:
     """As `retained_sources`, with up to two sources from each pair of factors."""
     model, rows = outcome.model, outcome.rows
     factors, patterns = np.asarray(model.factors), np.asarray(model.mixing)
     noise = np.asarray(model.noise_variance)
-    projection = _principal_axes(factors, patterns)
+    unmixing = spectral_unmixing(factors) if joint else np.eye(factors.shape[-1])
+    projection = (
+        _principal_axes(factors @ unmixing.T, patterns @ np.linalg.inv(unmixing)) @ unmixing
+    )
     fitted, patterns = factors @ projection.T, patterns @ np.linalg.inv(projection)
     variances, samples = fitted.var(axis=(0, 1)), fitted[..., 0].size
     # A pattern fitted to noise explains a little too, so each entry is charged as in the BIC.

@@ -100,7 +100,8 @@ def decomposing(
     if factors:
         version, outcome = fit_factors(versions, frame, listed, rate, options, tell)
         tell("Separating the sources")
-        found = retained_factors(outcome, frame, filters[version], *context)
+        joint = FACTOR_MODELS[options["model"]]["joint"]
+        found = retained_factors(outcome, frame, filters[version], *context, joint=joint)
         listed = tuple(source for source in listed for _ in range(2))
     else:
         known = None if mixing is None else frame.basis.T @ (mixing[usable] / frame.scale[:, None])

@@ -134,13 +134,13 @@ class Decomposition(Saveable):
         types, scale = np.array(self._types)[self._usable], self._separator.scale
         return np.array([np.median(scale[types == kind]) for kind in types])
 
-    def transform(self, data: Given, sfreq: float | None = None) -> np.ndarray:
+    def transform(self, data: Given, *, sfreq: float | None = None) -> np.ndarray:
         """The same sources in other data, at the rate `self.sfreq`. See `apply`."""
         _, _, recording = self._read(data, sfreq)
         recording, screening = resample_and_screen(recording, self.sfreq)
         return recording.fold(self._separator.separate(recording, screening))
 
-    def apply(self, data: Given, exclude: Selection = (), sfreq: float | None = None) -> Data:
+    def apply(self, data: Given, exclude: Selection = (), *, sfreq: float | None = None) -> Data:
         """A copy of `data` less some sources. Each channel keeps its constant offset.
 
         Args:
@@ -150,10 +150,10 @@ class Decomposition(Saveable):
             sfreq: an array's rate, if it is higher than that of the fitted data.
         """
         chosen = self._select(exclude)
-        if chosen and self.settings["model"] == "ndfa":
+        if chosen and self.settings["model"] in FACTOR_MODELS:
             warnings.warn(
-                "NDFA's sources are not independent, so removing some can add power. Clean with "
-                "the model 'vb' or 'dfa'.",
+                "The sources of 'dfa' and 'ndfa' are not held to their bands, so removing some can "
+                "change the power in other bands. Check the result, or clean with the model 'vb'.",
                 stacklevel=2,
             )
         data, rows, recording = self._read(data, sfreq)

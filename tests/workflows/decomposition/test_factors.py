@@ -4,9 +4,14 @@ import pytest
 
 import jaxssm
 from jaxssm import dfa, simulate
+from jaxssm.io import read_recording
+from jaxssm.workflows.decomposition._unmixing import spectral_unmixing
 from tests.workflows.decomposition.common import decibels
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
+pytestmark = [
+    pytest.mark.usefixtures("quick_compile"),
+    pytest.mark.filterwarnings("ignore:The sources of 'dfa'"),
+]
 
 # The first half is fitted. An average reference leaves five channels' worth.
 TRUTH = simulate.modulated_sinusoids(
@@ -73,10 +78,30 @@ def test_ndfa_has_one_block_and_units_in_its_mixing(monkeypatch):
         return initialize(y, bands, sfreq, key=key)
 
     monkeypatch.setattr(dfa, "initialize", already_compiled)
-    with pytest.warns(UserWarning, match="not independent"):
+    with pytest.warns(UserWarning, match="not held to their bands"):
         decompose(RAW, model="ndfa", restarts=2).apply(RAW, exclude=[0])
     assert asked["joint"] and asked["mixing_hidden"] == 30
     assert asked["bands"][:2] == [(8.5, 11.5), (14.5, 15.5)]
+
+
+def test_it_removes_a_real_hum(data):
+    raw = read_recording(data / "eeg/openbci-raw.txt")
+    real = raw.get_data([f"EXG Channel {n}" for n in range(3, 8)], start=5000, stop=5500)
+    found = jaxssm.decompose(
+        real, 250, [[0, 1], [8, 12], 60, [0, 80]], model="dfa", background="colored", tolerance=1e-4
+    )
+    with pytest.warns(UserWarning, match="other bands"):
+        clean = found.apply(real, exclude="mains")
+    assert decibels(clean, real, 59, 61) < -30
+    assert abs(decibels(clean, real, 0, 2)) < 1
+
+
+def test_mixed_factors_are_told_apart_by_their_spectra():
+    truth = simulate.modulated_sinusoids(2000, 250, bands=[(3, 5), (9, 11), (49, 51)], seed=1)
+    mixing = np.eye(3) + 0.6 * np.roll(np.eye(3), 1, axis=1)
+    sources = truth.sources / truth.sources.std(axis=1, keepdims=True)
+    left = np.abs(spectral_unmixing((mixing @ sources).T.reshape(2, -1, 3)) @ mixing)
+    np.testing.assert_allclose(left / left.max(axis=1, keepdims=True), np.eye(3), atol=0.05)
 
 
 @pytest.mark.parametrize(
