@@ -1,3 +1,4 @@
+import signal
 import time
 
 import typer
@@ -17,4 +18,8 @@ def test_a_ctrl_c_that_lands_in_a_callback_still_stops_the_command():
 
     app = typer.Typer()
     app.command()(command)
-    assert run(app, []) == 130
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
+    try:
+        assert run(app, []) == 130
+    finally:
+        signal.signal(signal.SIGINT, usual)

@@ -13,7 +13,7 @@ from jaxssm.cli import make_app
 
 RECORD = Path(__file__).with_name("surface.txt")
 SOURCE = Path(jaxssm.__file__).parent
-PACKAGES = re.findall(r"^::: (\S+)", (SOURCE.parent / "docs/reference.md").read_text(), re.M)
+PACKAGES = re.findall(r"^::: (\S+)", (RECORD.parents[2] / "docs/reference.md").read_text(), re.M)
 
 
 def arguments(name, function):
