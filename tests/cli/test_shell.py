@@ -1,8 +1,11 @@
 import signal
 import time
 
+import pytest
 import typer
+from typer.main import get_command
 
+from jaxssm.cli import main, make_app
 from jaxssm.cli._shell import run
 
 
@@ -23,3 +26,12 @@ def test_a_ctrl_c_that_lands_in_a_callback_still_stops_the_command():
         assert run(app, []) == 130
     finally:
         signal.signal(signal.SIGINT, usual)
+
+
+@pytest.mark.parametrize("command", get_command(make_app()).commands)
+def test_help_is_whole_in_a_terminal_of_80_columns(command, capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    assert main([command, "--help"]) == 0
+    shown = capsys.readouterr().out
+    assert "--overwrite" in shown
+    assert "…" not in shown
