@@ -93,6 +93,6 @@ def test_ctrl_c_while_writing_leaves_the_old_results_whole(folder, monkeypatch):
         raise KeyboardInterrupt
 
     before = {file: file.read_bytes() for file in (folder / "out").iterdir()}
-    monkeypatch.setattr("jaxssm.workflows.decomposition._folder.write_table", interrupt)
+    monkeypatch.setattr("jaxssm.workflows.decomposition.output._folder.write_table", interrupt)
     assert run("decompose", folder / "eeg.csv", "--out", folder / "out", "--overwrite") == 130
     assert {file: file.read_bytes() for file in (folder / "out").iterdir()} == before

@@ -9,9 +9,9 @@ import numpy as np
 from jaxssm.factorial import SourceLike
 from jaxssm.workflows.decomposition._job import decomposing
 from jaxssm.workflows.decomposition._options import check_options
-from jaxssm.workflows.decomposition._recording import Given
 from jaxssm.workflows.decomposition._result import Decomposition
-from jaxssm.workflows.decomposition._work import Work, complete
+from jaxssm.workflows.decomposition.families import Work, complete
+from jaxssm.workflows.decomposition.prepare import Given
 
 
 def decompose(

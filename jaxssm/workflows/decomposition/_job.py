@@ -8,27 +8,41 @@ import numpy as np
 from jaxssm import factorial
 from jaxssm.factorial import SourceLike
 from jaxssm.report import scalp_positions
-from jaxssm.workflows.decomposition import _recording
-from jaxssm.workflows.decomposition._background import could_be_white, whiten, whitening_filter
-from jaxssm.workflows.decomposition._bands import (
+from jaxssm.workflows.decomposition._memory import check_memory
+from jaxssm.workflows.decomposition._options import check_mixing, check_options
+from jaxssm.workflows.decomposition._result import Decomposition
+from jaxssm.workflows.decomposition.families import (
     FACTOR_MODELS,
+    Claim,
+    FactorOutcome,
+    Outcome,
+    Work,
     as_pairs,
     check_factor_options,
     count_units,
+    fit_best,
+    fit_factors,
+    propose,
+    retained_factors,
+    retained_sources,
 )
-from jaxssm.workflows.decomposition._channels import choose_channels, rows_of
-from jaxssm.workflows.decomposition._factor_fit import FactorOutcome, fit_factors
-from jaxssm.workflows.decomposition._factor_sources import retained_factors
-from jaxssm.workflows.decomposition._memory import check_memory
-from jaxssm.workflows.decomposition._options import check_mixing, check_options
-from jaxssm.workflows.decomposition._pieces import cut_pieces, find_frame, usable_channels
-from jaxssm.workflows.decomposition._proposal import propose
-from jaxssm.workflows.decomposition._recording import Given
-from jaxssm.workflows.decomposition._result import Decomposition
-from jaxssm.workflows.decomposition._screening import resample_and_screen
-from jaxssm.workflows.decomposition._search import Outcome, fit_best
-from jaxssm.workflows.decomposition._sources import retained_sources
-from jaxssm.workflows.decomposition._work import Claim, Work
+from jaxssm.workflows.decomposition.prepare import (
+    Given,
+    as_data,
+    channels_of,
+    choose_channels,
+    could_be_white,
+    count_epochs,
+    cut_pieces,
+    extract,
+    find_frame,
+    resample_and_screen,
+    rows_of,
+    span_of,
+    usable_channels,
+    whiten,
+    whitening_filter,
+)
 
 
 def decomposing(
@@ -46,7 +60,7 @@ def decomposing(
     """It takes every argument of `decompose`, by name."""
     check_options(options)
     tell = progress or (lambda text: None)
-    data, sfreq = _recording.as_data(data, sfreq)
+    data, sfreq = as_data(data, sfreq)
     if resample is not None and not sfreq / 1000 <= resample <= sfreq:
         raise ValueError(f"resample must be a rate below the data's {sfreq:g} Hz, got {resample}.")
     automatic = isinstance(sources, str) and sources == "auto"
@@ -63,8 +77,8 @@ def decomposing(
         options["noise"] = "full" if all(source.frequencies for source in listed) else "diagonal"
     names = choose_channels(data, channels)
     mixing = None if mixing is None else check_mixing(mixing, len(names), len(listed))
-    span = _recording.span_of(data, sfreq, start, stop)
-    times = _recording.count_epochs(data) * (span.stop - span.start)
+    span = span_of(data, sfreq, start, stop)
+    times = count_epochs(data) * (span.stop - span.start)
 
     def claim() -> Claim:
         orders, units = [s.states for s in listed], count_units(options["model"], len(listed))
@@ -72,7 +86,7 @@ def decomposing(
 
     yield claim()
 
-    recording = _recording.extract(data, sfreq, rows_of(data, names), span)
+    recording = extract(data, sfreq, rows_of(data, names), span)
     recording, screening = resample_and_screen(recording, resample or sfreq)
     types = recording.types
     if not (usable := usable_channels(recording, screening)).all():
@@ -135,7 +149,7 @@ def decomposing(
         _usable=usable,
         _positions=places,
         _input_rate=sfreq,
-        _input_names=_recording.channels_of(data)[0],
+        _input_names=channels_of(data)[0],
         _named=not isinstance(data, np.ndarray),
         _types=types,
     )

@@ -5,8 +5,7 @@ from pathlib import Path
 
 import psutil
 
-from jaxssm.workflows.decomposition._separator import WINDOW
-from jaxssm.workflows.decomposition._work import Claim
+from jaxssm.workflows.decomposition.families import WINDOW, Claim
 
 _GB = 1e9
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

@@ -17,17 +17,27 @@ from jaxssm.factorial import Source
 from jaxssm.io import Saveable, output_file
 from jaxssm.numerics import Status
 from jaxssm.report import decomposition_figures as figures
-from jaxssm.workflows.decomposition import _recording
-from jaxssm.workflows.decomposition._bands import FACTOR_MODELS
-from jaxssm.workflows.decomposition._channels import match_rows
-from jaxssm.workflows.decomposition._factor_separator import FactorSeparator
-from jaxssm.workflows.decomposition._page import make_page
-from jaxssm.workflows.decomposition._recording import Data, Given, Recording
-from jaxssm.workflows.decomposition._resampling import change_rate, ratio_of
-from jaxssm.workflows.decomposition._screening import resample_and_screen, screen
-from jaxssm.workflows.decomposition._separator import LinearSeparator, Separator
-
-KINDS = ("drift", "rhythm", "mains", "broadband")
+from jaxssm.workflows.decomposition.families import (
+    FACTOR_MODELS,
+    FactorSeparator,
+    LinearSeparator,
+    Separator,
+)
+from jaxssm.workflows.decomposition.naming import KINDS
+from jaxssm.workflows.decomposition.output import make_page
+from jaxssm.workflows.decomposition.prepare import (
+    Data,
+    Given,
+    Recording,
+    as_data,
+    change_rate,
+    extract,
+    match_rows,
+    ratio_of,
+    resample_and_screen,
+    screen,
+    subtract,
+)
 
 Selection = str | int | Iterable[str | int]
 
@@ -164,12 +174,10 @@ class Decomposition(Saveable):
             sources = change_rate(sources, 1 / ratio)[..., :times]
             screening = screen(recording)
         absent = recording.fold(screening.absent)
-        return _recording.subtract(
-            data, rows, self.mixing[self._usable][:, chosen], sources, absent
-        )
+        return subtract(data, rows, self.mixing[self._usable][:, chosen], sources, absent)
 
     def _read(self, given: Given, sfreq: float | None) -> tuple[Data, list[int], Recording]:
-        data, rate = _recording.as_data(given, sfreq, self._input_rate)
+        data, rate = as_data(given, sfreq, self._input_rate)
         if rate < self.sfreq * (1 - 1e-3):
             raise ValueError(
                 f"The data are sampled at {rate:g} Hz, and the model needs {self.sfreq:g} Hz or "
@@ -178,7 +186,7 @@ class Decomposition(Saveable):
         rows = np.array(match_rows(data, self.ch_names, self._input_names, self._named))
         rows = rows[self._usable]
         rate = self.sfreq if abs(rate / self.sfreq - 1) <= 1e-3 else rate
-        return data, rows.tolist(), _recording.extract(data, rate, rows.tolist())
+        return data, rows.tolist(), extract(data, rate, rows.tolist())
 
     def _select(self, selection: Selection) -> list[int]:
         chosen: set[int] = set()

@@ -5,7 +5,7 @@ import pytest
 import jaxssm
 from jaxssm import dfa, simulate
 from jaxssm.io import read_recording
-from jaxssm.workflows.decomposition._unmixing import spectral_unmixing
+from jaxssm.workflows.decomposition.families._unmixing import spectral_unmixing
 from tests.workflows.decomposition.common import decibels
 
 pytestmark = [

@@ -4,7 +4,7 @@ import numpy as np
 
 import jaxssm
 from jaxssm.io import read_recording
-from jaxssm.workflows.decomposition._background import could_be_white
+from jaxssm.workflows.decomposition.prepare._background import could_be_white
 from tests.workflows.decomposition.common import SIMULATION, decibels
 
 

@@ -8,10 +8,10 @@ import pandas as pd
 from jaxssm.factorial import Source
 from jaxssm.numerics import Status
 from jaxssm.report import Page
-from jaxssm.workflows.decomposition._recording import Given
+from jaxssm.workflows.decomposition.prepare import Given
 
 if TYPE_CHECKING:
-    from jaxssm.workflows.decomposition._result import Decomposition
+    from jaxssm.workflows.decomposition import Decomposition
 
 _ROWS = 8
 _MODELS = {

@@ -6,14 +6,11 @@ import numpy as np
 import scipy.signal
 
 from jaxssm import factorial
-from jaxssm.workflows.decomposition._background import whiten
-from jaxssm.workflows.decomposition._pieces import Frame, Pieces
-from jaxssm.workflows.decomposition._recording import Recording
-from jaxssm.workflows.decomposition._result import KINDS
-from jaxssm.workflows.decomposition._screening import Screening
-from jaxssm.workflows.decomposition._search import PRUNED_BELOW, Outcome
-from jaxssm.workflows.decomposition._separator import LinearSeparator
-from jaxssm.workflows.decomposition._spectra import Peak, as_measured, describe, spectra_of
+from jaxssm.workflows.decomposition.families._search import PRUNED_BELOW, Outcome
+from jaxssm.workflows.decomposition.families._separator import LinearSeparator
+from jaxssm.workflows.decomposition.families._spectra import describe, spectra_of
+from jaxssm.workflows.decomposition.naming import KINDS, Peak, as_measured
+from jaxssm.workflows.decomposition.prepare import Frame, Pieces, Recording, Screening, whiten
 
 
 def retained_sources(

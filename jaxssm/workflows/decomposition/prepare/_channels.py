@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxssm.io import loosely, some
-from jaxssm.workflows.decomposition._recording import Data, channels_of
+from jaxssm.workflows.decomposition.prepare._recording import Data, channels_of
 
 _BRAIN = ("eeg", "mag", "grad", "ecog", "seeg", "dbs", "csd")
 

@@ -8,7 +8,7 @@ import scipy.ndimage
 import scipy.signal
 
 from jaxssm.factorial import Source
-from jaxssm.workflows.decomposition._background import welch
+from jaxssm.workflows.decomposition.prepare import welch
 
 _MOST_DRIFTS, _MOST_WEAK_DRIFTS = 64, 16
 _MOST_BROADBAND, _MOST_PEAKS, _MOST_PER_PEAK = 4, 6, 4

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxssm.numerics import bridge
-from jaxssm.workflows.decomposition._recording import Recording
-from jaxssm.workflows.decomposition._screening import Screening, stretches
+from jaxssm.workflows.decomposition.prepare._recording import Recording
+from jaxssm.workflows.decomposition.prepare._screening import Screening, stretches
 
 _SHORTEST_PIECE = 32
 _FEWEST_SAMPLES = 100

@@ -12,8 +12,8 @@ import scipy.linalg
 from jaxssm import dfa
 from jaxssm.factorial import Source
 from jaxssm.numerics import Status
-from jaxssm.workflows.decomposition._bands import FACTOR_MODELS, band_of
-from jaxssm.workflows.decomposition._pieces import Frame
+from jaxssm.workflows.decomposition.families._bands import FACTOR_MODELS, band_of
+from jaxssm.workflows.decomposition.prepare import Frame
 
 
 class FactorOutcome(NamedTuple):

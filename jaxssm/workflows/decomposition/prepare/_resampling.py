@@ -8,7 +8,7 @@ import numpy as np
 import scipy.signal
 
 from jaxssm.numerics import bridge
-from jaxssm.workflows.decomposition._recording import Recording
+from jaxssm.workflows.decomposition.prepare._recording import Recording
 
 
 def ratio_of(old: float, new: float) -> fractions.Fraction:

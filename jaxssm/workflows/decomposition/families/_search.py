@@ -12,9 +12,9 @@ from jaxtyping import Array
 from jaxssm import factorial
 from jaxssm.factorial import FLGSSM, Run, Source
 from jaxssm.numerics import Fit, Status, compiled
-from jaxssm.workflows.decomposition._shapes import pad_pieces, pad_sources, slots_needed
-from jaxssm.workflows.decomposition._spectra import Spectra, spectra_of
-from jaxssm.workflows.decomposition._work import Stretch, Work
+from jaxssm.workflows.decomposition.families._shapes import pad_pieces, pad_sources, slots_needed
+from jaxssm.workflows.decomposition.families._spectra import Spectra, spectra_of
+from jaxssm.workflows.decomposition.families._work import Stretch, Work
 
 PRUNED_BELOW = 1.0  # nats of evidence
 

@@ -6,15 +6,13 @@ import numpy as np
 import scipy.linalg
 
 from jaxssm import dfa
-from jaxssm.workflows.decomposition._factor_fit import FactorOutcome
-from jaxssm.workflows.decomposition._factor_separator import FactorSeparator
-from jaxssm.workflows.decomposition._pieces import Frame, Pieces
-from jaxssm.workflows.decomposition._recording import Recording
-from jaxssm.workflows.decomposition._screening import Screening
-from jaxssm.workflows.decomposition._search import PRUNED_BELOW
-from jaxssm.workflows.decomposition._sources import place_of, unit_factors
-from jaxssm.workflows.decomposition._spectra import measure
-from jaxssm.workflows.decomposition._unmixing import spectral_unmixing
+from jaxssm.workflows.decomposition.families._factor_fit import FactorOutcome
+from jaxssm.workflows.decomposition.families._factor_separator import FactorSeparator
+from jaxssm.workflows.decomposition.families._search import PRUNED_BELOW
+from jaxssm.workflows.decomposition.families._sources import place_of, unit_factors
+from jaxssm.workflows.decomposition.families._unmixing import spectral_unmixing
+from jaxssm.workflows.decomposition.naming import measure
+from jaxssm.workflows.decomposition.prepare import Frame, Pieces, Recording, Screening
 
 
 def retained_factors(

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxssm.numerics import runs
-from jaxssm.workflows.decomposition._recording import Recording
-from jaxssm.workflows.decomposition._resampling import ratio_of, resample
+from jaxssm.workflows.decomposition.prepare._recording import Recording
+from jaxssm.workflows.decomposition.prepare._resampling import ratio_of, resample
 
 _STUCK_SECONDS, _STUCK_SAMPLES = 0.2, 16
 _SHORT_GAP_SECONDS = 0.1

@@ -3,21 +3,23 @@
 import importlib.metadata
 import json
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import mne
 import pandas as pd
 
 from jaxssm.factorial import Source
 from jaxssm.io import output_folder, write_table
-from jaxssm.workflows.decomposition._page import make_page
-from jaxssm.workflows.decomposition._result import Decomposition
+from jaxssm.workflows.decomposition.output._page import make_page
+
+if TYPE_CHECKING:
+    from jaxssm.workflows.decomposition import Decomposition
 
 FILES = ("report.html", "model.safetensors", "sources.csv", "patterns.csv", "summary.json")
 
 
 def write_folder(
-    found: Decomposition,
+    found: "Decomposition",
     raw: mne.io.BaseRaw,
     title: str,
     out: Path,

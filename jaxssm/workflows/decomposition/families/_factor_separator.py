@@ -8,8 +8,8 @@ import scipy.signal
 
 from jaxssm import dfa
 from jaxssm.numerics import Status
-from jaxssm.workflows.decomposition._background import whiten
-from jaxssm.workflows.decomposition._separator import Separator
+from jaxssm.workflows.decomposition.families._separator import Separator
+from jaxssm.workflows.decomposition.prepare import whiten
 
 
 @dataclasses.dataclass(frozen=True)

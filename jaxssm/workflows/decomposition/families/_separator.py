@@ -12,10 +12,8 @@ from jaxtyping import Array, ArrayLike
 from jaxssm import lgssm
 from jaxssm.factorial import FLGSSM
 from jaxssm.numerics import bridge, compiled
-from jaxssm.workflows.decomposition._pieces import Frame
-from jaxssm.workflows.decomposition._recording import Recording
-from jaxssm.workflows.decomposition._screening import Screening, stretches
-from jaxssm.workflows.decomposition._shapes import padded_count, padded_steps
+from jaxssm.workflows.decomposition.families._shapes import padded_count, padded_steps
+from jaxssm.workflows.decomposition.prepare import Frame, Recording, Screening, stretches
 
 WINDOW = 2**17  # A longer stretch is smoothed in windows that overlap by a quarter.
 _SHORTEST_STRETCH = 8

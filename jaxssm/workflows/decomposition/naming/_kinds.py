@@ -1,0 +1,3 @@
+"""The kinds of source."""
+
+KINDS = ("drift", "rhythm", "mains", "broadband")
