@@ -24,8 +24,8 @@ def _montage(name: str) -> dict[str, np.ndarray]:
     return {label.lower(): place for label, place in places.items()}
 
 
-def scalp_positions(names: Sequence[str], info: mne.Info | None = None) -> np.ndarray | None:
-    """Each channel's place on a flat head of radius 1, NaN if unknown; None if few are known.
+def electrode_places(names: Sequence[str], info: mne.Info | None = None) -> np.ndarray:
+    """Each channel's place, right, forward and up from the centre of the head; NaN if unknown.
 
     Places come from the EEG channels of `info` if it has them, and otherwise from the names.
     """
@@ -48,6 +48,12 @@ def scalp_positions(names: Sequence[str], info: mne.Info | None = None) -> np.nd
         measured = np.array([eeg[n] if n in eeg and eeg[n].any() else unknown for n in names])
         if np.isfinite(measured).sum() > np.isfinite(places).sum():
             places = measured - _center(measured[np.isfinite(measured).all(axis=1)])
+    return places
+
+
+def scalp_positions(names: Sequence[str], info: mne.Info | None = None) -> np.ndarray | None:
+    """Each channel's place on a flat head of radius 1, NaN if unknown; None if few are known."""
+    places = electrode_places(names, info)
     known = np.isfinite(places).all(axis=1)
     if known.sum() < _FEWEST_ELECTRODES or len(np.unique(places[known], axis=0)) < known.sum():
         return None

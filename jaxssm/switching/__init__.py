@@ -1,0 +1,21 @@
+"""Sources that come and go, over a coloured background of full rank.
+
+    model = switching.initialize(y, sfreq=250)
+    model = switching.fit(model, y).params
+    sources = switching.smooth(model, y).means
+
+The names outside `__all__` serve the rest of jaxssm and may change.
+"""
+
+from jaxssm.switching._fit import fit
+from jaxssm.switching._inference import smooth
+from jaxssm.switching._model import Posterior, SwitchingModel
+from jaxssm.switching._offers import Offer as Offer
+from jaxssm.switching._offers import band_pass as band_pass
+from jaxssm.switching._offers import bursty_directions as bursty_directions
+from jaxssm.switching._offers import find_offers as find_offers
+from jaxssm.switching._start import assemble as assemble
+from jaxssm.switching._start import initialize
+from jaxssm.switching._start import noise_level as noise_level
+
+__all__ = ["Posterior", "SwitchingModel", "fit", "initialize", "smooth"]

@@ -1,0 +1,136 @@
+"""A first model, from the data alone. This runs on the host, in NumPy."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.ndimage
+from jaxtyping import ArrayLike, Bool, Float
+from numpy.lib.stride_tricks import sliding_window_view
+
+from jaxssm.switching._fit import FLOOR
+from jaxssm.switching._model import SwitchingModel, as_pieces
+from jaxssm.switching._offers import Offer, Pace, band_pass, bridged, find_offers
+
+_FRAME_SECONDS = 0.05
+_LADDER = np.array([1e-3, *4.0 ** np.arange(7)])  # in units of the background, within the band
+_LOUD = 3  # Where an offer's power is this many times that at rest, the background is not learnt.
+
+
+class _Habit(NamedTuple):
+    band: tuple[float, float]  # Hz
+    starts: float  # the chance in a frame that a source turns on
+    stays: float  # the chance that it keeps its level
+    trust: float
+
+
+_HABITS: dict[Pace, _Habit] = {
+    "fast": _Habit((20, 50), 0.002, 0.97, 1),
+    "slow": _Habit((1, 8), 0.01, 0.8, 0.2),  # Slow EEG has heavy tails of its own.
+}
+
+
+def initialize(
+    y: Float[ArrayLike, "*pieces steps channels"],
+    sfreq: float,
+    mask: Bool[ArrayLike, "*pieces steps"] | None = None,
+) -> SwitchingModel:
+    """A model with a source for each direction whose power comes and goes, slowly or fast.
+
+    It searches 2–10 Hz and 20–70 Hz. The data decide how many sources there are, so this cannot
+    run under `jit`. After `fit`, the `evidence` from `smooth` says which of them are needed.
+
+    Args:
+        y: the data, near zero on average, with channels on comparable scales and of full rank.
+        sfreq: the sampling rate in Hz.
+        mask: True where a step is observed.
+    """
+    if not 0 < sfreq < np.inf:
+        raise ValueError(f"sfreq must be a positive rate in Hz, got {sfreq}.")
+    pieces, seen = map(np.asarray, as_pieces(y, mask, 32))
+    if not seen.any():
+        raise ValueError("The mask is False everywhere. It must be True where a step is observed.")
+    return assemble(pieces, seen, sfreq, find_offers(pieces, seen, sfreq))
+
+
+def assemble(
+    y: np.ndarray, mask: np.ndarray, sfreq: float, offers: Sequence[Offer]
+) -> SwitchingModel:
+    """The offers as sources, over a background that is learnt where they are quiet."""
+    y, weights = bridged(y, mask), np.ones(mask.shape)
+    for offer in offers:
+        loudness = scipy.ndimage.maximum_filter1d(offer.loudness, round(0.3 * sfreq), axis=1)
+        weights = np.minimum(weights, 1 / (1 + (loudness / _LOUD) ** 4))
+    unmixing, background, variances = _background(y, mask, weights + 1e-3, sfreq)
+    habits, count = [_HABITS[offer.pace] for offer in offers], len(offers)
+    model = SwitchingModel(
+        np.reshape([offer.pattern for offer in offers], (count, y.shape[-1])).T,
+        np.reshape([_dynamics(offer.pace, sfreq) for offer in offers], (count, 2)),
+        np.ones((count, 1)),
+        np.reshape([_transition(habit) for habit in habits], (count, *_LADDER.shape * 2)),
+        unmixing,
+        background,
+        variances,
+        np.array([habit.trust for habit in habits], float),
+        max(round(_FRAME_SECONDS * sfreq), 1),
+    )
+    units = [noise_level(model, n, offer.pace, sfreq) for n, offer in enumerate(offers)]
+    return dataclasses.replace(model, levels=np.outer(units, _LADDER))
+
+
+def noise_level(model: SwitchingModel, n: int, pace: Pace, sfreq: float) -> float:
+    """The drive at which a source equals the background in its band, behind the best filter."""
+    lags, band = np.arange(model.background.shape[1]) + 1, _HABITS[pace].band
+    turns = np.exp(-2j * np.pi * np.outer(lags, np.linspace(*band, 32).clip(0, sfreq / 2) / sfreq))
+    sizes = (np.asarray(model.unmixing) @ np.asarray(model.mixing)[:, n]) ** 2
+    clarity = sizes / model.background_var @ np.abs(1 - np.asarray(model.background) @ turns) ** 2
+    dynamics = np.asarray(model.dynamics)[n]
+    return float(1 / np.mean(clarity / np.abs(1 - dynamics @ turns[: len(dynamics)]) ** 2))
+
+
+def _dynamics(pace: Pace, sfreq: float) -> np.ndarray:
+    """A blink's rise and fall, or the broad hump of muscle."""
+    poles = {
+        "slow": np.exp(-1 / (sfreq * np.array([0.1, 0.05]))),
+        "fast": 0.7 * np.exp(np.array([2j, -2j]) * np.pi * max(32 / sfreq, 0.2)),
+    }
+    return -np.poly(poles[pace])[1:].real
+
+
+def _transition(habit: _Habit) -> np.ndarray:
+    """Moves to a near level are the likelier."""
+    levels = np.arange(len(_LADDER))
+    moves = np.exp(-0.7 * np.abs(levels[:, None] - levels)) - np.eye(len(levels))
+    stays = np.where(levels == 0, 1 - habit.starts, habit.stays)
+    return np.diag(stays) + moves * ((1 - stays) / moves.sum(axis=1))[:, None]
+
+
+def _background(
+    y: np.ndarray, mask: np.ndarray, weights: np.ndarray, sfreq: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Directions that are uncorrelated at both low and high frequencies, and their spectra."""
+    channels, lags = y.shape[-1], int(np.clip(round(sfreq / 16), 6, 12))
+    weights = weights[:, lags:] * sliding_window_view(mask, lags + 1, axis=1).all(axis=-1)
+    if not weights.any():
+        raise ValueError(f"The mask leaves no {lags + 1} observed steps in a row. Give more data.")
+    root = np.sqrt(weights / weights.sum())[..., None]
+    floor = FLOOR * np.sum((root * np.diff(y, axis=1)[:, lags - 1 :]) ** 2) / channels
+    if not floor > 0:
+        raise ValueError("y is constant, so there is nothing to model. Check the data.")
+
+    def cov(band: tuple[float, float]) -> np.ndarray:
+        part = (root * band_pass(y, band, sfreq)[:, lags:]).reshape(-1, channels)
+        return part.T @ part + floor / 10 * np.eye(channels)
+
+    unmixing = scipy.linalg.eigh(cov((1.5, 8)), cov((20, 45)))[1].T
+    predictors, variances = [], []
+    for row in unmixing:
+        past = (root * sliding_window_view(y @ row, lags + 1, axis=1)[..., ::-1]).reshape(
+            -1, lags + 1
+        )
+        moments = past.T @ past + floor * (row @ row) * np.eye(lags + 1)
+        predictors.append(np.linalg.solve(moments[1:, 1:], moments[1:, 0]))
+        variances.append(moments[0, 0] - moments[0, 1:] @ predictors[-1])
+    return unmixing, np.array(predictors), np.array(variances)
