@@ -24,7 +24,7 @@ if TYPE_CHECKING:
         fit_dcm,
         read_dcm,
     )
-    from jaxssm.workflows.decomposition import Decomposition, decompose
+    from jaxssm.workflows.decomposition import Decomposition, clean, decompose
     from jaxssm.workflows.spindles import (
         LatticeClassifier,
         SpindleDetector,
@@ -45,6 +45,7 @@ __all__ = [
     "Source",
     "SpindleDetector",
     "Status",
+    "clean",
     "cluster_dcm",
     "compare_dcm",
     "dcm_from_events",
@@ -67,6 +68,7 @@ _HOMES = {
     "Source": "factorial",
     "Fit": "numerics",
     "Status": "numerics",
+    "clean": "workflows.decomposition",
     "decompose": "workflows.decomposition",
     "SpindleDetector": "workflows.spindles",
     "detect_spindles": "workflows.spindles",

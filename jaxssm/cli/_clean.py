@@ -15,7 +15,11 @@ def clean(
     file: options.File,
     out: Annotated[Path, typer.Option(help="The cleaned file: .fif, .edf, .csv or .tsv.")],
     remove: Annotated[
-        str, typer.Option(help="Kinds of source, or the numbers of sources in a saved model.")
+        str,
+        typer.Option(
+            help="'artefacts' (mains, eye, muscle, heart and transient), kinds of source, or the "
+            "numbers of sources in a saved model."
+        ),
     ] = "mains,drift",
     saved: Annotated[
         Path | None, typer.Option(help="The folder or model from decompose, to use without a fit.")
@@ -29,16 +33,24 @@ def clean(
     dynamics: options.Dynamics = "free",
     seed: Seed = 0,
     overwrite: Overwrite = False,
+    report: Annotated[Path | None, typer.Option(help="Also write the report, as HTML.")] = None,
 ) -> None:
     """Remove sources from a whole recording, and write it with all else unchanged."""
     import jaxssm
     from jaxssm import io
-    from jaxssm.workflows.decomposition import KINDS
+    from jaxssm.workflows.decomposition import GROUPS, KINDS, SWITCHING, make_page
 
-    io.check_writable(out.parent, [out.name], overwrite)
+    if report is not None and report.resolve() in (out.resolve(), file.resolve()):
+        raise ValueError("--report needs a file of its own, such as report.html.")
+    for path in filter(None, (out, report)):
+        io.check_writable(path.parent, [path.name], overwrite)
     exclude = [int(entry) if entry.isdecimal() else entry for entry in io.split_names([remove])]
-    if not exclude or any(isinstance(entry, str) and entry not in KINDS for entry in exclude):
-        raise ValueError(f"--remove takes {', '.join(KINDS)} or source numbers, got {remove!r}.")
+    if not exclude or any(
+        isinstance(entry, str) and entry not in (*KINDS, *GROUPS) for entry in exclude
+    ):
+        raise ValueError(
+            f"--remove takes artefacts, {', '.join(KINDS)} or source numbers, got {remove!r}."
+        )
     raw = io.read_recording(file, sfreq)
     io.check_format(raw, out)
     settings = {"start": start, "stop": stop, "resample": resample}
@@ -52,6 +64,17 @@ def clean(
         use_compilation_cache()
         found = load_saved(saved, jaxssm.Decomposition, "decompose")
     io.write_recording(found.apply(raw, exclude), out, overwrite)
-    removed = [kind for n, kind in enumerate(found.kinds) if n in exclude or kind in exclude]
-    counts = ", ".join(f"{removed.count(kind)} {kind}" for kind in KINDS if kind in removed)
-    say(f"Removed {counts or 'no'} sources from {len(found.ch_names)} channels. Wrote {out}")
+    exclude = [each for entry in exclude for each in GROUPS.get(str(entry), [entry])]
+    if report is not None:
+        with io.output_file(report, overwrite) as scratch:
+            make_page(found, raw, file.name, removed=exclude).write(scratch)
+    gone = [n in exclude or kind in exclude for n, kind in enumerate(found.kinds)]
+    removed = _counts([kind for kind, out in zip(found.kinds, gone, strict=True) if out])
+    say(f"Removed {removed or 'no'} sources from {len(found.ch_names)} channels. Wrote {out}")
+    kept = [k for k, out in zip(found.kinds, gone, strict=True) if not out and k in SWITCHING]
+    if kept:
+        say(f"Also found {_counts(kept)} sources. To remove those too, use --remove artefacts.")
+
+
+def _counts(kinds: list[str]) -> str:
+    return ", ".join(f"{kinds.count(kind)} {kind}" for kind in dict.fromkeys(kinds))

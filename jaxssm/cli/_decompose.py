@@ -44,7 +44,7 @@ def decompose(
     seed: Seed = 0,
     overwrite: Overwrite = False,
 ) -> None:
-    """Split unfiltered EEG or MEG into drift, rhythms and mains hum, and write a report.
+    """Split unfiltered EEG or MEG into rhythms, drift and artefacts, and write a report.
 
     Several recordings get a folder each. Run the same command again to resume.
     """
@@ -85,7 +85,7 @@ def decompose(
     with progress() as tell:
         tell("Writing the report")
         write_folder(found, raw, file.name, out, overwrite)
-    table = found.table[["source", "kind", "frequency", "bandwidth", "channel"]]
+    table = found.table[["source", "kind", "frequency", "bandwidth", "channel", "confidence"]]
     if len(table):
         say(table.to_string(index=False, float_format="{:.2f}".format))
     say(f"Kept {len(table)} of {len(found.proposed)} sources. Open {out / FILES[0]}")

@@ -106,7 +106,7 @@ def fit(
     tolerance: float = 1e-6,
     accelerate: bool = True,
 ) -> Fit[FLGSSM]:
-    """Raise `bound` by variational EM. The trace never falls.
+    """Raise `bound` by variational EM.
 
     The result is differentiable in y and in the arguments of `with_prior`. The derivative is that
     of the optimum, so it is as accurate as the fit has converged.

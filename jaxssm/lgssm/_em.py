@@ -45,7 +45,7 @@ def fit_em(
     tolerance: float = 1e-7,
     accelerate: bool = True,
 ) -> Fit[LGSSM]:
-    """Raise the log-likelihood by EM. The trace never falls.
+    """Raise the log-likelihood by EM.
 
     Time-varying parameters are kept. So is `initial_cov`, unless there are more sequences than
     states: it would shrink for ever. A direction without noise stays so, and keeps its weights.

@@ -71,8 +71,9 @@ def ascend(
         best, top = tree_where(
             finite & (score > fit.objective), (state.params, score), (fit.params, fit.objective)
         )
-        trace, iterations = fit.trace.at[fit.iterations].set(top), fit.iterations + 1
-        gain = top - trace[jnp.maximum(fit.iterations - patience, 0)]
+        trace = fit.trace.at[fit.iterations].set(jnp.where(finite, score, top))
+        iterations, earlier = fit.iterations + 1, jnp.maximum(fit.iterations - patience, 0)
+        gain = top - jnp.max(jnp.where(jnp.arange(max_iterations) <= earlier, trace, -jnp.inf))
         stalled = (iterations > patience) & (gain <= patience * tolerance)
         fell = stalled & (monitor is None) & (score < trace[0] - patience * tolerance)
         status = jnp.select(
@@ -95,7 +96,8 @@ def ascend(
     fit = Fit(params, worst, jnp.full(max_iterations, worst), jnp.int32(0), jnp.int32(RUNNING))
     start = _State(params, solver_state, fit)
     fit = lax.while_loop(lambda state: state.fit.status == RUNNING, advance, start).fit
-    fit = Fit(fit.params, fit.objective, lax.cummax(fit.trace), fit.iterations, fit.status)
+    trace = jnp.where(jnp.arange(max_iterations) < fit.iterations, fit.trace, fit.objective)
+    fit = Fit(fit.params, fit.objective, trace, fit.iterations, fit.status)
     refusal = _STOPPED_EARLY if monitor else None if differentiable else _NO_DERIVATIVE
     return at_optimum(fit, eqx.Partial(_level, converted, refusal))
 

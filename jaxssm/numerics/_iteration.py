@@ -34,8 +34,8 @@ class Iteration(eqx.Module, Generic[Params]):
     A model supplies `step(params) -> (objective of params, updated params)`. If it can return a
     `Slope` third, it says so with `gradient=True`, and gets a faster acceleration.
     Any values of the parameters must be valid, because the loop extrapolates them: hold covariances
-    as log-Cholesky factors, and precisions as logarithms. A point that scores below the best so far
-    is discarded, so the trace never falls.
+    as log-Cholesky factors, and precisions as logarithms. An extrapolation that scores below the
+    best so far is discarded. A plain update is recorded whatever it scores; a fall ends the fit.
     """
 
     best: Point
@@ -92,7 +92,10 @@ class Iteration(eqx.Module, Generic[Params]):
     def result(self) -> Fit[Params]:
         status = jnp.where(self.running, int(Status.ITERATION_LIMIT), self.status)
         params = ravel_pytree(self.candidate)[1](self.best.position)
-        return Fit(params, self.best.value, lax.cummax(self.trace), self.iterations, status)
+        trace = jnp.where(
+            jnp.arange(len(self.trace)) < self.iterations, self.trace, self.best.value
+        )
+        return Fit(params, self.best.value, trace, self.iterations, status)
 
     def _next(self, step: Step[Params], tolerance: Scalar, terms: Scalar, total: Total) -> Self:
         position, unravel = ravel_pytree(self.candidate)
@@ -108,7 +111,8 @@ class Iteration(eqx.Module, Generic[Params]):
         accelerator, candidate, plain = self.accelerator.propose(self.best, trial, accepted, total)
         best = tree_where(accepted, trial, self.best)
 
-        trace, iterations = self.trace.at[self.iterations].set(best.value), self.iterations + 1
+        recorded = jnp.where(self.plain & finite, trial.value, best.value)
+        trace, iterations = self.trace.at[self.iterations].set(recorded), self.iterations + 1
         gain = best.value - trace[jnp.maximum(self.iterations - _WINDOW, 0)]
         rounding = jnp.sqrt(jnp.finfo(position.dtype).eps) * (jnp.abs(best.value) / 10 + terms)
         status = jnp.select(

@@ -49,7 +49,8 @@ class Fit(eqx.Module, Generic[Params]):
     Attributes:
         params: the best parameters found.
         objective: their objective; higher is better.
-        trace: the best objective after each iteration, then the last value again to its end.
+        trace: the objective at each iteration, then the best one to its end. Where an accelerated
+            step was tried and discarded, the value before it stands again.
         iterations: how many ran.
         status: a `Status`, as an integer.
     """

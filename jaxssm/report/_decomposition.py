@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.ndimage
 import scipy.signal
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -13,6 +14,7 @@ from jaxssm.report._figures import COLORS, new_figure, styled, thin
 from jaxssm.report._scalp import draw_pattern
 
 _KIND_COLORS = {"drift": "orange", "rhythm": "blue", "mains": "red", "broadband": "green"}
+_KIND_COLORS |= {"eye": "purple", "muscle": "sky", "heart": "red", "transient": "grey"}
 _EXCERPT_SECONDS, _EXCERPT_CYCLES = 8, 80
 _TRACES = 6
 _MOST_SPECTRUM_SAMPLES = 2**17
@@ -81,7 +83,7 @@ def sources(
     times = start + np.arange(len(used)) / sfreq
     for (course, spectrum, pattern), view in zip(grid, views, strict=True):
         color = COLORS[_KIND_COLORS[view.kind]]
-        if view.kind in ("drift", "mains"):
+        if view.kind in ("drift", "mains", "eye", "muscle", "transient"):
             course.plot(*thin(times, view.values, 900), color=color, linewidth=0.6)
         else:
             cycles = _EXCERPT_CYCLES / view.frequency if view.kind == "rhythm" else np.inf
@@ -105,12 +107,20 @@ def sources(
 
 
 @styled
-def cleaning(before: np.ndarray, after: np.ndarray, sfreq: float, names: Sequence[str]) -> Figure:
+def cleaning(
+    before: np.ndarray, after: np.ndarray, sfreq: float, names: Sequence[str], bursts: bool
+) -> Figure:
+    """With `bursts`, the close-up is of the largest one that was removed."""
     shown = np.unique(np.linspace(0, len(names) - 1, _TRACES).round().astype(int))
     figure = new_figure(10, 3.6 + 0.5 * len(shown))
     axes = figure.subplot_mosaic("abc\nddd", height_ratios=[1 + 0.5 * len(shown), 2.4])
     times = np.arange(before.shape[1]) / sfreq
-    close = _excerpt(np.isfinite(before[shown]).all(axis=0), round(3 * sfreq))
+    wanted = np.isfinite(before[shown]).all(axis=0)
+    if bursts:
+        change, width = np.nan_to_num(before[shown] - after[shown]), round(sfreq / 10) + 1
+        slow = [scipy.ndimage.uniform_filter1d(change, n) for n in (width, 10 * width)]
+        wanted = np.arange(len(wanted)) == np.argmax(np.sum((slow[0] - slow[1]) ** 2, axis=0))
+    close = _excerpt(wanted, round(3 * sfreq))
     old_traces, new_traces = (before, "#B4B9C2"), (after, COLORS["blue"])
     for key, part, title, layers in (
         ("a", slice(None), "The whole recording", [old_traces, new_traces]),
@@ -144,11 +154,14 @@ def cleaning(before: np.ndarray, after: np.ndarray, sfreq: float, names: Sequenc
 
 
 @styled
-def bound(trace: np.ndarray) -> Figure:
+def bound(trace: np.ndarray, changes: Sequence[int]) -> Figure:
     figure = new_figure(10, 2.6)
     whole, rest = figure.subplots(1, 2)
     iterations, gap = np.arange(1, len(trace) + 1), trace[-1] - trace
     whole.plot(iterations, trace)
+    if len(changes):
+        whole.plot(iterations[list(changes)], trace[list(changes)], ".", label="sources changed")
+        whole.legend(loc="lower right")
     whole.set(title="Bound", xlabel="Iteration", ylabel="nats")
     whole.yaxis.set_major_formatter(ScalarFormatter(useOffset=False))
     rest.plot(iterations, gap)

@@ -31,6 +31,7 @@ _TEN_TWENTY = [
     "O2",
 ]
 _MICROVOLT = 1e-6
+_BLINK_MICROVOLTS = 250
 
 # Name, frequency and bandwidth in Hz, size in microvolts, and the electrode that it is nearest.
 _EEG_SOURCES = (
@@ -88,15 +89,23 @@ class Mixture:
 
 
 def eeg(
-    seconds: float = 60, sfreq: float = 250, *, channels: int | None = None, seed: int = 0
+    seconds: float = 60,
+    sfreq: float = 250,
+    *,
+    channels: int | None = None,
+    blinks: float = 0,
+    seed: int = 0,
 ) -> Mixture:
     """Raw EEG in volts: two drifts, rhythms at 6, 10, 10.5 and 20 Hz, 50 Hz hum, and 4 µV of noise.
 
     By default it has the 19 channels of the 10-20 system, and smooth scalp patterns. A number of
-    `channels` gives that many, with random patterns.
+    `channels` gives that many, with random patterns. `blinks` is their number in a minute, up to
+    90: they are one more source, the last, which is not part of `model`.
     """
     if sfreq <= 100:
         raise ValueError(f"sfreq must be above 100 Hz to hold the hum, got {sfreq}.")
+    if not 0 <= blinks <= 90:
+        raise ValueError(f"blinks is their number in a minute, from 0 to 90; got {blinks}.")
     rng = np.random.default_rng(seed)
     names, frequencies, bandwidths, sizes, peaks = zip(*_EEG_SOURCES, strict=True)
     if channels is None:
@@ -119,7 +128,35 @@ def eeg(
     mixing = patterns * np.array(sizes) * _MICROVOLT
     mixture = _mix(blocks, mixing, 4 * _MICROVOLT, round(seconds * sfreq), rng)
     ch_names = mixture.ch_names if channels else list(_TEN_TWENTY)
-    return dataclasses.replace(mixture, sfreq=sfreq, ch_names=ch_names, names=list(names))
+    mixture = dataclasses.replace(mixture, sfreq=sfreq, ch_names=ch_names, names=list(names))
+    if not blinks:
+        return mixture
+    if channels is None:
+        eyes = places["Fpz"] * [0, 1, -1]
+        depths = np.array([np.linalg.norm(places[name] - eyes) for name in _TEN_TWENTY])
+        pattern = (depths.min() / depths) ** 2
+    else:
+        pattern = 1 / (1 + np.arange(channels)) ** 1.5
+    return _with_blinks(mixture, _BLINK_MICROVOLTS * _MICROVOLT * pattern, blinks, rng)
+
+
+def _with_blinks(
+    mixture: Mixture, pattern: np.ndarray, per_minute: float, rng: np.random.Generator
+) -> Mixture:
+    times = np.arange(mixture.data.shape[1]) / mixture.sfreq
+    course = np.zeros(len(times))
+    for slot in np.arange(times[-1] * per_minute / 60):
+        since = np.maximum(times - (slot + rng.uniform(0.1, 0.7)) * 60 / per_minute, 0)
+        phase = since / rng.uniform(0.08, 0.12)  # The lid closes fast, and opens more slowly.
+        course += rng.uniform(0.6, 1.2) * (phase * np.exp(1 - phase)) ** 3
+    return dataclasses.replace(
+        mixture,
+        data=mixture.data + np.outer(pattern, course),
+        sources=np.vstack([mixture.sources, course]),
+        names=[*mixture.names, "blinks"],
+        mixing=np.column_stack([mixture.mixing, pattern]),
+        projection=np.pad(mixture.projection, ((0, 1), (0, 0))),
+    )
 
 
 def random_sources(

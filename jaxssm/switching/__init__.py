@@ -12,6 +12,7 @@ from jaxssm.switching._inference import smooth
 from jaxssm.switching._model import Posterior, SwitchingModel
 from jaxssm.switching._offers import Offer as Offer
 from jaxssm.switching._offers import band_pass as band_pass
+from jaxssm.switching._offers import bridged as bridged
 from jaxssm.switching._offers import bursty_directions as bursty_directions
 from jaxssm.switching._offers import find_offers as find_offers
 from jaxssm.switching._start import assemble as assemble

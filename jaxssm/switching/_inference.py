@@ -17,6 +17,7 @@ from jaxssm.switching import _lags
 from jaxssm.switching._model import Posterior, SwitchingModel, checked
 
 _LOG_2PI = float(np.log(2 * np.pi))
+_OWN_RANGE = 1e-3  # Frequencies this far under a source's peak have no say in its first guess.
 
 
 class Belief(NamedTuple):
@@ -143,8 +144,10 @@ def sweep(
             _lags.lagged(own.means, size) @ gram
         )
         shift = _lags.summed_back(seen, -1)
-        log_variances = lax.cond(
-            first, lambda: _guess(source, shift, weights, model.frame), lambda: own.log_variances
+        log_variances, shift = lax.cond(
+            first,
+            lambda: _guess(source, shift, weights, model.frame),
+            lambda: (own.log_variances, shift),
         )
         new, moments = _update(source, shift, weights, log_variances, model.frame)
         change = _lags.lagged(new.means - own.means, size) * weights[:, None]
@@ -198,11 +201,12 @@ def _update(
     )
 
 
-def _guess(source: _Source, shift: Array, weights: Array, frame: int) -> Array:
+def _guess(source: _Source, shift: Array, weights: Array, frame: int) -> tuple[Array, Array]:
     """The drive's log variance, from how well each level would do if it had always held.
 
     The variational updates cannot find a burst by themselves: a source that is believed off has
     no drive, and so stays off. Here the source is integrated out, frequency by frequency.
+    The shift comes back cut to the source's own band, so that it leaves the others their bursts.
     """
     steps = len(shift)
     gram = source.response.T @ source.response
@@ -212,8 +216,11 @@ def _guess(source: _Source, shift: Array, weights: Array, frame: int) -> Array:
     floor = jnp.finfo(shift.dtype).eps * jnp.sum(source.taps**2)
     power = source.levels[:, None] / (inverse_power[None] + floor)
     ratio = power * clarity[None]
-    gains = jnp.fft.irfft(jnp.fft.rfft(shift)[None] * jnp.sqrt(power / (1 + ratio)), steps) ** 2
-    costs = jnp.outer(jnp.log1p(ratio).mean(axis=1), weights)
+    say = 1 / (1 + _OWN_RANGE * (inverse_power + floor) / (inverse_power + floor).min())
+    matched = jnp.sqrt(say[None] * power / (1 + ratio))
+    spectrum = jnp.fft.rfft(shift)
+    gains = jnp.fft.irfft(spectrum[None] * matched, steps) ** 2
+    costs = jnp.outer(jnp.log1p(ratio) @ say / len(say), weights)
     fits = source.trust / 2 * _lags.per_frame((gains - costs).T, frame)
     chain = hmm.smooth(source.transition[0], source.transition, fits)
-    return chain.probabilities @ jnp.log(source.levels)
+    return chain.probabilities @ jnp.log(source.levels), jnp.fft.irfft(spectrum * say, steps)

@@ -19,8 +19,8 @@ class _Search(NamedTuple):
 
 
 _SEARCHES: dict[Pace, _Search] = {
-    "fast": _Search((20, 70), 24, 0.04),
     "slow": _Search((1.5, 9), 12, 0.05),
+    "fast": _Search((20, 70), 24, 0.04),
 }
 _QUIET = 40  # the percentile of power that stands for rest
 _LOUD = 4  # times the power at rest
@@ -58,7 +58,7 @@ def find_offers(
     mask: Bool[np.ndarray, "pieces steps"],
     sfreq: float,
 ) -> list[Offer]:
-    """The fast offers and then the slow ones, each from the strongest down."""
+    """The slow offers and then the fast ones, each from the strongest down."""
     offers, y, width = [], bridged(y, mask), max(round(_STEADY_SECONDS * sfreq), 2)
     searches = {pace: s for pace, s in _SEARCHES.items() if 0.45 * sfreq >= 1.5 * s.band[0]}
     parts = {pace: band_pass(y, search.band, sfreq) for pace, search in searches.items()}

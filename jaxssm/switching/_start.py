@@ -1,8 +1,7 @@
 """A first model, from the data alone. This runs on the host, in NumPy."""
 
-import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -65,19 +64,21 @@ def assemble(
         weights = np.minimum(weights, 1 / (1 + (loudness / _LOUD) ** 4))
     unmixing, background, variances = _background(y, mask, weights + 1e-3, sfreq)
     habits, count = [_HABITS[offer.pace] for offer in offers], len(offers)
-    model = SwitchingModel(
-        np.reshape([offer.pattern for offer in offers], (count, y.shape[-1])).T,
-        np.reshape([_dynamics(offer.pace, sfreq) for offer in offers], (count, 2)),
-        np.ones((count, 1)),
-        np.reshape([_transition(habit) for habit in habits], (count, *_LADDER.shape * 2)),
-        unmixing,
-        background,
-        variances,
-        np.array([habit.trust for habit in habits], float),
-        max(round(_FRAME_SECONDS * sfreq), 1),
-    )
+    parts: dict[str, Any] = {
+        "mixing": np.reshape([offer.pattern for offer in offers], (count, y.shape[-1])).T,
+        "dynamics": np.reshape([_dynamics(offer.pace, sfreq) for offer in offers], (count, 2)),
+        "levels": np.ones((count, 1)),
+        "transition": np.reshape([_transition(h) for h in habits], (count, *_LADDER.shape * 2)),
+        "unmixing": unmixing,
+        "background": background,
+        "background_var": variances,
+        "trust": np.array([habit.trust for habit in habits], float),
+        "frame": max(round(_FRAME_SECONDS * sfreq), 1),
+    }
+    model = SwitchingModel(**parts)
     units = [noise_level(model, n, offer.pace, sfreq) for n, offer in enumerate(offers)]
-    return dataclasses.replace(model, levels=np.outer(units, _LADDER))
+    parts["levels"] = np.outer(units, _LADDER)
+    return SwitchingModel(**parts)
 
 
 def noise_level(model: SwitchingModel, n: int, pace: Pace, sfreq: float) -> float:

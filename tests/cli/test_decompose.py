@@ -25,10 +25,11 @@ def folder(tmp_path_factory):
     return folder
 
 
-def test_the_demo_finds_its_seven_sources(tmp_path, capsys):
+def test_the_demo_finds_its_eight_sources_and_removes_the_blinks(tmp_path, capsys):
     assert run("demo", "--out", tmp_path) == 0
     out, err = capsys.readouterr()
-    assert "Kept 7 of" in out and float(out.split("mean correlation ")[1][:5]) > 0.9
+    assert "Kept 8 of" in out and float(out.split("left ")[1].split("%")[0]) < 3
+    assert "eye" in out and float(out.split("mean correlation ")[1][:5]) > 0.9
     assert "Iteration" in err and "Recovery" in (tmp_path / "report.html").read_text()
 
 

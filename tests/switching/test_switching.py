@@ -163,7 +163,7 @@ def bursts(seed, size=1.0):
     x = np.stack(
         [
             scipy.signal.lfilter([2], np.poly([0.93, 0.85]), drives[0]),
-            scipy.signal.lfilter([12], [1, -0.2, 0.6], drives[1]),
+            scipy.signal.lfilter([3, -3], [1, -0.2, 0.6], drives[1]),
         ]
     )
     noise = [scipy.signal.lfilter([1], [1, -a], rng.standard_normal(4800)) for a in (0, 0.5, 0.9)]
@@ -176,7 +176,7 @@ def test_the_sources_their_number_and_their_activity_are_learnt():
     fit = switching.fit(switching.initialize(y, 160), y, tolerance=0)
     assert fit.status == Status.ITERATION_LIMIT  # A fall would have stopped it.
     found = switching.smooth(fit.params, y)
-    kept = np.flatnonzero(found.evidence > 50)[::-1]
+    kept = np.flatnonzero(found.evidence > 50)
     assert len(kept) == 2
     for k, n in enumerate(kept):
         truth = np.outer(x[k], patterns[:, k])
@@ -197,12 +197,10 @@ def test_a_fit_corrects_a_wrong_pattern_and_dynamics_under_vmap():
     def angle(pattern):
         return scipy.linalg.subspace_angles(np.asarray(pattern)[:, None], patterns[0, :, 1:])[0]
 
-    assert angle(fits.params.mixing[0, :, 0]) < angle(tilted[0].mixing[:, 0]) / 3
-    misses = [
-        np.abs(d - np.array([0.2, -0.6])).max()
-        for d in (fits.params.dynamics[0, 0], starts[0].dynamics[0])
-    ]
-    assert misses[0] < misses[1]
+    assert angle(fits.params.mixing[0, :, 1]) < angle(tilted[0].mixing[:, 1]) / 3
+    truth = -np.poly([0.93, 0.85])[1:]
+    after, before = fits.params.dynamics[0, 0], starts[0].dynamics[0]
+    assert np.abs(after - truth).max() < np.abs(before - truth).max()
 
 
 def test_steady_data_have_no_source():

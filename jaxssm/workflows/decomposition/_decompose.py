@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxssm.factorial import SourceLike
 from jaxssm.workflows.decomposition._job import decomposing
-from jaxssm.workflows.decomposition._options import check_options
-from jaxssm.workflows.decomposition._result import Decomposition
+from jaxssm.workflows.decomposition._options import check_kinds, check_options
+from jaxssm.workflows.decomposition._result import Decomposition, Selection
 from jaxssm.workflows.decomposition.families import Work, complete
-from jaxssm.workflows.decomposition.prepare import Given
+from jaxssm.workflows.decomposition.prepare import Data, Given, as_data
 
 
 def decompose(
@@ -31,10 +31,11 @@ def decompose(
     restarts: int = 1,
     max_iterations: int = 1000,
     tolerance: float | None = None,
-    max_samples: int = 16384,
+    max_samples: int | None = None,
+    switching: bool | Literal["auto"] = "auto",
     progress: Callable[[str], None] | None = None,
 ) -> Decomposition:
-    """Split unfiltered EEG or MEG into independent dynamical sources, and prune the spare ones.
+    """Split unfiltered EEG or MEG into independent dynamical sources, and find their number.
 
     Args:
         data: a path, Raw, Epochs, or an array of (channels, times) or (epochs, channels, times).
@@ -51,16 +52,38 @@ def decompose(
         mixing: known patterns, as (chosen channels, sources). It needs listed `sources`.
         noise: "full" or "diagonal" covariance of the sensor noise. "auto" is "full", unless a
             source has no frequencies: a broad source and correlated noise can pass for each other.
-        background: "colored" lets the noise fall with frequency, as EEG's does, and "white" does
-            not. "auto" chooses from the data for `sources="auto"`, and is otherwise "white".
-        restarts: how many starts to try at once. The best is continued.
+        background: "colored" gives the noise one spectrum that falls with frequency, and "white" a
+            flat one. With the default `sources`, `model` and `noise`, "auto" is aperiodic, with
+            a spectrum of its own in each direction. With listed sources it is "white".
+        restarts: how many starts to try at once. The best is continued. The aperiodic model
+            has one start, and draws nothing at random.
         max_iterations: the most E-steps, apart from those that try a move.
         tolerance: stop when an iteration gains less than this many nats a sample and channel.
             By default it is in proportion to what an iteration costs.
-        max_samples: a longer recording is fitted on this many samples, from all over it.
+        max_samples: a longer recording is fitted on this many samples, from all over it. By
+            default the aperiodic model takes all, and the others 16,384.
+        switching: whether to look for sources that come and go: eyes, muscle, heart and
+            transients. "auto" does so for `sources="auto"`, but not in intracranial data.
         progress: called with a line of text now and then; `print` will do.
     """
     return complete(decomposing(**locals()))
+
+
+def clean(
+    data: Given, sfreq: float | None = None, remove: Selection = "artefacts", **options: Any
+) -> Data:
+    """A copy of `data` without some kinds of source: `decompose`, and then `apply`.
+
+    Args:
+        data: as for `decompose`. The result has the same type, and is a Raw for a path.
+        sfreq: the sampling rate in Hz, if the data do not give it.
+        remove: kinds of source. "artefacts" (or "artifacts") stands for mains, eye, muscle, heart
+            and transient.
+        **options: the others of `decompose`.
+    """
+    remove = check_kinds(remove)
+    data, sfreq = as_data(data, sfreq)
+    return decompose(data, sfreq, **options).apply(data, remove)
 
 
 def plan(data: Given, **options: Any) -> Work[Decomposition]:

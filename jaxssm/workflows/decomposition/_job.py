@@ -6,42 +6,45 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxssm import factorial
-from jaxssm.factorial import SourceLike
-from jaxssm.report import scalp_positions
+from jaxssm.factorial import Source, SourceLike
+from jaxssm.report import electrode_places, scalp_positions
 from jaxssm.workflows.decomposition._memory import check_memory
 from jaxssm.workflows.decomposition._options import check_mixing, check_options
 from jaxssm.workflows.decomposition._result import Decomposition
 from jaxssm.workflows.decomposition.families import (
     FACTOR_MODELS,
+    KALMAN_SAMPLES,
     Claim,
-    FactorOutcome,
-    Outcome,
+    FoundArtefacts,
     Work,
-    as_pairs,
+    artefact_rate,
     check_factor_options,
     count_units,
-    fit_best,
-    fit_factors,
-    propose,
-    retained_factors,
-    retained_sources,
+    fit_artefacts,
+    fit_series,
+    fit_spectra,
+    no_artefacts,
 )
+from jaxssm.workflows.decomposition.naming import Peak, share_in_place
 from jaxssm.workflows.decomposition.prepare import (
     Given,
     as_data,
     channels_of,
     choose_channels,
-    could_be_white,
     count_epochs,
-    cut_pieces,
     extract,
-    find_frame,
+    plan_windows,
+    read_references,
     resample_and_screen,
     rows_of,
     span_of,
     usable_channels,
-    whiten,
-    whitening_filter,
+)
+
+# There, bursts of gamma and sharp waves are brain, and would be taken for artefacts.
+_INTRACRANIAL = ("ecog", "seeg", "dbs")
+_NOT_ASKED = (
+    "Eyes, muscle, heart and transients were not looked for. Decompose with switching=True."
 )
 
 
@@ -66,9 +69,8 @@ def decomposing(
     automatic = isinstance(sources, str) and sources == "auto"
     listed = () if automatic else factorial.as_sources(sources, resample or sfreq)  # type: ignore[arg-type]
     options["sources"] = "auto" if automatic else "listed"
-    background, max_samples, restarts = (
-        options[n] for n in ("background", "max_samples", "restarts")
-    )
+    asked = [options[name] for name in ("model", "background", "noise")]
+    aperiodic = automatic and asked == ["vb", "auto", "auto"]
     factors = options["model"] in FACTOR_MODELS
     if factors:
         check_factor_options(options, listed, mixing is not None)
@@ -80,76 +82,85 @@ def decomposing(
     span = span_of(data, sfreq, start, stop)
     times = count_epochs(data) * (span.stop - span.start)
 
-    def claim() -> Claim:
-        orders, units = [s.states for s in listed], count_units(options["model"], len(listed))
-        return check_memory(len(names), times, orders, max_samples, restarts, units)
+    def claim(sources: tuple[Source, ...]) -> Claim:
+        orders, units = [s.states for s in sources], count_units(options["model"], len(sources))
+        fitted = options["max_samples"] or KALMAN_SAMPLES
+        return check_memory(len(names), times, orders, fitted, options["restarts"], units)
 
-    yield claim()
+    yield claim(listed)
 
     recording = extract(data, sfreq, rows_of(data, names), span)
     recording, screening = resample_and_screen(recording, resample or sfreq)
     types = recording.types
     if not (usable := usable_channels(recording, screening)).all():
         recording, screening = recording.only(usable), screening.only(usable)
-    pieces = cut_pieces(recording, screening, max_samples)
-    frame = find_frame(pieces.samples, rotate=factors or options["noise"] == "full")
-    y = (pieces.samples / frame.scale) @ frame.basis
-    colored = automatic if background == "auto" else background == "colored"
-    taps = whitening_filter(y, recording.sfreq) if colored else np.ones(1)
-    filters = [taps]
-    if background == "auto" and colored and could_be_white(y, recording.sfreq):
-        filters.append(np.eye(len(taps))[0])
-    versions, hum = [whiten(y, taps) for taps in filters], []  # type: ignore[var-annotated]
-    y = versions[0]
     info = getattr(data, "info", None)
-    if automatic:
-        proposed, hum = propose(y, recording.sfreq, info and info["line_freq"])
-        listed = tuple(as_pairs(proposed, recording.sfreq) if factors else proposed)
-        yield claim()
+    if options["switching"] == "auto":
+        options["switching"] = automatic and not set(types) & set(_INTRACRANIAL)
+    options["switching"] = bool(options["switching"])
+    artefacts = no_artefacts(recording.samples.shape[1], _NOT_ASKED)
+    if options["switching"]:
+        references = read_references(data, sfreq, artefact_rate(recording.sfreq), span)
+        places = electrode_places(recording.names, info)
+        artefacts = fit_artefacts(recording, screening, places, references, tell)
+    if artefacts.model:
+        recording = artefacts.model.taken_from(recording, artefacts.separated)
 
-    offered = "pairs of factors" if factors else "sources"
-    tell(f"Fitting {len(listed)} {offered} to {len(recording.names)} channels")
-    rate, context = recording.sfreq, (pieces, recording, screening, hum)
-    outcome: Outcome | FactorOutcome
-    if factors:
-        version, outcome = fit_factors(versions, frame, listed, rate, options, tell)
-        tell("Separating the sources")
-        joint = FACTOR_MODELS[options["model"]]["joint"]
-        found = retained_factors(outcome, frame, filters[version], *context, joint=joint)
-        listed = tuple(source for source in listed for _ in range(2))
+    windows = plan_windows(recording, screening, options["max_samples"]) if aperiodic else None
+    if windows:
+        found, background = fit_spectra(recording, screening, windows, options, tell)
     else:
-        known = None if mixing is None else frame.basis.T @ (mixing[usable] / frame.scale[:, None])
-        version, outcome = yield from fit_best(versions, listed, rate, known, options, tell)
-        tell("Separating the sources")
-        found = retained_sources(outcome, frame, filters[version], *context, known)
+        known, line = None if mixing is None else mixing[usable], info and info["line_freq"]
+        found, background = yield from fit_series(
+            recording, screening, listed, known, line, options, claim, tell
+        )
+    peaks = map(Peak, found["frequencies"], found["bandwidths"], found["kinds"])
+    pairs = zip(found["sources"], peaks, strict=True)
+    found["confidence"] = np.array([share_in_place(x, recording.sfreq, peak) for x, peak in pairs])
+    found = _with_artefacts(found, artefacts)
 
-    # The bound is a density, so it is given in the user's units.
-    volume = np.linalg.slogdet((frame.basis.T * frame.scale**2) @ frame.basis)[1] / 2
-    places = scalp_positions(recording.names, info)
     absent = np.zeros((len(names), len(found["sources"])))
     absent[usable] = found.pop("mixing")
     settings = options | {
-        "background": "colored" if colored and version == 0 else "white",
+        "background": background,
         "known_mixing": mixing is not None,
         "start": span.start / sfreq,
         "stop": span.stop / sfreq,
         "resample": resample,
     }
-    found["sources"] = recording.fold(found["sources"])
+    found |= {name: recording.fold(found[name]) for name in ("sources", "used")}
     return Decomposition(
         **found,
         mixing=absent,
-        proposed=listed,
-        elbo=np.array(outcome.trace) - y.shape[0] * y.shape[1] * volume,
-        status=outcome.status,
         ch_names=names,
         sfreq=recording.sfreq,
-        used=recording.fold(pieces.used),
         settings=settings,
+        notes=artefacts.notes,
+        _artefacts=artefacts.model,
+        _spans=artefacts.separated.spans,
         _usable=usable,
-        _positions=places,
+        _positions=scalp_positions(recording.names, info),
         _input_rate=sfreq,
         _input_names=channels_of(data)[0],
         _named=not isinstance(data, np.ndarray),
         _types=types,
+    )
+
+
+def _with_artefacts(found: dict[str, Any], artefacts: FoundArtefacts) -> dict[str, Any]:
+    if not artefacts.model:
+        return found
+    added = len(artefacts.separated.sources)
+    more = artefacts.columns | {
+        "sources": artefacts.separated.sources,
+        "origins": len(found["proposed"]) + np.arange(added),
+    }
+    return (
+        found
+        | {name: np.concatenate([found[name], rows]) for name, rows in more.items()}
+        | {
+            "kinds": found["kinds"] + more["kinds"],
+            "mixing": np.hstack([found["mixing"], artefacts.model.mixing]),
+            "proposed": found["proposed"] + (Source(order=2),) * added,
+        }
     )

@@ -1,15 +1,18 @@
 """Checking the options of `decompose`."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from jaxssm.numerics import check_count
+from jaxssm.workflows.decomposition.naming import GROUPS, KINDS
 
 _CHOICES = {
     "model": ("vb", "map", "ml", "dfa", "ndfa"),
     "noise": ("auto", "full", "diagonal"),
     "background": ("auto", "white", "colored"),
+    "switching": ("auto", True, False),
 }
 
 
@@ -19,10 +22,21 @@ def check_options(options: dict[str, Any]) -> None:
             raise ValueError(f"{name} must be one of {allowed}, got {options[name]!r}.")
     least = {"seed": 0, "restarts": 1, "max_iterations": 1, "max_samples": 256}
     for name, bound in least.items():
+        if name == "max_samples" and options[name] is None:
+            continue
         check_count(name, options[name], bound)
         options[name] = int(options[name])
     if not (options["tolerance"] or 0) >= 0:
         raise ValueError(f"tolerance must be zero or more, got {options['tolerance']}.")
+
+
+def check_kinds(remove: Any) -> list[str]:
+    kinds = (
+        list(remove) if isinstance(remove, Iterable) and not isinstance(remove, str) else [remove]
+    )
+    if not all(isinstance(kind, str) and kind in (*KINDS, *GROUPS) for kind in kinds):
+        raise ValueError(f"remove takes 'artefacts' or kinds ({', '.join(KINDS)}), got {remove!r}.")
+    return kinds
 
 
 def check_mixing(mixing: np.ndarray, channels: int, sources: int) -> np.ndarray:

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterable
 from typing import Any, Self
 
+import mne
 import numpy as np
 import pandas as pd
 import scipy.fft
@@ -17,23 +18,28 @@ from jaxssm.factorial import Source
 from jaxssm.io import Saveable, output_file
 from jaxssm.numerics import Status
 from jaxssm.report import decomposition_figures as figures
+from jaxssm.workflows.decomposition._activity import annotations_of, flags_of, mark_unrepaired
 from jaxssm.workflows.decomposition.families import (
     FACTOR_MODELS,
+    Artefacts,
     FactorSeparator,
     LinearSeparator,
     Separator,
+    SpectralSeparator,
 )
-from jaxssm.workflows.decomposition.naming import KINDS
+from jaxssm.workflows.decomposition.naming import GROUPS, KINDS, SWITCHING, Peak, share_in_place
 from jaxssm.workflows.decomposition.output import make_page
 from jaxssm.workflows.decomposition.prepare import (
     Data,
     Given,
     Recording,
+    Screening,
     as_data,
     change_rate,
     extract,
     match_rows,
     ratio_of,
+    read_references,
     resample_and_screen,
     screen,
     subtract,
@@ -50,24 +56,30 @@ class Decomposition(Saveable):
         sources: (sources, times), or (epochs, sources, times). Each has unit variance, unless the
             mixing was given. They are zero where no channel has data.
         mixing: (channels, sources), in the data's units.
-        kinds: "drift", "rhythm", "mains" or "broadband".
+        kinds: "drift", "rhythm", "mains" or "broadband" for a source that is always there, and
+            "eye", "muscle", "heart" or "transient" for one that comes and goes.
+        confidence: from 0 to 1, how clearly each source fits its kind. It is not a probability.
         frequencies: the peak of each source's spectrum, in Hz.
         bandwidths: the peak's full width at half power, in Hz.
         source_sd: the posterior standard deviation of a sample of each source, away from gaps.
         evidence: the nats that the fit would lose without each source, all else unchanged.
-        proposed: the sources that the fit started from. DFA lists each band twice, for its pair.
+        proposed: the sources that the fit started from, or that were born in it.
+            DFA lists each band twice, for its pair.
         origins: for each retained source, its index in `proposed`.
         elbo: the objective after each iteration.
+        changes: the indices in `elbo` at which sources had just been added, merged or pruned.
         status: why the fit stopped.
         ch_names: the chosen channels. One that was left out as flat has zeros in `mixing`.
         sfreq: the rate of `sources`.
         used: True for the samples that the fit saw.
         settings: the options that were in force.
+        notes: what was left alone, and why.
     """
 
     sources: np.ndarray
     mixing: np.ndarray
     kinds: list[str]
+    confidence: np.ndarray
     frequencies: np.ndarray
     bandwidths: np.ndarray
     source_sd: np.ndarray
@@ -75,12 +87,17 @@ class Decomposition(Saveable):
     proposed: tuple[Source, ...]
     origins: np.ndarray
     elbo: np.ndarray
+    changes: list[int]
     status: Status
     ch_names: list[str]
     sfreq: float
     used: np.ndarray
     settings: dict[str, Any]
-    _separator: Separator
+    notes: list[str]
+    _separator: Separator  # of the steady sources, which come first
+    _combination: np.ndarray | None  # (steady sources, the separator's), if they are not the same
+    _artefacts: Artefacts | None
+    _spans: np.ndarray  # rows of an index among the other sources, a start and a stop
     _usable: np.ndarray
     _types: list[str]
     _positions: np.ndarray | None
@@ -106,6 +123,44 @@ class Decomposition(Saveable):
         return self.settings["start"] + np.arange(self.sources.shape[-1]) / self.sfreq
 
     @property
+    def activity(self) -> np.ndarray:
+        """True where a source is on, in the shape of `sources`. Steady sources always are."""
+        on = np.ones((len(self.kinds), self.used.size), bool)
+        for n in range(self._steady, len(on)):
+            on[n] = flags_of(self._spans, [n - self._steady], self.used.size)
+        return np.moveaxis(on.reshape(len(on), *self.used.shape), 0, -2)
+
+    @property
+    def annotations(self) -> mne.Annotations:
+        """When each kind of artefact is on, and "BAD_unrepaired" where none could be removed.
+
+        Onsets are seconds from the recording's first sample. Epochs count as laid end to end.
+        """
+        kinds, start = self.kinds[self._steady :], self.settings["start"]
+        return annotations_of(self._spans, kinds, self.used.size, self.sfreq, start)
+
+    @property
+    def background(self) -> pd.DataFrame:
+        """The aperiodic background of each channel, as a power law fitted from 2 to 40 Hz.
+
+        Its density is 10**level / f**exponent, in the data's units squared per hertz.
+        """
+        if not isinstance(self._separator, SpectralSeparator):
+            raise AttributeError(
+                "This result has no aperiodic background. That takes the default sources, model, "
+                "noise and background, and 10 s of data or more."
+            )
+        frequencies = np.linspace(2, min(40, 0.45 * self.sfreq), 77)
+        density = np.log10(self._separator.background(frequencies))
+        slope, level = np.polyfit(np.log10(frequencies), density.T, 1)
+        names = np.array(self.ch_names)[self._usable]
+        return pd.DataFrame({"channel": names, "exponent": -slope, "level": level})
+
+    @property
+    def _steady(self) -> int:
+        return sum(kind not in SWITCHING for kind in self.kinds)
+
+    @property
     def amplitude(self) -> np.ndarray:
         """The envelope of each source. It and `phase` have a meaning for rhythms and hum."""
         return np.abs(self._analytic())
@@ -126,6 +181,7 @@ class Decomposition(Saveable):
         strongest = np.abs(self.mixing[self._usable] / self._units()[:, None]).argmax(axis=0)
         rows = np.flatnonzero(self._usable)[strongest]
         spread = np.array([self.sources[..., n, :].std() for n in range(len(rows))])
+        on = np.moveaxis(self.activity, -2, 0)
         return pd.DataFrame(
             {
                 "source": np.arange(len(rows)),
@@ -136,6 +192,8 @@ class Decomposition(Saveable):
                 "rms": np.abs(self.mixing[rows, np.arange(len(rows))]) * spread,
                 "source_sd": self.source_sd,
                 "evidence": self.evidence,
+                "confidence": self.confidence,
+                "active": np.array([row.mean() for row in on]),
             }
         )
 
@@ -146,21 +204,60 @@ class Decomposition(Saveable):
 
     def transform(self, data: Given, *, sfreq: float | None = None) -> np.ndarray:
         """The same sources in other data, at the rate `self.sfreq`. See `apply`."""
-        _, _, recording = self._read(data, sfreq)
-        recording, screening = resample_and_screen(recording, self.sfreq)
-        return recording.fold(self._separator.separate(recording, screening))
+        data, _, recording = self._read(data, sfreq)
+        fitted, screening = resample_and_screen(recording, self.sfreq)
+        every = list(range(len(self.kinds)))
+        parts = self._separate(data, recording.sfreq, fitted, screening, every)[0]
+        if self._combination is not None:
+            steady, rest = np.split(parts, [self._combination.shape[1]])
+            parts = np.concatenate([self._combination @ steady, rest])
+        return fitted.fold(parts)
+
+    def _parts(self, chosen: list[int]) -> tuple[list[int], np.ndarray]:
+        """The separator's sources behind the chosen steady ones, and all the parts' patterns."""
+        steady, patterns = (
+            [n for n in chosen if n < self._steady],
+            self.mixing[self._usable][:, chosen],
+        )
+        if self._combination is None:
+            return steady, patterns
+        parts = np.flatnonzero(self._combination[steady].any(axis=0))
+        own = self._separator.scale[:, None] * self._separator.mixing[:, parts]
+        return parts.tolist(), np.hstack([own, patterns[:, len(steady) :]])
+
+    def _separate(
+        self, data: Data, rate: float, fitted: Recording, screening: Screening, chosen: list[int]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The chosen sources' parts, and the starts and stops of what could not be repaired."""
+        steady = self._parts(chosen)[0]
+        if not (model := self._artefacts):
+            return self._separator.separate(fitted, screening, steady), np.zeros((0, 2))
+        found = model.separate(fitted, screening, read_references(data, rate, model.rate))
+        rest = self._separator.separate(model.taken_from(fitted, found), screening, steady)
+        bursts = found.sources[[n - self._steady for n in chosen if n >= self._steady]]
+        return np.concatenate([rest, bursts]), found.unrepaired
 
     def apply(self, data: Given, exclude: Selection = (), *, sfreq: float | None = None) -> Data:
         """A copy of `data` less some sources. Each channel keeps its constant offset.
 
+        If artefacts are among them, a stretch that cannot be repaired keeps its artefacts, and is
+        named in a warning. In a Raw it is also marked "BAD_unrepaired".
+
         Args:
             data: the fitted data or new ones. Channels are matched by name, and the others pass
                 through unchanged, as bad ones do. An array needs the fitted data's channel order.
-            exclude: kinds of source, and indices of sources.
+            exclude: kinds of source, and indices of sources. "artefacts" (or "artifacts") stands
+                for mains, eye, muscle, heart and transient.
             sfreq: an array's rate, if it is higher than that of the fitted data.
         """
-        chosen = self._select(exclude)
-        if chosen and self.settings["model"] in FACTOR_MODELS:
+        chosen, repairing = self._select(exclude := _entries(exclude)), False
+        for entry in exclude:
+            repairing |= (
+                entry in (*GROUPS, *SWITCHING) if isinstance(entry, str) else entry >= self._steady
+            )
+        for note in self.notes if repairing else []:
+            warnings.warn(note, stacklevel=2)
+        if any(n < self._steady for n in chosen) and self.settings["model"] in FACTOR_MODELS:
             warnings.warn(
                 "The sources of 'dfa' and 'ndfa' are not held to their bands, so removing some can "
                 "change the power in other bands. Check the result, or clean with the model 'vb'.",
@@ -168,13 +265,17 @@ class Decomposition(Saveable):
             )
         data, rows, recording = self._read(data, sfreq)
         fitted, screening = resample_and_screen(recording, self.sfreq)
-        sources = fitted.fold(self._separator.separate(fitted, screening, chosen))
+        sources, unrepaired = self._separate(data, recording.sfreq, fitted, screening, chosen)
+        sources = fitted.fold(sources)
         if (ratio := ratio_of(recording.sfreq, self.sfreq)) != 1:
             times = recording.samples.shape[1] // (recording.epochs or 1)
             sources = change_rate(sources, 1 / ratio)[..., :times]
             screening = screen(recording)
         absent = recording.fold(screening.absent)
-        return subtract(data, rows, self.mixing[self._usable][:, chosen], sources, absent)
+        result = subtract(data, rows, self._parts(chosen)[1], sources, absent)
+        if repairing:
+            mark_unrepaired(result, unrepaired / self.sfreq, recording.sfreq)
+        return result
 
     def _read(self, given: Given, sfreq: float | None) -> tuple[Data, list[int], Recording]:
         data, rate = as_data(given, sfreq, self._input_rate)
@@ -190,8 +291,7 @@ class Decomposition(Saveable):
 
     def _select(self, selection: Selection) -> list[int]:
         chosen: set[int] = set()
-        single = isinstance(selection, str) or not isinstance(selection, Iterable)
-        entries: list[Any] = [selection] if single else list(selection)  # type: ignore[arg-type]
+        entries = _entries(selection)
         if any(isinstance(entry, bool | np.bool_) for entry in entries):
             raise ValueError(
                 "Sources are chosen by kind or index. For a mask, pass np.flatnonzero(mask)."
@@ -201,12 +301,14 @@ class Decomposition(Saveable):
                 chosen.update(n for n, kind in enumerate(self.kinds) if kind == entry)
                 if entry not in self.kinds:
                     warnings.warn(f"No source is of the kind {entry!r}.", stacklevel=3)
+            elif isinstance(entry, str) and entry in GROUPS:
+                chosen.update(n for n, kind in enumerate(self.kinds) if kind in GROUPS[entry])
             elif isinstance(entry, numbers.Integral) and 0 <= int(entry) < len(self.kinds):
                 chosen.add(int(entry))
             else:
                 raise ValueError(
-                    f"There is no source {entry!r}. Give a kind ({', '.join(KINDS)}) or an index "
-                    f"from 0 to {len(self.kinds) - 1}."
+                    f"There is no source {entry!r}. Give a kind ({', '.join(KINDS)}), "
+                    f"'artefacts', or an index from 0 to {len(self.kinds) - 1}."
                 )
         return sorted(chosen)
 
@@ -232,19 +334,24 @@ class Decomposition(Saveable):
         return figures.sources(views, self.sfreq, start, self.used.ravel(), names, self._positions)
 
     def _label(self, n: int) -> str:
-        peaked = self.kinds[n] != "drift" and self.frequencies[n] > 0
+        peaked = self.kinds[n] not in ("drift", *SWITCHING) and self.frequencies[n] > 0
         return f"{n}: {self.kinds[n]}" + (f", {self.frequencies[n]:.1f} Hz" if peaked else "")
 
     def plot_cleaning(self, data: Given, exclude: Selection = ("drift", "mains")) -> Figure:
         """Traces and spectra of `data`, before and after `apply`."""
         data, _, before = self._read(data, None)
         chosen = self._select(exclude)
-        after = self._read(self.apply(data, chosen), None)[2]
-        return figures.cleaning(before.samples, after.samples, before.sfreq, before.names)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* could not be repaired")
+            after = self._read(self.apply(data, chosen), None)[2]
+        bursts = [n for n in chosen if self.kinds[n] in ("eye", "muscle", "transient")]
+        return figures.cleaning(
+            before.samples, after.samples, before.sfreq, before.names, bool(bursts)
+        )
 
     def plot_bound(self) -> Figure:
         """The objective at each iteration."""
-        return figures.bound(self.elbo)
+        return figures.bound(self.elbo, self.changes)
 
     def report(
         self,
@@ -265,15 +372,20 @@ class Decomposition(Saveable):
         return state | {
             "proposed": [vars(source) for source in self.proposed],
             "status": self.status.name,
-            "separator": vars(self._separator),
+            "separator": self._separator.state(),
+            "artefacts": self._artefacts and self._artefacts.state(),
         }
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
-        separator = (
-            FactorSeparator if state["settings"]["model"] in FACTOR_MODELS else LinearSeparator
-        )
+        separator: type[Separator] = LinearSeparator
+        if state["settings"]["model"] in FACTOR_MODELS:
+            separator = FactorSeparator
+        elif state["settings"]["background"] == "aperiodic":
+            separator = SpectralSeparator
+        state = state if "artefacts" in state else _from_format_1(state)
         state = state | {
+            "artefacts": state["artefacts"] and Artefacts.from_state(state["artefacts"]),
             "proposed": tuple(Source(**source) for source in state["proposed"]),
             "status": Status[state["status"]],
             "separator": separator(**state["separator"]),
@@ -281,3 +393,25 @@ class Decomposition(Saveable):
         return cls(
             **{field.name: state[field.name.lstrip("_")] for field in dataclasses.fields(cls)}
         )
+
+
+def _entries(selection: Selection) -> list[Any]:
+    single = isinstance(selection, str) or not isinstance(selection, Iterable)
+    return [selection] if single else list(selection)  # type: ignore[arg-type]
+
+
+def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
+    """It has steady sources alone, and no confidences."""
+    peaks = map(Peak, state["frequencies"], state["bandwidths"], state["kinds"])
+    sources = zip(np.moveaxis(state["sources"], -2, 0), peaks, strict=True)
+    return state | {
+        "confidence": np.array([share_in_place(x, state["sfreq"], peak) for x, peak in sources]),
+        "notes": [
+            "This result was saved before jaxssm looked for eyes, muscle, heart and transients, "
+            "so it cannot remove them. Decompose the recording again."
+        ],
+        "changes": [],
+        "combination": None,
+        "artefacts": None,
+        "spans": np.zeros((0, 3), int),
+    }

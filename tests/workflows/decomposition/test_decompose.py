@@ -17,7 +17,7 @@ def test_the_true_sources_are_kept_and_described():
     found = usual()
     assert found.kinds == ["drift"] * 2 + ["rhythm"] * 4 + ["mains"]
     assert found.pruned == [7] and found.status == jaxssm.Status.CONVERGED
-    assert np.all(np.diff(found.elbo) >= 0)
+    assert np.diff(found.elbo).min() > -1e-6
     match, correlations = SIMULATION.match(found.sources)
     assert correlations[2:].min() > 0.93
     np.testing.assert_allclose(found.frequencies[match[2:]], [6, 10, 10.5, 20, 50], atol=0.3)

@@ -14,7 +14,7 @@ def test_the_letters_demonstration_keeps_three_sources_after_restarts():
     mixture = simulate.random_sources(seed=101)
     found = jaxssm.decompose(mixture.data, 1, [jaxssm.Source(order=7)] * 5, restarts=2)
     assert len(found.kinds) == 3 and mixture.match(found.sources)[1].mean() > 0.9
-    assert np.all(np.diff(found.elbo) >= 0)
+    assert np.diff(found.elbo).min() > -1e-6
 
 
 def test_a_lead_field_gives_sources_in_its_units_by_maximum_likelihood():

@@ -34,6 +34,7 @@ class Outcome:
     model: FLGSSM
     origins: np.ndarray  # of each of the model's sources, among those first given
     trace: list[float]
+    changes: list[int]
     status: Status
 
 
@@ -94,6 +95,7 @@ class _Search:
         self._tell, self._limit, self._tolerance = tell, max_iterations, tolerance
         self._samples, (self._steps, self._channels) = y.shape[0] * y.shape[1], y.shape[1:]
         self._trace: list[float] = []
+        self._changes: list[int] = []
         self._wasted = 0.0
         self._failed: set[tuple[int, ...]] = set()
 
@@ -121,7 +123,9 @@ class _Search:
             moved = moves and self._trace and not spent and (yield from self._move(settled))
             if spent or (settled and not moved):
                 fit = jax.device_get(self._run.result())
-                return Outcome(fit.params, self._origins, self._trace, Status(int(fit.status)))
+                return Outcome(
+                    fit.params, self._origins, self._trace, self._changes, Status(int(fit.status))
+                )
             if not settled:
                 self._shrink()
 
@@ -151,8 +155,7 @@ class _Search:
             )
             if not np.isfinite(values).all():
                 return
-            # A fresh run scores its start again, and rounding may put that a hair lower.
-            self._trace += list(np.maximum(values, max(self._trace, default=-np.inf)))
+            self._trace += list(values)
             self._recorded = done
             self._tell(
                 f"Iteration {len(self._trace)}: bound {self._trace[-1]:,.1f}, "
@@ -171,6 +174,7 @@ class _Search:
             # Both get as many more iterations, or any move would win while the fit still climbs.
             yield from self._continue(steps)
             if _objective(trial) >= self._trace[-1]:
+                self._changes.append(len(self._trace))
                 self._trace.append(_objective(trial))
                 self._begin(trial)
                 yield from self._move(settled=False)

@@ -13,7 +13,7 @@ from jaxssm import lgssm
 from jaxssm.factorial import FLGSSM
 from jaxssm.numerics import bridge, compiled
 from jaxssm.workflows.decomposition.families._shapes import padded_count, padded_steps
-from jaxssm.workflows.decomposition.prepare import Frame, Recording, Screening, stretches
+from jaxssm.workflows.decomposition.prepare import Frame, Recording, Screening, stretches, trend
 
 WINDOW = 2**17  # A longer stretch is smoothed in windows that overlap by a quarter.
 _SHORTEST_STRETCH = 8
@@ -33,6 +33,9 @@ class Separator(abc.ABC):
     horizon: int  # the length of the pieces that were fitted
 
     window: ClassVar[int] = WINDOW
+
+    def state(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def reordered(self, order: np.ndarray, factors: np.ndarray) -> Self:
         """The same model, with new sources that are `factors` times the sources `order`."""
@@ -84,7 +87,7 @@ class Separator(abc.ABC):
     def _smooth(self, y: np.ndarray, present: np.ndarray, padded: int) -> np.ndarray:
         mixing, noise_cov = self._seen(present)
         y = y * present
-        slow = _trend(y, self.horizon)
+        slow = trend(y, self.horizon)
         sources = self._fast_sources(y - slow, present, padded)
         # The fit saw nothing this slow, so the smoother would spread it over every source.
         patterns = mixing[:, self.drifts]
@@ -152,16 +155,6 @@ class LinearSeparator(Separator):
 def _level(row: np.ndarray, missing: np.ndarray, bad: np.ndarray) -> float:
     """The mean of the good samples, or failing those, of any."""
     return next((row[~gone].mean() for gone in (missing | bad, missing) if not gone.all()), 0)
-
-
-def _trend(y: np.ndarray, horizon: int) -> np.ndarray:
-    """Straight lines through the means of blocks of about `horizon` samples."""
-    edges = np.linspace(0, len(y), max(1, round(len(y) / horizon)) + 1).astype(int)
-    means = np.add.reduceat(y, edges[:-1]) / np.diff(edges)[:, None]
-    if len(means) == 1:
-        return means
-    centers = (edges[:-1] + edges[1:] - 1) / 2
-    return np.stack([np.interp(np.arange(len(y)), centers, row) for row in means.T], axis=1)
 
 
 def _windows(start: int, stop: int, size: int) -> Iterator[tuple[slice, slice]]:

@@ -10,6 +10,7 @@ from jaxssm.workflows.decomposition.prepare import welch
 _DRIFT_BELOW = 1.0  # Hz
 _MAINS = (50.0, 60.0)
 _MAINS_SHIFT, _MAINS_WIDTH = 1.0, 2.5
+_MOST_SAMPLES = 2**17
 
 
 class Peak(NamedTuple):
@@ -77,3 +78,16 @@ def _half_power(frequencies: np.ndarray, density: np.ndarray) -> float:
         return frequencies[-1]
     around = [below.argmax(), below.argmax() - 1]
     return float(np.interp(density[0] / 2, density[around], frequencies[around]))
+
+
+def share_in_place(source: np.ndarray, sfreq: float, peak: Peak) -> float:
+    """How sure a steady source's name is: the share of its power that lies where the name says."""
+    course = source.reshape(-1, source.shape[-1])[:, :_MOST_SAMPLES]
+    frequencies, power = _power(course, sfreq)
+    if peak.kind == "drift":
+        # Each window has lost its mean, so the slow power is what the fast leaves of the whole.
+        fast = 2 * power[frequencies > min(_DRIFT_BELOW, sfreq / 20)].sum() * frequencies[1] / sfreq
+        return max(1 - fast / max(np.mean(course**2), 1e-300), 0)
+    reach = max(2 * frequencies[1], 1 if peak.kind == "broadband" else 1.5 * peak.bandwidth)
+    share = power[np.abs(frequencies - peak.frequency) <= reach].sum() / max(power.sum(), 1e-300)
+    return float(1 - share if peak.kind == "broadband" else share)

@@ -45,6 +45,7 @@ def write_folder(
         "sources": found.table.to_dict("records"),
         "proposed": [_described(source) for source in found.proposed],
         "pruned": found.pruned,
+        "notes": found.notes,
     } | (notes or {})
     with output_folder(out, overwrite) as folder:
         report, model, sources_file, patterns_file, summary_file = (folder / n for n in FILES)

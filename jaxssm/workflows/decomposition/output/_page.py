@@ -1,13 +1,16 @@
 """The report on a decomposition."""
 
 import collections
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from jaxssm.factorial import Source
 from jaxssm.numerics import Status
 from jaxssm.report import Page
+from jaxssm.workflows.decomposition.naming import GROUPS, SWITCHING
 from jaxssm.workflows.decomposition.prepare import Given
 
 if TYPE_CHECKING:
@@ -15,6 +18,7 @@ if TYPE_CHECKING:
 
 _ROWS = 8
 _MODELS = {
+    "aperiodic": "Oscillators and sources that come and go, over an aperiodic background",
     "vb": "A factorial state-space model, fitted by variational Bayes",
     "map": "A factorial state-space model, fitted by joint MAP",
     "ml": "A factorial state-space model, fitted by maximum likelihood",
@@ -22,15 +26,19 @@ _MODELS = {
     "ndfa": "Nonlinear dynamical factor analysis. Patterns are the mixing's average slope.",
 }
 _SECTIONS = {
+    "eye": ("Eyes", "Blinks and eye movements."),
+    "muscle": ("Muscle", "Bursts of broad, fast activity. One clench often takes several sources."),
+    "heart": ("Heart", "The mean heartbeat, at each beat."),
+    "transient": ("Transients", "Pops of one electrode, knocks and movements."),
     "rhythm": ("Rhythms", "Sources with a clear spectral peak."),
     "mains": (
         "Mains hum",
-        "One hum often takes several sources, since its phase differs by channel.",
+        "Lines at 50 or 60 Hz, and at their harmonics.",
     ),
-    "drift": ("Drift", "Sources with most of their power below 1 Hz. Eye movements land here too."),
+    "drift": ("Drift", "Sources with most of their power below 1 Hz."),
     "broadband": (
         "Broadband",
-        "Sources without a clear peak, such as muscle, blinks and background.",
+        "Steady sources without a clear peak.",
     ),
 }
 _HEADINGS = {
@@ -44,10 +52,15 @@ _HEADINGS = {
 
 
 def make_page(
-    found: "Decomposition", data: Given | None, title: str, truth: pd.DataFrame | None = None
+    found: "Decomposition",
+    data: Given | None,
+    title: str,
+    truth: pd.DataFrame | None = None,
+    removed: Sequence[str | int] | None = None,
 ) -> Page:
-    """`truth` compares the sources with those of a simulation."""
-    page = Page(title, _MODELS[found.settings["model"]])
+    """`truth` compares the sources with those of a simulation; `removed` is what to clean."""
+    aperiodic = found.settings["background"] == "aperiodic"
+    page = Page(title, _MODELS["aperiodic" if aperiodic else found.settings["model"]])
     page.facts(
         {
             "Channels": len(found.ch_names),
@@ -61,14 +74,22 @@ def make_page(
         page.warning(found.status.message)
     if left := [name for name, used in zip(found.ch_names, found._usable, strict=True) if not used]:
         page.warning(f"Left out as flat, railed or empty: {', '.join(left)}.")
+    for note in found.notes if found.settings.get("switching") else []:
+        page.warning(note)
+    marks = found.annotations
+    if seconds := marks.duration[marks.description == "BAD_unrepaired"].sum():
+        page.warning(f"{seconds:.1f} s could not be repaired, and are marked BAD on cleaning.")
     if truth is not None:
         page.section("Recovery", "Each true source, and the estimate that matches it best.")
         page.table(truth)
 
-    if data is not None and (removed := [k for k in ("drift", "mains") if k in found.kinds]):
+    kinds = [kind for kind in removed or ("drift", *GROUPS["artefacts"]) if kind in found.kinds]
+    chosen = [n for n in removed or () if not isinstance(n, str)]
+    if data is not None and (kinds or chosen):
         page.section("Before and after cleaning")
-        caption = f"The recording in grey, and without its {' and '.join(removed)} in blue."
-        page.figure(found.plot_cleaning(data, removed), caption)
+        listing = ", ".join([*map(str, kinds), *(f"source {n}" for n in chosen)])
+        caption = f"The recording in grey, and in blue without: {listing}."
+        page.figure(found.plot_cleaning(data, kinds + chosen), caption)
     for kind, (heading, text) in _SECTIONS.items():
         if members := [n for n, each in enumerate(found.kinds) if each == kind]:
             page.section(heading, text)
@@ -79,11 +100,16 @@ def make_page(
     page.section(
         "All sources",
         "Evidence is what the fit would lose without the source, all else unchanged. RMS is in the "
-        "data's units, and the posterior SD in the source's.",
+        "data's units, and the posterior SD in the source's. Confidence is how clearly a source "
+        "fits its kind, and active is the share of the time that it is on.",
     )
     page.table(found.table.rename(columns=_HEADINGS))
+    if aperiodic:
+        page.section("Background", "Its density is 10^level / f^exponent, from 2 to 40 Hz.")
+        page.table(found.background)
     page.section("Pruned sources", f"{len(found.pruned)} of those offered were not needed.")
-    page.table(_fates(found))
+    fates = _fates(found)
+    page.table(fates.query("pruned > 0") if aperiodic and len(fates) else fates)
     page.section("The fit")
     page.figure(found.plot_bound(), "The bound at each iteration, and what it still had to gain.")
     return page
@@ -91,7 +117,8 @@ def make_page(
 
 def _fates(found: "Decomposition") -> pd.DataFrame:
     groups: dict[Source, list[int]] = collections.defaultdict(list)
-    for n, source in enumerate(found.proposed):
+    switching = found.origins[np.isin(found.kinds, SWITCHING)]
+    for n, source in enumerate(found.proposed[: len(found.proposed) - len(switching)]):
         groups[source].append(n)
     origins = found.origins.tolist()
     return pd.DataFrame(

@@ -7,10 +7,15 @@ from jaxssm.workflows.decomposition.prepare._background import whitening_filter 
 from jaxssm.workflows.decomposition.prepare._channels import choose_channels as choose_channels
 from jaxssm.workflows.decomposition.prepare._channels import match_rows as match_rows
 from jaxssm.workflows.decomposition.prepare._channels import rows_of as rows_of
+from jaxssm.workflows.decomposition.prepare._cross_spectra import CrossSpectra as CrossSpectra
+from jaxssm.workflows.decomposition.prepare._cross_spectra import Windows as Windows
+from jaxssm.workflows.decomposition.prepare._cross_spectra import cross_spectra as cross_spectra
+from jaxssm.workflows.decomposition.prepare._cross_spectra import plan_windows as plan_windows
 from jaxssm.workflows.decomposition.prepare._pieces import Frame as Frame
 from jaxssm.workflows.decomposition.prepare._pieces import Pieces as Pieces
 from jaxssm.workflows.decomposition.prepare._pieces import cut_pieces as cut_pieces
 from jaxssm.workflows.decomposition.prepare._pieces import find_frame as find_frame
+from jaxssm.workflows.decomposition.prepare._pieces import signal_basis as signal_basis
 from jaxssm.workflows.decomposition.prepare._pieces import usable_channels as usable_channels
 from jaxssm.workflows.decomposition.prepare._recording import Data as Data
 from jaxssm.workflows.decomposition.prepare._recording import Given as Given
@@ -21,6 +26,7 @@ from jaxssm.workflows.decomposition.prepare._recording import count_epochs as co
 from jaxssm.workflows.decomposition.prepare._recording import extract as extract
 from jaxssm.workflows.decomposition.prepare._recording import span_of as span_of
 from jaxssm.workflows.decomposition.prepare._recording import subtract as subtract
+from jaxssm.workflows.decomposition.prepare._references import read_references as read_references
 from jaxssm.workflows.decomposition.prepare._resampling import change_rate as change_rate
 from jaxssm.workflows.decomposition.prepare._resampling import ratio_of as ratio_of
 from jaxssm.workflows.decomposition.prepare._screening import Screening as Screening
@@ -29,5 +35,9 @@ from jaxssm.workflows.decomposition.prepare._screening import (
 )
 from jaxssm.workflows.decomposition.prepare._screening import screen as screen
 from jaxssm.workflows.decomposition.prepare._screening import stretches as stretches
+from jaxssm.workflows.decomposition.prepare._timeline import TREND_SECONDS as TREND_SECONDS
+from jaxssm.workflows.decomposition.prepare._timeline import Timeline as Timeline
+from jaxssm.workflows.decomposition.prepare._timeline import lay_out as lay_out
+from jaxssm.workflows.decomposition.prepare._timeline import trend as trend
 
 __all__: list[str] = []

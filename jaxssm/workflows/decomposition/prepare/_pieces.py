@@ -94,7 +94,16 @@ def find_frame(samples: np.ndarray, rotate: bool) -> Frame:
     changes = np.diff(samples, axis=1).reshape(-1, samples.shape[-1])
     scale = np.sqrt(np.mean(changes**2, axis=0))
     scale = np.where(scale > 0, scale, scale.max())
-    changes = changes / scale
-    values, vectors = np.linalg.eigh(changes.T @ changes)
+    return Frame(
+        scale,
+        signal_basis(changes.T @ changes / np.outer(scale, scale))
+        if rotate
+        else np.eye(len(scale)),
+    )
+
+
+def signal_basis(cov: np.ndarray) -> np.ndarray:
+    """The identity, or if some directions are empty, orthonormal columns that span the rest."""
+    values, vectors = np.linalg.eigh(cov)
     signal = values > _NULL * values[-1]
-    return Frame(scale, vectors[:, signal] if rotate and not signal.all() else np.eye(len(scale)))
+    return np.eye(len(values)) if signal.all() else vectors[:, signal]

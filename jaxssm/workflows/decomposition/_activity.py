@@ -1,0 +1,53 @@
+"""When sources are on, and which stretches could not be repaired, in the forms that users take."""
+
+import warnings
+
+import mne
+import numpy as np
+
+from jaxssm.numerics import runs
+from jaxssm.workflows.decomposition.families import UNREPAIRED
+from jaxssm.workflows.decomposition.naming import SWITCHING
+from jaxssm.workflows.decomposition.prepare import Data
+
+BAD = "BAD_unrepaired"
+
+
+def flags_of(spans: np.ndarray, sources: list[int], times: int) -> np.ndarray:
+    """True where any of some sources is on."""
+    flags = np.zeros(times, bool)
+    for _, start, stop in spans[np.isin(spans[:, 0], sources)]:
+        flags[start:stop] = True
+    return flags
+
+
+def annotations_of(
+    spans: np.ndarray, kinds: list[str], times: int, sfreq: float, start: float
+) -> mne.Annotations:
+    members = {kind: [n for n, each in enumerate(kinds) if each == kind] for kind in SWITCHING}
+    marks = mne.Annotations([], [], [])
+    for name, sources in (members | {BAD: [UNREPAIRED]}).items():
+        first, last = runs(flags_of(spans, sources, times)).T / sfreq
+        marks.append(start + first, last - first, [name] * len(first))
+    return marks
+
+
+def mark_unrepaired(data: Data, seconds: np.ndarray, sfreq: float) -> None:
+    """Annotate a Raw with the starts and stops, and warn of them in any data."""
+    if not len(seconds):
+        return
+    first, last = seconds.T
+    if isinstance(data, mne.io.BaseRaw):
+        data.annotations.append(data.first_time + first, last - first, [BAD] * len(first))
+        fate = f"They are marked {BAD}."
+    elif isinstance(data, mne.BaseEpochs) or data.ndim == 3:
+        length = (data.shape[-1] if isinstance(data, np.ndarray) else len(data.times)) / sfreq
+        ends = np.column_stack([first, last - 0.5 / sfreq]) // length
+        epochs = sorted({n for a, b in ends.astype(int) for n in range(a, b + 1)})
+        fate = f"Drop the epochs {epochs}."
+    else:
+        fate = "Leave out " + ", ".join(f"{a:.1f} to {b:.1f} s" for a, b in seconds) + "."
+    warnings.warn(
+        f"{np.sum(last - first):.1f} s could not be repaired, and keep their artefacts. {fate}",
+        stacklevel=3,
+    )

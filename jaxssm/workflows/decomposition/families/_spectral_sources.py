@@ -1,0 +1,99 @@
+"""From fitted oscillators to the sources that a user sees."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse.csgraph
+
+from jaxssm.factorial import Source
+from jaxssm.workflows.decomposition.families._births import Grown
+from jaxssm.workflows.decomposition.families._spectral_separator import SpectralSeparator
+from jaxssm.workflows.decomposition.families._whittle import Whittle, curves
+from jaxssm.workflows.decomposition.prepare import TREND_SECONDS, Frame, Recording, Screening
+
+_ORDER = ("rhythm", "mains", "drift", "broadband")
+_BROAD = 5  # Hz. A wider peak is a hump of the background that its curves could not follow.
+_ALIKE = 0.985  # the cosine, against the background, from which two patterns are taken as one
+
+
+def spectral_sources(
+    grown: Grown, frame: Frame, recording: Recording, screening: Screening
+) -> dict[str, Any]:
+    """Rhythms come first, from the clearest down.
+
+    A hum whose phase differs by channel takes several oscillators, and so does a rhythm whose peak
+    has another shape than theirs. Each such group is shown as one source: its main component.
+    """
+    model, sfreq = grown.model, recording.sfreq
+    grid, peaks, spread = model.grid, model.peaks, np.linalg.inv(model.unmixing)
+    slowest = (spread * (model.weights @ curves(np.zeros(1)))[:, 0]) @ spread.T
+    null = np.eye(len(frame.basis)) - frame.basis @ frame.basis.T
+    separator = SpectralSeparator(
+        scale=frame.scale,
+        mixing=frame.basis @ model.patterns,
+        noise_cov=frame.basis @ slowest @ frame.basis.T + null * np.mean(np.diag(slowest)),
+        projection=np.eye(len(peaks)),
+        drifts=grid.kinds[peaks] == "drift",
+        horizon=round(TREND_SECONDS * sfreq),
+        unmixing=model.unmixing @ frame.basis.T,
+        weights=model.weights,
+        frequencies=grid.frequencies[peaks],
+        widths=grid.widths[peaks],
+        sfreq=sfreq,
+    )
+    parts, evidence = separator.separate(recording, screening), model.evidence
+
+    kinds = np.where(grid.widths[peaks] > _BROAD, "broadband", grid.kinds[peaks])
+
+    def place(members: np.ndarray) -> tuple[float, ...]:
+        leader = members[evidence[members].argmax()]
+        return _ORDER.index(kinds[leader]), grid.lines[peaks[leader]], -evidence[members].sum()
+
+    groups = sorted(_groups(model), key=place)
+    combination, mixing = (
+        np.zeros((len(groups), len(peaks))),
+        np.zeros((len(frame.scale), len(groups))),
+    )
+    for n, members in enumerate(groups):
+        patterns, cov = separator.mixing[:, members], np.atleast_2d(np.cov(parts[members], ddof=0))
+        values, vectors = np.linalg.eigh(patterns @ cov @ patterns.T)
+        main, size = vectors[:, -1], np.sqrt(max(values[-1], 1e-300))
+        main = main * np.sign(main[np.abs(main * frame.scale).argmax()])
+        combination[n, members], mixing[:, n] = main @ patterns / size, main * size * frame.scale
+    leaders = np.array([members[evidence[members].argmax()] for members in groups], int)
+    shares = model.spectra.counts / model.spectra.counts.sum()
+    errors = shares / model.spectra.of_smooth(np.ones(len(model.spectra.fine))) @ model.errors
+    proposed = [*peaks[leaders], *grown.pruned]
+    return {
+        "sources": combination @ parts,
+        "mixing": mixing,
+        "frequencies": grid.frequencies[peaks[leaders]],
+        "bandwidths": grid.widths[peaks[leaders]],
+        "kinds": kinds[leaders].tolist(),
+        "source_sd": np.sqrt(combination**2 @ errors),
+        "evidence": np.array([evidence[members].sum() for members in groups]),
+        "origins": np.arange(len(groups)),
+        "proposed": tuple(
+            Source([round(f, 3)], dynamics="oscillator", bandwidth=w)
+            for f, w in zip(
+                grid.frequencies[proposed].tolist(), grid.widths[proposed].tolist(), strict=True
+            )
+        ),
+        "_separator": separator,
+        "_combination": combination,
+    }
+
+
+def _groups(model: Whittle) -> list[np.ndarray]:
+    grid = model.grid
+    pitch, width, kind, line = (
+        each[model.peaks] for each in (grid.frequencies, grid.widths, grid.kinds, grid.lines)
+    )
+    bins = np.abs(model.spectra.frequencies - pitch[:, None]).argmin(axis=1)
+    white = (model.unmixing @ model.patterns).T / np.sqrt(model.background[bins])
+    white /= np.linalg.norm(white, axis=1, keepdims=True)
+    touching = np.abs(pitch[:, None] - pitch) <= np.maximum((width[:, None] + width) / 2, 0.6)
+    alike = touching & (np.abs(white @ white.T) > _ALIKE) & (kind[:, None] == kind)
+    same = np.where(line > 0, line[:, None] == line, alike)
+    count, labels = scipy.sparse.csgraph.connected_components(same, directed=False)
+    return [np.flatnonzero(labels == n) for n in range(count)]

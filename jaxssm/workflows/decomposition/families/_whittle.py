@@ -1,0 +1,219 @@
+"""Oscillators over an aperiodic background of full rank, by Whittle's likelihood.
+
+    S(f) = U⁻¹·diag(g(f))·U⁻ᵀ + Σ_k w_k·w_kᵀ·s_k(f)
+    log p = −Σ_f counts(f)·[log|S(f)| + tr S(f)⁻¹·cross(f)]
+
+Each g is a positive sum of curves that have no narrow peak. Each s is the spectrum of a damped
+rotation, from a fixed grid of frequencies and widths.
+"""
+
+import dataclasses
+import functools
+
+import numpy as np
+import scipy.linalg
+
+from jaxssm.workflows.decomposition.families._peak_grid import PeakGrid
+from jaxssm.workflows.decomposition.prepare import CrossSpectra
+
+_DAMPING = 0.003  # Two sources of one spectrum can be turned freely, so a step must be held back.
+
+
+def curves(frequencies: np.ndarray) -> np.ndarray:
+    """Power laws that level off under 1.5 Hz, later knees, and the wide humps of steady muscle."""
+    laws = [(1 + (frequencies / 1.5) ** 2) ** (-exponent / 2) for exponent in (0, 0.5, 1, 2, 3)]
+    knees = [1 / (1 + (frequencies / knee) ** 3) for knee in (4, 12, 36, 100)]
+    rises = [(frequencies**2 + 1) / (frequencies**2 + knee**2) for knee in (25,)]
+    octaves = np.log2(np.maximum(frequencies, 1e-3))
+    humps = [np.exp(-(((octaves - top) / 0.45) ** 2)) + 1e-6 for top in np.arange(4.5, 8, 0.5)]
+    return np.array(laws + knees + rises + humps)
+
+
+@dataclasses.dataclass(frozen=True)
+class Whittle:
+    """A model beside its data. What follows from the two is worked out once, when first needed."""
+
+    spectra: CrossSpectra
+    grid: PeakGrid
+    basis: np.ndarray  # (curves, bins)
+    unmixing: np.ndarray  # U
+    weights: np.ndarray  # (rank, curves)
+    patterns: np.ndarray  # (rank, peaks), for sources of unit variance
+    peaks: np.ndarray  # indices into the grid
+
+    @functools.cached_property
+    def background(self) -> np.ndarray:
+        return (self.weights @ self.basis).T
+
+    @functools.cached_property
+    def _cross(self) -> np.ndarray:
+        return self.unmixing @ self.spectra.cross @ self.unmixing.T
+
+    @functools.cached_property
+    def _posterior(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """In each bin: G⁻¹W, the sources' covariance, and E[x]·yᵀ and E[x]·E[x]ᵀ."""
+        patterns = self.unmixing @ self.patterns
+        seen = patterns / self.background[:, :, None]
+        root = np.sqrt(self.grid.shapes[self.peaks].T)
+        outer = root[:, :, None] * root[:, None, :]
+        cov = np.linalg.inv(patterns.T @ seen * outer + np.eye(len(self.peaks))) * outer
+        gain = cov @ seen.mT
+        mixed = gain @ self._cross
+        return seen, cov, mixed, mixed @ gain.mT
+
+    @functools.cached_property
+    def log_likelihood(self) -> float:
+        seen, cov, mixed, _ = self._posterior
+        volume = np.log(self.background).sum(axis=1) - 2 * np.linalg.slogdet(self.unmixing)[1]
+        volume += np.log(self.grid.shapes[self.peaks]).sum(axis=0) - np.linalg.slogdet(cov)[1]
+        misfit = np.sum(_diagonal(self._cross) / self.background, axis=1)
+        misfit -= np.sum(mixed * seen.mT, axis=(1, 2))
+        return float(
+            -self.spectra.counts @ (volume + misfit + len(self.unmixing) * np.log(2 * np.pi))
+        )
+
+    @functools.cached_property
+    def alone(self) -> tuple[np.ndarray, np.ndarray]:
+        """wᵀP·w and wᵀP·cross·P·w, as (peaks, bins), where P⁻¹ is S without that source."""
+        seen, cov, _, explained = self._posterior
+        errors = _diagonal(cov).T
+        # This equals 1 / errors − 1 / shapes, which would cancel in a source's tails.
+        known = np.einsum("fkl,flk->kf", cov, (self.unmixing @ self.patterns).T @ seen)
+        return np.maximum(known, 0) / errors, np.maximum(_diagonal(explained).T, 0) / errors**2
+
+    @property
+    def evidence(self) -> np.ndarray:
+        """The nats that would be lost without each source, all else unchanged."""
+        return gain_of(self.grid.shapes[self.peaks], *self.alone, self.spectra.counts)
+
+    @property
+    def errors(self) -> np.ndarray:
+        """The posterior variance of each source, as (bins, peaks)."""
+        return _diagonal(self._posterior[1])
+
+    def precision(self) -> np.ndarray:
+        """S⁻¹ in each bin."""
+        seen, cov, _, _ = self._posterior
+        inner = np.eye(len(self.unmixing)) / self.background[:, :, None] - seen @ cov @ seen.mT
+        return self.unmixing.T @ inner @ self.unmixing
+
+    def only(self, kept: np.ndarray) -> "Whittle":
+        return dataclasses.replace(self, patterns=self.patterns[:, kept], peaks=self.peaks[kept])
+
+    def em_step(self) -> "Whittle":
+        """New patterns, then the background's spectra, then its directions."""
+        _, cov, mixed, explained = self._posterior
+        counts, moments = self.spectra.counts, cov + explained
+        trust = counts[:, None] / self.background
+        sums = np.einsum("fc,fkc->ck", trust, mixed)[..., None]
+        patterns = np.linalg.solve(np.tensordot(trust, moments, (0, 0)), sums)[..., 0]
+        half = patterns @ (mixed - moments @ patterns.T / 2)
+        rest = self._cross - half - half.mT
+        weights = _fitted_weights(self.weights, self.basis, _diagonal(rest).T, counts)
+        turn = np.eye(len(weights))
+        trust = counts / counts.sum() / (weights @ self.basis)
+        for n, pooled in enumerate(np.tensordot(trust, rest, 1)):
+            row = np.linalg.solve(turn @ pooled, np.eye(len(turn))[n])
+            turn[n] = row / np.sqrt(row @ pooled @ row)
+        patterns = np.linalg.solve(self.unmixing, patterns)
+        return dataclasses.replace(
+            self, unmixing=turn @ self.unmixing, weights=weights, patterns=patterns
+        )
+
+    def remixed(self) -> "Whittle":
+        """Add to each pattern some of each other, by Fisher scoring on pairs.
+
+        EM does this very slowly where sources overlap in frequency and stand well above the rest.
+        """
+        seen, cov, _, explained = self._posterior
+        shapes, counts = self.grid.shapes[self.peaks].T, self.spectra.counts
+        expected = cov @ ((self.unmixing @ self.patterns).T @ seen) / shapes[:, :, None]
+        found = explained / (shapes[:, :, None] * shapes[:, None, :])
+        weighted = counts[:, None] * shapes
+        slope = np.einsum("fk,fkl->kl", weighted, found - expected)
+        own = _diagonal(expected)
+        curvature = own[:, :, None] * own[:, None, :] + expected**2
+        alone = np.einsum("fk,fkl->kl", weighted * shapes, curvature) * (1 + _DAMPING) + 1
+        joint = np.einsum("fk,fl,fkl->kl", weighted, shapes, curvature)
+        step = (alone.T * slope - joint * slope.T) / (alone * alone.T - joint**2)
+        np.fill_diagonal(step, 0)
+        for size in (1, 0.25):
+            change = self.patterns @ (size * step.clip(-0.5, 0.5)).T
+            trial = dataclasses.replace(self, patterns=self.patterns + change)
+            if trial.log_likelihood > self.log_likelihood:
+                return trial
+        return self
+
+    def reshaped(self) -> "Whittle":
+        """Each source with the size and nearby peak that would suit it best, were the rest held."""
+        near, counts = self.grid.neighbors[self.peaks], self.spectra.counts
+        clarity, power = (each[:, None] for each in self.alone)
+        sizes, gains = best_sizes(self.grid.shapes[near], clarity, power, counts)
+        rows, best = np.arange(len(near)), gains.argmax(axis=1)
+        order = np.argsort(self.evidence - gains[rows, best])
+        # Sources that overlap can spoil each other's moves. Fewer then move, the neediest first.
+        for count in sorted({len(order), len(order) // 3, min(len(order), 1)} - {0}, reverse=True):
+            moving = np.isin(rows, order[:count])
+            trial = dataclasses.replace(
+                self,
+                peaks=np.where(moving, near[rows, best], self.peaks),
+                patterns=self.patterns * np.where(moving, np.sqrt(sizes[rows, best]), 1),
+            )
+            if trial.log_likelihood > self.log_likelihood:
+                return trial
+        return self
+
+
+def background_alone(spectra: CrossSpectra, grid: PeakGrid) -> Whittle:
+    """A start whose directions are uncorrelated at both low and high frequencies."""
+    frequencies, nyquist = spectra.frequencies, spectra.sfreq / 2
+    clear = np.abs(frequencies[:, None] - np.array([0, *spectra.lines])).min(axis=1) > 1
+    scaled = spectra.cross / np.trace(spectra.cross, axis1=1, axis2=2)[:, None, None]
+    bands = frequencies < 5, (frequencies > min(20, nyquist / 2)) & (frequencies < 48)
+    slow, fast = (scaled[band & clear].mean(axis=0) for band in bands)
+    unmixing = scipy.linalg.eigh(slow, fast + 1e-9 * np.eye(len(fast)))[1].T
+    basis, power = (
+        spectra.of_smooth(curves(spectra.fine)),
+        _diagonal(unmixing @ spectra.cross @ unmixing.T).T,
+    )
+    weights = np.quantile(power[:, None] / basis, 0.05, axis=2) / 3
+    for _ in range(8):
+        # Peaks are cut down to the fit so far, so that the background starts beneath them.
+        under = np.minimum(power, (1.2 + 2 / np.sqrt(spectra.counts)) * (weights @ basis))
+        weights = _fitted_weights(weights, basis, under, spectra.counts * clear)
+    return Whittle(spectra, grid, basis, unmixing, weights, unmixing[:, :0], np.zeros(0, int))
+
+
+def gain_of(
+    shapes: np.ndarray, clarity: np.ndarray, power: np.ndarray, counts: np.ndarray
+) -> np.ndarray:
+    """The nats that one more source would gain. See `Whittle.alone` for `clarity` and `power`."""
+    ratio = shapes * clarity
+    return (shapes * power / (1 + ratio) - np.log1p(ratio)) @ counts
+
+
+def best_sizes(
+    shapes: np.ndarray, clarity: np.ndarray, power: np.ndarray, counts: np.ndarray, rounds: int = 3
+) -> tuple[np.ndarray, np.ndarray]:
+    """The factor on each shape that gains most, by Fisher scoring from one, and that gain."""
+    sizes = np.ones(shapes.shape[:-1])
+    for _ in range(rounds):
+        share = shapes / (1 + sizes[..., None] * shapes * clarity)
+        excess = (share**2 / shapes * power - share * clarity) @ counts
+        sizes = np.maximum(sizes + excess / ((share * clarity) ** 2 @ counts + 1e-300), sizes / 10)
+    return sizes, gain_of(shapes * sizes[..., None], clarity, power, counts)
+
+
+def _fitted_weights(
+    weights: np.ndarray, basis: np.ndarray, power: np.ndarray, counts: np.ndarray
+) -> np.ndarray:
+    """Multiplicative updates (Févotte and Idier, 2011), none of which lowers the likelihood."""
+    weighted = (basis * counts).T
+    for _ in range(12):
+        inverse = 1 / (weights @ basis)
+        weights = weights * ((power * inverse**2) @ weighted) / (inverse @ weighted)
+    return weights
+
+
+def _diagonal(matrices: np.ndarray) -> np.ndarray:
+    return np.diagonal(matrices, axis1=1, axis2=2)

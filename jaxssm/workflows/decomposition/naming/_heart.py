@@ -1,0 +1,28 @@
+"""The heart: a spike that returns at a steady pulse, though not by the clock."""
+
+import numpy as np
+import scipy.ndimage
+
+from jaxssm.workflows.decomposition.naming._suspect import ramp
+
+FEWEST_BEATS = 12
+
+
+def regularity(beats: np.ndarray, seconds: float) -> float:
+    """The share of the time that lies between beats at a steady, possible interval."""
+    if len(intervals := np.diff(beats)) < 2:
+        return 0.0
+    usual = scipy.ndimage.median_filter(intervals, 9, mode="mirror")
+    steady = (np.abs(intervals / usual - 1) < 0.15) & (usual > 0.36) & (usual < 1.7)
+    return float(intervals[steady].sum() / seconds)
+
+
+def heart(beats: np.ndarray, seconds: float, sharpness: float) -> float:
+    """`beats` are in seconds, and `sharpness` is the share of a beat's energy in its spike."""
+    if len(beats) < FEWEST_BEATS:
+        return 0.0
+    return min(
+        ramp(regularity(beats, seconds), 0.45, 0.85),
+        ramp(sharpness, 0.03, 0.17),  # not regular blinks
+        ramp(float(np.std(np.diff(beats))), 0.002, 0.008),  # not a response to a stimulus
+    )

@@ -1,0 +1,109 @@
+"""A recording as one track with neither hum nor offsets, in which to look for bursts."""
+
+import dataclasses
+
+import numpy as np
+import scipy.ndimage
+import scipy.signal
+
+from jaxssm.numerics import bridge
+from jaxssm.workflows.decomposition.prepare._recording import Recording
+from jaxssm.workflows.decomposition.prepare._screening import Screening, stretches
+
+_GAP_SECONDS = 0.5  # between stretches, so that no source reaches from one into the next
+TREND_SECONDS = 30  # Any shorter, and the trend would take part of each blink.
+_SHORTEST = 16  # samples
+_HUM_BLOCK, _HUM_SECONDS = 0.05, 0.3
+
+
+@dataclasses.dataclass(frozen=True)
+class Timeline:
+    y: np.ndarray  # (steps, channels)
+    index: np.ndarray  # (steps,): each step's sample in the recording, or -1 in a gap
+    whole: np.ndarray  # (steps,): no channel is absent, and the sample is not marked BAD
+    absences: list[tuple[slice, np.ndarray]]  # where some channels are absent, and which
+    sfreq: float
+    times: int  # of the recording
+
+    @property
+    def mask(self) -> np.ndarray:
+        return self.index >= 0
+
+    def along(self, rows: np.ndarray) -> np.ndarray:
+        """(rows, times) of the recording, as (steps, rows). Gaps hold the last sample."""
+        return rows.take(np.maximum.accumulate(self.index), axis=1, mode="clip").T
+
+    def back(self, columns: np.ndarray) -> np.ndarray:
+        """(steps, rows) as (rows, times) of the recording, with zeros where it was left out."""
+        rows = np.zeros((columns.shape[1], self.times), columns.dtype)
+        rows[:, self.index[self.mask]] = columns[self.mask].T
+        return rows
+
+
+def lay_out(recording: Recording, screening: Screening) -> Timeline:
+    sfreq, absent = recording.sfreq, screening.absent
+    spans = stretches(recording.breaks, absent, screening.jumps, recording.bad)
+    lengths, void = spans[:, 1] - spans[:, 0], absent[:, spans[:, 0]].all(axis=0)
+    spans = spans[(lengths >= _SHORTEST) & ~void & ~screening.jumps[spans[:, 0]]]
+    sizes = spans[:, 1] - spans[:, 0] + round(_GAP_SECONDS * sfreq)
+    y = np.zeros((max(sizes.sum(), _SHORTEST), len(absent)))
+    index, whole, absences = np.full(len(y), -1), np.zeros(len(y), bool), []
+    places = [
+        slice(at, at + b - a) for at, (a, b) in zip(np.cumsum(sizes) - sizes, spans, strict=True)
+    ]
+    for place, (start, stop) in zip(places, spans, strict=True):
+        rows = zip(recording.samples[:, start:stop], screening.missing[:, start:stop], strict=True)
+        part = np.stack([bridge(*row) for row in rows], axis=1)
+        y[place], index[place] = (
+            part - trend(part, round(TREND_SECONDS * sfreq)),
+            range(start, stop),
+        )
+        whole[place] = not (recording.bad[start] or absent[:, start].any())
+        if absent[:, start].any():
+            absences.append((place, absent[:, start]))
+    for frequency in _lines(y, sfreq):
+        for place in places:
+            y[place] -= _hum(y[place], frequency, sfreq)
+    return Timeline(y, index, whole, absences, sfreq, absent.shape[1])
+
+
+def trend(y: np.ndarray, horizon: int) -> np.ndarray:
+    """Straight lines through the means of blocks of about `horizon` samples."""
+    edges = np.linspace(0, len(y), max(1, round(len(y) / horizon)) + 1).astype(int)
+    means = np.add.reduceat(y, edges[:-1]) / np.diff(edges)[:, None]
+    if len(means) == 1:
+        return means
+    centers = (edges[:-1] + edges[1:] - 1) / 2
+    return np.stack([np.interp(np.arange(len(y)), centers, row) for row in means.T], axis=1)
+
+
+def _lines(y: np.ndarray, sfreq: float) -> list[float]:
+    """The harmonics of 50 and 60 Hz, aliased or not, that stand out on some channel."""
+    size = min(round(2 * sfreq), len(y))
+    starts = np.unique(np.linspace(0, len(y) - size, min(2 * len(y) // size, 64)).astype(int))
+    frequencies, power = scipy.signal.periodogram(
+        y[starts[:, None] + np.arange(size)], sfreq, "hann", axis=1
+    )
+    power, harmonics = power.mean(axis=0), np.outer([50, 60], np.arange(1, 6))
+    found = []
+    for line in np.unique(np.abs((harmonics + sfreq / 2) % sfreq - sfreq / 2)):
+        distance = np.abs(frequencies - line)
+        sides = power[(distance > 1) & (distance < 5)]
+        if 15 < line < sfreq / 2 - 1.5 and len(sides):
+            found += [line] * bool(np.any(power[distance.argmin()] > 4 * np.median(sides, axis=0)))
+    return found
+
+
+def _hum(y: np.ndarray, frequency: float, sfreq: float) -> np.ndarray:
+    """A sinusoid whose size and phase wander. Unlike a notch filter's, its ends do not ring."""
+    block = max(round(_HUM_BLOCK * sfreq), 1)
+    angles = 2 * np.pi * frequency / sfreq * np.arange(len(y))[:, None]
+    edges, hum = np.arange(0, len(y), block), np.zeros_like(y)
+
+    def local(x: np.ndarray) -> np.ndarray:
+        sums, width = np.add.reduceat(x, edges), _HUM_SECONDS * sfreq / block
+        return scipy.ndimage.gaussian_filter1d(sums, width, axis=0, mode="constant")
+
+    for wave in (np.cos(angles), np.sin(angles)):
+        hum += wave * np.repeat(local(y * wave) / local(wave**2), block, axis=0)[: len(y)]
+    return hum
