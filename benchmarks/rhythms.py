@@ -55,7 +55,7 @@ def rhythm(x, pitch, ratio, rng, bursting):
 def count():
     rows = []
     for channels in (19, 64):
-        for seed, planted in enumerate([0] * 10 + [1, 2, 3, 4] * 2):
+        for seed, planted in enumerate([0] * 10 + [1, 2, 3, 4]):
             rng = np.random.default_rng([channels, seed])
             real, names = background(seed % 3, channels)
             noise = surrogate(real, rng)
@@ -120,7 +120,7 @@ def stability():
 
 
 def real():
-    for name in ("eeg/S001R02.edf", *(f"motor-imagery/S00{n}R04.edf" for n in range(1, 7))):
+    for name in ("eeg/S001R02.edf", *(f"motor-imagery/S00{n}R04.edf" for n in range(1, 5))):
         table = jaxssm.decompose(DATA / name).table[:10]
         rows = table[table.kind == "rhythm"].itertuples()
         print(name, ", ".join(f"{row.frequency:.1f} {row.channel.strip('.')}" for row in rows))

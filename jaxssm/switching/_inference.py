@@ -212,11 +212,11 @@ def _guess(source: _Source, shift: Array, weights: Array, frame: int) -> tuple[A
     gram = source.response.T @ source.response
     lags = np.subtract.outer(*[np.arange(len(gram))] * 2).ravel() % steps
     clarity = jnp.abs(jnp.fft.rfft(jnp.zeros_like(shift).at[lags].add(gram.ravel())))
-    inverse_power = jnp.abs(jnp.fft.rfft(source.taps, steps)) ** 2
     floor = jnp.finfo(shift.dtype).eps * jnp.sum(source.taps**2)
-    power = source.levels[:, None] / (inverse_power[None] + floor)
+    inverse_power = jnp.abs(jnp.fft.rfft(source.taps, steps)) ** 2 + floor
+    power = source.levels[:, None] / inverse_power[None]
     ratio = power * clarity[None]
-    say = 1 / (1 + _OWN_RANGE * (inverse_power + floor) / (inverse_power + floor).min())
+    say = 1 / (1 + _OWN_RANGE * inverse_power / inverse_power[inverse_power.argmin()])
     matched = jnp.sqrt(say[None] * power / (1 + ratio))
     spectrum = jnp.fft.rfft(shift)
     gains = jnp.fft.irfft(spectrum[None] * matched, steps) ** 2

@@ -7,26 +7,16 @@ from jaxssm.workflows.decomposition.families._artefact_fit import no_artefacts a
 from jaxssm.workflows.decomposition.families._artefacts import UNREPAIRED as UNREPAIRED
 from jaxssm.workflows.decomposition.families._artefacts import Artefacts as Artefacts
 from jaxssm.workflows.decomposition.families._bands import FACTOR_MODELS as FACTOR_MODELS
-from jaxssm.workflows.decomposition.families._bands import as_pairs as as_pairs
 from jaxssm.workflows.decomposition.families._bands import (
     check_factor_options as check_factor_options,
 )
 from jaxssm.workflows.decomposition.families._bands import count_units as count_units
 from jaxssm.workflows.decomposition.families._bursts import WINDOW as WINDOW
-from jaxssm.workflows.decomposition.families._factor_fit import FactorOutcome as FactorOutcome
-from jaxssm.workflows.decomposition.families._factor_fit import fit_factors as fit_factors
 from jaxssm.workflows.decomposition.families._factor_separator import (
     FactorSeparator as FactorSeparator,
 )
-from jaxssm.workflows.decomposition.families._factor_sources import (
-    retained_factors as retained_factors,
-)
-from jaxssm.workflows.decomposition.families._proposal import propose as propose
-from jaxssm.workflows.decomposition.families._search import Outcome as Outcome
-from jaxssm.workflows.decomposition.families._search import fit_best as fit_best
 from jaxssm.workflows.decomposition.families._separator import LinearSeparator as LinearSeparator
 from jaxssm.workflows.decomposition.families._separator import Separator as Separator
-from jaxssm.workflows.decomposition.families._sources import retained_sources as retained_sources
 from jaxssm.workflows.decomposition.families._spectral_separator import (
     SpectralSeparator as SpectralSeparator,
 )

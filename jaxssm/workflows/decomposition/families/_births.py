@@ -17,9 +17,10 @@ from jaxssm.workflows.decomposition.prepare import CrossSpectra
 _LEAST_HEIGHT = {"rhythm": 1.5, "drift": 3.0, "mains": 1.0}
 _BORN_AT_ONCE = {"rhythm": 1, "drift": 16, "mains": 4}
 _BETWEEN_BIRTHS = 4  # iterations
-_FIRST_ROUNDS = 3
-_TOLERANCE = 5e-5  # nats a sample and channel
-_DIP = 0.6  # Under this share of the background on all channels, a band was filtered out.
+_FIRST_ROUNDS, _WAIT = 3, 4
+_TOLERANCE = 4e-8  # nats a sample and channel, for each squared source
+_MERGES_TRIED, _TRIAL = 2, 6
+_MOST_TO_MERGE = 12  # Among more sources, the trials would take most of the time.
 
 
 @dataclasses.dataclass
@@ -55,44 +56,56 @@ class Grown:
             model = model.only(np.arange(len(worth)) != worth.argmin())
         return self.change(model)
 
+    def merge(self, limit: int) -> bool:
+        """Drop a source whose neighbour, once refitted, can do its work.
+
+        Evidence holds the others as they are, so it cannot tell when two share one peak.
+        """
+        model, count = self.model, len(self.model.peaks)
+        if np.sum(model.grid.kinds[model.peaks] != "drift") > _MOST_TO_MERGE:
+            return False
+        weaker = model.evidence[:, None] < model.evidence
+        likeness = np.max(model.likeness * weaker, axis=1, initial=0)
+        for n in np.argsort(-likeness)[: min(_MERGES_TRIED, np.sum(likeness > 0.05))]:
+            trial = Grown(model.only(np.arange(count) != n).reshaped(), [], [])
+            trial.iterate(_TRIAL, _TRIAL)
+            if trial.trace[-1] > self.trace[-1] and len(self.trace) < limit:
+                self.pruned.append(int(model.peaks[n]))
+                self.change(trial.model)
+                self.trace.append(trial.trace[-1])
+                return True
+        return False
+
 
 def grow(
     spectra: CrossSpectra, limit: int, tolerance: float | None, tell: Callable[[str], None]
 ) -> Grown:
-    grown = Grown(_without_dips(background_alone(spectra, peak_grid(spectra))), [], [])
-    nats = (_TOLERANCE if tolerance is None else tolerance) * 2 * spectra.counts.sum()
-    nats, best = nats * len(grown.model.unmixing), -np.inf
+    grown = Grown(background_alone(spectra, peak_grid(spectra)), [], [])
+    values, best = 2 * spectra.counts.sum() * len(grown.model.unmixing), -np.inf
     # The strong sources come before the background may move, or it would rise to cover them.
     for _ in range(_FIRST_ROUNDS):
-        grown.model = _with_births(grown.model).reshaped().remixed().reshaped()
+        if not grown.change(born := _with_births(grown.model)):
+            break
+        grown.model = born.reshaped().remixed().reshaped()
+    waiting = 0
     while len(grown.trace) < limit:
-        grown.change(_with_births(grown.model))
+        # The search costs several iterations, so after a fruitless one it waits a while.
+        if not (waiting := max(waiting - 1, 0)) and not grown.change(_with_births(grown.model)):
+            waiting = _WAIT
         grown.iterate(_BETWEEN_BIRTHS, limit)
         if len(grown.trace) < limit and grown.prune():
             grown.iterate(1, limit)
         tell(f"Iteration {len(grown.trace)}: {len(grown.model.peaks)} steady sources")
-        if grown.trace[-1] - best < nats * _BETWEEN_BIRTHS:
+        # An iteration with many sources or channels costs more, and so must gain more.
+        usual = _TOLERANCE * (
+            max(len(grown.model.peaks), 8) ** 2 + (len(spectra.cross[0]) / 2) ** 2
+        )
+        nats = values * (usual if tolerance is None else tolerance) * _BETWEEN_BIRTHS
+        if grown.trace[-1] - best < nats and not grown.merge(limit):
             grown.status = Status.CONVERGED
             break
         best = grown.trace[-1]
     return grown
-
-
-def _without_dips(model: Whittle) -> Whittle:
-    """The start again, with the bands that a filter took out lifted back to the background.
-
-    A smooth background cannot follow a filter's edge, and what is left of it would pass for a peak.
-    """
-    for _ in range(4):
-        spectra = model.spectra
-        power = np.einsum("ci,fic->fc", model.unmixing, spectra.cross @ model.unmixing.T)
-        share = np.mean(power / model.background, axis=1)
-        sure = _DIP * np.exp(-3 / np.sqrt(spectra.counts * power.shape[1]))
-        if not (dips := scipy.ndimage.binary_dilation(share < sure, iterations=2)).any():
-            break
-        lifted = spectra.cross / np.where(dips, np.minimum(share, 1), 1)[:, None, None]
-        model = background_alone(dataclasses.replace(spectra, cross=lifted), model.grid)
-    return model
 
 
 def _prices(model: Whittle, peaks: np.ndarray) -> np.ndarray:
@@ -122,7 +135,7 @@ def _with_births(model: Whittle) -> Whittle:
     for peak, seen, expected in zip(grid.tried, *sums, strict=True):
         size = len(seen)
         top = max(size - _BORN_AT_ONCE[grid.kinds[peak]], 0), size - 1
-        expected = expected + 1e-13 * np.trace(expected) * np.eye(size)
+        expected = expected + 1e-11 * np.trace(expected) * np.eye(size)
         ratios, vectors = scipy.linalg.eigh(seen, expected, subset_by_index=top, check_finite=False)
         patterns += list(vectors.T[ratios > 1.5])
         peaks += [peak] * (len(patterns) - len(peaks))
@@ -137,6 +150,10 @@ def _with_births(model: Whittle) -> Whittle:
     gains = gains - _prices(model, chosen)
     gains[_heights(model, chosen, clarity * sizes[:, None]) < 1] = 0
 
+    direct = [line for line, aliased in spectra.lines.items() if not aliased]
+    if not np.isin(grid.lines[model.peaks], direct).any():
+        gains[~np.isin(grid.lines[chosen], [0, *direct])] = 0  # No hum, so no alias of one.
+
     ratios = grid.shapes[chosen] * clarity * sizes[:, None]
     reach = ratios / (1 + ratios) * np.sqrt(counts)
     reach /= np.linalg.norm(reach, axis=1, keepdims=True)
@@ -150,8 +167,7 @@ def _with_births(model: Whittle) -> Whittle:
         # Two that answer to one excess wait for the next round, unless they are one peak's own.
         rivals = [m for m in born if chosen[m] != chosen[n] and clash[m, n]]
         born += [n] * (not rivals)
-    return dataclasses.replace(
-        model,
-        patterns=np.column_stack([model.patterns, (found[born] * np.sqrt(sizes[born, None])).T]),
-        peaks=np.append(model.peaks, chosen[born]),
+    return model.with_sources(
+        np.column_stack([model.patterns, (found[born] * np.sqrt(sizes[born, None])).T]),
+        np.append(model.peaks, chosen[born]),
     )

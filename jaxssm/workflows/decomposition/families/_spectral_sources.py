@@ -13,6 +13,7 @@ from jaxssm.workflows.decomposition.prepare import TREND_SECONDS, Frame, Recordi
 
 _ORDER = ("rhythm", "mains", "drift", "broadband")
 _BROAD = 5  # Hz. A wider peak is a hump of the background that its curves could not follow.
+_EDGE = 2.25  # Hz. A peak at the foot of the grid is the edge of a high-pass filter, or lies lower.
 _ALIKE = 0.985  # the cosine, against the background, from which two patterns are taken as one
 
 
@@ -43,7 +44,8 @@ def spectral_sources(
     )
     parts, evidence = separator.separate(recording, screening), model.evidence
 
-    kinds = np.where(grid.widths[peaks] > _BROAD, "broadband", grid.kinds[peaks])
+    vague = (grid.widths[peaks] > _BROAD) | (grid.frequencies[peaks] < _EDGE)
+    kinds = np.where(vague & (grid.kinds[peaks] == "rhythm"), "broadband", grid.kinds[peaks])
 
     def place(members: np.ndarray) -> tuple[float, ...]:
         leader = members[evidence[members].argmax()]
@@ -93,7 +95,11 @@ def _groups(model: Whittle) -> list[np.ndarray]:
     white = (model.unmixing @ model.patterns).T / np.sqrt(model.background[bins])
     white /= np.linalg.norm(white, axis=1, keepdims=True)
     touching = np.abs(pitch[:, None] - pitch) <= np.maximum((width[:, None] + width) / 2, 0.6)
-    alike = touching & (np.abs(white @ white.T) > _ALIKE) & (kind[:, None] == kind)
+    alike = (
+        touching
+        & (np.abs(white @ white.T) > np.where(kind == "drift", 0.9999, _ALIKE))
+        & (kind[:, None] == kind)
+    )
     same = np.where(line > 0, line[:, None] == line, alike)
     count, labels = scipy.sparse.csgraph.connected_components(same, directed=False)
     return [np.flatnonzero(labels == n) for n in range(count)]

@@ -91,14 +91,28 @@ class Whittle:
         """The posterior variance of each source, as (bins, peaks)."""
         return _diagonal(self._posterior[1])
 
+    @property
+    def likeness(self) -> np.ndarray:
+        """From 0 to 1 for each pair of sources: how far the data confuse their sizes."""
+        seen, cov, _, _ = self._posterior
+        root = np.sqrt(self.grid.shapes[self.peaks].T)
+        shared = cov @ ((self.unmixing @ self.patterns).T @ seen) * root[:, None] / root[:, :, None]
+        information = np.tensordot(self.spectra.counts, shared**2, 1)
+        return information / np.sqrt(np.outer(*[np.diag(information)] * 2))
+
     def precision(self) -> np.ndarray:
         """S⁻¹ in each bin."""
         seen, cov, _, _ = self._posterior
         inner = np.eye(len(self.unmixing)) / self.background[:, :, None] - seen @ cov @ seen.mT
         return self.unmixing.T @ inner @ self.unmixing
 
+    def with_sources(self, patterns: np.ndarray, peaks: np.ndarray) -> "Whittle":
+        changed = dataclasses.replace(self, patterns=patterns, peaks=peaks)
+        vars(changed)["_cross"] = self._cross  # It depends on the background alone.
+        return changed
+
     def only(self, kept: np.ndarray) -> "Whittle":
-        return dataclasses.replace(self, patterns=self.patterns[:, kept], peaks=self.peaks[kept])
+        return self.with_sources(self.patterns[:, kept], self.peaks[kept])
 
     def em_step(self) -> "Whittle":
         """New patterns, then the background's spectra, then its directions."""
@@ -139,7 +153,7 @@ class Whittle:
         np.fill_diagonal(step, 0)
         for size in (1, 0.25):
             change = self.patterns @ (size * step.clip(-0.5, 0.5)).T
-            trial = dataclasses.replace(self, patterns=self.patterns + change)
+            trial = self.with_sources(self.patterns + change, self.peaks)
             if trial.log_likelihood > self.log_likelihood:
                 return trial
         return self
@@ -154,10 +168,9 @@ class Whittle:
         # Sources that overlap can spoil each other's moves. Fewer then move, the neediest first.
         for count in sorted({len(order), len(order) // 3, min(len(order), 1)} - {0}, reverse=True):
             moving = np.isin(rows, order[:count])
-            trial = dataclasses.replace(
-                self,
-                peaks=np.where(moving, near[rows, best], self.peaks),
-                patterns=self.patterns * np.where(moving, np.sqrt(sizes[rows, best]), 1),
+            trial = self.with_sources(
+                self.patterns * np.where(moving, np.sqrt(sizes[rows, best]), 1),
+                np.where(moving, near[rows, best], self.peaks),
             )
             if trial.log_likelihood > self.log_likelihood:
                 return trial
@@ -176,7 +189,8 @@ def background_alone(spectra: CrossSpectra, grid: PeakGrid) -> Whittle:
         spectra.of_smooth(curves(spectra.fine)),
         _diagonal(unmixing @ spectra.cross @ unmixing.T).T,
     )
-    weights = np.quantile(power[:, None] / basis, 0.05, axis=2) / 3
+    passed = (frequencies > 2) & (frequencies < 25)  # by any usual filter
+    weights = np.quantile((power[:, None] / basis)[..., passed], 0.2, axis=2) / 3
     for _ in range(8):
         # Peaks are cut down to the fit so far, so that the background starts beneath them.
         under = np.minimum(power, (1.2 + 2 / np.sqrt(spectra.counts)) * (weights @ basis))

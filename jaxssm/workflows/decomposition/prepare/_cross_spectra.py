@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 import scipy.signal
 
 from jaxssm.numerics import bridge
@@ -16,6 +17,7 @@ _WINDOW_SECONDS = (4, 2, 1)  # The longest that uses most of the data is taken.
 _SLOWEST, _FEWEST_SECONDS = 40, 10
 _CORNER = 0.5  # Hz, of the filter that keeps drift from leaking over the spectrum
 _LOUDEST = 3  # A window with more than this times the usual power counts for less.
+_FLOOR = 1e-7  # of the usual power: what a band that was filtered out is taken to hold
 _AT_ONCE = 2**22  # values
 _HARMONICS, _ALIASES, _LOWEST_ALIAS = 10, 5, 25
 
@@ -125,10 +127,32 @@ def cross_spectra(
             out += rows @ rows.T / (edges[n + 1] - edges[n])
     basis = signal_basis(cross.mean(axis=0))
     cross = basis.T @ cross @ basis
-    cross += 1e-10 * np.trace(np.median(cross, axis=0)) / len(y) * np.eye(basis.shape[1])
+    passed = np.median(np.trace(cross[binning @ fine < 25], axis1=1, axis2=2)) / len(y)
+    cross += _FLOOR * passed * np.eye(basis.shape[1])
     shares = np.where((fine == 0) | (fine == fine[-1]), 0.5, 1) @ (binning > 0).T
     counts = shares * windows.used.sum() * weights.mean() / size
-    return CrossSpectra(cross, counts, binning, lines, size, pole, sfreq), Frame(scale, basis)
+    spectra = CrossSpectra(cross, counts, binning, lines, size, pole, sfreq)
+    return _without_low_pass(spectra), Frame(scale, basis)
+
+
+def _without_low_pass(spectra: CrossSpectra) -> CrossSpectra:
+    """Lift what a low-pass filter took out, to fall as 1/f.
+
+    No smooth background can follow a filter's edge, and what it missed would pass for peaks. A
+    filter that all channels share does not change the smoother, so this need not be undone.
+    """
+    pitch = np.maximum(spectra.frequencies, 1)
+    level = np.linalg.slogdet(spectra.cross)[1] / len(spectra.cross[0])
+    level -= np.log(spectra.of_smooth(np.ones(len(spectra.fine))))
+    level = scipy.ndimage.median_filter(level, 11, mode="nearest")
+    flat = level + 2 * np.log(pitch)
+    earlier = (pitch > 0.4 * pitch[:, None]) & (pitch < 0.8 * pitch[:, None])
+    fallen = (flat < np.where(earlier, flat, np.inf).min(axis=1) - np.log(10)) & (pitch > 15)
+    if not np.any(fallen):
+        return spectra
+    edge = np.searchsorted(pitch, 0.75 * pitch[fallen.argmax()])
+    lifts = np.where(pitch > pitch[edge], level[edge] - np.log(pitch / pitch[edge]) - level, 0)
+    return dataclasses.replace(spectra, cross=spectra.cross * np.exp(lifts)[:, None, None])
 
 
 def _taper(size: int) -> np.ndarray:
@@ -141,7 +165,7 @@ def _lines(sfreq: float) -> dict[float, bool]:
     for k in range(1, _HARMONICS + 1):
         for harmonic in (50.0 * k, 60.0 * k):
             seen, aliased = abs((harmonic + sfreq / 2) % sfreq - sfreq / 2), harmonic > sfreq / 2
-            if not aliased or (k <= _ALIASES and seen >= _LOWEST_ALIAS):
+            if not aliased or (k <= _ALIASES and _LOWEST_ALIAS <= seen < sfreq / 2 - 1):
                 lines.setdefault(seen, aliased)
     return lines
 

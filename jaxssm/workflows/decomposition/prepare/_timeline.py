@@ -55,7 +55,7 @@ def lay_out(recording: Recording, screening: Screening) -> Timeline:
         rows = zip(recording.samples[:, start:stop], screening.missing[:, start:stop], strict=True)
         part = np.stack([bridge(*row) for row in rows], axis=1)
         y[place], index[place] = (
-            part - trend(part, round(TREND_SECONDS * sfreq)),
+            part - trend(part, round(TREND_SECONDS * sfreq), robust=True),
             range(start, stop),
         )
         whole[place] = not (recording.bad[start] or absent[:, start].any())
@@ -67,10 +67,12 @@ def lay_out(recording: Recording, screening: Screening) -> Timeline:
     return Timeline(y, index, whole, absences, sfreq, absent.shape[1])
 
 
-def trend(y: np.ndarray, horizon: int) -> np.ndarray:
-    """Straight lines through the means of blocks of about `horizon` samples."""
+def trend(y: np.ndarray, horizon: int, robust: bool = False) -> np.ndarray:
+    """Straight lines through the means, or medians, of blocks of about `horizon` samples."""
     edges = np.linspace(0, len(y), max(1, round(len(y) / horizon)) + 1).astype(int)
     means = np.add.reduceat(y, edges[:-1]) / np.diff(edges)[:, None]
+    if robust:
+        means = np.array([np.median(block[::5], axis=0) for block in np.split(y, edges[1:-1])])
     if len(means) == 1:
         return means
     centers = (edges[:-1] + edges[1:] - 1) / 2
