@@ -160,7 +160,7 @@ def bound(trace: np.ndarray, changes: Sequence[int]) -> Figure:
     iterations, gap = np.arange(1, len(trace) + 1), trace[-1] - trace
     whole.plot(iterations, trace)
     if len(changes):
-        whole.plot(iterations[list(changes)], trace[list(changes)], ".", label="sources changed")
+        whole.plot(iterations[list(changes)], trace[list(changes)], ".", label="model changed")
         whole.legend(loc="lower right")
     whole.set(title="Bound", xlabel="Iteration", ylabel="nats")
     whole.yaxis.set_major_formatter(ScalarFormatter(useOffset=False))

@@ -27,7 +27,7 @@ class _Habit(NamedTuple):
 
 _HABITS: dict[Pace, _Habit] = {
     "fast": _Habit((20, 50), 0.002, 0.97, 1),
-    "slow": _Habit((1, 8), 0.01, 0.8, 0.2),  # Slow EEG has heavy tails of its own.
+    "slow": _Habit((1, 8), 0.005, 0.75, 0.2),  # Slow EEG has heavy tails of its own.
 }
 
 

@@ -56,6 +56,20 @@ def test_clean_writes_each_format(folder, name):
     np.testing.assert_allclose(decibels(*both, 9, 22), 0, atol=0.5)
 
 
+def test_clean_says_what_it_removed_and_what_else_it_found(tmp_path, capsys):
+    mixture = simulate.eeg(seconds=30, blinks=20)
+    io.write_recording(mixture.to_raw(), file := tmp_path / "eeg_raw.fif")
+    assert run("clean", file, "--out", tmp_path / "a.fif") == 0
+    assert "Also found 1 eye" in capsys.readouterr().out
+    report, out = tmp_path / "r.html", tmp_path / "b.fif"
+    assert run("clean", file, "--remove", "artifacts", "--out", out, "--report", report) == 0
+    assert "Removed 1 mains, 1 eye sources" in capsys.readouterr().out
+    assert "without: mains, eye" in report.read_text()
+    added = mixture.mixing[:, -2:] @ mixture.sources[-2:]
+    error = io.read_recording(out).get_data() - (mixture.data - added)
+    assert error.var(axis=1).sum() < 0.03 * added.var(axis=1).sum()
+
+
 @pytest.mark.parametrize(
     ("command", "message"),
     [
@@ -71,6 +85,7 @@ def test_clean_writes_each_format(folder, name):
         ("decompose eeg.csv --out new --slurm", "for a cohort"),
         ("classify eeg.csv --out new --labels a,b", "holds no cues"),
         ("decompose out/summary.json --out new", "unknown extension"),
+        ("clean eeg.csv --out new.fif --report out/report.html", "--overwrite"),
         ("clean eeg.csv --out new.mp3", "end its name in"),
         ("clean eeg.csv --out new.fif --remove blinks", "--remove takes"),
         ("clean eeg.csv --out new.fif --saved eeg.csv", "damaged"),

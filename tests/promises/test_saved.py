@@ -18,8 +18,8 @@ pytestmark = pytest.mark.usefixtures("quick_compile")
 HERE = Path(__file__).parent
 
 
-def load(name):
-    return jaxssm.load(HERE / "format-1" / f"{name}.safetensors")
+def load(name, version=1):
+    return jaxssm.load(HERE / f"format-{version}" / f"{name}.safetensors")
 
 
 def test_the_present_format_has_a_sample_of_each_kind():
@@ -36,6 +36,20 @@ def test_a_decomposition(name, tmp_path):
     np.testing.assert_allclose(found.transform(truth.data), found.sources, atol=1e-3)
     assert truth.match(found.sources)[1].mean() > 0.85 and "rhythm" in set(found.table.kind)
     found.report(tmp_path / "report.html")
+    with pytest.warns(UserWarning, match="Decompose the recording again"):
+        np.testing.assert_array_equal(found.apply(truth.data, "artefacts"), truth.data)
+
+
+def test_a_decomposition_with_artefacts():
+    found, truth = load("Decomposition", 2), simulate.eeg(15, 125, channels=4, blinks=30)
+    np.testing.assert_allclose(found.transform(truth.data), found.sources, atol=1e-3)
+    assert {"rhythm", "mains", "eye"} <= set(found.kinds) and len(found.annotations)
+    assert truth.match(found.sources)[1][-1] > 0.95 and len(found.background) == 4
+
+
+def test_every_sample_of_format_2_opens():
+    for file in (HERE / "format-2").iterdir():
+        assert type(jaxssm.load(file)).__name__ == file.stem
 
 
 @pytest.mark.parametrize(

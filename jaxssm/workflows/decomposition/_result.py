@@ -67,7 +67,7 @@ class Decomposition(Saveable):
             DFA lists each band twice, for its pair.
         origins: for each retained source, its index in `proposed`.
         elbo: the objective after each iteration.
-        changes: the indices in `elbo` at which sources had just been added, merged or pruned.
+        changes: the indices in `elbo` at which the model changed, as when sources were pruned.
         status: why the fit stopped.
         ch_names: the chosen channels. One that was left out as flat has zeros in `mixing`.
         sfreq: the rate of `sources`.

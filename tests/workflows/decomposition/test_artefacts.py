@@ -146,7 +146,8 @@ def test_a_pop_is_removed_and_what_cannot_be_repaired_is_marked():
     with pytest.warns(UserWarning, match="could not be repaired.*BAD_unrepaired"):
         cleaned = usual().apply(raw, "artefacts")
     (mark,) = cleaned.annotations
-    assert mark["onset"] - raw.first_time == pytest.approx(19, abs=0.6) and mark["duration"] < 3.5
+    onset = mark["onset"] - raw.first_time
+    assert 18 < onset < 19.3 and 20.7 < onset + mark["duration"] < 22
     middle = slice(round(19.5 * RATE), round(20.5 * RATE))
     np.testing.assert_allclose(cleaned.get_data()[:, middle], raw.get_data()[:, middle])
     with warnings.catch_warnings(action="error"):

@@ -29,3 +29,13 @@ def test_a_real_background_is_not_left_to_the_drifts(data):
     raw = read_recording(data / "eeg/multiple_annotation_chans.bdf").pick("eeg").crop(10, 70)
     assert not could_be_white(raw.get_data().T[None], 125)
     assert could_be_white(SIMULATION.data.T[None], 250)
+
+
+def test_blinks_go_and_clenches_are_named_on_unnamed_channels(data):
+    raw = read_recording(data / "eeg/openbci-raw.txt").crop(0, 30)
+    found = jaxssm.decompose(raw)
+    clenching = found.activity[np.array(found.kinds) == "muscle"].any(axis=0)
+    assert clenching[[9 * 250, 12 * 250]].all() and not clenching[20 * 250 : 24 * 250].all()
+    both = found.apply(raw, "artefacts").get_data(), raw.get_data()
+    assert decibels(*(x[:2, 3750:4250] for x in both), 2, 8) < -12
+    assert abs(decibels(*(x[6:, 5000:] for x in both), 8, 13)) < 0.5

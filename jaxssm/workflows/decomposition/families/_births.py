@@ -76,6 +76,27 @@ class Grown:
                 return True
         return False
 
+    def flatten(self, limit: int) -> bool:
+        """Try a white background, which has far fewer numbers to pay for.
+
+        A falling one can hold the tails of drifts nearly as well as they can, and lets go slowly.
+        """
+        model, channels = self.model, len(self.model.unmixing)
+        if not 0 < np.sum(model.grid.kinds[model.peaks] == "drift") < channels:
+            return False
+        weights = model.weights * 1e-9
+        weights[:, 0] = np.quantile(model.background / model.basis[0, :, None], 0.25, axis=0)
+        trial = Grown(dataclasses.replace(model, weights=weights).reshaped(), [], [])
+        saved = channels * np.log(2 * model.spectra.counts.sum())
+        for patience in (0.05 * channels * model.spectra.counts.sum(), 0):
+            trial.iterate(_TRIAL, 2 * _TRIAL)
+            if trial.trace[-1] + saved + patience < self.trace[-1] or len(self.trace) >= limit:
+                return False
+        self.model = trial.model
+        self.changes.append(len(self.trace))
+        self.trace.append(trial.trace[-1])
+        return True
+
 
 def grow(
     spectra: CrossSpectra, limit: int, tolerance: float | None, tell: Callable[[str], None]
@@ -87,7 +108,7 @@ def grow(
         if not grown.change(born := _with_births(grown.model)):
             break
         grown.model = born.reshaped().remixed().reshaped()
-    waiting = 0
+    waiting, flattened = 0, False
     while len(grown.trace) < limit:
         # The search costs several iterations, so after a fruitless one it waits a while.
         if not (waiting := max(waiting - 1, 0)) and not grown.change(_with_births(grown.model)):
@@ -101,7 +122,8 @@ def grow(
             max(len(grown.model.peaks), 8) ** 2 + (len(spectra.cross[0]) / 2) ** 2
         )
         nats = values * (usual if tolerance is None else tolerance) * _BETWEEN_BIRTHS
-        if grown.trace[-1] - best < nats and not grown.merge(limit):
+        settled = grown.trace[-1] - best < nats and not grown.merge(limit)
+        if settled and (flattened or not (flattened := grown.flatten(limit))):
             grown.status = Status.CONVERGED
             break
         best = grown.trace[-1]
