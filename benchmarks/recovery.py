@@ -44,7 +44,9 @@ def letter(seed):
     mixture = simulate.random_sources(seed=seed)
     sources = [jaxssm.Source(order=7)] * 5
     vb, joint_map = (jaxssm.decompose(mixture.data, 1, sources, model=m) for m in ("vb", "map"))
+    patterns = mixture.mixing / np.linalg.norm(mixture.mixing, axis=0)
     return {
+        "closest patterns": np.abs(np.triu(patterns.T @ patterns, 1)).max(),
         "VB kept": len(vb.kinds),
         "VB": score(mixture, vb.sources),
         "MAP kept": len(joint_map.kinds),
@@ -67,7 +69,7 @@ def eeg(seed):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    experiments = {"letter": (letter, 10), "eeg": (eeg, 5)}
+    experiments = {"letter": (letter, 20), "eeg": (eeg, 5)}
     for name in sys.argv[1:2] or experiments:
         run, count = experiments[name]
         seeds = list(map(int, sys.argv[2:])) or range(count)

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
     from jaxssm import Decomposition
 
+_SHOWN = {"rhythm": 10}  # rows of each kind in the terminal, and otherwise three
+
 Folder = Annotated[Path, typer.Option(help="The folder for the results.")]
 
 
@@ -86,8 +88,12 @@ def decompose(
         tell("Writing the report")
         write_folder(found, raw, file.name, out, overwrite)
     table = found.table[["source", "kind", "frequency", "bandwidth", "channel", "confidence"]]
-    if len(table):
-        say(table.to_string(index=False, float_format="{:.2f}".format))
+    places = table.groupby("kind").cumcount()
+    shown = table[places < table.kind.map(lambda kind: _SHOWN.get(kind, 3))]
+    if len(shown):
+        say(shown.to_string(index=False, float_format="{:.2f}".format))
+    if more := table.drop(shown.index).kind.value_counts(sort=False).to_dict():
+        say("And more: " + ", ".join(f"{count} {kind}" for kind, count in more.items()))
     say(f"Kept {len(table)} of {len(found.proposed)} sources. Open {out / FILES[0]}")
 
 

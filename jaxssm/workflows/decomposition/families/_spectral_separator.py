@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 import scipy.fft
 import scipy.signal
+import scipy.stats
 
 from jaxssm.workflows.decomposition.families._peak_grid import density
 from jaxssm.workflows.decomposition.families._separator import Separator
@@ -16,6 +17,7 @@ from jaxssm.workflows.decomposition.prepare import Recording, Screening
 _ORDER = 32
 _BEYOND_SECONDS, _LEARNT_SECONDS = 3, 4
 _UNKNOWN = 1e8  # times the background: the variance of a channel that is absent
+_BLUR = 0.1  # Hz. The fit cannot see a hum wander by this little, so the filter allows for it.
 _AT_ONCE = 512  # frequencies
 
 
@@ -64,6 +66,13 @@ class SpectralSeparator(Separator):
             part = grid[first : first + _AT_ONCE]
             background = (self.weights @ curves(part)).T
             spectra = density(part, self.frequencies, self.widths, self.sfreq)
+            spectra += (
+                (self.widths < _BLUR)
+                * ~self.drifts
+                * self.sfreq
+                / 2
+                * scipy.stats.norm.pdf(part[:, None], self.frequencies, _BLUR)
+            )
             priors = np.hstack([1 / spectra, 1 / background @ holes**2 / _UNKNOWN])
             seen = patterns.T / background[:, None, :]
             precision = seen @ patterns + priors[:, :, None] * np.eye(patterns.shape[1])

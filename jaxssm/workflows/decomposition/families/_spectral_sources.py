@@ -14,6 +14,7 @@ from jaxssm.workflows.decomposition.prepare import TREND_SECONDS, Frame, Recordi
 _ORDER = ("rhythm", "mains", "drift", "broadband")
 _BROAD = 5  # Hz. A wider peak is a hump of the background that its curves could not follow.
 _EDGE = 2.25  # Hz. A peak at the foot of the grid is the edge of a high-pass filter, or lies lower.
+_SKIRT = 3  # Hz. A peak this near a hum comes from the hum's own swelling and fading.
 _ALIKE = 0.985  # the cosine, against the background, from which two patterns are taken as one
 
 
@@ -44,14 +45,13 @@ def spectral_sources(
     )
     parts, evidence = separator.separate(recording, screening), model.evidence
 
-    vague = (grid.widths[peaks] > _BROAD) | (grid.frequencies[peaks] < _EDGE)
-    kinds = np.where(vague & (grid.kinds[peaks] == "rhythm"), "broadband", grid.kinds[peaks])
+    kinds, lines = _kinds(model)
 
     def place(members: np.ndarray) -> tuple[float, ...]:
         leader = members[evidence[members].argmax()]
-        return _ORDER.index(kinds[leader]), grid.lines[peaks[leader]], -evidence[members].sum()
+        return _ORDER.index(kinds[leader]), lines[leader], -evidence[members].sum()
 
-    groups = sorted(_groups(model), key=place)
+    groups = sorted(_groups(model, kinds, lines), key=place)
     combination, mixing = (
         np.zeros((len(groups), len(peaks))),
         np.zeros((len(frame.scale), len(groups))),
@@ -86,11 +86,38 @@ def spectral_sources(
     }
 
 
-def _groups(model: Whittle) -> list[np.ndarray]:
+def _kinds(model: Whittle) -> tuple[np.ndarray, np.ndarray]:
+    """Each oscillator's kind, and the harmonic that it belongs to if it is a hum."""
     grid = model.grid
-    pitch, width, kind, line = (
+    pitch, width, kinds, lines = (
         each[model.peaks] for each in (grid.frequencies, grid.widths, grid.kinds, grid.lines)
     )
+    false = (kinds == "mains") & ~np.isin(lines, _true_lines(model))
+    kinds, lines = np.where(false, "rhythm", kinds), np.where(false, 0, lines)
+    vague = (kinds == "rhythm") & ((width > _BROAD) | (pitch < _EDGE))
+    kinds = np.where(vague, "broadband", kinds)
+    for line in {line for line in lines if line and not model.spectra.lines[line]}:
+        skirt = (np.abs(pitch - line) <= _SKIRT) & (kinds == "rhythm")
+        kinds[skirt], lines[skirt] = "mains", line
+    return kinds, lines
+
+
+def _true_lines(model: Whittle) -> list[float]:
+    """A recording has one supply. Its lines are those that hold a narrow peak close to them."""
+    grid, sfreq = model.grid, model.spectra.sfreq
+    lines, evidence = grid.lines[model.peaks], model.evidence
+    own = [
+        np.isin(lines, np.abs((supply * np.arange(1, 11) + sfreq / 2) % sfreq - sfreq / 2))
+        for supply in (50, 60)
+    ]
+    direct = np.array([not model.spectra.lines.get(line, True) for line in lines], bool)
+    chosen = max(own, key=lambda members: evidence[members & direct].sum())
+    close = np.abs(grid.frequencies[model.peaks] - lines) < 0.5
+    return lines[chosen & close & (direct | (grid.widths[model.peaks] < 0.05))].tolist()
+
+
+def _groups(model: Whittle, kind: np.ndarray, line: np.ndarray) -> list[np.ndarray]:
+    pitch, width = model.grid.frequencies[model.peaks], model.grid.widths[model.peaks]
     bins = np.abs(model.spectra.frequencies - pitch[:, None]).argmin(axis=1)
     white = (model.unmixing @ model.patterns).T / np.sqrt(model.background[bins])
     white /= np.linalg.norm(white, axis=1, keepdims=True)

@@ -3,6 +3,8 @@
 import dataclasses
 
 import numpy as np
+import scipy.fft
+import scipy.linalg
 import scipy.ndimage
 import scipy.signal
 
@@ -61,9 +63,9 @@ def lay_out(recording: Recording, screening: Screening) -> Timeline:
         whole[place] = not (recording.bad[start] or absent[:, start].any())
         if absent[:, start].any():
             absences.append((place, absent[:, start]))
-    for frequency in _lines(y, sfreq):
+    for frequency, filters, patterns in _lines(y, sfreq):
         for place in places:
-            y[place] -= _hum(y[place], frequency, sfreq)
+            y[place] -= _hum(y[place] @ filters, frequency, sfreq) @ patterns.T
     return Timeline(y, index, whole, absences, sfreq, absent.shape[1])
 
 
@@ -79,20 +81,33 @@ def trend(y: np.ndarray, horizon: int, robust: bool = False) -> np.ndarray:
     return np.stack([np.interp(np.arange(len(y)), centers, row) for row in means.T], axis=1)
 
 
-def _lines(y: np.ndarray, sfreq: float) -> list[float]:
-    """The harmonics of 50 and 60 Hz, aliased or not, that stand out on some channel."""
+def _lines(y: np.ndarray, sfreq: float) -> list[tuple[float, np.ndarray, np.ndarray]]:
+    """The harmonics of 50 and 60 Hz, aliased or not, and the directions in which each stands out.
+
+    The other directions keep that frequency, so that a burst of muscle is seen whole.
+    """
     size = min(round(2 * sfreq), len(y))
-    starts = np.unique(np.linspace(0, len(y) - size, min(2 * len(y) // size, 64)).astype(int))
-    frequencies, power = scipy.signal.periodogram(
-        y[starts[:, None] + np.arange(size)], sfreq, "hann", axis=1
-    )
-    power, harmonics = power.mean(axis=0), np.outer([50, 60], np.arange(1, 6))
-    found = []
-    for line in np.unique(np.abs((harmonics + sfreq / 2) % sfreq - sfreq / 2)):
+    starts = np.unique(np.linspace(0, len(y) - size, min(2 * len(y) // size, 128)).astype(int))
+    frames = y[starts[:, None] + np.arange(size)] * scipy.signal.get_window("hann", size)[:, None]
+    frequencies, transforms = np.fft.rfftfreq(size, 1 / sfreq), scipy.fft.rfft(frames, axis=1)
+
+    def cross(bins: np.ndarray) -> np.ndarray:
+        rows = transforms[:, bins].reshape(-1, y.shape[1])
+        return (rows.conj().T @ rows).real / len(rows)
+
+    found, chance = [], (1 + np.sqrt(y.shape[1] / (3 * len(starts)))) ** 2
+    for line in np.unique(
+        np.abs((np.outer([50, 60], range(1, 6)) + sfreq / 2) % sfreq - sfreq / 2)
+    ):
         distance = np.abs(frequencies - line)
-        sides = power[(distance > 1) & (distance < 5)]
-        if 15 < line < sfreq / 2 - 1.5 and len(sides):
-            found += [line] * bool(np.any(power[distance.argmin()] > 4 * np.median(sides, axis=0)))
+        sides = (distance > 1) & (distance < 5)
+        if not (15 < line < sfreq / 2 - 1.5 and sides.any()):
+            continue
+        around = cross(sides)
+        around += np.diag(1e-3 * np.diag(around) + 1e-200)
+        ratios, filters = scipy.linalg.eigh(cross(distance <= max(0.5, distance.min())), around)
+        if (filters := filters[:, ratios > 2 * chance]).size:
+            found.append((line, filters, around @ filters))
     return found
 
 
