@@ -1,4 +1,4 @@
-"""Removing artefacts: `python benchmarks/artefacts.py [known|sleep|blinks|muse|heart]`.
+"""Removing artefacts: `python benchmarks/artefacts.py [known|habits|sleep|blinks|muse|heart]`.
 
 It reads the recordings in the folder that JAXSSM_DATA names. The manual gives the protocols.
 """
@@ -38,11 +38,31 @@ def ours(raw):
     return {"jaxssm": jaxssm.clean(raw).get_data()}
 
 
-def known(montages=tuple(MONTAGES)):
+def every_second(case, channels):
+    """The case's own blinks, set down again about once a second."""
+    added, rng = addition(case, channels, "eyes"), np.random.default_rng(case)
+    frontal = addition(case, 1, "eyes")[0]
+    peaks = scipy.signal.find_peaks(frontal[40:-120], frontal.max() / 2, distance=SFREQ // 2)[0]
+    busy, taper = np.zeros_like(added), scipy.signal.windows.tukey(SFREQ, 0.3)
+    for at in np.arange(0, len(frontal) - 2 * SFREQ, SFREQ) + rng.integers(0, 50, 58):
+        busy[:, at : at + SFREQ] += added[:, rng.choice(peaks) + np.arange(SFREQ)] * taper
+    return busy
+
+
+ADDITIONS = {
+    "eyes": lambda case, channels: addition(case, channels, "eyes"),
+    "muscle": lambda case, channels: addition(case, channels, "muscle"),
+    "harm": lambda case, channels: 0,
+    "every second": every_second,
+    "faint": lambda case, channels: addition(case, channels, "eyes") / 3,
+}
+
+
+def known(montages=tuple(MONTAGES), kinds=("eyes", "muscle", "harm")):
     rows = []
-    for channels, case, kind in itertools.product(montages, range(3), ("eyes", "muscle", "harm")):
+    for channels, case, kind in itertools.product(montages, range(3), kinds):
         (truth, names), scored = background(case, channels), cases()["scored"][case]
-        added = 0 if kind == "harm" else addition(case, channels, kind)
+        added = ADDITIONS[kind](case, channels)
         raw = as_raw(truth + added, names)
         for clean in (ours, peers.ica, peers.asr, peers.wavelet):
             for method, cleaned in clean(raw).items():
@@ -53,6 +73,10 @@ def known(montages=tuple(MONTAGES)):
                 rows.append({"method": method, "kind": kind, "channels": channels, "dB": score})
     table = pd.DataFrame(rows).pivot_table("dB", "method", ["kind", "channels"])
     print("Error removed, and harm, in dB", table.round(1).to_string(), sep="\n")
+
+
+def habits():
+    known((1, 4, 8, 19), ("every second", "faint"))
 
 
 def sleep():
@@ -142,6 +166,6 @@ def heart():
 if __name__ == "__main__":
     mne.set_log_level("error")
     warnings.simplefilter("ignore")
-    experiments = {run.__name__: run for run in (known, sleep, blinks, muse, heart)}
+    experiments = {run.__name__: run for run in (known, habits, sleep, blinks, muse, heart)}
     for name in sys.argv[1:] or experiments:
         experiments[name]()

@@ -62,7 +62,9 @@ def scaling():
         jax.clear_caches()
         compiled.clear()
         start = time.perf_counter()
-        found = jaxssm.decompose_many(cohort[:subjects], 250, memory=BUDGET)
+        found = jaxssm.decompose_many(
+            cohort[:subjects], 250, memory=BUDGET, noise="full", switching=False
+        )
         seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF)
         print(
             f"{subjects} subjects: {seconds:.0f} s with {compiled['jit(advance)']} fits compiled, "

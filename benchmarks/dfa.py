@@ -105,7 +105,7 @@ def eyes_open_then_closed(folder, seconds=6.25):
 def alpha():
     """Each source near 10 Hz: its power after the join over that before, and when it steps up."""
     data, sfreq = eyes_open_then_closed(Path(os.environ["JAXSSM_DATA"]))
-    found, join = jaxssm.decompose(data, sfreq, model="dfa"), data.shape[1] // 2
+    found, join = jaxssm.decompose(data, sfreq, model="dfa", switching=False), data.shape[1] // 2
     table = found.table[["kind", "frequency", "bandwidth"]]
     table["power ratio"] = found.sources[:, join:].var(axis=1) / found.sources[:, :join].var(axis=1)
     # The most likely single change of variance.

@@ -93,7 +93,12 @@ def _ecg_beats(ecg: np.ndarray, mask: np.ndarray, sfreq: float) -> np.ndarray:
 
 def _matches(course: np.ndarray, spike: np.ndarray, sfreq: float) -> np.ndarray:
     match = np.correlate(course, spike, "same")
-    return scipy.signal.find_peaks(match, height=0.55, distance=0.3 * sfreq)[0]
+    beats = scipy.signal.find_peaks(match, height=0.55, distance=0.3 * sfreq)[0]
+    if len(beats) < FEWEST_BEATS:
+        return beats
+    # A match that splits one usual interval in two is noise.
+    usual = scipy.ndimage.median_filter(np.diff(beats), 15, mode="mirror")[1:]
+    return np.delete(beats, 1 + np.flatnonzero(beats[2:] - beats[:-2] < 1.2 * usual))
 
 
 def _average(y: np.ndarray, beats: np.ndarray, before: int, after: int) -> np.ndarray:

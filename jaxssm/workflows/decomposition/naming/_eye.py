@@ -69,9 +69,11 @@ def blinks(suspect: Suspect) -> Blinks:
         return Blinks(0, 0.0)
     ends = (np.clip(peaks + round(way * sfreq), 0, len(z) - 1) for way in (-1, 1))
     width = np.median(scipy.signal.peak_widths(z, peaks, 0.5, (z[peaks], *ends))[0]) / sfreq
+    quiet = suspect.loudness <= np.median(suspect.loudness)
     tests = (
         ramp(np.sum(z[peaks] ** 2) / np.sum(events**2), 0.65, 0.95),
-        ramp(np.median(z[peaks]), 3.5, 7.5),
+        # Against the quiet half, since frequent blinks raise any measure of the whole.
+        ramp(np.median(z[peaks]) / robust_sd(z[quiet]), 3, 7),
         ramp(width, 0.04, 0.07),
         ramp(width, 0.3, 0.15),
         ramp(len(peaks), 0, 4),
