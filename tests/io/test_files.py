@@ -42,9 +42,9 @@ def test_damage_is_noticed(saved, damage):
 
 
 def test_a_newer_format_asks_for_an_upgrade(tmp_path):
-    metadata = {"format": "2", "jaxssm": "9.0", "state": json.dumps({})}
+    metadata = {"format": "99", "jaxssm": "9.0", "state": json.dumps({})}
     safetensors.numpy.save_file({}, tmp_path / "new", metadata)
-    with pytest.raises(ValueError, match=r"format 2, from jaxssm 9\.0.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format 99, from jaxssm 9\.0.*Upgrade"):
         jaxssm.load(tmp_path / "new")
 
 

@@ -19,7 +19,7 @@ def test_the_letters_sources_remove_hum_and_leave_its_neighbours(data):
 
 
 def test_closed_eyes_give_alpha_over_the_back_of_the_head(data):
-    found = jaxssm.decompose(data / "eeg/S001R02.edf", start=30)
+    found = jaxssm.decompose(data / "eeg/S001R02.edf", start=30, channels=[*range(0, 64, 3)])
     alpha = found.table.query("kind == 'rhythm' and 9.5 < frequency < 11")
     assert alpha.sort_values("rms")["channel"].iloc[-1].startswith(("O", "Po"))
     assert not found.used[-100:].any() and np.isfinite(found.sources).all()

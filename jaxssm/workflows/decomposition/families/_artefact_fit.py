@@ -13,6 +13,7 @@ from jaxssm.workflows.decomposition.families._bursts import LANES, WINDOW, fit_b
 from jaxssm.workflows.decomposition.families._damage import DAMAGE_BAND
 from jaxssm.workflows.decomposition.families._heartbeat import fit_heartbeat
 from jaxssm.workflows.decomposition.families._sources import unit_factors
+from jaxssm.workflows.decomposition.families._threads import one_thread
 from jaxssm.workflows.decomposition.naming import KINDS, Scene, measure, name_offers, robust_sd
 from jaxssm.workflows.decomposition.prepare import (
     Recording,
@@ -49,6 +50,7 @@ def no_artefacts(times: int, note: str) -> FoundArtefacts:
     return FoundArtefacts(None, Separated(np.zeros((0, times)), np.zeros((0, 3), int)), {}, [note])
 
 
+@one_thread
 def fit_artefacts(
     recording: Recording,
     screening: Screening,

@@ -11,6 +11,7 @@ from jaxssm.switching import SwitchingModel
 from jaxssm.workflows.decomposition.families._bursts import separate_bursts
 from jaxssm.workflows.decomposition.families._damage import fading, unrepaired
 from jaxssm.workflows.decomposition.families._heartbeat import Heartbeat
+from jaxssm.workflows.decomposition.families._threads import one_thread
 from jaxssm.workflows.decomposition.prepare import (
     Recording,
     Screening,
@@ -57,6 +58,7 @@ class Artefacts:
     def mixing(self) -> np.ndarray:
         return self.scale[:, None] * self._patterns[:, self.order] / self.factors
 
+    @one_thread
     def separate(
         self, recording: Recording, screening: Screening, references: dict[str, np.ndarray]
     ) -> Separated:

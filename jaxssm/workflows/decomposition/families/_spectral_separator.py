@@ -11,6 +11,7 @@ import scipy.stats
 
 from jaxssm.workflows.decomposition.families._peak_grid import density
 from jaxssm.workflows.decomposition.families._separator import Separator
+from jaxssm.workflows.decomposition.families._threads import one_thread
 from jaxssm.workflows.decomposition.families._whittle import curves
 from jaxssm.workflows.decomposition.prepare import Recording, Screening
 
@@ -49,6 +50,7 @@ class SpectralSeparator(Separator):
         sources = (self._gains(size, tuple(present)) @ parts).view(complex)[..., 0]
         return scipy.fft.irfft(sources, size, axis=0)[: len(y)]
 
+    @one_thread
     def separate(
         self, recording: Recording, screening: Screening, chosen: list[int] | slice = slice(None)
     ) -> np.ndarray:

@@ -16,6 +16,7 @@ from jaxssm.workflows.decomposition.families._proposal import propose
 from jaxssm.workflows.decomposition.families._search import Outcome, fit_best
 from jaxssm.workflows.decomposition.families._sources import retained_sources
 from jaxssm.workflows.decomposition.families._spectral_sources import spectral_sources
+from jaxssm.workflows.decomposition.families._threads import one_thread
 from jaxssm.workflows.decomposition.families._work import Claim, Work
 from jaxssm.workflows.decomposition.prepare import (
     Frame,
@@ -38,6 +39,7 @@ class Steady(NamedTuple):
     background: str
 
 
+@one_thread
 def fit_spectra(
     recording: Recording,
     screening: Screening,
@@ -55,7 +57,7 @@ def fit_spectra(
             "without noise."
         )
     if grown.status != Status.CONVERGED:
-        warnings.warn(grown.status.message, stacklevel=5)
+        warnings.warn(grown.status.message, stacklevel=6)
     tell("Separating the sources")
     found = spectral_sources(grown, frame, recording, screening) | {
         "elbo": np.array(grown.trace) - 2 * spectra.counts.sum() * _volume(frame),
