@@ -94,7 +94,9 @@ def make_page(
         if members := [n for n, each in enumerate(found.kinds) if each == kind]:
             page.section(heading, text)
         for first in range(0, len(members), _ROWS):
-            caption = "Time course, shaded to two posterior deviations; spectrum; channel pattern."
+            caption = (
+                "Time course, with any shading at two posterior deviations; spectrum; pattern."
+            )
             page.figure(found.plot_sources(members[first : first + _ROWS]), caption)
 
     page.section(
