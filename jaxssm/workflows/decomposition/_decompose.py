@@ -9,7 +9,8 @@ import numpy as np
 from jaxssm.factorial import SourceLike
 from jaxssm.workflows.decomposition._job import decomposing
 from jaxssm.workflows.decomposition._options import check_kinds, check_options
-from jaxssm.workflows.decomposition._result import Decomposition, Selection
+from jaxssm.workflows.decomposition._result import Decomposition
+from jaxssm.workflows.decomposition._selection import Selection
 from jaxssm.workflows.decomposition.families import Work, complete
 from jaxssm.workflows.decomposition.prepare import Data, Given, as_data
 

@@ -1,10 +1,8 @@
 """What `decompose` returns."""
 
 import dataclasses
-import numbers
 import os
 import warnings
-from collections.abc import Iterable
 from typing import Any, Self
 
 import mne
@@ -19,15 +17,15 @@ from jaxssm.io import Saveable, output_file
 from jaxssm.numerics import Status
 from jaxssm.report import decomposition_figures as figures
 from jaxssm.workflows.decomposition._activity import annotations_of, flags_of, mark_unrepaired
+from jaxssm.workflows.decomposition._saved import restored
+from jaxssm.workflows.decomposition._selection import Selection, entries_of, select
 from jaxssm.workflows.decomposition.families import (
     FACTOR_MODELS,
     Artefacts,
-    FactorSeparator,
-    LinearSeparator,
     Separator,
     SpectralSeparator,
 )
-from jaxssm.workflows.decomposition.naming import GROUPS, KINDS, SWITCHING, Peak, share_in_place
+from jaxssm.workflows.decomposition.naming import GROUPS, KINDS, SWITCHING
 from jaxssm.workflows.decomposition.output import make_page
 from jaxssm.workflows.decomposition.prepare import (
     Data,
@@ -44,8 +42,6 @@ from jaxssm.workflows.decomposition.prepare import (
     screen,
     subtract,
 )
-
-Selection = str | int | Iterable[str | int]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -250,7 +246,7 @@ class Decomposition(Saveable):
                 for mains, eye, muscle, heart and transient.
             sfreq: an array's rate, if it is higher than that of the fitted data.
         """
-        chosen, repairing = self._select(exclude := _entries(exclude)), False
+        chosen, repairing = select(self.kinds, exclude := entries_of(exclude)), False
         for entry in exclude:
             repairing |= (
                 entry in (*GROUPS, *SWITCHING) if isinstance(entry, str) else entry >= self._steady
@@ -289,32 +285,9 @@ class Decomposition(Saveable):
         rate = self.sfreq if abs(rate / self.sfreq - 1) <= 1e-3 else rate
         return data, rows.tolist(), extract(data, rate, rows.tolist())
 
-    def _select(self, selection: Selection) -> list[int]:
-        chosen: set[int] = set()
-        entries = _entries(selection)
-        if any(isinstance(entry, bool | np.bool_) for entry in entries):
-            raise ValueError(
-                "Sources are chosen by kind or index. For a mask, pass np.flatnonzero(mask)."
-            )
-        for entry in entries:
-            if isinstance(entry, str) and entry in KINDS:
-                chosen.update(n for n, kind in enumerate(self.kinds) if kind == entry)
-                if entry not in self.kinds:
-                    warnings.warn(f"No source is of the kind {entry!r}.", stacklevel=3)
-            elif isinstance(entry, str) and entry in GROUPS:
-                chosen.update(n for n, kind in enumerate(self.kinds) if kind in GROUPS[entry])
-            elif isinstance(entry, numbers.Integral) and 0 <= int(entry) < len(self.kinds):
-                chosen.add(int(entry))
-            else:
-                raise ValueError(
-                    f"There is no source {entry!r}. Give a kind ({', '.join(KINDS)}), "
-                    f"'artefacts', or an index from 0 to {len(self.kinds) - 1}."
-                )
-        return sorted(chosen)
-
     def plot_sources(self, picks: Selection | None = None) -> Figure:
         """The time course, spectrum and pattern of each source, or of some kinds or indices."""
-        chosen = list(range(len(self.kinds))) if picks is None else self._select(picks)
+        chosen = list(range(len(self.kinds))) if picks is None else select(self.kinds, picks)
         if not chosen:
             raise ValueError("There is no source to plot.")
         patterns = self.mixing[self._usable] / self._units()[:, None]
@@ -340,7 +313,7 @@ class Decomposition(Saveable):
     def plot_cleaning(self, data: Given, exclude: Selection = ("drift", "mains")) -> Figure:
         """Traces and spectra of `data`, before and after `apply`."""
         data, _, before = self._read(data, None)
-        chosen = self._select(exclude)
+        chosen = select(self.kinds, exclude)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".* could not be repaired")
             after = self._read(self.apply(data, chosen), None)[2]
@@ -378,40 +351,7 @@ class Decomposition(Saveable):
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
-        separator: type[Separator] = LinearSeparator
-        if state["settings"]["model"] in FACTOR_MODELS:
-            separator = FactorSeparator
-        elif state["settings"]["background"] == "aperiodic":
-            separator = SpectralSeparator
-        state = state if "artefacts" in state else _from_format_1(state)
-        state = state | {
-            "artefacts": state["artefacts"] and Artefacts.from_state(state["artefacts"]),
-            "proposed": tuple(Source(**source) for source in state["proposed"]),
-            "status": Status[state["status"]],
-            "separator": separator(**state["separator"]),
-        }
+        state = restored(state)
         return cls(
             **{field.name: state[field.name.lstrip("_")] for field in dataclasses.fields(cls)}
         )
-
-
-def _entries(selection: Selection) -> list[Any]:
-    single = isinstance(selection, str) or not isinstance(selection, Iterable)
-    return [selection] if single else list(selection)  # type: ignore[arg-type]
-
-
-def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
-    """It has steady sources alone, and no confidences."""
-    peaks = map(Peak, state["frequencies"], state["bandwidths"], state["kinds"])
-    sources = zip(np.moveaxis(state["sources"], -2, 0), peaks, strict=True)
-    return state | {
-        "confidence": np.array([share_in_place(x, state["sfreq"], peak) for x, peak in sources]),
-        "notes": [
-            "This result was saved before jaxssm looked for eyes, muscle, heart and transients, "
-            "so it cannot remove them. Decompose the recording again."
-        ],
-        "changes": [],
-        "combination": None,
-        "artefacts": None,
-        "spans": np.zeros((0, 3), int),
-    }

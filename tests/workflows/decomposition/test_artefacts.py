@@ -183,3 +183,13 @@ def test_a_result_that_did_not_look_says_so():
         found.apply(DIRTY, "artefacts")
     with pytest.raises(ValueError, match="switching must be one of"):
         jaxssm.decompose(DIRTY, RATE, switching="yes")
+
+
+def test_a_motion_channel_names_a_knock_that_is_too_small_by_itself():
+    course = bumps([10, 25, 40], 0.1) - bumps([10.3, 25.3, 40.3], 0.1)
+    shaken = np.random.default_rng(0).normal(0, 0.02, len(TIMES)) + course
+    raw = as_raw(
+        np.vstack([brain(7) + 110 * course, shaken]), [*NAMES, "AccX"], ["eeg"] * 8 + ["misc"]
+    )
+    assert "transient" in jaxssm.decompose(raw).kinds
+    assert "transient" not in jaxssm.decompose(raw.pick(NAMES)).kinds
