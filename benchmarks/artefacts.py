@@ -25,8 +25,7 @@ from artefact_cases import (
 )
 
 import jaxssm
-from jaxssm.io import read_recording
-from jaxssm.report import electrode_places
+from jaxssm.io import electrode_places, read_recording
 
 EEGLAB_NAMES = (
     "Fpz EOG1 F3 Fz F4 EOG2 FC5 FC1 FC2 FC6 T7 C3 C4 Cz T8 CP5 CP1 CP2 CP6 P7 P3 Pz P4 P8 PO7 PO3 "

@@ -15,8 +15,9 @@ PROBE = "import sys; {}; print([m for m in {!r} if m in sys.modules])"
             ["mne", "sklearn", "pandas", "matplotlib", "numpyro"],
         ),
         ("from jaxssm.cli import main; main(['decompose', '--help'])", ["jax", "mne"]),
+        ("from jaxssm import clean", ["matplotlib", "sklearn", "numpyro"]),
     ],
-    ids=["the core", "help"],
+    ids=["the core", "help", "cleaning"],
 )
 def test_only_what_is_needed_is_loaded(statement, absent):
     command = [sys.executable, "-c", PROBE.format(statement, absent)]

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Iterable
 from typing import NamedTuple, Self
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
@@ -16,6 +15,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from jaxssm.classify._calibration import Calibration, calibrate, uncalibrated
 from jaxssm.classify._estimator import EpochArray, EpochsLike, Estimator, as_epochs_list
 from jaxssm.classify._folds import assign_folds
+from jaxssm.io import computing
 from jaxssm.numerics import Fit, Status
 
 Scores = Float[np.ndarray, "epochs classes"]
@@ -78,7 +78,7 @@ class Classifier(ClassifierMixin, Estimator):
             raise ValueError("X is constant, so there is nothing to learn. Check the channels.")
         self.classes_, labels = _encode(event_names(X) if y is None else y, len(data))
         targets = Targets(labels, assign_folds(labels, groups, self._fold_count()))
-        with jax.enable_x64(True):
+        with computing():
             held_out = self._fit(data, targets)
             found = uncalibrated() if held_out is None else calibrate(*held_out, labels)
         self._calibration_ = tuple(found)
@@ -90,7 +90,7 @@ class Classifier(ClassifierMixin, Estimator):
     def predict_log_proba(self, X: EpochsLike) -> Scores:
         """The log probability of each class in `classes_`."""
         data = self._read(X)
-        with jax.enable_x64(True):
+        with computing():
             logits = Calibration(*self._calibration_).logits(*self._evidence(data))
         if len(bad := np.flatnonzero(~np.isfinite(logits).all(axis=1))):
             raise ValueError(

@@ -13,6 +13,7 @@ from jaxssm.classify._calibration import Calibration, calibrate
 from jaxssm.classify._classifier import Classifier, Evidence, Targets
 from jaxssm.classify._estimator import EpochArray, EpochsLike
 from jaxssm.classify._levelling import Leveller, thin
+from jaxssm.io import computing
 from jaxssm.numerics import Fit
 
 
@@ -92,7 +93,7 @@ class GenerativeICA(Classifier):
         """Each source's fitted density at `values`; with `ar_order`, that of its innovations."""
         check_is_fitted(self)
         grid = np.asarray(values, float).reshape(1, 1, 1, -1)
-        with jax.enable_x64(True):
+        with computing():
             logs = ica.log_density(grid, self.scales_[..., None], self.exponents_[..., None])
         return np.exp(logs)
 
@@ -100,7 +101,7 @@ class GenerativeICA(Classifier):
         """p(regime | epoch, class). Over a session's epochs, it shows changes of strategy."""
         data = self._read(X)
         white, _ = Leveller(*self._leveller_).apply(data)
-        with jax.enable_x64(True):
+        with computing():
             return softmax(ica.regime_log_likelihoods(self._mixture(), white), axis=2)
 
     def _fit(self, X: EpochArray, targets: Targets) -> Evidence | None:

@@ -11,7 +11,14 @@ import pandas as pd
 from jaxssm.classify._evaluation import contrasts, train_and_validate
 from jaxssm.classify._ica import GenerativeICA
 from jaxssm.classify._recordings import RecordingClassifier
-from jaxssm.io import TABLE_SUFFIXES, output_folder, read_recording, split_names, write_table
+from jaxssm.io import (
+    TABLE_SUFFIXES,
+    output_folder,
+    read_recording,
+    scalp_positions,
+    split_names,
+    write_table,
+)
 from jaxssm.report import Scorecard, add_contrasts, classification_page
 
 OUTPUTS = "predictions.csv", "confusion.csv", "report.html", "model.safetensors"
@@ -64,7 +71,8 @@ def train_files(
     page = classification_page(card, summary, notes)
     if isinstance(model.classifier_, GenerativeICA):
         patterns, decibels = contrasts(model.classifier_, trials)
-        add_contrasts(page, patterns, decibels, trials.labels, model.ch_names_, raws[0].info)
+        positions = scalp_positions(model.ch_names_, raws[0].info)
+        add_contrasts(page, patterns, decibels, trials.labels, model.ch_names_, positions)
     with output_folder(out, overwrite) as folder:
         model.save(folder / _MODEL)
         write_table(table, folder / _PREDICTIONS)

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from jaxssm.cli._files import folders_for
-from jaxssm.cli._shell import Overwrite, Rate, Seed, progress, say, use_compilation_cache
+from jaxssm.cli._shell import Overwrite, Rate, Seed, progress, say
 
 
 def beats(
@@ -30,7 +30,6 @@ def beats(
     from jaxssm.workflows.beats import OUTPUTS, run
 
     folders = folders_for(files, out, OUTPUTS, overwrite)
-    use_compilation_cache()
     for file, folder in folders.items():
         with progress() as tell:
             summary = run(file, folder, sfreq, channel, sample, seed, overwrite, tell)

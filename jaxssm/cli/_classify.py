@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from jaxssm.cli._files import load_saved
-from jaxssm.cli._shell import Overwrite, Seed, progress, say, use_compilation_cache
+from jaxssm.cli._shell import Overwrite, Seed, progress, say
 
 
 def classify(
@@ -54,7 +54,6 @@ def classify(
             f"--{fixed[0]} is fixed by the saved model. Leave it out, or drop --saved."
         )
     check_writable(out, OUTPUTS[:-1] if saved else OUTPUTS, overwrite)
-    use_compilation_cache()
     with progress() as tell:
         if saved is None:
             classifier = _classifier(model or "gica", seed)

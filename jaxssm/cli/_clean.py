@@ -6,9 +6,8 @@ from typing import Annotated
 import typer
 
 from jaxssm.cli import _options as options
-from jaxssm.cli._decompose import fit
 from jaxssm.cli._files import load_saved
-from jaxssm.cli._shell import Overwrite, Rate, Seed, say, use_compilation_cache
+from jaxssm.cli._shell import Overwrite, Rate, Seed, progress, say
 
 
 def clean(
@@ -38,7 +37,13 @@ def clean(
     """Remove sources from a whole recording, and write it with all else unchanged."""
     import jaxssm
     from jaxssm import io
-    from jaxssm.workflows.decomposition import GROUPS, KINDS, SWITCHING, make_page
+    from jaxssm.workflows.decomposition import (
+        GROUPS,
+        KINDS,
+        SWITCHING,
+        fit_to_clean,
+        remove_sources,
+    )
 
     if report is not None and report.resolve() in (out.resolve(), file.resolve()):
         raise ValueError("--report needs a file of its own, such as report.html.")
@@ -57,15 +62,18 @@ def clean(
     if saved is None:
         picked = options.read_channels(channels, raw.ch_names)
         listed = options.read_sources(sources, dynamics)
-        found = fit(raw, sources=listed, channels=picked, seed=seed, **settings)
+        chosen = settings | {"sources": listed, "channels": picked, "seed": seed}
+        with progress() as tell:
+            found = fit_to_clean(raw, raw.info["sfreq"], bool(report), progress=tell, **chosen)
     elif channels or sources != "auto" or any(value is not None for value in settings.values()):
         raise ValueError("--saved uses a model as it is. Leave out the options that steer a fit.")
     else:
-        use_compilation_cache()
         found = load_saved(saved, jaxssm.Decomposition, "decompose")
-    io.write_recording(found.apply(raw, exclude), out, overwrite)
+    io.write_recording(remove_sources(found, raw, exclude, in_place=not report), out, overwrite)
     exclude = [each for entry in exclude for each in GROUPS.get(str(entry), [entry])]
     if report is not None:
+        from jaxssm.workflows.decomposition.output import make_page
+
         with io.output_file(report, overwrite) as scratch:
             make_page(found, raw, file.name, removed=exclude).write(scratch)
     gone = [n in exclude or kind in exclude for n, kind in enumerate(found.kinds)]

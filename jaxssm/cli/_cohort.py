@@ -7,7 +7,7 @@ from typing import Any
 
 import typer
 
-from jaxssm.cli._shell import complain, progress, say, use_compilation_cache
+from jaxssm.cli._shell import complain, progress, say
 
 _SOME_FAILED = 1
 _LONGEST_WAIT = 14 * 24 * 3600  # seconds, for the host with the slowest share
@@ -32,7 +32,6 @@ def decompose_cohort(
         jax.distributed.initialize(
             cluster_detection_method="slurm", shutdown_timeout_seconds=_LONGEST_WAIT
         )
-    use_compilation_cache()
     with progress() as tell:
         table = decompose_files(
             paths, out, flags, settings, memory=memory, overwrite=overwrite, tell=tell

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from jaxssm.cli._shell import Overwrite, Seed, progress, say, use_compilation_cache
+from jaxssm.cli._shell import Overwrite, Seed, progress, say
 
 if TYPE_CHECKING:
     from jaxssm.dcm import DCMStudy
@@ -64,7 +64,6 @@ def dcm(
     studies = _read(files, events or [], confounds or [], tr, connections)
     if delay is not None:
         studies = [dataclasses.replace(study, delays=delay) for study in studies]  # type: ignore[arg-type]
-    use_compilation_cache()
     with progress() as tell:
         options: dict[str, Any] = {"integrator": integrator, "seed": seed, "progress": tell}
         if cluster:

@@ -7,7 +7,7 @@ import typer
 
 from jaxssm.cli import _options as options
 from jaxssm.cli._cohort import decompose_cohort
-from jaxssm.cli._shell import Overwrite, Rate, Seed, progress, say, use_compilation_cache
+from jaxssm.cli._shell import Overwrite, Rate, Seed, progress, say
 
 if TYPE_CHECKING:
     import mne
@@ -51,7 +51,7 @@ def decompose(
     Several recordings get a folder each. Run the same command again to resume.
     """
     from jaxssm import io
-    from jaxssm.workflows.decomposition import FILES, write_folder
+    from jaxssm.workflows.decomposition.output import FILES, write_folder
 
     listed = options.read_sources(sources, dynamics)
     plain: dict[str, Any] = {
@@ -100,6 +100,5 @@ def decompose(
 def fit(raw: "mne.io.BaseRaw", **settings: Any) -> "Decomposition":
     import jaxssm
 
-    use_compilation_cache()
     with progress() as tell:
         return jaxssm.decompose(raw, progress=tell, **settings)

@@ -10,14 +10,14 @@ def demo(out: Folder, seed: Seed = 0, overwrite: Overwrite = False) -> None:
     import pandas as pd
 
     from jaxssm import io, simulate
-    from jaxssm.workflows.decomposition import FILES, write_folder
+    from jaxssm.workflows.decomposition.output import FILES, label_of, write_folder
 
     io.check_writable(out, FILES, overwrite)
     simulation = simulate.eeg(seconds=30, blinks=20, seed=seed)
     raw = simulation.to_raw()
     found = fit(raw, seed=seed)
     matches, correlations = simulation.match(found.sources)
-    estimates = [found._label(n) if n >= 0 else "none" for n in matches]
+    estimates = [label_of(found, n) if n >= 0 else "none" for n in matches]
     truth = pd.DataFrame(
         {"true source": simulation.names, "found as": estimates, "correlation": correlations}
     )

@@ -1,13 +1,13 @@
-"""What all commands share: options, messages, progress and the compilation cache."""
+"""What all commands share: options, messages and progress."""
 
+import atexit
 import contextlib
-import os
+import gc
 import signal
 import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -25,7 +25,7 @@ _USER_ERROR = 2
 
 def run(app: typer.Typer, arguments: list[str] | None) -> int:
     """Run a command. A user's mistake gives one line and exit status 2."""
-    with warnings.catch_warnings(), _interrupts_kept():
+    with warnings.catch_warnings(), _interrupts_kept(), _rare_collections():
         warnings.showwarning = lambda message, *_, **__: complain("warning", message)
         try:
             return app(arguments, prog_name="jaxssm", standalone_mode=False) or 0
@@ -58,6 +58,18 @@ def _interrupts_kept() -> Iterator[None]:
         sys.unraisablehook = usual
 
 
+@contextlib.contextmanager
+def _rare_collections() -> Iterator[None]:
+    """Imports and tracing make many objects that last, which Python would search time and again."""
+    atexit.register(gc.freeze)  # The search at exit would take a second.
+    usual = gc.get_threshold()
+    gc.set_threshold(100_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
+
+
 def complain(kind: str, message: object) -> None:
     print(f"{kind}: {_printable(' '.join(str(message).split()))}", file=sys.stderr)
 
@@ -82,15 +94,3 @@ def progress() -> Iterator[Callable[[str], None]]:
     with Progress(*columns, console=console, transient=True) as display:
         task = display.add_task("Starting")
         yield lambda text: display.update(task, description=_printable(text))
-
-
-def use_compilation_cache() -> None:
-    """Keep compiled programs between runs, unless the user has set JAX's cache themselves."""
-    import jax
-
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxssm"
-        with contextlib.suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)

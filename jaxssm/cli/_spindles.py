@@ -12,7 +12,6 @@ from jaxssm.cli._shell import (
     Seed,
     progress,
     say,
-    use_compilation_cache,
 )
 
 _OUTPUTS = ("spindles.csv", "report.html", "model.safetensors")
@@ -79,7 +78,6 @@ def spindles(
         raise ValueError("A saved model has its own setting. Leave out --chapter and --band.")
     folders = folders_for(files, out, _OUTPUTS[:2] if saved else _OUTPUTS, overwrite)
 
-    use_compilation_cache()
     for file, folder in folders.items():
         detector = SpindleDetector(
             seed,

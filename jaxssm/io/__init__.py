@@ -7,6 +7,9 @@ from jaxssm.io._atomic import check_readable as check_readable
 from jaxssm.io._atomic import check_writable as check_writable
 from jaxssm.io._atomic import output_file as output_file
 from jaxssm.io._atomic import output_folder as output_folder
+from jaxssm.io._computing import computing as computing
+from jaxssm.io._electrodes import electrode_places as electrode_places
+from jaxssm.io._electrodes import scalp_positions as scalp_positions
 from jaxssm.io._names import folder_names as folder_names
 from jaxssm.io._names import loosely as loosely
 from jaxssm.io._names import some as some

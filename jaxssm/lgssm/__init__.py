@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from jaxssm.lgssm._ascent import fit_gradient
+from jaxssm.lgssm._banded import Banded as Banded
 from jaxssm.lgssm._banded import smooth_banded as smooth_banded
 from jaxssm.lgssm._bayesian import BayesianLGSSM, fit_bayesian
 from jaxssm.lgssm._em import fit_em

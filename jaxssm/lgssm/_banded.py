@@ -12,33 +12,40 @@ from jaxtyping import Array, Float
 
 
 class Banded(NamedTuple):
-    means: Float[Array, " steps"]
-    covs: Float[Array, "steps bands"]  # [t, d] is Cov(x_t, x_t+d)
-    log_det: Float[Array, ""]  # of the precision
+    means: Float[Array, " steps *chains"]
+    covs: Float[Array, "steps bands *chains"]  # [t, d] is Cov(x_t, x_t+d)
+    log_det: Float[Array, " *chains"]  # of the precision
 
 
-def smooth_banded(precision: Float[Array, "steps bands"], shift: Float[Array, " steps"]) -> Banded:
+def smooth_banded(
+    precision: Float[Array, "steps bands *chains"], shift: Float[Array, " steps *chains"]
+) -> Banded:
     """The moments of p(x) ∝ exp(shiftᵀx − xᵀJx / 2), where `precision[t, d]` is J[t, t + d].
 
     There must be two bands or more, and entries that point past the last step must be zero.
+    Chains come last, where they fill a CPU's vectors. `vmap` would put them first, at half speed.
     """
-    order = precision.shape[1] - 1
-    empty = jnp.zeros((order, order), shift.dtype), jnp.zeros(order, shift.dtype)
+    order, chains = precision.shape[1] - 1, shift.shape[1:]
+    empty = tuple(jnp.zeros((order,) * n + chains, shift.dtype) for n in (2, 1))
 
-    def eliminate(owed: tuple[Array, Array], given: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        row, rest = given[0] - jnp.pad(owed[0][0], (0, 1)), given[1] - owed[1][0]
-        gain = row[1:] / row[0]
-        matrix = jnp.pad(owed[0][1:, 1:], (0, 1)) + gain[:, None] * row[None, 1:]
-        return (matrix, jnp.pad(owed[1][1:], (0, 1)) + gain * rest), (gain, row[0], rest)
+    def grown(x: Array) -> Array:
+        return jnp.pad(x, [(0, 1)] * (x.ndim - len(chains)) + [(0, 0)] * len(chains))
 
-    def substitute(later: tuple[Array, Array], given: tuple[Array, ...]) -> tuple[tuple, tuple]:
+    def eliminate(owed: tuple[Array, ...], given: tuple[Array, Array]) -> tuple[tuple, tuple]:
+        row, rest = given[0] - grown(owed[0][0]), given[1] - owed[1][0]
+        gain = row[1:] / row[:1]
+        matrix = grown(owed[0][1:, 1:]) + gain[:, None] * row[None, 1:]
+        return (matrix, grown(owed[1][1:]) + gain * rest[None]), (gain, row[0], rest)
+
+    def substitute(later: tuple[Array, ...], given: tuple[Array, ...]) -> tuple[tuple, tuple]:
         (cov, means), (gain, pivot, rest) = later, given
         cross = -jnp.sum(cov * gain[None], axis=1)
-        row = jnp.append(1 / pivot - jnp.sum(gain * cross), cross)
-        mean = rest / pivot - jnp.sum(gain * means)
+        row = jnp.concatenate([(1 / pivot - jnp.sum(gain * cross, axis=0))[None], cross])
+        mean = rest / pivot - jnp.sum(gain * means, axis=0)
         below = jnp.concatenate([cross[:-1, None], cov[:-1, :-1]], axis=1)
-        return (jnp.concatenate([row[None, :-1], below]), jnp.append(mean, means[:-1])), (mean, row)
+        later = jnp.concatenate([row[None, :-1], below]), jnp.concatenate([mean[None], means[:-1]])
+        return later, (mean, row)
 
     _, factors = lax.scan(eliminate, empty, (precision, shift))
     _, (means, covs) = lax.scan(substitute, empty, factors, reverse=True)
-    return Banded(means, covs, jnp.sum(jnp.log(factors[1])))
+    return Banded(means, covs, jnp.sum(jnp.log(factors[1]), axis=0))

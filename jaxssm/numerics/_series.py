@@ -13,8 +13,10 @@ def bridge(
     row: Float[np.ndarray, " steps"], missing: Bool[np.ndarray, " steps"]
 ) -> Float[np.ndarray, " steps"]:
     """The row with straight lines across its missing samples, so that filters do not ring."""
-    if not missing.any() or missing.all():
-        return np.where(missing, 0, row)
+    if not missing.any():
+        return row.copy()
+    if missing.all():
+        return np.zeros_like(row)
     row = row.copy()
     row[missing] = np.interp(np.flatnonzero(missing), np.flatnonzero(~missing), row[~missing])
     return row

@@ -16,8 +16,6 @@ from jaxssm.report._figures import styled as styled
 from jaxssm.report._figures import thin as thin
 from jaxssm.report._page import Page as Page
 from jaxssm.report._scalp import draw_pattern as draw_pattern
-from jaxssm.report._scalp import electrode_places as electrode_places
-from jaxssm.report._scalp import scalp_positions as scalp_positions
 from jaxssm.report._spindles import SpindleFindings as SpindleFindings
 from jaxssm.report._spindles import spindle_page as spindle_page
 

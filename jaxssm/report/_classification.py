@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 
-import mne
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -12,7 +11,7 @@ from scipy.stats import binomtest
 
 from jaxssm.report._figures import COLORS, new_figure, styled
 from jaxssm.report._page import Page
-from jaxssm.report._scalp import draw_pattern, scalp_positions
+from jaxssm.report._scalp import draw_pattern
 
 _CONTRASTS_SHOWN = 4
 _LONGEST_LABEL = 20
@@ -132,11 +131,11 @@ def add_contrasts(
     decibels: Float[np.ndarray, "epochs contrasts"],
     labels: np.ndarray,
     names: Sequence[str],
-    info: mne.Info,
+    positions: np.ndarray | None,
 ) -> None:
     page.section("Contrasts", "The spatial patterns in whose power the class models differ most.")
     page.figure(
-        _draw_contrasts(patterns, decibels, labels, names, info),
+        _draw_contrasts(patterns, decibels, labels, names, positions),
         "Above: each pattern; one at the rim may be eyes or muscle, not brain. Below: its power in "
         "each epoch. The patterns were fitted to these epochs, so new ones will part less clearly.",
     )
@@ -148,13 +147,13 @@ def _draw_contrasts(
     decibels: np.ndarray,
     labels: np.ndarray,
     names: Sequence[str],
-    info: mne.Info,
+    positions: np.ndarray | None,
 ) -> Figure:
     count, (classes, places) = (
         min(_CONTRASTS_SHOWN, len(patterns)),
         np.unique(labels, return_inverse=True),
     )
-    figure, positions = new_figure(2.5 * count, 4.2), scalp_positions(names, info)
+    figure = new_figure(2.5 * count, 4.2)
     axes = figure.subplots(2, count, squeeze=False)
     for index, (above, below) in enumerate(axes.T):
         draw_pattern(above, patterns[index], names, positions)

@@ -66,23 +66,18 @@ def _fit(
     floors *= jnp.sum(start.unmixing**2, axis=1)
 
     def step(state: _State) -> tuple[Array, _State]:
-        model = state.model
-
-        def piece(y: Array, mask: Array, belief: Belief) -> tuple[Array, Belief, Moments]:
-            residual, weights = whitened(model, y - belief.means.T @ model.mixing.T, mask)
-            residual, belief, moments = sweep(model, residual, weights, belief, state.fresh > 0.5)
-            return bound(model, residual, weights, moments), belief, moments
-
-        bounds, belief, moments = jax.vmap(piece)(y, mask, state.belief)
-        totals = jax.tree.map(lambda x: x.sum(axis=0), moments)
+        model, paths = state.model, jnp.moveaxis(state.belief.means, 0, 2)
+        residual = jax.vmap(whitened, (None, 0, 0))(model, y - paths @ model.mixing.T, mask)[0]
+        residual, belief, moments = sweep(model, residual, weights, state.belief, state.fresh > 0.5)
+        totals, means = jax.tree.map(lambda x: x.sum(axis=1), moments), belief.means.swapaxes(0, 1)
         new = _with_sources(model, start, totals)
-        new = _with_mixing(new, y, mask, belief.means, totals.seen_covs)
-        new = _with_background(new, y, weights, belief.means, totals.seen_covs, floors)
-        log_variances = -jnp.log(jnp.einsum("pkfm,km->pkf", moments.probabilities, 1 / new.levels))
-        value = bounds.sum() + _log_prior(model, start, floors)
+        new = _with_mixing(new, y, mask, means, totals.seen_covs)
+        new = _with_background(new, y, weights, means, totals.seen_covs, floors)
+        log_variances = -jnp.log(jnp.einsum("kpfm,km->kpf", moments.probabilities, 1 / new.levels))
+        value = bound(model, residual, weights, moments) + _log_prior(model, start, floors)
         return value, _State(new, Belief(belief.means, log_variances), jnp.zeros_like(value))
 
-    rest = jax.vmap(lambda piece: at_rest(start, len(piece)))(y)
+    rest = at_rest(start, *mask.shape)
     terms = weights.sum() * y.shape[-1]
     found = iterate(
         step,

@@ -3,6 +3,7 @@
 Given the rest, q(x_k) is a Gaussian chain for `lgssm`, and q(s_k) a discrete one for `hmm`.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -21,22 +22,22 @@ _OWN_RANGE = 1e-3  # Frequencies this far under a source's peak have no say in i
 
 
 class Belief(NamedTuple):
-    """What a sweep needs from the one before, for one piece. Sources come first."""
+    """What a sweep needs from the one before."""
 
-    means: Float[Array, "sources steps"]
-    log_variances: Float[Array, "sources frames"]  # of the drive: −log E[1 / level]
+    means: Float[Array, "sources pieces steps"]
+    log_variances: Float[Array, "sources pieces frames"]  # of the drive: −log E[1 / level]
 
 
 class Moments(NamedTuple):
-    """The rest of what a sweep finds, for one piece. Sources come first."""
+    """The rest of what a sweep finds."""
 
-    variances: Float[Array, "sources steps"]
-    probabilities: Float[Array, "sources frames levels"]
-    steps: Float[Array, "sources levels"]  # spent at each level
-    moves: Float[Array, "sources levels levels"]
-    seen_covs: Float[Array, "sources taps taps"]  # lagged, summed over the steps that count
-    level_moments: Float[Array, "sources levels order+1 order+1"]  # lagged, summed at each level
-    cost: Float[Array, " sources"]  # the source's share of the bound, apart from its mean's fit
+    variances: Float[Array, "sources pieces steps"]
+    probabilities: Float[Array, "sources pieces frames levels"]
+    steps: Float[Array, "sources pieces levels"]  # spent at each level
+    moves: Float[Array, "sources pieces levels levels"]
+    seen_covs: Float[Array, "sources pieces taps taps"]  # lagged, over the steps that count
+    level_moments: Float[Array, "sources pieces levels order+1 order+1"]  # lagged, by level
+    cost: Float[Array, "sources pieces"]  # its share of the bound, apart from its mean's fit
 
 
 class _Source(NamedTuple):
@@ -75,39 +76,43 @@ def smooth(
 
 @compiled
 def _smooth(model: SwitchingModel, y: Array, mask: Array, sweeps: int) -> Posterior:
-    def piece(y: Array, mask: Array) -> Posterior:
-        white, weights = whitened(model, y, mask)
+    white, weights = jax.vmap(whitened, (None, 0, 0))(model, y, mask)
 
-        def again(last: tuple, first: Array) -> tuple[tuple, None]:
-            return sweep(model, last[0], weights, last[1], first), None
+    def again(last: tuple, first: Array) -> tuple[tuple, None]:
+        return sweep(model, last[0], weights, last[1], first), None
 
-        rest = at_rest(model, len(y))
-        shapes = jax.eval_shape(sweep, model, white, weights, rest, True)[2]
-        start = white, rest, jax.tree.map(jnp.zeros_like, shapes)
-        (residual, belief, moments), _ = lax.scan(again, start, jnp.arange(sweeps) == 0)
+    def explained(response: Array, means: Array) -> Array:
+        own = jax.vmap(_lags.lagged, (0, None))(means, response.shape[1]) * weights[..., None]
+        return jnp.vdot(own, residual @ response + own @ (response.T @ response) / 2)
 
-        def explained(response: Array, means: Array) -> Array:
-            own = _lags.lagged(means, response.shape[1]) * weights[:, None]
-            gram = response.T @ response
-            return jnp.sum(own * (residual @ response + own @ gram / 2))
+    def evidence(each: tuple[Array, Array]) -> Array:
+        return lax.cond(jnp.any(each[0] != 0), explained, lambda *_: y.dtype.type(0), *each)
 
-        evidence = lax.map(lambda each: explained(*each), (responses(model), belief.means))
-        return Posterior(
-            belief.means.T,
-            moments.variances.T,
-            moments.probabilities.swapaxes(0, 1),
-            evidence + moments.cost,
-            bound(model, residual, weights, moments),
-        )
-
-    found = jax.vmap(piece)(y, mask)
-    totals = found.evidence.sum(axis=0), found.bound.sum()
-    return Posterior(found.means, found.variances, found.probabilities, *totals)
+    start = white, at_rest(model, *mask.shape), _no_moments(model, *mask.shape)
+    (residual, belief, moments), _ = lax.scan(again, start, jnp.arange(sweeps) == 0)
+    return Posterior(
+        jnp.moveaxis(belief.means, 0, 2),
+        jnp.moveaxis(moments.variances, 0, 2),
+        jnp.moveaxis(moments.probabilities, 0, 2),
+        lax.map(evidence, (responses(model), belief.means)) + moments.cost.sum(axis=1),
+        bound(model, residual, weights, moments),
+    )
 
 
-def at_rest(model: SwitchingModel, steps: int) -> Belief:
-    sources, dtype = model.mixing.shape[1], model.mixing.dtype
-    return Belief(*(jnp.zeros((sources, n), dtype) for n in (steps, -(-steps // model.frame))))
+def at_rest(model: SwitchingModel, pieces: int, steps: int) -> Belief:
+    sources, sizes = model.mixing.shape[1], (steps, -(-steps // model.frame))
+    return Belief(*(jnp.zeros((sources, pieces, n), model.mixing.dtype) for n in sizes))
+
+
+def _no_moments(model: SwitchingModel, pieces: int, steps: int) -> Moments:
+    """Those of sources that are skipped."""
+    (sources, levels), taps = model.levels.shape, model.background.shape[1] + 1
+    frames, order = -(-steps // model.frame), model.dynamics.shape[1] + 1
+    shapes = (steps,), (frames, levels), (levels,), (levels, levels), (taps, taps)
+    shapes += (levels, order, order), ()  # type: ignore[assignment]
+    zero = Moments(*(jnp.zeros((sources, pieces, *each), model.mixing.dtype) for each in shapes))
+    first = np.eye(levels, dtype=model.mixing.dtype)[None, None, :1]
+    return zero._replace(probabilities=zero.probabilities + first)
 
 
 def whitening_taps(model: SwitchingModel) -> Float[Array, "channels taps"]:
@@ -137,51 +142,48 @@ def sweep(
     """Update each source in turn. `residual` is the whitened data less the sources' means."""
     taps = _lags.error_filter(model.dynamics)
     sources = _Source(responses(model), taps, model.levels, model.transition, model.trust)
+    idle = _no_moments(model, *weights.shape)
 
-    def update(residual: Array, source: _Source, own: Belief) -> tuple[Array, tuple]:
-        size, gram = source.response.shape[1], source.response.T @ source.response
-        seen = residual @ source.response + weights[:, None] * (
-            _lags.lagged(own.means, size) @ gram
-        )
-        shift = _lags.summed_back(seen, -1)
-        log_variances, shift = lax.cond(
-            first,
-            lambda: _guess(source, shift, weights, model.frame),
-            lambda: (own.log_variances, shift),
-        )
-        new, moments = _update(source, shift, weights, log_variances, model.frame)
-        change = _lags.lagged(new.means - own.means, size) * weights[:, None]
-        return residual - change @ source.response.T, (new, moments)
+    def update(residual: Array, source: _Source, own: Belief, _: Moments) -> tuple[Array, tuple]:
+        system = functools.partial(_system, source, first, model.frame)
+        bands, shift = jax.vmap(system, out_axes=-1)(residual, weights, own)
+        x = lgssm.smooth_banded(bands, shift)
+        new, moments = jax.vmap(_moments, (None, -1, 0, None))(source, x, weights, model.frame)
+        change = jax.vmap(_lags.lagged, (0, None))(new.means - own.means, bands.shape[1])
+        return residual - change * weights[..., None] @ source.response.T, (new, moments)
 
-    def skip(residual: Array, source: _Source, own: Belief) -> tuple[Array, tuple]:
-        new, moments = jax.tree.map(
-            jnp.zeros_like, jax.eval_shape(update, residual, source, own)[1]
-        )
-        return residual, (
-            new,
-            moments._replace(probabilities=moments.probabilities.at[:, 0].set(1)),
-        )
+    def visit(residual: Array, each: tuple[_Source, Belief, Moments]) -> tuple[Array, tuple]:
+        seen = jnp.any(each[0].response != 0)
+        return lax.cond(seen, update, lambda rest, _, *same: (rest, same), residual, *each)
 
-    def visit(residual: Array, each: tuple[_Source, Belief]) -> tuple[Array, tuple]:
-        return lax.cond(jnp.any(each[0].response != 0), update, skip, residual, *each)
-
-    residual, (belief, moments) = lax.scan(visit, residual, (sources, belief))
+    residual, (belief, moments) = lax.scan(visit, residual, (sources, belief, idle))
     return residual, belief, moments
 
 
-def _update(
-    source: _Source, shift: Array, weights: Array, log_variances: Array, frame: int
-) -> tuple[Belief, Moments]:
-    steps, gram, order = len(shift), source.response.T @ source.response, len(source.taps)
-    precisions = jnp.repeat(jnp.exp(-log_variances), frame)[:steps]
-    prior = _lags.to_bands(precisions, jnp.outer(source.taps, source.taps), len(gram))
-    x = lgssm.smooth_banded(prior + _lags.to_bands(weights, gram, len(gram)), shift)
+def _system(
+    source: _Source, first: ArrayLike, frame: int, residual: Array, weights: Array, own: Belief
+) -> tuple[Array, Array]:
+    """The bands of q(x)'s precision in one piece, and that precision times its mean."""
+    size, gram = source.response.shape[1], source.response.T @ source.response
+    seen = residual @ source.response + weights[:, None] * (_lags.lagged(own.means, size) @ gram)
+    shift = _lags.summed_back(seen, -1)
+    log_variances, shift = lax.cond(
+        first, lambda: _guess(source, shift, weights, frame), lambda: (own.log_variances, shift)
+    )
+    precisions = jnp.repeat(jnp.exp(-log_variances), frame)[: len(shift)]
+    prior = _lags.to_bands(precisions, jnp.outer(source.taps, source.taps), size)
+    return prior + _lags.to_bands(weights, gram, size), shift
 
+
+def _moments(
+    source: _Source, x: lgssm.Banded, weights: Array, frame: int
+) -> tuple[Belief, Moments]:
+    steps, gram, order = len(weights), source.response.T @ source.response, len(source.taps)
     past = _lags.lagged(x.means, order)
     energies = _lags.per_frame(
         (past @ source.taps) ** 2 + _lags.variances(x.covs, source.taps), frame
     )
-    lengths = _lags.per_frame(jnp.ones_like(shift), frame)
+    lengths = jnp.asarray(np.bincount(np.arange(steps) // frame), weights.dtype)
     fits = energies[:, None] / source.levels[None] + jnp.outer(lengths, jnp.log(source.levels))
     chain = hmm.smooth(source.transition[0], source.transition, -fits / 2)
 
@@ -190,6 +192,7 @@ def _update(
         return (past.T * share[None]) @ past + _lags.summed_covs(share, x.covs[:, :order], order)
 
     seen_covs = _lags.summed_covs(weights, x.covs, len(gram))
+    cost = chain.log_likelihood + (steps - x.log_det - jnp.sum(gram * seen_covs)) / 2
     return Belief(x.means, -jnp.log(chain.probabilities @ (1 / source.levels))), Moments(
         x.covs[:, 0],
         chain.probabilities,
@@ -197,7 +200,7 @@ def _update(
         chain.transition_counts.at[0].add(chain.probabilities[0]),
         seen_covs,
         jax.vmap(level_moments)(chain.probabilities.T),
-        chain.log_likelihood + (steps - x.log_det - jnp.sum(gram * seen_covs)) / 2,
+        jnp.where(weights.any(), cost, 0),  # A piece without data has a likelihood of exactly one.
     )
 
 

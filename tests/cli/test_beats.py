@@ -8,7 +8,6 @@ from jaxssm.cli import main
 
 def test_a_table_becomes_beats_components_and_a_report(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("jaxssm.cli._beats.use_compilation_cache", lambda: None)
     truth = simulate.bcg(40, seed=2)
     pd.DataFrame({"<b>mat</b>": truth.signal, "other": 0.5}).to_csv("bed.csv", index=False)
     command = ["beats", "bed.csv", "--sfreq", "200", "--out", "out"]

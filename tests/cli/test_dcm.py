@@ -15,7 +15,6 @@ pytestmark = pytest.mark.usefixtures("quick_compile")
 @pytest.fixture(autouse=True)
 def _scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("jaxssm.cli._dcm.use_compilation_cache", lambda: None)
 
 
 def write(path, study, delay=1.0):

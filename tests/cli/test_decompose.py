@@ -6,7 +6,7 @@ import pytest
 
 from jaxssm import io, simulate
 from jaxssm.cli import main
-from jaxssm.workflows.decomposition import FILES
+from jaxssm.workflows.decomposition.output import FILES
 from tests.workflows.decomposition.common import decibels
 
 RAW = simulate.eeg(seconds=30).to_raw()

@@ -11,8 +11,6 @@ NAMES = ["<b>left</b>", "=$right$"]
 @pytest.fixture(autouse=True)
 def _in_scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    # The cache is a setting of the whole process, and would outlast these tests.
-    monkeypatch.setattr("jaxssm.cli._spindles.use_compilation_cache", lambda: None)
 
 
 def write(name, **options):

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
+from jaxssm.io import computing
 from jaxssm.numerics import check_count
 from jaxssm.workflows.beats._result import Beats, spans_of
 from jaxssm.workflows.beats._screen import RATE, REASONS, code, screen
@@ -60,7 +61,7 @@ def find_beats(
     spans = _spans(len(screened.band))
     present = np.zeros(len(screened.band), bool)
     pieces = []
-    with jax.enable_x64(True):
+    with computing():
         for number, span in enumerate(spans):
             tell(f"Finding beats in window {number + 1} of {len(spans)}")
             if np.count_nonzero(screened.flags[span] == 0) < _LEAST_SEEN:

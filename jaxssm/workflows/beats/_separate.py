@@ -1,12 +1,12 @@
 """Breathing and heartbeat, told apart by their scales in time and amplitude."""
 
-import jax
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 from scipy.spatial.distance import cdist
 
 from jaxssm.bcg import lpnr
+from jaxssm.io import computing
 from jaxssm.workflows.beats._result import BCGComponents
 from jaxssm.workflows.beats._signal import Given, Samples, Signal, as_signal, filtered, resampled
 
@@ -38,7 +38,7 @@ def separate(signal: Signal) -> BCGComponents:
     values, sfreq = signal.bridged(), signal.sfreq
     level, scale = np.median(values), np.ptp(values) or 1.0
     values = (values - level) / scale
-    with jax.enable_x64(True):
+    with computing():
         # Where breathing is faint the axes follow the heart, so the rough pass is kept slow.
         cardiac = _heartbeat(values - _breathing(values, sfreq, rank=2, edge=_ROUGH_EDGE), sfreq)
         # With most of the heartbeat gone, the breathing can be followed more closely.

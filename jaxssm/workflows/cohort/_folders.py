@@ -16,7 +16,8 @@ from jaxssm.workflows.cohort._batches import Batches
 from jaxssm.workflows.cohort._listing import find_recordings, fingerprint
 from jaxssm.workflows.cohort._summary import SUMMARIES, write_summary
 from jaxssm.workflows.cohort._turns import Failure, take_turns
-from jaxssm.workflows.decomposition import FILES, Work, plan, write_folder
+from jaxssm.workflows.decomposition import Work, plan
+from jaxssm.workflows.decomposition.output import FILES, write_folder
 
 _MARK = "cohort.json"  # It says that the summaries beside it are ours, and may be written again.
 

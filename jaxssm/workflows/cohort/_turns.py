@@ -9,6 +9,7 @@ from typing import Any, Generic, NoReturn, TypeVar
 import jax
 
 from jaxssm.factorial import Run
+from jaxssm.io import computing
 from jaxssm.numerics import Status
 from jaxssm.workflows.cohort._batches import Batches, shape_of
 from jaxssm.workflows.decomposition import Claim, Stretch, Work
@@ -48,7 +49,7 @@ class Job(Generic[T]):
         self.resume(None)
 
     def resume(self, reply: Run | None) -> None:
-        with warnings.catch_warnings(record=True, action="default") as caught, jax.enable_x64(True):
+        with warnings.catch_warnings(record=True, action="default") as caught, computing():
             try:
                 self.request = self._work.send(reply)
             except StopIteration as end:
@@ -102,7 +103,7 @@ def _run_fullest(jobs: list[Job[Any]], batches: Batches) -> None:
     shape, group = max(groups.items(), key=lambda item: len(item[1]))
     size = batches.size(shape, max(job.claim.fit for job, _ in group))
     try:
-        with jax.enable_x64(True):
+        with computing():
             runs = jax.block_until_ready(batches.advance([s for _, s in group[:size]], size))
     except jax.errors.JaxRuntimeError as error:
         for job, _ in group[:size]:

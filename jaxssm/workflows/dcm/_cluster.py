@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxssm import dcm
 from jaxssm.dcm import Integrator
+from jaxssm.io import computing
 from jaxssm.numerics import Fit, Status, check_count, compiled
 from jaxssm.workflows.dcm._checks import as_study, check_status
 from jaxssm.workflows.dcm._result import DCMClusters
@@ -52,7 +53,7 @@ def cluster_dcm(
     subjects = dcm.stack([study.subject(integrator) for study in group])
     tell, rng = progress or (lambda _: None), np.random.default_rng(seed)
     search = Search(dcm.Population(prior, capacity), subjects, restarts, max_iterations, rng, tell)
-    with jax.enable_x64(True):
+    with computing():
         tell(f"Fitting {len(group)} subjects as one cluster")
         pooled = search.offering(capacity if selection == "prune" else 1).ascend(None)
         if pooled.status == Status.NON_FINITE:

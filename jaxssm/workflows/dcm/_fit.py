@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxssm import dcm
 from jaxssm.dcm import Integrator, Scheme
+from jaxssm.io import computing
 from jaxssm.numerics import Fit, Status, check_count
 from jaxssm.workflows.dcm._checks import as_study, check_status
 from jaxssm.workflows.dcm._result import DCMFit
@@ -60,7 +61,7 @@ def fit_dcm(
             dcm.fit(prior, subject, start, scheme=scheme, max_iterations=max_iterations)
         )
 
-    with jax.enable_x64(True):
+    with computing():
         first = climb(0)
         fits = [
             first,

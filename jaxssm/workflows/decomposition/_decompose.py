@@ -12,7 +12,7 @@ from jaxssm.workflows.decomposition._options import check_kinds, check_options
 from jaxssm.workflows.decomposition._result import Decomposition
 from jaxssm.workflows.decomposition._selection import Selection
 from jaxssm.workflows.decomposition.families import Work, complete
-from jaxssm.workflows.decomposition.prepare import Data, Given, as_data
+from jaxssm.workflows.decomposition.prepare import Data, Given, as_data, excerpts, span_of
 
 
 def decompose(
@@ -81,15 +81,29 @@ def clean(
         remove: kinds of source. "artefacts" (or "artifacts") stands for mains, eye, muscle, heart
             and transient.
         **options: the others of `decompose`.
+
+    A recording of over 75 minutes is fitted on 30 minutes from all over it, and cleaned whole.
     """
     remove = check_kinds(remove)
     data, sfreq = as_data(data, sfreq)
-    return decompose(data, sfreq, **options).apply(data, remove)
+    return fit_to_clean(data, sfreq, **options).apply(data, remove)
+
+
+def fit_to_clean(data: Data, sfreq: float, courses: bool = False, **options: Any) -> Decomposition:
+    """`decompose`, on excerpts if the data are long. `courses` makes the result fit to be shown."""
+    span = span_of(data, sfreq, options.get("start"), options.get("stop"))
+    if (pieces := excerpts(data, sfreq, span)) is not None:
+        data, options = pieces, options | {"start": None, "stop": None}
+    return complete(decomposing(**_arguments(data, options | {"sfreq": sfreq}), courses=courses))
 
 
 def plan(data: Given, **options: Any) -> Work[Decomposition]:
     """What `decompose` would do with these options, not yet begun. A wrong option raises now."""
+    return decomposing(**_arguments(data, options))
+
+
+def _arguments(data: Given, options: dict[str, Any]) -> dict[str, Any]:
     arguments = inspect.signature(decompose).bind(data, **options)
     arguments.apply_defaults()
     check_options(dict(arguments.arguments))
-    return decomposing(**arguments.arguments)
+    return arguments.arguments

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxssm import factorial
 from jaxssm.factorial import Source, SourceLike
-from jaxssm.report import electrode_places, scalp_positions
+from jaxssm.io import electrode_places, scalp_positions
 from jaxssm.workflows.decomposition._memory import check_memory
 from jaxssm.workflows.decomposition._options import check_mixing, check_options
 from jaxssm.workflows.decomposition._result import Decomposition
@@ -33,6 +33,7 @@ from jaxssm.workflows.decomposition.prepare import (
     choose_channels,
     count_epochs,
     extract,
+    fingerprint,
     plan_windows,
     read_references,
     resample_and_screen,
@@ -58,9 +59,13 @@ def decomposing(
     resample: float | None,
     mixing: np.ndarray | None,
     progress: Callable[[str], None] | None,
+    courses: bool = True,
     **options: Any,
 ) -> Work[Decomposition]:
-    """It takes every argument of `decompose`, by name."""
+    """It takes every argument of `decompose`, by name.
+
+    Without `courses`, the result may lack the steady rows of `sources`, and serves only to clean.
+    """
     check_options(options)
     tell = progress or (lambda text: None)
     data, sfreq = as_data(data, sfreq)
@@ -98,28 +103,29 @@ def decomposing(
     if options["switching"] == "auto":
         options["switching"] = automatic and not set(types) & set(_INTRACRANIAL)
     options["switching"] = bool(options["switching"])
-    artefacts = no_artefacts(recording.samples.shape[1], _NOT_ASKED)
+    artefacts, seen = no_artefacts(recording.samples.shape[1], _NOT_ASKED), None
     if options["switching"]:
         references = read_references(data, sfreq, artefact_rate(recording.sfreq), span)
         places = electrode_places(recording.names, info)
         artefacts = fit_artefacts(recording, screening, places, references, tell)
     if artefacts.model:
+        seen = fingerprint(recording, references, artefacts.separated.sources)
         recording = artefacts.model.taken_from(recording, artefacts.separated)
 
     windows = plan_windows(recording, screening, options["max_samples"]) if aperiodic else None
     if windows:
-        found, background = fit_spectra(recording, screening, windows, options, tell)
+        found, background = fit_spectra(recording, screening, windows, options, courses, tell)
     else:
         known, line = None if mixing is None else mixing[usable], info and info["line_freq"]
         found, background = yield from fit_series(
             recording, screening, listed, known, line, options, claim, tell
         )
     peaks = map(Peak, found["frequencies"], found["bandwidths"], found["kinds"])
-    pairs = zip(found["sources"], peaks, strict=True)
+    pairs = zip(found["sources"], peaks, strict=courses)
     found["confidence"] = np.array([share_in_place(x, recording.sfreq, peak) for x, peak in pairs])
     found = _with_artefacts(found, artefacts)
 
-    absent = np.zeros((len(names), len(found["sources"])))
+    absent = np.zeros((len(names), len(found["kinds"])))
     absent[usable] = found.pop("mixing")
     settings = options | {
         "background": background,
@@ -144,6 +150,7 @@ def decomposing(
         _input_names=channels_of(data)[0],
         _named=not isinstance(data, np.ndarray),
         _types=types,
+        _fingerprint=seen,
     )
 
 

@@ -2,46 +2,37 @@
 
 import dataclasses
 import os
-import warnings
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import mne
 import numpy as np
 import pandas as pd
 import scipy.fft
 import scipy.signal
-from matplotlib.figure import Figure
 
 from jaxssm.factorial import Source
 from jaxssm.io import Saveable, output_file
 from jaxssm.numerics import Status
-from jaxssm.report import decomposition_figures as figures
-from jaxssm.workflows.decomposition._activity import annotations_of, flags_of, mark_unrepaired
+from jaxssm.workflows.decomposition._activity import annotations_of, flags_of
+from jaxssm.workflows.decomposition._removal import remove_sources, sources_in
 from jaxssm.workflows.decomposition._saved import restored
-from jaxssm.workflows.decomposition._selection import Selection, entries_of, select
+from jaxssm.workflows.decomposition._selection import Selection, select
 from jaxssm.workflows.decomposition.families import (
-    FACTOR_MODELS,
     Artefacts,
     Separator,
     SpectralSeparator,
 )
-from jaxssm.workflows.decomposition.naming import GROUPS, KINDS, SWITCHING
-from jaxssm.workflows.decomposition.output import make_page
+from jaxssm.workflows.decomposition.naming import KINDS, SWITCHING
 from jaxssm.workflows.decomposition.prepare import (
     Data,
     Given,
-    Recording,
-    Screening,
     as_data,
-    change_rate,
-    extract,
     match_rows,
-    ratio_of,
-    read_references,
-    resample_and_screen,
-    screen,
-    subtract,
+    typical_sizes,
 )
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -100,6 +91,7 @@ class Decomposition(Saveable):
     _input_names: list[str]
     _input_rate: float
     _named: bool  # An array's channels have no names, so later data are matched by position.
+    _fingerprint: int | None = None  # of the fitted data, while `sources` are at hand; not saved
 
     def __repr__(self) -> str:
         counts = [f"{self.kinds.count(kind)} {kind}" for kind in KINDS if kind in self.kinds]
@@ -174,7 +166,7 @@ class Decomposition(Saveable):
     @property
     def table(self) -> pd.DataFrame:
         """One row for each source."""
-        strongest = np.abs(self.mixing[self._usable] / self._units()[:, None]).argmax(axis=0)
+        strongest = np.abs(self._comparable()).argmax(axis=0)
         rows = np.flatnonzero(self._usable)[strongest]
         spread = np.array([self.sources[..., n, :].std() for n in range(len(rows))])
         on = np.moveaxis(self.activity, -2, 0)
@@ -193,45 +185,14 @@ class Decomposition(Saveable):
             }
         )
 
-    def _units(self) -> np.ndarray:
-        """A typical size for the kind of each usable channel, so that kinds can be compared."""
-        types, scale = np.array(self._types)[self._usable], self._separator.scale
-        return np.array([np.median(scale[types == kind]) for kind in types])
+    def _comparable(self) -> np.ndarray:
+        """The usable channels' patterns, with each type of channel on one scale."""
+        types = np.array(self._types)[self._usable]
+        return self.mixing[self._usable] / typical_sizes(self._separator.scale, types)[:, None]
 
     def transform(self, data: Given, *, sfreq: float | None = None) -> np.ndarray:
         """The same sources in other data, at the rate `self.sfreq`. See `apply`."""
-        data, _, recording = self._read(data, sfreq)
-        fitted, screening = resample_and_screen(recording, self.sfreq)
-        every = list(range(len(self.kinds)))
-        parts = self._separate(data, recording.sfreq, fitted, screening, every)[0]
-        if self._combination is not None:
-            steady, rest = np.split(parts, [self._combination.shape[1]])
-            parts = np.concatenate([self._combination @ steady, rest])
-        return fitted.fold(parts)
-
-    def _parts(self, chosen: list[int]) -> tuple[list[int], np.ndarray]:
-        """The separator's sources behind the chosen steady ones, and all the parts' patterns."""
-        steady, patterns = (
-            [n for n in chosen if n < self._steady],
-            self.mixing[self._usable][:, chosen],
-        )
-        if self._combination is None:
-            return steady, patterns
-        parts = np.flatnonzero(self._combination[steady].any(axis=0))
-        own = self._separator.scale[:, None] * self._separator.mixing[:, parts]
-        return parts.tolist(), np.hstack([own, patterns[:, len(steady) :]])
-
-    def _separate(
-        self, data: Data, rate: float, fitted: Recording, screening: Screening, chosen: list[int]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The chosen sources' parts, and the starts and stops of what could not be repaired."""
-        steady = self._parts(chosen)[0]
-        if not (model := self._artefacts):
-            return self._separator.separate(fitted, screening, steady), np.zeros((0, 2))
-        found = model.separate(fitted, screening, read_references(data, rate, model.rate))
-        rest = self._separator.separate(model.taken_from(fitted, found), screening, steady)
-        bursts = found.sources[[n - self._steady for n in chosen if n >= self._steady]]
-        return np.concatenate([rest, bursts]), found.unrepaired
+        return sources_in(self, *self._locate(data, sfreq))
 
     def apply(self, data: Given, exclude: Selection = (), *, sfreq: float | None = None) -> Data:
         """A copy of `data` less some sources. Each channel keeps its constant offset.
@@ -246,34 +207,10 @@ class Decomposition(Saveable):
                 for mains, eye, muscle, heart and transient.
             sfreq: an array's rate, if it is higher than that of the fitted data.
         """
-        chosen, repairing = select(self.kinds, exclude := entries_of(exclude)), False
-        for entry in exclude:
-            repairing |= (
-                entry in (*GROUPS, *SWITCHING) if isinstance(entry, str) else entry >= self._steady
-            )
-        for note in self.notes if repairing else []:
-            warnings.warn(note, stacklevel=2)
-        if any(n < self._steady for n in chosen) and self.settings["model"] in FACTOR_MODELS:
-            warnings.warn(
-                "The sources of 'dfa' and 'ndfa' are not held to their bands, so removing some can "
-                "change the power in other bands. Check the result, or clean with the model 'vb'.",
-                stacklevel=2,
-            )
-        data, rows, recording = self._read(data, sfreq)
-        fitted, screening = resample_and_screen(recording, self.sfreq)
-        sources, unrepaired = self._separate(data, recording.sfreq, fitted, screening, chosen)
-        sources = fitted.fold(sources)
-        if (ratio := ratio_of(recording.sfreq, self.sfreq)) != 1:
-            times = recording.samples.shape[1] // (recording.epochs or 1)
-            sources = change_rate(sources, 1 / ratio)[..., :times]
-            screening = screen(recording)
-        absent = recording.fold(screening.absent)
-        result = subtract(data, rows, self._parts(chosen)[1], sources, absent)
-        if repairing:
-            mark_unrepaired(result, unrepaired / self.sfreq, recording.sfreq)
-        return result
+        return remove_sources(self, data, exclude, sfreq)
 
-    def _read(self, given: Given, sfreq: float | None) -> tuple[Data, list[int], Recording]:
+    def _locate(self, given: Given, sfreq: float | None) -> tuple[Data, float, list[int]]:
+        """The data, their rate, and the rows of the usable channels."""
         data, rate = as_data(given, sfreq, self._input_rate)
         if rate < self.sfreq * (1 - 1e-3):
             raise ValueError(
@@ -281,50 +218,27 @@ class Decomposition(Saveable):
                 f"more. Decompose again with resample={rate:g}."
             )
         rows = np.array(match_rows(data, self.ch_names, self._input_names, self._named))
-        rows = rows[self._usable]
         rate = self.sfreq if abs(rate / self.sfreq - 1) <= 1e-3 else rate
-        return data, rows.tolist(), extract(data, rate, rows.tolist())
+        return data, rate, rows[self._usable].tolist()
 
-    def plot_sources(self, picks: Selection | None = None) -> Figure:
+    def plot_sources(self, picks: Selection | None = None) -> "Figure":
         """The time course, spectrum and pattern of each source, or of some kinds or indices."""
+        from jaxssm.workflows.decomposition import output
+
         chosen = list(range(len(self.kinds))) if picks is None else select(self.kinds, picks)
-        if not chosen:
-            raise ValueError("There is no source to plot.")
-        patterns = self.mixing[self._usable] / self._units()[:, None]
-        views = [
-            figures.SourceView(
-                self._label(n),
-                self.kinds[n],
-                self.sources[..., n, :].ravel(),
-                self.source_sd[n],
-                self.frequencies[n],
-                patterns[:, n],
-            )
-            for n in chosen
-        ]
-        names = [name for name, usable in zip(self.ch_names, self._usable, strict=True) if usable]
-        start = self.settings["start"]
-        return figures.sources(views, self.sfreq, start, self.used.ravel(), names, self._positions)
+        return output.plot_sources(self, chosen)
 
-    def _label(self, n: int) -> str:
-        peaked = self.kinds[n] not in ("drift", *SWITCHING) and self.frequencies[n] > 0
-        return f"{n}: {self.kinds[n]}" + (f", {self.frequencies[n]:.1f} Hz" if peaked else "")
-
-    def plot_cleaning(self, data: Given, exclude: Selection = ("drift", "mains")) -> Figure:
+    def plot_cleaning(self, data: Given, exclude: Selection = ("drift", "mains")) -> "Figure":
         """Traces and spectra of `data`, before and after `apply`."""
-        data, _, before = self._read(data, None)
-        chosen = select(self.kinds, exclude)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".* could not be repaired")
-            after = self._read(self.apply(data, chosen), None)[2]
-        bursts = [n for n in chosen if self.kinds[n] in ("eye", "muscle", "transient")]
-        return figures.cleaning(
-            before.samples, after.samples, before.sfreq, before.names, bool(bursts)
-        )
+        from jaxssm.workflows.decomposition import output
 
-    def plot_bound(self) -> Figure:
+        return output.plot_cleaning(self, data, select(self.kinds, exclude))
+
+    def plot_bound(self) -> "Figure":
         """The objective at each iteration."""
-        return figures.bound(self.elbo, self.changes)
+        from jaxssm.workflows.decomposition import output
+
+        return output.plot_bound(self)
 
     def report(
         self,
@@ -335,13 +249,13 @@ class Decomposition(Saveable):
         overwrite: bool = False,
     ) -> None:
         """Write one self-contained HTML page. With `data`, it also shows their cleaning."""
+        from jaxssm.workflows.decomposition import output
+
         with output_file(path, overwrite) as scratch:
-            make_page(self, data, title).write(scratch)
+            output.make_page(self, data, title).write(scratch)
 
     def _state(self) -> dict[str, Any]:
-        state = {
-            field.name.lstrip("_"): getattr(self, field.name) for field in dataclasses.fields(self)
-        }
+        state = {name.lstrip("_"): getattr(self, name) for name in _SAVED}
         return state | {
             "proposed": [vars(source) for source in self.proposed],
             "status": self.status.name,
@@ -352,6 +266,7 @@ class Decomposition(Saveable):
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
         state = restored(state)
-        return cls(
-            **{field.name: state[field.name.lstrip("_")] for field in dataclasses.fields(cls)}
-        )
+        return cls(**{name: state[name.lstrip("_")] for name in _SAVED})
+
+
+_SAVED = [field.name for field in dataclasses.fields(Decomposition) if field.name != "_fingerprint"]

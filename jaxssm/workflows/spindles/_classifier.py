@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from jaxssm import lattice
-from jaxssm.io import Saveable
+from jaxssm.io import Saveable, computing
 from jaxssm.workflows.spindles import _sampling
 from jaxssm.workflows.spindles._features import lattice_features
 from jaxssm.workflows.spindles._pieces import to_pieces
@@ -130,7 +130,7 @@ class LatticeClassifier(ClassifierMixin, BaseEstimator, Saveable):
         data = np.asarray(X, float)
         if data.ndim != 3 or not data.size:
             raise ValueError(f"X must have shape (segments, channels, times), got {data.shape}.")
-        with jax.enable_x64(True):
+        with computing():
             features, _ = lattice_features(data.reshape(-1, data.shape[2]), self.order)
         return jax.tree.map(lambda x: x.reshape(*data.shape[:2], *x.shape[1:]), features)
 

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from scipy import ndimage
 
 from jaxssm import lattice
-from jaxssm.io import Saveable
+from jaxssm.io import Saveable, computing
 from jaxssm.workflows.spindles import _sampling
 from jaxssm.workflows.spindles._arguments import by_recording
 from jaxssm.workflows.spindles._hypnogram import Hypnogram
@@ -182,7 +182,7 @@ class SpindleDetector(Saveable):
         features = jax.tree.map(lambda x: x[phase::every], windows.features)
         if self.uncertainty:
             return features
-        with jax.enable_x64(True):
+        with computing():
             return jax.tree.map(np.asarray, features.as_certain())
 
     def _fit(self, prepared: Sequence[Prepared]) -> Self:

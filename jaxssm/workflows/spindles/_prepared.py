@@ -4,10 +4,10 @@ import warnings
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
-import jax
 import numpy as np
 from jaxtyping import Int
 
+from jaxssm.io import computing
 from jaxssm.workflows.spindles._events import Events, coverage, merge
 from jaxssm.workflows.spindles._hypnogram import Hypnogram, included_samples
 from jaxssm.workflows.spindles._marks import Marks, as_events
@@ -57,7 +57,7 @@ def prepare(
     if stages is not None and hypnogram is None:
         warnings.warn("Stages were chosen without a hypnogram, so all is searched.", stacklevel=4)
     included = None if hypnogram is None else included_samples(hypnogram, stages, recording)
-    with jax.enable_x64(True):
+    with computing():
         windows = cut(recording.data, recording.sfreq, setting, band, included)
     if not windows.usable.any():
         warnings.warn(

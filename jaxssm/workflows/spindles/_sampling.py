@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxssm import lattice
+from jaxssm.io import computing
 from jaxssm.workflows.spindles._pieces import Labelled, padded, rounded_up
 
 _PREDICTIVE_DRAWS = 24
@@ -15,7 +16,7 @@ _LONG, _DRAWS_IF_LONG = 8192, 8  # A night would spend most of its time on the o
 def sample(pieces: Labelled, seed: int, tied: bool, **sizes: int) -> lattice.Posterior:
     """The posterior as NumPy arrays, with a warning if the chains have not mixed."""
     features, labels = pieces
-    with jax.enable_x64(True):
+    with computing():
         key, prior = (
             jax.random.key(seed),
             lattice.Prior.from_features(features, tied_reliability=tied),
@@ -32,7 +33,7 @@ def predict(posterior: lattice.Posterior, features: lattice.Features) -> lattice
     steps = len(features.observed)
     features, _ = padded((features, np.zeros(steps, int)), rounded_up(steps))
     draws = posterior.thinned(_DRAWS_IF_LONG if steps > _LONG else _PREDICTIVE_DRAWS)
-    with jax.enable_x64(True):
+    with computing():
         found = lattice.predict(draws, features)
         return jax.tree.map(lambda x: np.asarray(x)[:steps], found)
 

@@ -12,7 +12,7 @@ from jaxssm import Status, factorial
 from jaxssm.cli import main
 from jaxssm.io import folder_names
 from jaxssm.workflows.cohort._listing import find_recordings
-from jaxssm.workflows.decomposition import FILES
+from jaxssm.workflows.decomposition.output import FILES
 from tests.workflows.cohort import hosts
 
 pytestmark = pytest.mark.usefixtures("quick_compile")

@@ -10,6 +10,7 @@ import scipy.signal
 
 import jaxssm
 from jaxssm import lgssm, simulate
+from jaxssm.workflows.decomposition.families._bins import regress
 from jaxssm.workflows.decomposition.families._births import grow
 from jaxssm.workflows.decomposition.prepare import Recording, cross_spectra, plan_windows, screen
 from tests.workflows.decomposition.common import decibels
@@ -83,6 +84,16 @@ def test_the_likelihood_and_evidence_are_those_of_the_dense_spectrum():
     assert model.log_likelihood == pytest.approx(dense(every))
     assert model.evidence[0] == pytest.approx(dense(every) - dense(every[1:]))
     assert 2 * spectra.counts.sum() == pytest.approx(TIMES)
+
+
+@pytest.mark.parametrize(("sources", "size"), [(0, 1), (2, 1), (9, 1), (9, 1e6)])
+def test_a_bin_is_solved_among_the_sources_or_the_channels_alike(sources, size):
+    patterns = np.random.default_rng(0).standard_normal((3, 4, sources))
+    patterns[..., :1] *= size
+    left, values, right = np.linalg.svd(patterns, full_matrices=False)
+    gain, log_det, _ = regress(patterns)
+    np.testing.assert_allclose(gain, right.mT * (values / (1 + values**2))[:, None] @ left.mT, 1e-3)
+    np.testing.assert_allclose(log_det, np.log1p(values**2).sum(axis=1))
 
 
 def test_it_agrees_with_the_exact_kalman_fit_and_smoother():

@@ -10,6 +10,9 @@ import scipy.signal
 
 import jaxssm
 from jaxssm import simulate
+from jaxssm.workflows.decomposition import remove_sources
+from jaxssm.workflows.decomposition.families import Artefacts
+from jaxssm.workflows.decomposition.prepare import _chapters
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -53,6 +56,7 @@ def left(cleaned, truth, added):
 
 ADDED = blinks(0)[0] + clenches(0)
 DIRTY = brain(0) + ADDED
+MARK = mne.Annotations([3], [1], ["BAD"])
 
 
 @functools.cache
@@ -84,6 +88,37 @@ def test_a_saved_result_cleans_another_recording_and_spares_a_clean_one(tmp_path
     assert found.table.equals(usual().table) and found.annotations == usual().annotations
     assert left(found.apply(as_raw(brain(1) + added), "artefacts"), brain(1), added) < 0.05
     assert left(found.apply(as_raw(brain(1)), "artefacts"), brain(1), brain(1)) < 0.005
+
+
+def test_the_fitted_data_are_not_separated_twice_and_other_data_are(tmp_path, monkeypatch):
+    usual().save(tmp_path / "model")
+    anew = jaxssm.load(tmp_path / "model").apply(as_raw(DIRTY), "artefacts").get_data()
+    monkeypatch.setattr(Artefacts, "separate", None)
+    np.testing.assert_array_equal(usual().apply(as_raw(DIRTY), "artefacts").get_data(), anew)
+    np.testing.assert_array_equal(jaxssm.clean(as_raw(DIRTY)).get_data(), anew)
+    for other in as_raw(DIRTY + np.eye(*DIRTY.shape)), as_raw(DIRTY).set_annotations(MARK):
+        with pytest.raises(TypeError):
+            usual().apply(other, "artefacts")
+
+
+def test_a_very_long_recording_is_fitted_on_excerpts_and_cleaned_in_chapters(monkeypatch):
+    truth = np.hstack([brain(n) for n in range(3)])
+    added = np.hstack([blinks(n)[0] + clenches(n) for n in range(3)])
+    drift = 300 * np.outer(BLINK[::-1], np.sin(np.arange(truth.shape[1]) / RATE / 20))
+    raw = as_raw(truth + added + drift).set_annotations(MARK)
+    found, every = jaxssm.decompose(raw), ["artefacts", "drift"]
+    whole = found.apply(raw, every).get_data() * 1e6
+    sizes = {"LONG_SECONDS": 100, "CHAPTER_SECONDS": 50, "EXCERPTS": 4, "EXCERPT_SECONDS": 15}
+    for name, size in sizes.items():
+        monkeypatch.setattr(_chapters, f"_{name}", size)
+    in_parts = found.apply(raw, every)
+    assert np.std(in_parts.get_data() * 1e6 - whole) < 0.1 * truth.std()
+    in_place = remove_sources(found, raw.copy(), every, in_place=True)
+    np.testing.assert_array_equal(in_place.get_data(), in_parts.get_data())
+    assert left(jaxssm.clean(raw), truth + drift, added) < 0.05
+    pieces = _chapters.excerpts(raw, RATE, slice(0, raw.n_times))
+    marks = pieces.annotations[pieces.annotations.description == "BAD"]
+    assert (pieces.duration, *marks.onset, *marks.duration) == (60, 3, 1)
 
 
 def test_a_bad_channel_and_a_gap_do_not_spread():

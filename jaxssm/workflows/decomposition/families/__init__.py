@@ -6,6 +6,7 @@ from jaxssm.workflows.decomposition.families._artefact_fit import fit_artefacts 
 from jaxssm.workflows.decomposition.families._artefact_fit import no_artefacts as no_artefacts
 from jaxssm.workflows.decomposition.families._artefacts import UNREPAIRED as UNREPAIRED
 from jaxssm.workflows.decomposition.families._artefacts import Artefacts as Artefacts
+from jaxssm.workflows.decomposition.families._artefacts import Separated as Separated
 from jaxssm.workflows.decomposition.families._bands import FACTOR_MODELS as FACTOR_MODELS
 from jaxssm.workflows.decomposition.families._bands import (
     check_factor_options as check_factor_options,
@@ -17,6 +18,7 @@ from jaxssm.workflows.decomposition.families._factor_separator import (
 )
 from jaxssm.workflows.decomposition.families._separator import LinearSeparator as LinearSeparator
 from jaxssm.workflows.decomposition.families._separator import Separator as Separator
+from jaxssm.workflows.decomposition.families._separator import levels_of as levels_of
 from jaxssm.workflows.decomposition.families._spectral_separator import (
     SpectralSeparator as SpectralSeparator,
 )

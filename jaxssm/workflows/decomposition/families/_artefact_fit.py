@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxssm import switching
 from jaxssm.workflows.decomposition.families._artefacts import Artefacts, Separated
-from jaxssm.workflows.decomposition.families._bursts import LANES, WINDOW, fit_bursts
+from jaxssm.workflows.decomposition.families._bursts import LEARNT, WINDOW, fit_bursts
 from jaxssm.workflows.decomposition.families._damage import DAMAGE_BAND
 from jaxssm.workflows.decomposition.families._heartbeat import fit_heartbeat
 from jaxssm.workflows.decomposition.families._sources import unit_factors
@@ -22,6 +22,7 @@ from jaxssm.workflows.decomposition.prepare import (
     lay_out,
     resample_and_screen,
     signal_basis,
+    typical_sizes,
 )
 
 _FASTEST = 512  # Hz. Beyond it, the precision of a slow source outruns float64.
@@ -140,7 +141,7 @@ def _scene(
     inside, index = index < len(timeline.y), np.minimum(index, len(timeline.y) - 1)
     mask = timeline.whole[index] & inside
     index, mask = index[mask.any(axis=1)], mask[mask.any(axis=1)]
-    if len(index) > LANES:
+    if len(index) > LEARNT:
         # Half are spread evenly. The rest hold the largest steps, so that a rare knock is seen.
         steps = np.array(
             [
@@ -149,11 +150,10 @@ def _scene(
             ]
         )
         size = np.max(steps / robust_sd(steps), axis=1)
-        size[np.linspace(0, len(index) - 1, LANES // 2).astype(int)] = np.inf
-        chosen = np.sort(np.argsort(-size)[:LANES])
+        size[np.linspace(0, len(index) - 1, LEARNT // 2).astype(int)] = np.inf
+        chosen = np.sort(np.argsort(-size)[:LEARNT])
         index, mask = index[chosen], mask[chosen]
-    y, kinds = timeline.y[index], np.array(types)
-    sizes = np.std(np.diff(y[mask], axis=0), axis=0)
-    scale = np.array([np.median(sizes[kinds == kind]) for kind in kinds])
+    y = timeline.y[index]
+    scale = typical_sizes(np.std(np.diff(y[mask], axis=0), axis=0), types)
     windows = {kind: timeline.along(rows)[index] for kind, rows in references.items()}
     return Scene(switching.bridged(y / scale, mask), mask, timeline.sfreq, places, windows), scale

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple, Self
 
-import jax
 import numpy as np
 
 from jaxssm.numerics import bridge, runs
@@ -63,20 +62,21 @@ class Artefacts:
         self, recording: Recording, screening: Screening, references: dict[str, np.ndarray]
     ) -> Separated:
         """At the recording's own rate. `references` are at `self.rate`."""
-        ratio = ratio_of(recording.sfreq, self.rate)
+        ratio, factors = ratio_of(recording.sfreq, self.rate), self.factors[:, None]
         slower = (recording, screening) if ratio == 1 else resample_and_screen(recording, self.rate)
         sources, spans = self.separate_along(lay_out(*slower), slower[1], references)
         if ratio == 1:
-            return Separated(sources, spans)
+            return Separated(sources * factors, spans)
         times = recording.samples.shape[1] // (recording.epochs or 1)
         faster = change_rate(slower[0].fold(sources), 1 / ratio)[..., :times]
         spans[:, 1:] = spans[:, 1:] * recording.samples.shape[1] // sources.shape[1]
-        return Separated(np.hstack(list(faster)) if recording.epochs else faster, spans)
+        return Separated((np.hstack(list(faster)) if recording.epochs else faster) * factors, spans)
 
     def separate_along(
         self, timeline: Timeline, screening: Screening, references: dict[str, np.ndarray]
     ) -> Separated:
-        y, mask = timeline.y / self.scale, timeline.mask
+        """Before the factors. The timeline is used up, since a copy may not fit in memory."""
+        y, mask = np.divide(timeline.y, self.scale, out=timeline.y), timeline.mask
         for place, absent in timeline.absences:
             seen = np.linalg.pinv(self.cov[np.ix_(~absent, ~absent)], 1e-9, hermitian=True)
             y[place, absent] = y[place, ~absent] @ seen @ self.cov[np.ix_(~absent, absent)]
@@ -87,11 +87,11 @@ class Artefacts:
             beating = np.repeat(spikes[:, None], beats.shape[1], axis=1)
             y -= beats @ self.heart.patterns.T
         if self.bursts:
-            with jax.enable_x64(True):
-                bursts, levels = separate_bursts(self.bursts, y @ self.basis, mask, self.rate)
+            bursts, levels = separate_bursts(self.bursts, y, self.basis, mask, self.rate)
             y -= bursts @ (self.basis @ self.bursts.mixing).T
-        bad = unrepaired(y * mask[:, None], self.usual, levels[:, self.slow], self.rate)
-        sources = np.hstack([bursts, beats])[:, self.order] * self.factors
+        y[~mask] = 0
+        bad = unrepaired(y, self.usual, levels[:, self.slow], self.rate)
+        sources = np.hstack([bursts, beats])[:, self.order]
         sources *= fading(bad, self.rate)[:, None]
         if not np.isfinite(sources).all():
             raise FloatingPointError(
@@ -112,7 +112,8 @@ class Artefacts:
         bad = recording.bad.copy()
         for start, stop in found.unrepaired:
             bad[start:stop] = True
-        samples = recording.samples - self.mixing @ found.sources
+        samples = -self.mixing @ found.sources
+        samples += recording.samples
         return dataclasses.replace(recording, samples=samples, bad=bad)
 
     def state(self) -> dict[str, Any]:

@@ -15,12 +15,13 @@ from jaxssm.workflows.decomposition.prepare import CrossSpectra
 # On a long recording any misfit is significant. So a source must also reach this many times the
 # background at its peak, behind the best spatial filter.
 _LEAST_HEIGHT = {"rhythm": 1.5, "drift": 3.0, "mains": 1.0}
+_LONG_SECONDS = 300  # And a rhythm must pay its price again in each stretch of this length.
 _BORN_AT_ONCE = {"rhythm": 1, "drift": 16, "mains": 4}
 _BETWEEN_BIRTHS = 4  # iterations
 _FIRST_ROUNDS, _WAIT = 3, 4
 _TOLERANCE = 4e-8  # nats a sample and channel, for each squared source
 _MERGES_TRIED, _TRIAL = 2, 6
-_MOST_TO_MERGE = 12  # Among more sources, the trials would take most of the time.
+_MOST_FOR_TRIALS = 12  # Among more sources, the trials would take most of the time.
 
 
 @dataclasses.dataclass
@@ -62,7 +63,7 @@ class Grown:
         Evidence holds the others as they are, so it cannot tell when two share one peak.
         """
         model, count = self.model, len(self.model.peaks)
-        if np.sum(model.grid.kinds[model.peaks] != "drift") > _MOST_TO_MERGE:
+        if _is_crowded(model):
             return False
         weaker = model.evidence[:, None] < model.evidence
         likeness = np.max(model.likeness * weaker, axis=1, initial=0)
@@ -82,7 +83,10 @@ class Grown:
         A falling one can hold the tails of drifts nearly as well as they can, and lets go slowly.
         """
         model, channels = self.model, len(self.model.unmixing)
-        if not 0 < np.sum(model.grid.kinds[model.peaks] == "drift") < channels:
+        if (
+            _is_crowded(model)
+            or not 0 < np.sum(model.grid.kinds[model.peaks] == "drift") < channels
+        ):
             return False
         weights = model.weights * 1e-9
         weights[:, 0] = np.quantile(model.background / model.basis[0, :, None], 0.25, axis=0)
@@ -130,11 +134,17 @@ def grow(
     return grown
 
 
+def _is_crowded(model: Whittle) -> bool:
+    return bool(np.sum(model.grid.kinds[model.peaks] != "drift") > _MOST_FOR_TRIALS)
+
+
 def _prices(model: Whittle, peaks: np.ndarray) -> np.ndarray:
     """The BIC's charge for a pattern, a frequency and a width, by the samples under the peak."""
     seconds = 2 * model.spectra.counts.sum() / model.spectra.sfreq
-    hertz = np.where(model.grid.kinds[peaks] == "drift", 0.25, 2)
-    return (len(model.unmixing) + 4) / 2 * np.log(2 * seconds * hertz)
+    kinds = model.grid.kinds[peaks]
+    rounds = np.where(kinds == "rhythm", max(seconds / _LONG_SECONDS, 1), 1)
+    samples = 2 * seconds / rounds * np.where(kinds == "drift", 0.25, 2)
+    return rounds * (len(model.unmixing) + 4) / 2 * np.log(samples)
 
 
 def _heights(model: Whittle, peaks: np.ndarray, clarity: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ def unrepaired(
     """True where `rest` is still far from EEG, or slow sources swamp most of the directions."""
     width, wild = round(_SECONDS * sfreq) + 1, np.zeros(len(rest), bool)
     for band, seconds, most in _LEFT_OVER:
-        rows = (band_pass(row[None], band, sfreq)[0] for row in rest.T)
+        rows = (band_pass(row[None], band, sfreq)[0] for row in map(np.ascontiguousarray, rest.T))
         power = sum((row / size) ** 2 for row, size in zip(rows, usual, strict=True)) / len(usual)
         wild |= scipy.ndimage.uniform_filter1d(power, round(seconds * sfreq) + 1) > most
     swamped = np.sum(slow_levels >= _SWAMPED, axis=1) > max(len(usual) / 2, 1)

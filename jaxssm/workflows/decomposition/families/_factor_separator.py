@@ -8,7 +8,7 @@ import scipy.signal
 
 from jaxssm import dfa
 from jaxssm.numerics import Status
-from jaxssm.workflows.decomposition.families._separator import Separator
+from jaxssm.workflows.decomposition.families._separator import Chosen, Separator
 from jaxssm.workflows.decomposition.prepare import whiten
 
 
@@ -22,17 +22,19 @@ class FactorSeparator(Separator):
 
     window: ClassVar[int] = 2**14  # Each step holds every tanh unit.
 
-    def _fast_sources(self, y: np.ndarray, present: np.ndarray, padded: int) -> np.ndarray:
+    def _fast_sources(
+        self, y: np.ndarray, present: np.ndarray, padded: int, chosen: Chosen
+    ) -> np.ndarray:
         y, present, lags = y[:, self.rows], present[self.rows], len(self.taps) - 1
         # Unlike a linear smoother, the networks do not commute with the filter. So they see the
         # whitened data, and the filter is undone from the first few sources of the plain data.
         plain = self._infer(y, present, padded)
         if not lags or len(y) < lags + 2:
-            return plain
+            return plain[:, chosen]
         white = self._infer(whiten(y[None], self.taps)[0], present, padded)
         past = [scipy.signal.lfiltic([1], self.taps, column[::-1]) for column in plain[:lags].T]
         rest, _ = scipy.signal.lfilter([1], self.taps, white, axis=0, zi=np.transpose(past))
-        return np.concatenate([plain[:lags], rest])
+        return np.concatenate([plain[:lags], rest])[:, chosen]
 
     def _infer(self, y: np.ndarray, present: np.ndarray, padded: int) -> np.ndarray:
         model, rows = dfa.from_arrays(self.networks), np.pad(y, ((0, padded - len(y)), (0, 0)))

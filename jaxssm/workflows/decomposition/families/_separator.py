@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxssm import lgssm
 from jaxssm.factorial import FLGSSM
+from jaxssm.io import computing
 from jaxssm.numerics import bridge, compiled
 from jaxssm.workflows.decomposition.families._shapes import padded_count, padded_steps
 from jaxssm.workflows.decomposition.prepare import Frame, Recording, Screening, stretches, trend
@@ -19,6 +20,8 @@ WINDOW = 2**17  # A longer stretch is smoothed in windows that overlap by a quar
 _SHORTEST_STRETCH = 8
 _SLOW_PRIOR = 1e4  # How much further than in the fit a drift may have wandered, in variance.
 _DYNAMICS = "transition", "transition_cov", "transition_fluctuation", "emission_fluctuation"
+
+Chosen = list[int] | slice
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,9 +50,16 @@ class Separator(abc.ABC):
         )
 
     def separate(
-        self, recording: Recording, screening: Screening, chosen: list[int] | slice = slice(None)
+        self,
+        recording: Recording,
+        screening: Screening,
+        chosen: Chosen = slice(None),
+        level: np.ndarray | None = None,
     ) -> np.ndarray:
-        """The chosen sources, as (sources, times). They are zero where no channel has data."""
+        """The chosen sources, as (sources, times). They are zero where no channel has data.
+
+        Drifts are measured from `level`, which is by default each channel's mean.
+        """
         absent, jumps = screening.absent, screening.jumps
         sources = np.zeros((len(self.projection[chosen]), len(jumps)))
         if not len(sources):
@@ -64,19 +74,18 @@ class Separator(abc.ABC):
                 "Give longer epochs, or clean the recording before cutting it."
             )
         longest = padded_steps(min(np.max(smoothed[:, 1] - smoothed[:, 0], initial=0), self.window))
-        rows = zip(recording.samples, screening.missing, strict=True)
-        level = np.array([_level(row, missing, recording.bad) for row, missing in rows])
-        with jax.enable_x64(True):
+        level = levels_of(recording, screening) if level is None else level
+        with computing():
             for start, stop in smoothed:
                 for window, kept in _windows(start, stop, self.window):
                     rows = zip(
                         recording.samples[:, window], screening.missing[:, window], strict=True
                     )
-                    y = (np.stack([bridge(*row) for row in rows], axis=1) - level) / self.scale
+                    y = (np.array([bridge(*row) for row in rows]).T - level) / self.scale
                     # Two padded lengths, so that two compiled programs serve all stretches.
                     padded = longest // 16 if len(y) <= longest // 16 else longest
-                    found = self._smooth(y, ~absent[:, start], int(padded))
-                    sources[:, window][:, kept] = found[kept][:, chosen].T
+                    found = self._smooth(y, ~absent[:, start], int(padded), chosen)
+                    sources[:, window][:, kept] = found[kept].T
         between = np.zeros(len(jumps), bool)
         for start, stop in spans[passed & ~void]:
             between[start:stop] = True
@@ -84,18 +93,20 @@ class Separator(abc.ABC):
             row[:] = bridge(row, between)
         return sources
 
-    def _smooth(self, y: np.ndarray, present: np.ndarray, padded: int) -> np.ndarray:
+    def _smooth(
+        self, y: np.ndarray, present: np.ndarray, padded: int, chosen: Chosen
+    ) -> np.ndarray:
         mixing, noise_cov = self._seen(present)
         y = y * present
         slow = trend(y, self.horizon)
-        sources = self._fast_sources(y - slow, present, padded)
+        sources = self._fast_sources(y - slow, present, padded, chosen)
         # The fit saw nothing this slow, so the smoother would spread it over every source.
         patterns = mixing[:, self.drifts]
         view = np.linalg.solve(noise_cov, patterns)
         prior = 1 / (_SLOW_PRIOR * np.sum(self.projection[self.drifts] ** 2, axis=1))
-        weights = np.linalg.solve(view.T @ patterns + np.diag(prior), view.T)
-        sources[:, self.drifts] += slow @ weights.T
-        return sources
+        weights = np.zeros(mixing.T.shape)
+        weights[self.drifts] = np.linalg.solve(view.T @ patterns + np.diag(prior), view.T)
+        return sources + slow @ weights[chosen].T
 
     def _seen(self, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mixing and the noise covariance, with no say for absent channels."""
@@ -103,7 +114,9 @@ class Separator(abc.ABC):
         return self.mixing * present[:, None], noise_cov
 
     @abc.abstractmethod
-    def _fast_sources(self, y: np.ndarray, present: np.ndarray, padded: int) -> np.ndarray:
+    def _fast_sources(
+        self, y: np.ndarray, present: np.ndarray, padded: int, chosen: Chosen
+    ) -> np.ndarray:
         """The sources of y less its trend, as (steps, sources), by a program of `padded` steps."""
 
 
@@ -135,7 +148,9 @@ class LinearSeparator(Separator):
             none if chain.emission_fluctuation is None else chain.emission_fluctuation,
         )
 
-    def _fast_sources(self, y: np.ndarray, present: np.ndarray, padded: int) -> np.ndarray:
+    def _fast_sources(
+        self, y: np.ndarray, present: np.ndarray, padded: int, chosen: Chosen
+    ) -> np.ndarray:
         mixing, noise_cov = self._seen(present)
         states = padded_count(len(self.transition))
         spare = 0, states - len(self.transition)
@@ -149,7 +164,12 @@ class LinearSeparator(Separator):
         parameters["transition_cov"] += np.diag(np.arange(states) >= len(self.transition))
         chain = lgssm.LGSSM(**parameters)
         rows = np.pad(y, ((0, padded - len(y)), (0, 0)))
-        return np.asarray(_means(chain, rows, np.int32(len(y))))[: len(y)] @ projection.T
+        return np.asarray(_means(chain, rows, np.int32(len(y))))[: len(y)] @ projection[chosen].T
+
+
+def levels_of(recording: Recording, screening: Screening) -> np.ndarray:
+    rows = zip(recording.samples, screening.missing, strict=True)
+    return np.array([_level(row, missing, recording.bad) for row, missing in rows])
 
 
 def _level(row: np.ndarray, missing: np.ndarray, bad: np.ndarray) -> float:

@@ -2,24 +2,25 @@
 
 import dataclasses
 import functools
-from typing import ClassVar
+import itertools
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.fft
 import scipy.signal
-import scipy.stats
 
+from jaxssm.workflows.decomposition.families._bins import regress
 from jaxssm.workflows.decomposition.families._peak_grid import density
-from jaxssm.workflows.decomposition.families._separator import Separator
+from jaxssm.workflows.decomposition.families._separator import Chosen, Separator
 from jaxssm.workflows.decomposition.families._threads import one_thread
 from jaxssm.workflows.decomposition.families._whittle import curves
-from jaxssm.workflows.decomposition.prepare import Recording, Screening
 
 _ORDER = 32
 _BEYOND_SECONDS, _LEARNT_SECONDS = 3, 4
 _UNKNOWN = 1e8  # times the background: the variance of a channel that is absent
 _BLUR = 0.1  # Hz. The fit cannot see a hum wander by this little, so the filter allows for it.
-_AT_ONCE = 512  # frequencies
+_AT_ONCE = 128  # frequencies
+_KNOTS = 16  # in the distance to the nearest peak
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,69 +33,81 @@ class SpectralSeparator(Separator):
     widths: np.ndarray
     sfreq: float
 
-    window: ClassVar[int] = 2**15
+    window: ClassVar[int] = 2**16
 
     def background(self, frequencies: np.ndarray) -> np.ndarray:
         """Each channel's one-sided density, in the data's units squared per hertz."""
         sizes = (self.scale[:, None] * np.linalg.pinv(self.unmixing)) ** 2
         return sizes @ self.weights @ curves(frequencies) * 2 / self.sfreq
 
-    def _fast_sources(self, y: np.ndarray, present: np.ndarray, padded: int) -> np.ndarray:
+    def _fast_sources(
+        self, y: np.ndarray, present: np.ndarray, padded: int, chosen: Chosen
+    ) -> np.ndarray:
         beyond, learnt = round(_BEYOND_SECONDS * self.sfreq), round(_LEARNT_SECONDS * self.sfreq)
-        size, y = scipy.fft.next_fast_len(padded + 2 * beyond, True), y @ self.unmixing.T
-        whole = np.zeros((size, y.shape[1]))
-        whole[: len(y)] = y
-        whole[len(y) : len(y) + beyond] = _continued(y[-learnt:], beyond)
-        whole[-beyond:] = _continued(y[:learnt][::-1], beyond)[::-1]
-        parts = scipy.fft.rfft(whole, axis=0).view(float).reshape(-1, y.shape[1], 2)
-        sources = (self._gains(size, tuple(present)) @ parts).view(complex)[..., 0]
-        return scipy.fft.irfft(sources, size, axis=0)[: len(y)]
+        size, y = scipy.fft.next_fast_len(padded + 2 * beyond, True), self.unmixing @ y.T
+        whole, steps = np.zeros((len(y), size)), y.shape[1]
+        whole[:, :steps] = y
+        whole[:, steps : steps + beyond] = _continued(y[:, -learnt:], beyond)
+        whole[:, -beyond:] = _continued(y[:, :learnt][:, ::-1], beyond)[:, ::-1]
+        parts = np.ascontiguousarray(scipy.fft.rfft(whole).view(float).T)
+        knots, gains = self._gains(size, tuple(present))
+        way = np.interp(np.arange(len(parts)) // 2, knots, np.arange(len(knots))) % 1
+        pairs = np.ascontiguousarray(gains[:, chosen])
+        sources = np.empty((len(parts), 2, pairs.shape[1]))
+        for n, (a, b) in enumerate(itertools.pairwise([*(2 * knots).tolist(), len(parts)])):
+            ends = pairs[n : n + 2] if n + 1 < len(pairs) else pairs[[n, n]]
+            np.matmul(parts[a:b], ends.reshape(-1, len(y)).T, sources[a:b].reshape(b - a, -1))
+        blended = sources[:, 0].T + way * (sources[:, 1] - sources[:, 0]).T
+        return scipy.fft.irfft(np.ascontiguousarray(blended).view(complex), size)[:, :steps].T
 
     @one_thread
-    def separate(
-        self, recording: Recording, screening: Screening, chosen: list[int] | slice = slice(None)
-    ) -> np.ndarray:
+    def separate(self, *given: Any, **options: Any) -> np.ndarray:
         # The gains are large, so they are kept by a copy that lasts for one recording.
         busy = dataclasses.replace(self)
         vars(busy)["_gains"] = functools.lru_cache(2)(self._gains)
-        return Separator.separate(busy, recording, screening, chosen)
+        return Separator.separate(busy, *given, **options)
 
-    def _gains(self, size: int, present: tuple[bool, ...]) -> np.ndarray:
-        holes = self.unmixing[:, ~np.array(present)]
-        patterns = np.hstack([self.unmixing @ self.mixing, holes])
-        grid, count = np.fft.rfftfreq(size, 1 / self.sfreq), len(self.frequencies)
-        gains = np.empty((len(grid), count, len(patterns)))
-        for first in range(0, len(grid), _AT_ONCE):
-            part = grid[first : first + _AT_ONCE]
+    def _knots(self, size: int) -> np.ndarray:
+        """The indices of the frequencies between which the gains are as good as straight."""
+        grid = np.fft.rfftfreq(size, 1 / self.sfreq)
+        spans = np.minimum(grid + 1, 4)
+        for pitch, width, drift in zip(self.frequencies, self.widths, self.drifts, strict=True):
+            blurred = 8 * _BLUR * (width < _BLUR and not drift)
+            spans = np.minimum(spans, np.maximum(np.abs(grid - pitch) - blurred, 0) + width / 2)
+        counted = np.cumsum(np.minimum(_KNOTS * grid[1] / spans, 1)).astype(int)
+        return np.union1d(np.flatnonzero(np.diff(counted)), [0, len(grid) - 1])
+
+    def _gains(self, size: int, present: tuple[bool, ...]) -> tuple[np.ndarray, np.ndarray]:
+        holes, knots = self.unmixing[:, ~np.array(present)], self._knots(size)
+        patterns, count = np.hstack([self.unmixing @ self.mixing, holes]), len(self.frequencies)
+        gains, blurred = (
+            np.empty((len(knots), count, len(patterns))),
+            (self.widths < _BLUR) & ~self.drifts,
+        )
+        for first in range(0, len(knots), _AT_ONCE):
+            part = knots[first : first + _AT_ONCE] * self.sfreq / size
             background = (self.weights @ curves(part)).T
+            bells = np.exp(-(((part[:, None] - self.frequencies) / _BLUR) ** 2) / 2)
             spectra = density(part, self.frequencies, self.widths, self.sfreq)
-            spectra += (
-                (self.widths < _BLUR)
-                * ~self.drifts
-                * self.sfreq
-                / 2
-                * scipy.stats.norm.pdf(part[:, None], self.frequencies, _BLUR)
-            )
-            priors = np.hstack([1 / spectra, 1 / background @ holes**2 / _UNKNOWN])
-            seen = patterns.T / background[:, None, :]
-            precision = seen @ patterns + priors[:, :, None] * np.eye(patterns.shape[1])
-            gains[first : first + _AT_ONCE] = np.linalg.inv(precision)[:, :count] @ seen
-        return gains
+            spectra += blurred * bells * self.sfreq / (2 * _BLUR * np.sqrt(2 * np.pi))
+            sizes = np.hstack([spectra, _UNKNOWN / (1 / background @ holes**2)]) ** 0.5
+            sizes = sizes[:, None, :] / np.sqrt(background[:, :, None])
+            gains[first : first + _AT_ONCE] = (regress(patterns * sizes).gain * sizes.mT)[:, :count]
+        return knots, gains
 
 
 def _continued(y: np.ndarray, steps: int) -> np.ndarray:
-    """Each column as Burg's autoregression would go on, fading out. An abrupt end would ring."""
-    ahead, behind, taps = y.T, y.T, np.ones((y.shape[1], 1))
-    for _ in range(min(_ORDER, len(y) // 3)):
+    """Each row as Burg's autoregression would go on, fading out. An abrupt end would ring."""
+    ahead, behind, taps = y, y, np.ones((len(y), 1))
+    for _ in range(min(_ORDER, y.shape[1] // 3)):
         ahead, behind = ahead[:, 1:], behind[:, :-1]
-        power = np.sum(ahead**2 + behind**2, axis=1, keepdims=True) + 1e-300
-        turn = -2 * np.sum(ahead * behind, axis=1, keepdims=True) / power
+        power = np.vecdot(ahead, ahead) + np.vecdot(behind, behind) + 1e-300
+        turn = (-2 * np.vecdot(ahead, behind) / power)[:, None]
         ahead, behind = ahead + turn * behind, behind + turn * ahead
-        taps = np.pad(taps, ((0, 0), (0, 1)))
+        taps = np.column_stack([taps, np.zeros(len(y))])
         taps = taps + turn * taps[:, ::-1]
-    rest = np.zeros(steps)
-    columns = [
-        scipy.signal.lfilter([1], a, rest, zi=scipy.signal.lfiltic([1], a, past[: -len(a) : -1]))[0]
-        for a, past in zip(taps, y.T, strict=True)
-    ]
-    return np.transpose(columns) * scipy.signal.windows.tukey(2 * steps, 0.6)[steps:, None]
+    order, weights = taps.shape[1] - 1, -taps[:, :0:-1]
+    rows = np.column_stack([y[:, y.shape[1] - order :], np.zeros((len(y), steps))])
+    for t in range(steps):
+        rows[:, order + t] = np.vecdot(weights, rows[:, t : order + t])
+    return rows[:, order:] * scipy.signal.windows.tukey(2 * steps, 0.6)[steps:]

@@ -3,13 +3,19 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse.csgraph
+from scipy.sparse import csgraph, csr_array
 
 from jaxssm.factorial import Source
 from jaxssm.workflows.decomposition.families._births import Grown
 from jaxssm.workflows.decomposition.families._spectral_separator import SpectralSeparator
 from jaxssm.workflows.decomposition.families._whittle import Whittle, curves
-from jaxssm.workflows.decomposition.prepare import TREND_SECONDS, Frame, Recording, Screening
+from jaxssm.workflows.decomposition.prepare import (
+    TREND_SECONDS,
+    Frame,
+    Recording,
+    Screening,
+    typical_sizes,
+)
 
 _ORDER = ("rhythm", "mains", "drift", "broadband")
 _BROAD = 5  # Hz. A wider peak is a hump of the background that its curves could not follow.
@@ -19,12 +25,13 @@ _ALIKE = 0.985  # the cosine, against the background, from which two patterns ar
 
 
 def spectral_sources(
-    grown: Grown, frame: Frame, recording: Recording, screening: Screening
+    grown: Grown, frame: Frame, recording: Recording, screening: Screening, courses: bool
 ) -> dict[str, Any]:
-    """Rhythms come first, from the clearest down.
+    """Rhythms come first, from the largest down.
 
     A hum whose phase differs by channel takes several oscillators, and so does a rhythm whose peak
     has another shape than theirs. Each such group is shown as one source: its main component.
+    Without `courses`, no source's time course is worked out.
     """
     model, sfreq = grown.model, recording.sfreq
     grid, peaks, spread = model.grid, model.peaks, np.linalg.inv(model.unmixing)
@@ -43,13 +50,13 @@ def spectral_sources(
         widths=grid.widths[peaks],
         sfreq=sfreq,
     )
-    parts, evidence = separator.separate(recording, screening), model.evidence
-
+    parts, evidence = separator.separate(recording, screening) if courses else None, model.evidence
     kinds, lines = _kinds(model)
+    sizes = (frame.scale / typical_sizes(frame.scale, recording.types)) ** 2 @ separator.mixing**2
 
     def place(members: np.ndarray) -> tuple[float, ...]:
         leader = members[evidence[members].argmax()]
-        return _ORDER.index(kinds[leader]), lines[leader], -evidence[members].sum()
+        return _ORDER.index(kinds[leader]), lines[leader], -sizes[members].sum()
 
     groups = sorted(_groups(model, kinds, lines), key=place)
     combination, mixing = (
@@ -57,17 +64,18 @@ def spectral_sources(
         np.zeros((len(frame.scale), len(groups))),
     )
     for n, members in enumerate(groups):
-        patterns, cov = separator.mixing[:, members], np.atleast_2d(np.cov(parts[members], ddof=0))
-        values, vectors = np.linalg.eigh(patterns @ cov @ patterns.T)
+        cov = np.eye(len(members)) if parts is None else np.cov(parts[members], ddof=0)
+        patterns = separator.mixing[:, members]
+        values, vectors = np.linalg.eigh(patterns @ np.atleast_2d(cov) @ patterns.T)
         main, size = vectors[:, -1], np.sqrt(max(values[-1], 1e-300))
         main = main * np.sign(main[np.abs(main * frame.scale).argmax()])
         combination[n, members], mixing[:, n] = main @ patterns / size, main * size * frame.scale
     leaders = np.array([members[evidence[members].argmax()] for members in groups], int)
     shares = model.spectra.counts / model.spectra.counts.sum()
     errors = shares / model.spectra.of_smooth(np.ones(len(model.spectra.fine))) @ model.errors
-    proposed = [*peaks[leaders], *grown.pruned]
+    proposed, none = [*peaks[leaders], *grown.pruned], np.zeros((0, len(recording.bad)))
     return {
-        "sources": combination @ parts,
+        "sources": none if parts is None else csr_array(combination) @ parts,
         "mixing": mixing,
         "frequencies": grid.frequencies[peaks[leaders]],
         "bandwidths": grid.widths[peaks[leaders]],
@@ -128,5 +136,5 @@ def _groups(model: Whittle, kind: np.ndarray, line: np.ndarray) -> list[np.ndarr
         & (kind[:, None] == kind)
     )
     same = np.where(line > 0, line[:, None] == line, alike)
-    count, labels = scipy.sparse.csgraph.connected_components(same, directed=False)
+    count, labels = csgraph.connected_components(same, directed=False)
     return [np.flatnonzero(labels == n) for n in range(count)]

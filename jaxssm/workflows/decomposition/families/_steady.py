@@ -45,6 +45,7 @@ def fit_spectra(
     screening: Screening,
     windows: Windows,
     options: dict[str, Any],
+    courses: bool,
     tell: Callable[[str], None],
 ) -> Steady:
     """Oscillators over an aperiodic background, from the cross-spectra."""
@@ -59,7 +60,7 @@ def fit_spectra(
     if grown.status != Status.CONVERGED:
         warnings.warn(grown.status.message, stacklevel=6)
     tell("Separating the sources")
-    found = spectral_sources(grown, frame, recording, screening) | {
+    found = spectral_sources(grown, frame, recording, screening, courses) | {
         "elbo": np.array(grown.trace) - 2 * spectra.counts.sum() * _volume(frame),
         "changes": [change for change in grown.changes if 0 < change < len(grown.trace)],
         "status": grown.status,

@@ -13,6 +13,7 @@ import functools
 import numpy as np
 import scipy.linalg
 
+from jaxssm.workflows.decomposition.families._bins import Regression, regress
 from jaxssm.workflows.decomposition.families._peak_grid import PeakGrid
 from jaxssm.workflows.decomposition.prepare import CrossSpectra
 
@@ -50,65 +51,86 @@ class Whittle:
         return self.unmixing @ self.spectra.cross @ self.unmixing.T
 
     @functools.cached_property
-    def _posterior(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """In each bin: G⁻¹W, the sources' covariance, and E[x]·yᵀ and E[x]·E[x]ᵀ."""
-        patterns = self.unmixing @ self.patterns
-        seen = patterns / self.background[:, :, None]
-        root = np.sqrt(self.grid.shapes[self.peaks].T)
-        outer = root[:, :, None] * root[:, None, :]
-        cov = np.linalg.inv(patterns.T @ seen * outer + np.eye(len(self.peaks))) * outer
-        gain = cov @ seen.mT
-        mixed = gain @ self._cross
-        return seen, cov, mixed, mixed @ gain.mT
+    def _shapes(self) -> np.ndarray:
+        return self.grid.shapes[self.peaks].T
+
+    @functools.cached_property
+    def _white(self) -> np.ndarray:
+        """The cross-spectra in units of the background. Below, sources are in their own units."""
+        root = self.background**-0.5
+        return self._cross * (root[:, :, None] * root[:, None, :])
+
+    @functools.cached_property
+    def _seen(self) -> np.ndarray:
+        sizes = self.background[:, :, None] ** -0.5 * np.sqrt(self._shapes[:, None, :])
+        return sizes * (self.unmixing @ self.patterns)
+
+    @functools.cached_property
+    def _regression(self) -> Regression:
+        return regress(self._seen)
+
+    @functools.cached_property
+    def _mixed(self) -> np.ndarray:
+        """E[x]·yᵀ in each bin."""
+        return self._regression.gain @ self._white
+
+    @functools.cached_property
+    def _known(self) -> np.ndarray:
+        """What the data take off the sources' covariance."""
+        return self._regression.gain @ self._seen
+
+    @functools.cached_property
+    def _explained(self) -> np.ndarray:
+        """E[x]·E[x]ᵀ in each bin."""
+        return self._mixed @ self._regression.gain.mT
 
     @functools.cached_property
     def log_likelihood(self) -> float:
-        seen, cov, mixed, _ = self._posterior
         volume = np.log(self.background).sum(axis=1) - 2 * np.linalg.slogdet(self.unmixing)[1]
-        volume += np.log(self.grid.shapes[self.peaks]).sum(axis=0) - np.linalg.slogdet(cov)[1]
-        misfit = np.sum(_diagonal(self._cross) / self.background, axis=1)
-        misfit -= np.sum(mixed * seen.mT, axis=(1, 2))
-        return float(
-            -self.spectra.counts @ (volume + misfit + len(self.unmixing) * np.log(2 * np.pi))
-        )
+        volume += self._regression.log_det + len(self.unmixing) * np.log(2 * np.pi)
+        misfit = np.einsum("fcc->f", self._white) - np.einsum("fkc,fck->f", self._mixed, self._seen)
+        return float(-self.spectra.counts @ (volume + misfit))
+
+    @functools.cached_property
+    def _unknown(self) -> tuple[np.ndarray, np.ndarray]:
+        """The share of each source that stays unknown, and the rest. Either may be tiny."""
+        gain, _, cov = self._regression
+        known = np.maximum(np.einsum("fkc,fck->fk", gain, self._seen), 0)
+        return 1 - known if cov is None else _diagonal(cov), known
 
     @functools.cached_property
     def alone(self) -> tuple[np.ndarray, np.ndarray]:
         """wᵀP·w and wᵀP·cross·P·w, as (peaks, bins), where P⁻¹ is S without that source."""
-        seen, cov, _, explained = self._posterior
-        errors = _diagonal(cov).T
-        # This equals 1 / errors − 1 / shapes, which would cancel in a source's tails.
-        known = np.einsum("fkl,flk->kf", cov, (self.unmixing @ self.patterns).T @ seen)
-        return np.maximum(known, 0) / errors, np.maximum(_diagonal(explained).T, 0) / errors**2
+        unknown, known = self._unknown
+        explained = np.maximum(np.vecdot(self._mixed, self._regression.gain), 0)
+        return (known / self.errors).T, (explained / unknown / self.errors).T
 
-    @property
+    @functools.cached_property
     def evidence(self) -> np.ndarray:
         """The nats that would be lost without each source, all else unchanged."""
-        return gain_of(self.grid.shapes[self.peaks], *self.alone, self.spectra.counts)
+        return gain_of(self._shapes.T, *self.alone, self.spectra.counts)
 
     @property
     def errors(self) -> np.ndarray:
         """The posterior variance of each source, as (bins, peaks)."""
-        return _diagonal(self._posterior[1])
+        return self._unknown[0] * self._shapes
 
     @property
     def likeness(self) -> np.ndarray:
         """From 0 to 1 for each pair of sources: how far the data confuse their sizes."""
-        seen, cov, _, _ = self._posterior
-        root = np.sqrt(self.grid.shapes[self.peaks].T)
-        shared = cov @ ((self.unmixing @ self.patterns).T @ seen) * root[:, None] / root[:, :, None]
-        information = np.tensordot(self.spectra.counts, shared**2, 1)
+        information = np.tensordot(self.spectra.counts, self._known**2, 1)
         return information / np.sqrt(np.outer(*[np.diag(information)] * 2))
 
     def precision(self) -> np.ndarray:
         """S⁻¹ in each bin."""
-        seen, cov, _, _ = self._posterior
-        inner = np.eye(len(self.unmixing)) / self.background[:, :, None] - seen @ cov @ seen.mT
-        return self.unmixing.T @ inner @ self.unmixing
+        rows = self.unmixing / np.sqrt(self.background[:, :, None])
+        return rows.mT @ (rows - self._seen @ (self._regression.gain @ rows))
 
     def with_sources(self, patterns: np.ndarray, peaks: np.ndarray) -> "Whittle":
         changed = dataclasses.replace(self, patterns=patterns, peaks=peaks)
-        vars(changed)["_cross"] = self._cross  # It depends on the background alone.
+        vars(changed).update(
+            _cross=self._cross, _white=self._white
+        )  # The sources do not alter them.
         return changed
 
     def only(self, kept: np.ndarray) -> "Whittle":
@@ -116,8 +138,10 @@ class Whittle:
 
     def em_step(self) -> "Whittle":
         """New patterns, then the background's spectra, then its directions."""
-        _, cov, mixed, explained = self._posterior
-        counts, moments = self.spectra.counts, cov + explained
+        counts, cov, root = self.spectra.counts, self._regression.cov, np.sqrt(self._shapes)
+        moments = self._explained + (np.eye(len(self.peaks)) - self._known if cov is None else cov)
+        moments *= root[:, :, None] * root[:, None, :]
+        mixed = self._mixed * (root[:, :, None] * np.sqrt(self.background[:, None, :]))
         trust = counts[:, None] / self.background
         sums = np.einsum("fc,fkc->ck", trust, mixed)[..., None]
         patterns = np.linalg.solve(np.tensordot(trust, moments, (0, 0)), sums)[..., 0]
@@ -139,16 +163,12 @@ class Whittle:
 
         EM does this very slowly where sources overlap in frequency and stand well above the rest.
         """
-        seen, cov, _, explained = self._posterior
-        shapes, counts = self.grid.shapes[self.peaks].T, self.spectra.counts
-        expected = cov @ ((self.unmixing @ self.patterns).T @ seen) / shapes[:, :, None]
-        found = explained / (shapes[:, :, None] * shapes[:, None, :])
-        weighted = counts[:, None] * shapes
-        slope = np.einsum("fk,fkl->kl", weighted, found - expected)
-        own = _diagonal(expected)
-        curvature = own[:, :, None] * own[:, None, :] + expected**2
-        alone = np.einsum("fk,fkl->kl", weighted * shapes, curvature) * (1 + _DAMPING) + 1
-        joint = np.einsum("fk,fl,fkl->kl", weighted, shapes, curvature)
+        counts, root, own = self.spectra.counts[:, None], np.sqrt(self._shapes), self._unknown[1]
+        slope = np.einsum("fk,fl,fkl->kl", counts * root, 1 / root, self._explained - self._known)
+        squares, wide, narrow = self._known**2, counts * self._shapes, 1 / self._shapes
+        alone = (wide * own).T @ (narrow * own) + np.einsum("fk,fl,fkl->kl", wide, narrow, squares)
+        alone = alone * (1 + _DAMPING) + 1
+        joint = (counts * own).T @ own + np.tensordot(counts[:, 0], squares, 1)
         step = (alone.T * slope - joint * slope.T) / (alone * alone.T - joint**2)
         np.fill_diagonal(step, 0)
         for size in (1, 0.25):

@@ -7,10 +7,10 @@ Whoever drives the generator turns on float64.
 from collections.abc import Generator
 from typing import NamedTuple, TypeVar
 
-import jax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxssm.factorial import Run
+from jaxssm.io import computing
 
 T = TypeVar("T")
 
@@ -40,7 +40,7 @@ Work = Generator[Stretch | Claim, Run | None, T]
 
 def complete(work: Work[T]) -> T:
     reply = None
-    with jax.enable_x64(True):
+    with computing():
         while True:
             try:
                 request = work.send(reply)

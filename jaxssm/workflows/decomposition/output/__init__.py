@@ -1,5 +1,9 @@
-"""The page and the folder that show a decomposition."""
+"""The figures, the page and the folder. Import this late, since matplotlib loads slowly."""
 
+from jaxssm.workflows.decomposition.output._figures import label_of as label_of
+from jaxssm.workflows.decomposition.output._figures import plot_bound as plot_bound
+from jaxssm.workflows.decomposition.output._figures import plot_cleaning as plot_cleaning
+from jaxssm.workflows.decomposition.output._figures import plot_sources as plot_sources
 from jaxssm.workflows.decomposition.output._folder import FILES as FILES
 from jaxssm.workflows.decomposition.output._folder import write_folder as write_folder
 from jaxssm.workflows.decomposition.output._page import make_page as make_page

@@ -7,6 +7,8 @@ from jaxssm.workflows.decomposition.prepare._background import whitening_filter 
 from jaxssm.workflows.decomposition.prepare._channels import choose_channels as choose_channels
 from jaxssm.workflows.decomposition.prepare._channels import match_rows as match_rows
 from jaxssm.workflows.decomposition.prepare._channels import rows_of as rows_of
+from jaxssm.workflows.decomposition.prepare._chapters import chapters as chapters
+from jaxssm.workflows.decomposition.prepare._chapters import excerpts as excerpts
 from jaxssm.workflows.decomposition.prepare._cross_spectra import CrossSpectra as CrossSpectra
 from jaxssm.workflows.decomposition.prepare._cross_spectra import Windows as Windows
 from jaxssm.workflows.decomposition.prepare._cross_spectra import cross_spectra as cross_spectra
@@ -22,10 +24,13 @@ from jaxssm.workflows.decomposition.prepare._recording import Given as Given
 from jaxssm.workflows.decomposition.prepare._recording import Recording as Recording
 from jaxssm.workflows.decomposition.prepare._recording import as_data as as_data
 from jaxssm.workflows.decomposition.prepare._recording import channels_of as channels_of
+from jaxssm.workflows.decomposition.prepare._recording import copy_of as copy_of
 from jaxssm.workflows.decomposition.prepare._recording import count_epochs as count_epochs
 from jaxssm.workflows.decomposition.prepare._recording import extract as extract
+from jaxssm.workflows.decomposition.prepare._recording import fingerprint as fingerprint
 from jaxssm.workflows.decomposition.prepare._recording import span_of as span_of
 from jaxssm.workflows.decomposition.prepare._recording import subtract as subtract
+from jaxssm.workflows.decomposition.prepare._recording import typical_sizes as typical_sizes
 from jaxssm.workflows.decomposition.prepare._references import read_references as read_references
 from jaxssm.workflows.decomposition.prepare._resampling import change_rate as change_rate
 from jaxssm.workflows.decomposition.prepare._resampling import ratio_of as ratio_of

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import zlib
 from collections.abc import Sequence
 from typing import TypeAlias
 
@@ -12,6 +13,8 @@ from jaxssm.io import agreed_rate, read_recording
 
 Data: TypeAlias = np.ndarray | mne.io.BaseRaw | mne.BaseEpochs
 Given: TypeAlias = Data | str | os.PathLike[str]
+
+_AT_ONCE = 4096  # samples
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,17 +129,37 @@ def _marks(raw: mne.io.BaseRaw, first: int, count: int) -> tuple[np.ndarray, np.
     return bad, np.array(breaks, int)
 
 
-def subtract(
-    data: Data, rows: Sequence[int], patterns: np.ndarray, sources: np.ndarray, absent: np.ndarray
-) -> Data:
-    """A copy of `data` whose `rows` lack patterns·sources, except where they are `absent`."""
+def fingerprint(recording: Recording, references: dict[str, np.ndarray], more: np.ndarray) -> int:
+    """A checksum of all that a separation depends on."""
+    total = zlib.crc32(repr((recording.samples.shape, recording.sfreq, *references)).encode())
+    for array in (recording.samples, recording.bad, recording.breaks, *references.values(), more):
+        total = zlib.crc32(np.ascontiguousarray(array).data, total)
+    return total
+
+
+def typical_sizes(sizes: np.ndarray, types: Sequence[str] | np.ndarray) -> np.ndarray:
+    """For each channel, the median size of those of its type."""
+    return np.array([np.median(sizes[np.asarray(types) == kind]) for kind in types])
+
+
+def copy_of(data: Data) -> Data:
     if isinstance(data, np.ndarray):
-        result = data.astype(data.dtype if data.dtype.kind == "f" else float)
-        samples = np.atleast_2d(result)
-    else:
-        with mne.use_log_level("error"):
-            result = data.copy().load_data()
-        samples = result._data  # MNE has no public way to write into Epochs without a second copy.
-    for n, row in enumerate(rows):
-        samples[..., row, :] -= np.where(absent[..., n, :], 0, patterns[n] @ sources)
-    return result
+        return data.astype(data.dtype if data.dtype.kind == "f" else float)
+    with mne.use_log_level("error"):
+        return data.copy().load_data()
+
+
+def subtract(
+    data: Data,
+    rows: Sequence[int],
+    patterns: np.ndarray,
+    span: slice,
+    sources: np.ndarray,
+    absent: np.ndarray,
+) -> None:
+    """Take patterns·sources out of a span of `rows`, in place, except where they are `absent`."""
+    # MNE has no public way to write into Epochs without a second copy.
+    samples = (np.atleast_2d(data) if isinstance(data, np.ndarray) else data._data)[..., span]
+    for first in range(0, samples.shape[-1], _AT_ONCE):
+        block = ..., slice(first, first + _AT_ONCE)
+        samples[block][..., rows, :] -= np.where(absent[block], 0, patterns @ sources[block])

@@ -71,7 +71,7 @@ def _mark_jumps(jumps: np.ndarray, row: np.ndarray, steps: np.ndarray, sfreq: fl
     if not (moving := steps[steps > 0]).size:
         return
     near, side = max(2, round(_JUMP_SECONDS * sfreq)), max(20, round(sfreq / 2))
-    candidates = np.flatnonzero(steps > _JUMP_SIZE * np.median(moving))
+    candidates = np.flatnonzero(steps > _JUMP_SIZE * np.median(moving[:: len(moving) // 2**16 + 1]))
     for t in candidates[np.argsort(-steps[candidates])][:_MOST_JUMPS]:
         if jumps[t]:
             continue

@@ -1,6 +1,7 @@
 """A recording as one track with neither hum nor offsets, in which to look for bursts."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 import scipy.fft
@@ -55,7 +56,7 @@ def lay_out(recording: Recording, screening: Screening) -> Timeline:
     ]
     for place, (start, stop) in zip(places, spans, strict=True):
         rows = zip(recording.samples[:, start:stop], screening.missing[:, start:stop], strict=True)
-        part = np.stack([bridge(*row) for row in rows], axis=1)
+        part = np.array([bridge(*row) for row in rows]).T
         y[place], index[place] = (
             part - trend(part, round(TREND_SECONDS * sfreq), robust=True),
             range(start, stop),
@@ -72,13 +73,17 @@ def lay_out(recording: Recording, screening: Screening) -> Timeline:
 def trend(y: np.ndarray, horizon: int, robust: bool = False) -> np.ndarray:
     """Straight lines through the means, or medians, of blocks of about `horizon` samples."""
     edges = np.linspace(0, len(y), max(1, round(len(y) / horizon)) + 1).astype(int)
-    means = np.add.reduceat(y, edges[:-1]) / np.diff(edges)[:, None]
-    if robust:
-        means = np.array([np.median(block[::5], axis=0) for block in np.split(y, edges[1:-1])])
+    blocks = np.split(y, edges[1:-1])
+    means = np.array([np.median(x[::5], axis=0) if robust else x.mean(axis=0) for x in blocks])
     if len(means) == 1:
         return means
-    centers = (edges[:-1] + edges[1:] - 1) / 2
-    return np.stack([np.interp(np.arange(len(y)), centers, row) for row in means.T], axis=1)
+    centers, lines = (edges[:-1] + edges[1:] - 1) / 2, np.empty_like(y)
+    starts = np.ceil(centers).astype(int)
+    lines[: starts[0]], lines[starts[-1] :] = means[0], means[-1]
+    for n, (a, b) in enumerate(itertools.pairwise(starts)):
+        way = (np.arange(a, b) - centers[n]) / (centers[n + 1] - centers[n])
+        lines[a:b] = np.column_stack([1 - way, way]) @ means[n : n + 2]
+    return lines
 
 
 def _lines(y: np.ndarray, sfreq: float) -> list[tuple[float, np.ndarray, np.ndarray]]:

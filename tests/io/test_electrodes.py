@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jaxssm.report import scalp_positions
+from jaxssm.io import scalp_positions
 
 NAMES = ["Fp1", "C3", "C4", "T7", "O2", "Cz"]
 

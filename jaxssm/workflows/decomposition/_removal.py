@@ -1,0 +1,140 @@
+"""Finding a decomposition's sources in data, and taking them out."""
+
+import warnings
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxssm.workflows.decomposition._activity import mark_unrepaired
+from jaxssm.workflows.decomposition._selection import Selection, entries_of, select
+from jaxssm.workflows.decomposition.families import FACTOR_MODELS, Separated, levels_of
+from jaxssm.workflows.decomposition.naming import GROUPS, SWITCHING
+from jaxssm.workflows.decomposition.prepare import (
+    Data,
+    Given,
+    Recording,
+    Screening,
+    change_rate,
+    chapters,
+    copy_of,
+    extract,
+    fingerprint,
+    ratio_of,
+    read_references,
+    resample_and_screen,
+    screen,
+    subtract,
+)
+
+if TYPE_CHECKING:
+    from jaxssm.workflows.decomposition import Decomposition
+
+
+class _Chapter(NamedTuple):
+    span: slice
+    parts: np.ndarray  # (*epochs, parts, times)
+    absent: np.ndarray  # (*epochs, channels, times)
+    unrepaired: np.ndarray  # starts and stops, in seconds
+
+
+def sources_in(found: "Decomposition", data: Data, rate: float, rows: list[int]) -> np.ndarray:
+    fitted, screening = resample_and_screen(extract(data, rate, rows), found.sfreq)
+    bursts, rest = _bursts(found, fitted, screening, data, rate, slice(0, None))
+    steady = found._separator.separate(rest, screening)
+    steady = steady if found._combination is None else found._combination @ steady
+    return fitted.fold(np.concatenate([steady, bursts.sources]))
+
+
+def remove_sources(
+    found: "Decomposition",
+    given: Given,
+    exclude: Selection,
+    sfreq: float | None = None,
+    in_place: bool = False,
+) -> Data:
+    """`Decomposition.apply`. In place, the data must be a loaded Raw."""
+    chosen, repairing = select(found.kinds, exclude := entries_of(exclude)), False
+    for entry in exclude:
+        repairing |= (
+            entry in (*GROUPS, *SWITCHING) if isinstance(entry, str) else entry >= found._steady
+        )
+    for note in found.notes if repairing else []:
+        warnings.warn(note, stacklevel=3)
+    steady = [n for n in chosen if n < found._steady]
+    if steady and found.settings["model"] in FACTOR_MODELS:
+        warnings.warn(
+            "The sources of 'dfa' and 'ndfa' are not held to their bands, so removing some can "
+            "change the power in other bands. Check the result, or clean with the model 'vb'.",
+            stacklevel=3,
+        )
+    data, rate, rows = found._locate(given, sfreq)
+    patterns, bursts = found.mixing[found._usable][:, chosen], chosen[len(steady) :]
+    if found._combination is not None:
+        own = found._separator.scale[:, None] * found._separator.mixing
+        steady = np.flatnonzero(found._combination[steady].any(axis=0)).tolist()
+        patterns = np.hstack([own[:, steady], found.mixing[found._usable][:, bursts]])
+
+    result, unrepaired, last = data if in_place else None, [], None
+    for chapter in _separated(found, data, rate, rows, steady, bursts):
+        # Each is written late, since the next one's margin must find the data as they were.
+        result = copy_of(data) if result is None else result
+        if last:
+            subtract(result, rows, patterns, *last[:3])
+        unrepaired.append((last := chapter).unrepaired)
+    assert result is not None and last
+    subtract(result, rows, patterns, *last[:3])
+    if repairing:
+        mark_unrepaired(result, np.concatenate(unrepaired), rate)
+    return result
+
+
+def _separated(
+    found: "Decomposition",
+    data: Data,
+    rate: float,
+    rows: list[int],
+    steady: list[int],
+    bursts: list[int],
+) -> Iterator[_Chapter]:
+    """`steady` are the separator's sources, and `bursts` the decomposition's."""
+    spans, level = chapters(data, rate), None
+    if len(spans) > 1 and found._separator.drifts[steady].any():
+        alone = (extract(data, rate, [row]) for row in rows)
+        level = np.concatenate([levels_of(row, screen(row)) for row in alone])
+    for wide, span in spans:
+        recording = extract(data, rate, rows, wide)
+        fitted, screening = resample_and_screen(recording, found.sfreq)
+        switched, rest = _bursts(found, fitted, screening, data, rate, wide)
+        parts = found._separator.separate(rest, screening, steady, level)
+        parts = np.concatenate([parts, switched.sources[[n - found._steady for n in bursts]]])
+        parts = fitted.fold(parts)
+        if (ratio := ratio_of(rate, found.sfreq)) != 1:
+            parts, screening = change_rate(parts, 1 / ratio), screen(recording)
+        kept, seconds = slice(span.start - wide.start, span.stop - wide.start), switched.unrepaired
+        seconds = seconds / found.sfreq + wide.start / rate
+        if len(spans) > 1:
+            seconds = seconds.clip(span.start / rate, span.stop / rate)
+        absent = recording.fold(screening.absent)[..., kept]
+        yield _Chapter(span, parts[..., kept], absent, seconds[seconds[:, 1] > seconds[:, 0]])
+
+
+def _bursts(
+    found: "Decomposition",
+    fitted: Recording,
+    screening: Screening,
+    data: Data,
+    rate: float,
+    span: slice,
+) -> tuple[Separated, Recording]:
+    """The sources that come and go, and the recording without them."""
+    if not (model := found._artefacts):
+        return Separated(np.zeros((0, len(fitted.bad))), np.zeros((0, 3), int)), fitted
+    references = read_references(data, rate, model.rate, span)
+    own = np.moveaxis(found.sources, -2, 0)
+    own = own[len(own) - len(model.order) :].reshape(-1, found.used.size)
+    if fingerprint(fitted, references, own) == found._fingerprint:
+        separated = Separated(own, found._spans)
+    else:
+        separated = model.separate(fitted, screening, references)
+    return separated, model.taken_from(fitted, separated)

@@ -1,0 +1,53 @@
+"""A decomposition's figures."""
+
+import warnings
+from typing import TYPE_CHECKING
+
+from matplotlib.figure import Figure
+
+from jaxssm.report import decomposition_figures as figures
+from jaxssm.workflows.decomposition.naming import SWITCHING
+from jaxssm.workflows.decomposition.prepare import Given, extract
+
+if TYPE_CHECKING:
+    from jaxssm.workflows.decomposition import Decomposition
+
+
+def plot_sources(found: "Decomposition", chosen: list[int]) -> Figure:
+    if not chosen:
+        raise ValueError("There is no source to plot.")
+    patterns = found._comparable()
+    views = [
+        figures.SourceView(
+            label_of(found, n),
+            found.kinds[n],
+            found.sources[..., n, :].ravel(),
+            found.source_sd[n],
+            found.frequencies[n],
+            patterns[:, n],
+        )
+        for n in chosen
+    ]
+    names = [name for name, usable in zip(found.ch_names, found._usable, strict=True) if usable]
+    start = found.settings["start"]
+    return figures.sources(views, found.sfreq, start, found.used.ravel(), names, found._positions)
+
+
+def label_of(found: "Decomposition", n: int) -> str:
+    kind, frequency = found.kinds[n], found.frequencies[n]
+    peaked = kind not in ("drift", *SWITCHING) and frequency > 0
+    return f"{n}: {kind}" + (f", {frequency:.1f} Hz" if peaked else "")
+
+
+def plot_cleaning(found: "Decomposition", given: Given, chosen: list[int]) -> Figure:
+    data, rate, rows = found._locate(given, None)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* could not be repaired")
+        after = extract(found.apply(data, chosen), rate, rows).samples
+    before = extract(data, rate, rows)
+    bursts = any(found.kinds[n] in ("eye", "muscle", "transient") for n in chosen)
+    return figures.cleaning(before.samples, after, rate, before.names, bursts)
+
+
+def plot_bound(found: "Decomposition") -> Figure:
+    return figures.bound(found.elbo, found.changes)
