@@ -1,4 +1,4 @@
-"""The E-step and the gradient beside their peers: `python benchmarks/engine.py [model|scaling]`."""
+"""Kalman inference beside its peers: `python benchmarks/engine.py [model|scaling]`."""
 
 import functools
 import sys
@@ -19,36 +19,81 @@ MODELS = {
 }
 
 
+def masks(steps, channels):
+    """5% of the steps in five runs, one channel for a sixth of them, and 5% at random."""
+    rng, runs, stretch = (
+        np.random.default_rng(0),
+        np.ones(steps, bool),
+        np.ones((steps, channels), bool),
+    )
+    for start in (np.arange(5) + rng.uniform(0.1, 0.8, 5)) * steps / 5:
+        runs[int(start) :][: steps // 100] = False
+    stretch[steps // 3 : steps // 2, 1] = False
+    return {"gaps": runs, "a channel out": stretch, "random gaps": rng.random(steps) > 0.05}
+
+
 def compare(name):
-    data = peers.rotations(*MODELS[name])
-    cyclic, scalar = (
-        functools.partial(task, method="cyclic")
-        for task in (lgssm.expected_statistics, lgssm.log_likelihood)
-    )
-    runs = {
-        "E-step, auto": peers.jitted(lgssm.expected_statistics, *data),
-        "E-step, auto, no jit": peers.called(lgssm.expected_statistics, *data),
-        "E-step, cyclic": peers.jitted(cyclic, *data),
-        "statsmodels": (*peers.best_time(peers.statsmodels_smoother(*data)), np.nan),
-        "dynamax": peers.jitted(peers.dynamax_smoother, *data),
-        "cuthbert": peers.jitted(peers.cuthbert_smoother, *data),
-        "gradient, auto": peers.jitted(jax.grad(lgssm.log_likelihood), *data),
-        "gradient, cyclic": peers.jitted(jax.grad(scalar), *data),
-        "dynamax gradient": peers.jitted(jax.grad(peers.dynamax_likelihood), *data),
-    }
-    results, times, compiling = ({k: run[n] for k, run in runs.items()} for n in range(3))
-    means, slope = results["E-step, auto"].means, results["gradient, auto"].transition
-    np.testing.assert_allclose(means, results["statsmodels"], atol=1e-6)
-    np.testing.assert_allclose(means, results["dynamax"].smoothed_means, atol=1e-5)
-    np.testing.assert_allclose(means[-100:], results["cuthbert"][0][-100:], atol=1e-3)
-    np.testing.assert_allclose(slope, results["dynamax gradient"].transition, rtol=1e-3, atol=1e-2)
-    table = pd.DataFrame({"ms": 1e3 * pd.Series(times), "compile (s)": compiling})
-    fastest = min(times[peer] for peer in ("statsmodels", "dynamax", "cuthbert"))
-    print(f"\n{name}: states, channels and steps {MODELS[name]}", table.round(2), sep="\n")
-    print(
-        f"auto: E-step {fastest / times['E-step, auto']:.0f}× the fastest peer, "
-        f"gradient {times['dynamax gradient'] / times['gradient, auto']:.0f}× dynamax"
-    )
+    model, y = data = peers.rotations(*MODELS[name])
+    rows, gradient = {}, jax.jit(jax.grad(lgssm.log_likelihood))
+
+    def add(label, peer, function, *arguments):
+        result, seconds, compiling = peers.called(function, *arguments)
+        rows[label] = {"ms": 1e3 * seconds, "peer": 1e3 * peer, "ratio": peer / seconds}
+        rows[label]["compiling (s)"] = compiling
+        return result
+
+    def statsmodels(*arguments, **options):
+        return peers.best_time(peers.statsmodels_smoother(*arguments, **options))
+
+    def close(a, b):
+        np.testing.assert_allclose(a, b, atol=1e-5)
+
+    means, smoother = statsmodels(*data)
+    found, jax_smoother, first = peers.called(jax.jit(peers.dynamax_smoother), *data)
+    close(found.smoothed_means, means)
+    found, third, _ = peers.jitted(peers.cuthbert_smoother, *data)
+    np.testing.assert_allclose(found[0][-100:], means[-100:], atol=1e-3)
+    print(f"\n{name} {MODELS[name]}, smoothers in s: statsmodels {smoother:.2f}, ", end="")
+    print(f"dynamax {jax_smoother:.2f} (+{first:.1f} compiling), cuthbert {third:.2f}")
+    smoother = min(smoother, jax_smoother, third)
+    close(add("smooth", smoother, lgssm.smooth, *data).means, means)
+    exact = add("E-step", smoother, lgssm.expected_statistics, *data)
+    close(exact.means, means)
+    single = jax.tree.map(lambda x: x.astype("float32"), data)
+    found = add("E-step, float32", smoother, lgssm.expected_statistics, *single)
+    print(f"Relative error in float32: {error(found, exact):.0e}")
+
+    filtered, seconds = statsmodels(*data, smooth=False)
+    others = peers.dynamax_filter, functools.partial(peers.cuthbert_smoother, smooth=False)
+    seconds = min(seconds, *(peers.jitted(other, *data)[1] for other in others))
+    close(add("filter", seconds, lgssm.filter, *data).means, filtered)
+
+    slopes, by_autodiff, _ = peers.jitted(jax.grad(peers.dynamax_likelihood), *data)
+    exact = add("gradient", by_autodiff, gradient, *data)
+    np.testing.assert_allclose(exact.transition, slopes.transition, rtol=1e-3, atol=1e-2)
+    print(f"Of the gradient, at the truth: {error(gradient(*single), exact):.0e}")
+
+    # dynamax takes no mask, so its time without one stands in. cuthbert is never the fastest.
+    for label, mask in masks(*y.shape).items():
+        means, seconds = statsmodels(model, np.where(mask.reshape(len(y), -1), y, np.nan))
+        seconds = min(seconds, jax_smoother)
+        close(add(f"E-step, {label}", seconds, lgssm.expected_statistics, *data, mask).means, means)
+        if label == "gaps":
+            add(f"gradient, {label}", by_autodiff, gradient, *data, mask)
+    close(add("smooth, random gaps", seconds, lgssm.smooth, *data, mask).means, means)
+
+    gains = np.linspace(0.5, 1.5, len(y))[:, None, None]
+    model = model.replace(emission=gains * model.emission, time_varying="emission")
+    means, seconds = statsmodels(model, y)
+    seconds = min(seconds, peers.jitted(peers.dynamax_smoother, model, y)[1])
+    close(add("smooth, time-varying", seconds, lgssm.smooth, model, y).means, means)
+    print(pd.DataFrame(rows).T.round(1))
+
+
+def error(found, exact):
+    """The worst over the fields, each against its largest entry."""
+    pairs = zip(jax.tree.leaves(found), jax.tree.leaves(exact), strict=True)
+    return max(np.abs(a - b).max() / np.abs(b).max() for a, b in pairs)
 
 
 def scaling():

@@ -1,4 +1,4 @@
-"""The general engine beside dynamax: `python benchmarks/kalman.py [gaps|em|million]`."""
+"""Learning beside dynamax, and a long sequence: `python benchmarks/kalman.py [em|million]`."""
 
 import resource
 import sys
@@ -7,20 +7,8 @@ import time
 import peers  # isort: skip (it limits the BLAS threads before NumPy loads)
 import jax
 import numpy as np
-import pandas as pd
 
 from jaxssm import lgssm
-
-
-def gaps():
-    rows = {}
-    for shape in ((4, 2, 50_000), (12, 4, 15_360), (12, 32, 5000), (48, 4, 3000)):
-        model, y = peers.rotations(*shape)
-        mask = np.random.default_rng(0).random(y.shape) > 0.1
-        ours = peers.jitted(lambda *data: lgssm.smooth(*data, method="scan"), model, y, mask)[1]
-        theirs = peers.jitted(peers.dynamax_smoother, model, y)[1]
-        rows[shape] = {"scan, 10% missing": 1e3 * ours, "dynamax, none missing": 1e3 * theirs}
-    print("Smoother in ms, by states, channels and steps", pd.DataFrame(rows).T.round(), sep="\n")
 
 
 def em(iterations=100):
@@ -63,6 +51,6 @@ def million():
 
 
 if __name__ == "__main__":
-    experiments = {run.__name__: run for run in (million, gaps, em)}
+    experiments = {run.__name__: run for run in (million, em)}
     for name in sys.argv[1:] or experiments:
         experiments[name]()

@@ -72,8 +72,12 @@ def dynamax_smoother(model, y):
     return dynamax.lgssm_smoother(to_dynamax(model), y)
 
 
+def dynamax_filter(model, y):
+    return dynamax.lgssm_filter(to_dynamax(model), y)
+
+
 def dynamax_likelihood(model, y):
-    return dynamax.lgssm_filter(to_dynamax(model), y).marginal_loglik
+    return dynamax_filter(model, y).marginal_loglik
 
 
 def dynamax_em(start, y, iterations):
@@ -100,7 +104,7 @@ def dynamax_em(start, y, iterations):
     return jax.lax.scan(step, params, length=iterations)[1]
 
 
-def cuthbert_smoother(model, y):
+def cuthbert_smoother(model, y, smooth=True):
     """Its first state emits nothing, so its means differ from the others' near the start."""
     covs = model.initial_cov, model.transition_cov, model.emission_cov
     initial, transition, emission = map(jnp.linalg.cholesky, covs)
@@ -112,17 +116,18 @@ def cuthbert_smoother(model, y):
         return model.emission, jnp.zeros_like(row), emission, row
 
     forward = kalman.build_filter(model.initial_mean, initial, dynamics, observation)
-    filtered = cuthbert.filter(forward, y, forward.init_prepare())
-    smoothed = cuthbert.smoother(kalman.build_smoother(dynamics), filtered)
-    return smoothed.mean[1:], smoothed.chol_cov
+    found = cuthbert.filter(forward, y, forward.init_prepare())
+    found = cuthbert.smoother(kalman.build_smoother(dynamics), found) if smooth else found
+    return found.mean[1:], found.chol_cov
 
 
-def statsmodels_smoother(model, y):
+def statsmodels_smoother(model, y, smooth=True):
     """A function to time. It keeps its default shortcut at the steady state."""
     model = jax.device_get(model)
-    peer = kalman_smoother.KalmanSmoother(*model.emission.shape)
+    peer = kalman_smoother.KalmanSmoother(*model.emission.shape[-2:])
     peer.bind(np.array(y))
-    peer["design"], peer["obs_cov"] = model.emission, model.emission_cov
+    peer["design"] = np.moveaxis(model.emission, 0, -1) if model.time_varying else model.emission
+    peer["obs_cov"] = model.emission_cov
     peer["transition"], peer["state_cov"] = model.transition, model.transition_cov
     peer["selection"] = np.eye(len(model.transition))
     peer.initialize_known(model.initial_mean, model.initial_cov)
@@ -131,4 +136,4 @@ def statsmodels_smoother(model, y):
         | kalman_smoother.SMOOTHER_STATE_COV
         | kalman_smoother.SMOOTHER_STATE_AUTOCOV
     )
-    return lambda: peer.smooth().smoothed_state.T
+    return lambda: peer.smooth().smoothed_state.T if smooth else peer.filter().filtered_state.T

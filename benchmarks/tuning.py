@@ -53,12 +53,46 @@ def timed(run):
     return result, seconds[1], seconds[0] - seconds[1]
 
 
+def thirds(data, sfreq):
+    pieces = (data / data.std()).T.reshape(-1, 2 * sfreq, len(data))
+    return [p - p.mean(1, keepdims=True) for p in (pieces[n::3] for n in range(3))]
+
+
+def eight():
+    """Four rhythms' frequencies and widths. A grid of five a side would take 390,625 fits."""
+    train, validation, test = thirds(simulate.eeg(60, 128, channels=6, seed=1).data, 128)
+    first = {"frequencies": np.array([4.5, 8.5, 12, 18]), "log widths": np.zeros(4) + 0.7}
+    others = [Source(f, dynamics="oscillator") for f in (0, 0, 50)]
+    start = factorial.initialize(train, [*map(Source, first["frequencies"]), *others], 128)
+
+    def score(prior, y=validation):
+        model = start.with_prior(
+            frequencies=jnp.append(prior["frequencies"], np.array([0, 0, 50])),
+            bandwidths=jnp.append(
+                jnp.exp(prior["log widths"]), np.array([s.bandwidth for s in others])
+            ),
+            transition_precision=np.repeat([1e7, 0], [4, 3]),
+        )
+        fitted = factorial.fit(model, train, max_iterations=200).params
+        return factorial.log_likelihood(fitted, y).sum()
+
+    began = time.perf_counter()
+    found = jax.device_get(jaxssm.tune(score, first, max_iterations=25).params)
+    seconds, jitted, rng = time.perf_counter() - began, jax.jit(score), np.random.default_rng(0)
+    began, tried = time.perf_counter(), []
+    while time.perf_counter() - began < seconds:
+        steps = {"frequencies": rng.uniform(-3, 3, 4), "log widths": rng.uniform(-1.5, 0.7, 4)}
+        prior = jax.tree.map(np.add, first, steps)
+        tried.append((float(jitted(prior, validation)), prior))
+    print(f"Each search had {seconds:.0f} s, with compiling. The truth is 6, 10, 10.5 and 20 Hz.")
+    best = max(tried, key=lambda pair: pair[0])[1]
+    for name, prior in (("start", first), (f"{len(tried)} random", best), ("gradient", found)):
+        print(f"{name}: {prior['frequencies'].round(1)} Hz; test {jitted(prior, test):.1f}")
+
+
 def compare(data, sfreq, rhythms, others, peak, widths=True):
     """The `rhythms` share the prior that is tuned, as alpha has several patterns in real EEG."""
-    pieces = (data / data.std()).T.reshape(-1, 2 * sfreq, len(data))
-    train, validation, test = (
-        p - p.mean(1, keepdims=True) for p in (pieces[n::3] for n in range(3))
-    )
+    train, validation, test = thirds(data, sfreq)
     start = factorial.initialize(train, [Source(peak - OFF)] * rhythms + others, sfreq)
     rest = [source.frequencies[0] for source in others], [source.bandwidth for source in others]
 
@@ -98,6 +132,7 @@ if __name__ == "__main__":
     experiments = {
         "simulated": lambda: compare(*simulated()),
         "real": lambda: compare(*real(), widths=False),
+        "eight": eight,
     }
     for name in sys.argv[1:] or experiments:
         experiments[name]()

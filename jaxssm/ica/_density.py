@@ -34,12 +34,14 @@ def log_constants(exponent: Array) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _log(x: Array) -> Array:
-    """The logarithm of positive numbers. XLA's is not vectorised in float64, and dominates a fit.
-
-    With x = m · 2^k and m near 1, log x = k log 2 + 2 artanh((m − 1) / (m + 1)).
-    """
+    """The logarithm of positive numbers. A CPU's is not vectorised in float64, and dominates."""
     if x.dtype != jnp.float64:
         return jnp.log(x)
+    return jax.lax.platform_dependent(x, cpu=_series_log, default=jnp.log)
+
+
+def _series_log(x: Array) -> Array:
+    """With x = m · 2^k and m near 1, log x = k log 2 + 2 artanh((m − 1) / (m + 1))."""
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     k = (bits - np.sqrt(0.5).view(np.int64)) >> 52
     m = jax.lax.bitcast_convert_type(bits - (k << 52), jnp.float64)

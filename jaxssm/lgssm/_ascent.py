@@ -11,6 +11,7 @@ from jaxssm.lgssm._batch import Batch, Controls, Lengths, Masks, Sequences, as_b
 from jaxssm.lgssm._learning import Noise, prepare
 from jaxssm.lgssm._methods import Method
 from jaxssm.lgssm._model import AXES, LGSSM
+from jaxssm.lgssm._plans import Plan
 from jaxssm.numerics import (
     Fit,
     ascend,
@@ -64,7 +65,7 @@ def _fit(
     start: LGSSM,
     batch: Batch,
     free: tuple[str, ...],
-    method: str,
+    plan: Plan,
     max_iterations: int,
     tolerance: Array,
     optimizer: optax.GradientTransformation | None,
@@ -78,7 +79,7 @@ def _fit(
         return start.replace(**{name: charts[name][1](x) for name, x in point.items()})
 
     found = ascend(
-        lambda point: jnp.sum(batch.each("log_likelihood", method, build(point))) / count,
+        lambda point: jnp.sum(batch.each("log_likelihood", plan, build(point))) / count,
         {name: chart[0] for name, chart in charts.items()},
         optimizer or optax.lbfgs(),
         max_iterations=max_iterations,

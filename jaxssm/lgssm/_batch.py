@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxssm.lgssm._checks import as_array, check_sequence
-from jaxssm.lgssm._methods import run
 from jaxssm.lgssm._model import LGSSM
+from jaxssm.lgssm._plans import Plan, run
 from jaxssm.numerics import is_concrete
 
 Sequences = Float[ArrayLike, "*sequences steps channels"]
@@ -39,11 +39,11 @@ class Batch(NamedTuple):
     def member(self, n: int) -> tuple:
         return tuple(None if part is None else part[n] for part in self)
 
-    def each(self, task: str, method: str, model: LGSSM) -> Any:
+    def each(self, task: str, plan: Plan, model: LGSSM) -> Any:
         """The result of `task` for each sequence, stacked."""
         if len(self.y) == 1:
-            return jax.tree.map(lambda leaf: leaf[None], run(task, method, model, *self.member(0)))
-        return jax.vmap(lambda *member: run(task, method, model, *member))(*self)
+            return jax.tree.map(lambda leaf: leaf[None], run(task, plan, model, *self.member(0)))
+        return jax.vmap(lambda *member: run(task, plan, model, *member))(*self)
 
     def roughness(self) -> Float[Array, " channels"]:
         """Each channel's mean squared change, which bounds its noise whatever its offset."""

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxssm.lgssm._batch import Batch, Lengths, Sequences, as_batch
 from jaxssm.lgssm._model import LGSSM
+from jaxssm.lgssm._plans import Plan
 from jaxssm.numerics import (
     Fit,
     Slope,
@@ -207,8 +208,8 @@ def _from_coordinates(point: _Pair) -> _Pair:
 
 
 def _expect(posterior: BayesianLGSSM, batch: Batch) -> tuple[Array, tuple[_Sums, _Sums]]:
-    method = "cyclic" if batch.y.dtype == jnp.float64 else "sqrt"
-    each = batch.each("expected_statistics", method, posterior.to_lgssm(fluctuations=True))
+    plan = Plan("cyclic" if batch.y.dtype == jnp.float64 else "sqrt")
+    each = batch.each("expected_statistics", plan, posterior.to_lgssm(fluctuations=True))
     seen = jnp.einsum("ntv,nth->vh", batch.y, each.means)
     found = jax.tree.map(lambda leaf: jnp.sum(leaf, axis=0), each)
     second = found.second_moment

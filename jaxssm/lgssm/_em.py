@@ -17,6 +17,7 @@ from jaxssm.lgssm._batch import Batch, Controls, Lengths, Masks, Sequences, as_b
 from jaxssm.lgssm._learning import WEIGHTS, Noise, prepare
 from jaxssm.lgssm._methods import Method
 from jaxssm.lgssm._model import AXES, LGSSM, Statistics
+from jaxssm.lgssm._plans import Plan
 from jaxssm.numerics import (
     Fit,
     Slope,
@@ -78,7 +79,7 @@ def _fit(
     start: LGSSM,
     batch: Batch,
     free: tuple[str, ...],
-    method: str,
+    plan: Plan,
     max_iterations: int,
     tolerance: Array,
     accelerate: bool,
@@ -103,7 +104,7 @@ def _fit(
     def step(point: Point) -> tuple[Array, Point, Slope]:
         values, pull_back = jax.vjp(unpack, point)
         model, to_values = jax.vjp(build, values)
-        found, slopes = batch.each("statistics_and_gradient", method, model)
+        found, slopes = batch.each("statistics_and_gradient", plan, model)
         (gradient,) = to_values(jax.tree.map(lambda each: jnp.sum(each, axis=0), slopes))
         value = jnp.sum(found.log_likelihood)
         updated: Point = {}

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxssm.lgssm._problem import Step
-from jaxssm.numerics import dot, psd_solve, slogdet, solve, symmetrize, whitener
+from jaxssm.numerics import dot, psd_whitener, slogdet, solve, symmetrize, whitener
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -55,9 +55,9 @@ def condition(cov: Array, step: Step) -> tuple[Array, Array, Array, Array]:
     # A missing channel becomes a zero that is observed in unit noise, apart from all else.
     both = step.observed[:, None] & step.observed[None]
     noise = jnp.where(both, step.emission_cov, jnp.eye(len(both), dtype=cov.dtype))
-    shared = dot(emission, cov)
-    white, log_det = whitener(dot(shared, emission.T) + noise)
-    gain = dot(dot(white, shared).T, white)
+    shared = dot(cov, emission.T)
+    white, log_det = whitener(dot(emission, shared) + noise)
+    gain = dot(dot(shared, white.T), white)
     # Expanding these products is cheaper, but leaves an exactly observed state an invalid row.
     rest = jnp.eye(len(cov), dtype=cov.dtype) - dot(gain, emission)
     cov = dot(dot(rest, cov), rest.T) + dot(dot(gain, noise), gain.T)
@@ -85,7 +85,7 @@ def next_mean(mean: Array, step: Step) -> Array:
 
 
 def predict(belief: Belief, step: Step) -> Belief:
-    cov = dot(dot(step.transition, belief.cov), step.transition.T) + step.transition_cov
+    cov = dot(step.transition, dot(belief.cov, step.transition.T)) + step.transition_cov
     return Belief(next_mean(belief.mean, step), symmetrize(cov))
 
 
@@ -98,7 +98,9 @@ def smoother_gain(filtered: Belief, step: Step) -> tuple[Array, Belief]:
     """The regression of this state on the next, and the prediction of the next."""
     predicted = predict(filtered, step)
     scale = predicted_scale(filtered.cov, step)
-    return psd_solve(predicted.cov, dot(step.transition, filtered.cov), scale).T, predicted
+    white = psd_whitener(predicted.cov, scale)
+    # In this order no product has a transposed left side, which is five times as slow on a CPU.
+    return dot(dot(dot(filtered.cov, step.transition.T), white.T), white), predicted
 
 
 def backward_kernel(filtered: Belief, step: Step) -> tuple[Array, Array, Array]:
@@ -115,5 +117,5 @@ def retreat(filtered: Belief, step: Step, later: Belief) -> tuple[Belief, Array]
     gain, predicted = smoother_gain(filtered, step)
     mean = filtered.mean + dot(gain, later.mean - predicted.mean)
     cross = dot(gain, later.cov)
-    cov = filtered.cov + dot(gain, cross.T - dot(step.transition, filtered.cov))
+    cov = filtered.cov + dot(cross - dot(filtered.cov, step.transition.T), gain.T)
     return Belief(mean, symmetrize(cov)), cross

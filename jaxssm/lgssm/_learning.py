@@ -10,6 +10,7 @@ from jaxssm.lgssm._batch import Batch
 from jaxssm.lgssm._checks import check_data, check_inputs
 from jaxssm.lgssm._methods import Method, choose
 from jaxssm.lgssm._model import LGSSM, as_names, parameters
+from jaxssm.lgssm._plans import Plan
 from jaxssm.lgssm._problem import promote
 from jaxssm.numerics import cast, floor_eigenvalues, from_log_cholesky, psd_factor, symmetrize
 
@@ -23,7 +24,7 @@ WEIGHTS = {
 
 def prepare(
     model: LGSSM, batch: Batch, frozen: str | Iterable[str], method: Method
-) -> tuple[LGSSM, Batch, tuple[str, ...], str]:
+) -> tuple[LGSSM, Batch, tuple[str, ...], Plan]:
     """The checked model and data in one type, the names of what is learnt, and the method."""
     model = check_data(model, *batch.member(0))
     if batch.inputs is not None:
@@ -39,7 +40,7 @@ def prepare(
         raise ValueError("Every parameter is frozen or time-varying, so there is nothing to fit.")
     model, dtype = promote(model, batch.y, batch.inputs)
     y, inputs = cast((batch.y, batch.inputs), dtype)
-    chosen = choose(method, "log_likelihood", model, batch.mask, dtype)
+    chosen = choose(method, "log_likelihood", model, batch.mask, dtype, y.shape[1])
     return model, batch._replace(y=y, inputs=inputs), free, chosen
 
 

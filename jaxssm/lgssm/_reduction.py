@@ -63,7 +63,7 @@ def _count(kind: int | np.ndarray, stride: int | np.ndarray, length: Length) -> 
 
 
 @serial
-def _half_solve(inner: Array, rows: Array) -> tuple[Array, Array]:
+def half_solve(inner: Array, rows: Array) -> tuple[Array, Array]:
     factor = lax.linalg.cholesky(inner, symmetrize_input=False)
     return factor, lax.linalg.triangular_solve(factor, rows.mT, left_side=True, lower=True).mT
 
@@ -74,27 +74,34 @@ def _whole_solve(inner: Array, rows: Array) -> Array:
     return cho_solve((factor, True), rows.T).T
 
 
+def eliminate(inner: Array, link: Array) -> tuple[Array, Array, Array]:
+    """For a state between two links: what its neighbours' blocks lose, its factor, its pivots."""
+    states = len(inner)
+    rows = [-link[:states, states:], -link[states:, :states], jnp.eye(states, dtype=link.dtype)]
+    factor, half = half_solve(inner, jnp.concatenate(rows))
+    sides = half[: 2 * states]
+    return sides @ sides.T, half[2 * states :] @ half.T, jnp.diagonal(factor)
+
+
 def factorize(chain: Chain, steps: int, length: Length) -> tuple[Float[Array, ""], Factors]:
     """log|J| for a chain of `length` states, at most `steps`, and its factors."""
     states, dtype = len(chain.local), chain.local.dtype
     on_diagonal = np.kron(np.eye(2, dtype=bool), np.ones((states, states), dtype=bool))
 
-    def eliminate(carry: tuple, item: tuple) -> tuple[tuple, tuple]:
+    def level(carry: tuple, item: tuple) -> tuple[tuple, tuple]:
         (link, last), (kind, count) = carry, item
         outgoing, incoming = link[:states, :states], link[states:, states:]
         before = jnp.where(kind == _FIRST, chain.first, incoming)
         after = jnp.where(kind == _INTERIOR, outgoing, last)
-        rows = [-link[:states, states:], -link[states:, :states], jnp.eye(states, dtype=dtype)]
-        factor, half = _half_solve(chain.local + before + after, jnp.concatenate(rows))
-        schur = half[: 2 * states] @ half[: 2 * states].T
+        schur, factor, pivots = eliminate(chain.local + before + after, link)
         last = jnp.where((kind == _LAST) & (count > 0), outgoing - schur[:states, :states], last)
         link = jnp.where(kind == _INTERIOR, jnp.where(on_diagonal, link, 0) - schur, link)
-        return (link, last), (jnp.diagonal(factor), half[2 * states :] @ half.T)
+        return (link, last), (pivots, factor)
 
     kinds, strides = _eliminations(steps, length)
     counts = _count(kinds, strides, length).astype(dtype)
     start = chain.link, jnp.zeros_like(chain.local)
-    _, (pivots, factors) = lax.scan(eliminate, start, (kinds, counts))
+    _, (pivots, factors) = lax.scan(level, start, (kinds, counts))
     return 2 * jnp.sum(counts[:, None] * jnp.log(pivots)), factors
 
 

@@ -25,6 +25,7 @@ from jaxssm.numerics._linalg import from_log_cholesky as from_log_cholesky
 from jaxssm.numerics._linalg import full_precision as full_precision
 from jaxssm.numerics._linalg import psd_factor as psd_factor
 from jaxssm.numerics._linalg import psd_solve as psd_solve
+from jaxssm.numerics._linalg import psd_whitener as psd_whitener
 from jaxssm.numerics._linalg import slogdet as slogdet
 from jaxssm.numerics._linalg import solve as solve
 from jaxssm.numerics._linalg import solve_triangular as solve_triangular

@@ -74,18 +74,20 @@ def psd_factor(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return lax.scan(eliminate, symmetrize(cov), rows)[1].T
 
 
-def psd_solve(
-    matrix: Float[Array, "n n"], rhs: Float[Array, "n m"], scale: Float[Array, " n"] | None = None
-) -> Float[Array, "n m"]:
-    """Solve with a matrix that may be singular, for a right-hand side in its range.
+def psd_whitener(matrix: Float[Array, "n n"], scale: Float[Array, " n"]) -> Float[Array, "n n"]:
+    """W such that Wᵀ·W inverts a matrix that may be singular, on its range.
 
     `scale` is the size of the terms that each diagonal entry was summed from. It sets a ridge at
     the level of their rounding error.
     """
-    scale = lax.stop_gradient(jnp.abs(jnp.diag(matrix) if scale is None else scale))
-    limits = jnp.finfo(matrix.dtype)
+    scale, limits = lax.stop_gradient(jnp.abs(scale)), jnp.finfo(matrix.dtype)
     ridge = jnp.where(scale * limits.eps > limits.tiny, 2 * len(matrix) * limits.eps * scale, 1)
-    white, _ = whitener(matrix + jnp.diag(ridge))
+    return whitener(matrix + jnp.diag(ridge))[0]
+
+
+def psd_solve(matrix: Float[Array, "n n"], rhs: Float[Array, "n m"]) -> Float[Array, "n m"]:
+    """Solve with a matrix that may be singular, for a right-hand side in its range."""
+    white = psd_whitener(matrix, jnp.diag(matrix))
     return dot(white.T, dot(white, rhs))
 
 

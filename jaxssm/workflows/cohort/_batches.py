@@ -12,6 +12,8 @@ from jaxssm.numerics import check_count, map_subjects
 from jaxssm.workflows.decomposition import Stretch, memory_limit
 
 _MOST_ON_AN_ACCELERATOR = 64
+# A CPU gains nothing from a batch, and alone a fit is exactly that of `decompose`.
+_ONE_AT_A_TIME = ("cpu",)
 
 
 class Batches:
@@ -20,10 +22,10 @@ class Batches:
     def __init__(self, recordings: int, memory: float | None, batch_size: int | None) -> None:
         if memory is not None and not memory > 0:
             raise ValueError(f"memory must be a positive number of gigabytes, got {memory!r}.")
-        if batch_size is None:
-            # A CPU gains nothing from a batch, and alone a fit is exactly that of `decompose`.
-            batch_size = 1 if jax.default_backend() == "cpu" else _MOST_ON_AN_ACCELERATOR
+        batch_size = _MOST_ON_AN_ACCELERATOR if batch_size is None else batch_size
         check_count("batch_size", batch_size, 1)
+        if jax.default_backend() in _ONE_AT_A_TIME:
+            batch_size = 1
         self.budget = memory_limit() if memory is None else 1e9 * memory
         self._devices = jax.local_devices()[: max(recordings, 1)]
         self.most = len(self._devices) * min(batch_size, math.ceil(recordings / len(self._devices)))

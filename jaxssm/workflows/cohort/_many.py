@@ -36,8 +36,8 @@ def decompose_many(
         seed: likewise. Each recording gets the same one.
         memory: the gigabytes for the recordings under way; by default, all that the process may
             have. JAX itself and the finished results come on top.
-        batch_size: how many fits a device runs at once, under `vmap`, if memory allows. By default
-            1 on a CPU, and 64 on other devices.
+        batch_size: how many fits an accelerator runs at once, under `vmap`, if memory allows; by
+            default 64. A CPU runs one at a time.
         progress: called with a line of text now and then.
         options: the other options of `decompose`.
     """

@@ -43,13 +43,20 @@ def test_each_result_is_that_of_a_single_fit_whatever_its_neighbours(singles, mo
         _ = flat.sources
 
 
-def test_a_batch_under_vmap_agrees_up_to_rounding(singles):
+def test_the_batch_size_changes_nothing_on_a_cpu(singles):
+    for found, single in zip(many(RECORDINGS, batch_size=2), singles, strict=True):
+        np.testing.assert_array_equal(found.sources, single.sources)
+
+
+def test_an_accelerators_batch_starts_alike_and_ends_near(singles, monkeypatch):
+    monkeypatch.setattr("jaxssm.workflows.cohort._batches._ONE_AT_A_TIME", ())
     for found, single in zip(many(RECORDINGS, batch_size=2), singles, strict=True):
         np.testing.assert_allclose(found.elbo[:10], single.elbo[:10], rtol=1e-9)
         np.testing.assert_allclose(found.sources, single.sources, atol=0.02)
 
 
-def test_the_budget_limits_what_is_under_way(singles):
+def test_the_budget_limits_what_is_under_way(singles, monkeypatch):
+    monkeypatch.setattr("jaxssm.workflows.cohort._batches._ONE_AT_A_TIME", ())
     said = []
     found = many(RECORDINGS, batch_size=2, memory=7e-4, progress=said.append)
     np.testing.assert_array_equal(found[1].elbo, singles[1].elbo)

@@ -1,0 +1,143 @@
+"""Running a method, after a shortcut that may or may not serve."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from equinox.internal import unvmap_all
+from jax import lax
+from jaxtyping import Array
+
+from jaxssm.lgssm import _cyclic, _parallel, _sequential, _settling
+from jaxssm.lgssm._model import LGSSM
+from jaxssm.lgssm._problem import Problem, pose
+from jaxssm.lgssm._runs import Room
+from jaxssm.numerics import compiled, full_precision
+
+
+class Plan(NamedTuple):
+    method: str
+    shortcut: Literal["cyclic", "settling"] | None = None
+    room: Room | None = None  # for "cyclic" with a mask
+
+
+@compiled
+def run(task: str, plan: Plan, model: LGSSM, *data: Any) -> Any:
+    """`data` are y, the mask, the inputs and the length."""
+    if task == "statistics_and_gradient":
+        return _with_gradient(plan, lambda model, data: pose(model, *data), model, data)
+    problem = pose(model, *data)
+    if plan.shortcut is None:
+        return _implementation(task, plan.method)(problem)
+    if plan.shortcut == "settling":
+        fast = functools.partial(getattr(_settling, task), roots=plan.method == "sqrt")
+        return _differentiated_as(_implementation(task, plan.method), fast)(problem)
+    if task == "log_likelihood":
+        return _log_likelihood(problem, plan=plan)
+    return _guarded(task, plan)(problem)
+
+
+@compiled
+def attempt(task: str, plan: Plan, model: LGSSM, *data: Any) -> tuple[Any, Array]:
+    """The cyclic shortcut's result, and whether it can be trusted."""
+    return _attempt(task, plan, pose(model, *data))
+
+
+def _attempt(task: str, plan: Plan, problem: Problem) -> tuple[Any, Array]:
+    found, _, trusted = _cyclic.expectation(problem, plan.room)
+    return found.log_likelihood if task == "log_likelihood" else found, trusted
+
+
+def _implementation(task: str, method: str) -> Callable[[Problem], Any]:
+    if method in ("scan", "sqrt"):
+        return functools.partial(getattr(_sequential, task), roots=method == "sqrt")
+    return getattr(_cyclic if method == "cyclic" else _parallel, task)
+
+
+def _differentiated_as(twin: Callable[..., Any], function: Callable[..., Any]) -> Callable:
+    """`function`, with the derivatives of a slower one that has the same values."""
+    wrapped = eqx.filter_custom_jvp(function)
+    wrapped.def_jvp(full_precision(lambda *both: eqx.filter_jvp(twin, *both)))
+    return wrapped
+
+
+def _unless(trusted: Array, found: Any, otherwise: Callable[[], Any]) -> Any:
+    # One answer for a whole vmap keeps this a real branch; a batched one would run both sides.
+    return lax.cond(unvmap_all(trusted), lambda: found, otherwise)
+
+
+def _held(leaf: Any) -> Any:
+    return lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf
+
+
+def _differentiable(plan: Plan, problem: Problem, branch: Callable[[str], Any]) -> Any:
+    """Cyclic reduction stays inside its branch, or its NaN would reach the other's gradient."""
+    if plan.room:
+        return branch(plan.method)
+    can = _cyclic.is_trusted(jax.tree.map(_held, problem))
+    return lax.cond(unvmap_all(can), lambda: branch("cyclic"), lambda: branch(plan.method))
+
+
+def _guarded(task: str, plan: Plan) -> Callable[[Problem], Any]:
+    def fast(problem: Problem) -> Any:
+        found, trusted = _attempt(task, plan, problem)
+        return _unless(trusted, found, lambda: _implementation(task, plan.method)(problem))
+
+    def twin(problem: Problem) -> Any:
+        return _differentiable(plan, problem, lambda method: _implementation(task, method)(problem))
+
+    return _differentiated_as(twin, fast)
+
+
+def _with_gradient(
+    plan: Plan, posed: Callable[[Any, Any], Problem], moving: Any, fixed: Any, sums: bool = True
+) -> tuple[Any, Any]:
+    """The E-step, or without `sums` the log-likelihood; and the latter's gradient by `moving`."""
+
+    def by(method: str, moving: Any, fixed: Any) -> tuple[Any, Any]:
+        if method == "cyclic":
+            return shortcut(moving, fixed)[0]
+        score = _implementation("log_likelihood", method)
+        value, slope = jax.value_and_grad(lambda moving: score(posed(moving, fixed)))(moving)
+        found = (
+            _implementation("expected_statistics", method)(posed(moving, fixed)) if sums else value
+        )
+        return found, slope
+
+    def shortcut(moving: Any, fixed: Any) -> tuple[tuple[Any, Any], Array]:
+        found, score, trusted = _cyclic.expectation(posed(moving, fixed), plan.room)
+        slope = jax.grad(lambda moving: score(posed(moving, fixed)))(moving)
+        return (found if sums else found.log_likelihood, slope), trusted
+
+    def fast(*given: Any) -> tuple[Any, Any]:
+        found, trusted = shortcut(*given)
+        return _unless(trusted, found, lambda: by(plan.method, *given))
+
+    def twin(*given: Any) -> tuple[Any, Any]:
+        return _differentiable(plan, posed(*given), lambda method: by(method, *given))
+
+    if plan.shortcut is None:
+        return by(plan.method, moving, fixed)
+    return _differentiated_as(twin, fast)(moving, fixed)
+
+
+@eqx.filter_custom_jvp
+def _log_likelihood(problem: Problem, *, plan: Plan) -> Array:
+    return _guarded("log_likelihood", plan)(problem)
+
+
+@_log_likelihood.def_jvp
+@full_precision
+def _log_likelihood_jvp(
+    primals: tuple[Problem], tangents: tuple[Problem], *, plan: Plan
+) -> tuple[Array, Array]:
+    # Each side finds its whole gradient, so the fast one allocates nothing for the slow one's.
+    (problem,), (tangent,) = primals, tangents
+    perturbed = jax.tree.map(eqx.is_array, tangent, is_leaf=lambda leaf: leaf is None)
+    moving, fixed = eqx.partition(problem, perturbed, is_leaf=lambda leaf: leaf is None)
+    value, gradient = _with_gradient(plan, eqx.combine, moving, fixed, sums=False)
+    terms = map(jnp.vdot, jax.tree.leaves(gradient), jax.tree.leaves(tangent))
+    return value, sum(terms, jnp.zeros_like(value))

@@ -1,0 +1,287 @@
+"""Cyclic reduction of a chain with gaps.
+
+Within a run of steps that observe the same channels, all blocks of J are alike. The run is cut into
+hops, whose lengths are the binary digits of its own. Each hop is reduced to its two ends by factors
+that all hops of its pattern share, and only those ends are then eliminated one by one.
+
+The loops' lengths depend on the mask, so nothing here has a reverse derivative.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxssm.lgssm._reduction import Chain, Covariances, Length, eliminate, half_solve
+from jaxssm.numerics import dot, is_concrete
+
+T = TypeVar("T")
+
+_MOST_PATTERNS, _USUAL_PATTERNS = 16, 4
+_TILE_ENTRIES = 1024
+
+
+class Room(NamedTuple):
+    """The most that a compiled program can hold."""
+
+    patterns: int
+    hops: int
+
+
+class Runs(NamedTuple):
+    patterns: Bool[Array, "patterns channels"]
+    kinds: Int[Array, " steps"]  # each step's pattern; on padding, one past the last
+    ends: Int[Array, " steps"]  # where the next run starts. The last step is a run of its own.
+    fits: Bool[Array, ""]
+
+
+class _Table(NamedTuple):
+    """For each pattern and level: a hop's link, and the elimination that joins two such hops."""
+
+    links: Float[Array, "patterns levels two_states two_states"]
+    factors: Float[Array, "patterns levels states three_states"]
+    log_dets: Float[Array, "patterns levels"]
+
+
+def room_for(
+    masks: Bool[Array | np.ndarray, "sequences steps *channels"], states: int
+) -> Room | None:
+    """There is none for a mask that changes too often. A traced one is hoped to fit."""
+    steps, patterns = masks.shape[1], _USUAL_PATTERNS if masks.ndim == 3 else 2
+    most = min(steps // 2, max(8 * steps // states, 2**20 // states**2))
+    if not is_concrete(masks):
+        return Room(patterns, most)
+    hops = distinct = 0
+    for rows in np.asarray(masks).reshape(len(masks), steps, -1):
+        starts = np.append(0, np.flatnonzero((rows[1:] != rows[:-1]).any(axis=1)) + 1)
+        hops = max(hops, int(np.bitwise_count(np.diff(starts, append=steps)).sum()))
+        distinct = max(distinct, len({row.tobytes() for row in rows[starts[: steps // 2]]}))
+    hops += steps.bit_length() + 1  # Padding may cut a run anywhere.
+    if hops > min(steps // 2, 2 * most) or distinct > _MOST_PATTERNS:
+        return None
+    return Room(
+        patterns if distinct <= patterns else _MOST_PATTERNS,
+        next(size for size in (128, most, 2 * most) if size >= hops),
+    )
+
+
+def find(observed: Bool[Array, "steps channels"], length: Length, room: Room) -> Runs:
+    def claim(kinds: Array, n: Array) -> tuple[Array, Array]:
+        row = observed[jnp.argmin(kinds)]
+        return jnp.where((kinds < 0) & (observed == row[None]).all(axis=1), n, kinds), row
+
+    time = jnp.arange(len(observed), dtype=jnp.int32)
+    kinds = jnp.where(time < length, -1, room.patterns).astype(jnp.int32)
+    kinds, patterns = lax.scan(claim, kinds, jnp.arange(room.patterns, dtype=jnp.int32))
+    starts = (kinds != jnp.roll(kinds, 1)) | (time == 0) | (time >= length - 1)
+    later = jnp.append(jnp.where(starts, time, len(time))[1:], np.int32(len(time)))
+    ends = lax.cummin(later, reverse=True)
+    hops = jnp.sum(lax.population_count(ends - time), where=starts & (time < length))
+    return Runs(patterns, kinds, ends, (kinds.min() >= 0) & (hops <= room.hops))
+
+
+def posterior(
+    chain: Chain, rhs: Float[Array, "steps states"], runs: Runs, length: Length, room: Room
+) -> tuple[Array, Array, Covariances, Array]:
+    """J⁻¹·rhs, log|J|, the sums of J⁻¹, and each state's largest variance given its neighbours.
+
+    `chain.local` and the total covariance have an entry for each pattern.
+    """
+
+    @sequential_vmap  # A batch of loops with lengths of their own would copy all at every turn.
+    def each(chain: Chain, rhs: Array, runs: Runs, length: Array) -> tuple:
+        return _Solver(chain, runs, length, room).solve(rhs)
+
+    return each(chain, rhs, runs, jnp.where(runs.fits, length, 0).astype(jnp.int32))
+
+
+def _log2(n: Array) -> Array:
+    return 31 - lax.clz(jnp.maximum(n, 1))
+
+
+def _loop(count: Array | int, body: Callable, start: T) -> T:
+    return lax.fori_loop(np.int32(0), jnp.asarray(count, jnp.int32), body, start)
+
+
+class _Solver:
+    """The heap has a row for each hop of each level: two vectors, for its first state and the next.
+
+    On the way up they are what the hop adds to the right-hand side, and on the way down the means.
+    """
+
+    def __init__(self, chain: Chain, runs: Runs, length: Array, room: Room) -> None:
+        self.chain, self.runs, self.length, self.room = chain, runs, length, room
+        self.states, self.steps = len(chain.first), len(runs.kinds)
+        self.last_level = self.steps.bit_length()  # that of the last state, which has no link
+        self.tile = max(_TILE_ENTRIES // self.states, 16)
+        sizes = (self.steps >> np.arange(self.last_level)) + 1
+        self.rows = int(sizes.sum()) + 2 * self.tile
+        self.offsets = jnp.asarray(np.append(np.cumsum(sizes) - sizes, 0), jnp.int32)
+        time = jnp.arange(self.steps, dtype=jnp.int32)
+        own = (runs.kinds[None] == np.arange(room.patterns, dtype=np.int32)[:, None]) & runs.fits
+        self.tops = _log2(jnp.max(jnp.where(own, (runs.ends - time)[None], 0), axis=1))
+
+    def zeros(self, *shape: int) -> Array:
+        return jnp.zeros(shape, self.chain.first.dtype)
+
+    def solve(self, rhs: Array) -> tuple[Array, Array, Covariances, Array]:
+        n, table = self.states, self.table()
+        heap = self.sweep(jnp.pad(rhs, ((0, self.rows - self.steps), (0, n))), table, up=True)
+        count, stack, log_det, spread = self.hop_forward(heap, table)
+        heap, pairs, counts, first = self.hop_back(heap, table, count, stack)
+        last = pairs[:, -1, :n, :n]
+        pairs, counts = self.halve(pairs, counts, table)
+        covs = Covariances(pairs.sum(axis=0), pairs[:, :n, :n] + last, first, last.sum(axis=0))
+        variances = jnp.diagonal(table.factors[..., 2 * n :], axis1=2, axis2=3)
+        return (
+            self.sweep(heap, table, up=False)[: self.steps, :n],
+            log_det + jnp.vdot(counts[:, 1:], table.log_dets[:, :-1]),
+            covs,
+            jnp.maximum(spread, variances.max(axis=(0, 1))),
+        )
+
+    def table(self) -> _Table:
+        n, chain, shape = self.states, self.chain, (self.room.patterns, self.last_level + 1)
+        on_diagonal = np.kron(np.eye(2, dtype=bool), np.ones((n, n), bool))
+
+        def pattern(kind: Array, table: _Table) -> _Table:
+            def double(level: Array, carry: tuple[_Table, Array]) -> tuple[_Table, Array]:
+                (links, factors, log_dets), link = carry
+                inner = chain.local[kind] + link[:n, :n] + link[n:, n:]
+                schur, factor, pivots = eliminate(inner, link)
+                link = jnp.where(on_diagonal, link, 0) - schur
+                return _Table(
+                    links.at[kind, level + 1].set(link),
+                    factors.at[kind, level].set(factor),
+                    log_dets.at[kind, level].set(2 * jnp.sum(jnp.log(pivots))),
+                ), link
+
+            return _loop(self.tops[kind], double, (table, chain.link))[0]
+
+        links = jnp.where(np.arange(shape[1])[None, :, None, None] == 0, chain.link[None, None], 0)
+        links = jnp.broadcast_to(links, (*shape, 2 * n, 2 * n))
+        start = _Table(links, self.zeros(*shape, n, 3 * n), self.zeros(*shape))
+        return _loop(shape[0], pattern, start)
+
+    def sweep(self, heap: Array, table: _Table, up: bool) -> Array:
+        """Through the levels of each run, in tiles."""
+        n, tile = self.states, self.tile
+
+        def run(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            start, heap = carry
+            size = self.runs.ends[start] - start
+
+            def level(turn: Array, heap: Array) -> Array:
+                low = turn if up else _log2(size) - 1 - turn
+                factor, count = table.factors[self.runs.kinds[start], low], size >> (low + 1)
+
+                def one(nth: Array, heap: Array) -> Array:
+                    below = self.offsets[low] + (start >> low) + 2 * tile * nth
+                    above = self.offsets[low + 1] + (start >> (low + 1)) + tile * nth
+                    halves = lax.dynamic_slice_in_dim(heap, below, 2 * tile).reshape(tile, -1)
+                    wholes = lax.dynamic_slice_in_dim(heap, above, tile)
+                    halves, wholes = lax.optimization_barrier((halves, wholes))
+                    middle = halves[:, n : 2 * n] + halves[:, 2 * n : 3 * n]
+                    live = np.arange(tile, dtype=np.int32)[:, None] < count - tile * nth
+                    if up:
+                        new = jnp.hstack([halves[:, :n], halves[:, 3 * n :]])
+                        new = jnp.where(live, new + middle @ factor[:, : 2 * n], wholes)
+                        return lax.dynamic_update_slice_in_dim(heap, new, above, 0)
+                    middle = jnp.hstack([wholes, middle]) @ factor.T
+                    new = jnp.hstack([wholes[:, :n], middle, middle, wholes[:, n:]])
+                    new = jnp.where(live, new, halves).reshape(-1, 2 * n)
+                    return lax.dynamic_update_slice_in_dim(heap, new, below, 0)
+
+                return _loop(-(-count // tile), one, heap)
+
+            return start + size, _loop(_log2(size), level, heap)
+
+        return lax.while_loop(lambda carry: carry[0] < self.length, run, (jnp.int32(0), heap))[1]
+
+    def hop(self, time: Array) -> tuple[Array, Array, Array]:
+        """The pattern, level and row of the hop that starts here."""
+        level = _log2(self.runs.ends[time] - time)
+        row = self.offsets[level] + (time >> level)
+        return (
+            self.runs.kinds[time],
+            jnp.where(time == self.length - 1, self.last_level, level),
+            row,
+        )
+
+    def hop_forward(self, heap: Array, table: _Table) -> tuple[Array, tuple, Array, Array]:
+        """The hops' count; their times, and first states given the next; log|J|; the spread."""
+        n, most = self.states, self.room.hops
+
+        def forward(carry: tuple) -> tuple:
+            time, count, (front, pull), stack, log_det, spread = carry
+            kind, level, row = self.hop(time)
+            link, ends = table.links[kind, level], heap[row]
+            rows = jnp.vstack([link[n:, :n], jnp.eye(n, dtype=link.dtype)])
+            factor, half = half_solve(front + self.chain.local[kind] + link[:n, :n], rows)
+            lost, inverse = dot(half[:n], half[:n].T), dot(half[n:], half[n:].T)
+            mean = dot(inverse, pull + ends[:n])
+            return (
+                time + (1 << level),
+                count + 1,
+                (link[n:, n:] - lost, ends[n:] - dot(link[n:, :n], mean)),
+                tuple(
+                    x.at[count].set(new)
+                    for x, new in zip(stack, (time, mean, inverse), strict=True)
+                ),
+                log_det + 2 * jnp.sum(jnp.log(jnp.diag(factor))),
+                jnp.maximum(spread, jnp.diag(inverse)),
+            )
+
+        stack = jnp.zeros(most, jnp.int32), self.zeros(most, n), self.zeros(most, n, n)
+        zero, front = np.int32(0), (self.chain.first, self.zeros(n))
+        start: tuple = zero, zero, front, stack, self.zeros(), self.zeros(n)
+        found = lax.while_loop(lambda carry: carry[0] < self.length, forward, start)
+        return found[1], found[3], found[4], found[5]
+
+    def hop_back(self, heap: Array, table: _Table, count: Array, stack: tuple) -> tuple:
+        """The means of the hops' ends, their summed covariances and counts, and the first's."""
+        n = self.states
+
+        def back(turn: Array, carry: tuple) -> tuple:
+            heap, pairs, counts, later, later_mean = carry
+            time, mean, inverse = (x[count - 1 - turn] for x in stack)
+            kind, level, row = self.hop(time)
+            gain = -dot(inverse, table.links[kind, level, :n, n:])
+            mean, cross = mean + dot(gain, later_mean), dot(gain, later)
+            cov = inverse + dot(cross, gain.T)
+            pair = pairs[kind, level] + jnp.block([[cov, cross], [cross.T, later]])
+            return (
+                heap.at[row].set(jnp.append(mean, later_mean)),
+                pairs.at[kind, level].set(pair),
+                counts.at[kind, level].set(counts[kind, level] + 1),
+                cov,
+                mean,
+            )
+
+        sums = jnp.zeros_like(table.links), jnp.zeros_like(table.log_dets)
+        return _loop(count, back, (heap, *sums, self.zeros(n, n), self.zeros(n)))[:4]
+
+    def halve(self, pairs: Array, counts: Array, table: _Table) -> tuple[Array, Array]:
+        """Each pattern's sums over single steps, and how many hops each level holds in all."""
+        n = self.states
+
+        def pattern(given: tuple) -> tuple[Array, Array]:
+            kind, counts = given
+
+            def down(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+                (sums, counts), low = carry, self.tops[kind] - 1 - turn
+                gain, inverse = jnp.split(table.factors[kind, low], [2 * n], axis=1)
+                cross = gain @ sums
+                own, up = counts[low + 1] * inverse + cross @ gain.T, cross[:, :n].T + cross[:, n:]
+                sums = jnp.block([[sums[:n, :n] + own, up], [up.T, sums[n:, n:] + own]])
+                return sums + pairs[kind, low], counts.at[low].set(
+                    counts[low] + 2 * counts[low + 1]
+                )
+
+            return _loop(self.tops[kind], down, (pairs[kind, self.tops[kind]], counts))
+
+        return lax.map(pattern, (jnp.arange(self.room.patterns, dtype=jnp.int32), counts))

@@ -1,0 +1,152 @@
+"""Every entry point of the core lowers for accelerators, with no callback and no CPU trick."""
+
+import importlib
+import inspect
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxssm import bcg, dcm, dfa, factorial, hmm, ica, iohmm, lattice, lgssm, switching
+from tests.lgssm import dense
+
+RNG, KEY = np.random.default_rng(0), jax.random.key(0)
+Y, MASK, LABELS = RNG.standard_normal((512, 2)), RNG.random((512, 2)) < 0.7, np.arange(8) % 2
+MODEL, CHAIN = dense.random_model(), (np.full(2, 0.5), np.full((2, 2), 0.5))
+BEATS = np.array([0.5, 1.3, 2.1, 2.9, np.inf])
+ON_THE_HOST = {"switching.initialize", "dcm.stack"}
+
+
+def epochs(y):
+    return y.reshape(8, -1, 2)
+
+
+def linear(y):
+    model = factorial.initialize(y, [5, 10], 100)
+    many = jax.tree.map(lambda x: x[None], model)
+    return [
+        *(f(model, y) for f in (factorial.fit, factorial.bound, factorial.separate)),
+        factorial.log_likelihood(model, y),
+        factorial.fit_shared(many, y[None]),
+    ]
+
+
+def switched(y):
+    ones = np.ones((1, 2))
+    model = switching.SwitchingModel(
+        ones.T, ones / 4, ones, CHAIN[1][None], np.eye(2), np.eye(2) / 2, ones[0], ones[0, :1], 4
+    )
+    return switching.smooth(model, y), switching.fit(model, y)
+
+
+def independent(y):
+    pooled = ica.fit(y := epochs(y), order=1).params
+    mixture = ica.fit_classes(pooled, y, LABELS, 2).params
+    return [
+        ica.finetune(mixture, y, LABELS, sharpness=1.0, freedom=1.0),
+        ica.regime_log_likelihoods(mixture, y),
+        ica.log_likelihood(pooled, y[0]),
+        ica.log_density(y, 1.0, 1.5),
+    ]
+
+
+def discrete(y):
+    tasks = hmm.filter, hmm.smooth, hmm.viterbi, hmm.log_likelihood
+    fitted = hmm.fit(hmm.initialize(KEY, y, 2), y)
+    return [task(*CHAIN, y) for task in tasks], hmm.sample_path(KEY, *CHAIN, y), fitted
+
+
+def driven(y):
+    model = iohmm.IOHMM(2, 2, key=KEY)
+    return [
+        iohmm.fit(model, epochs(y), LABELS),
+        iohmm.class_scores(model, y),
+        iohmm.log_likelihood(model, y, np.zeros(len(y), int)),
+    ]
+
+
+def fused(y):
+    features = lattice.reflections(y.reshape(16, 2, 32)).fisher()
+    posterior = lattice.sample_posterior(KEY, features, np.arange(16) % 2, warmup=2, draws=4)
+    model = jax.tree.map(lambda x: x[0], posterior.thinned(1))
+    return lattice.predict(model, features), lattice.log_likelihood(model, features)
+
+
+def factors(y):
+    model = dfa.fit(dfa.initialize(y, [(5, 15)], 100), y).params
+    return dfa.bound(model, y), dfa.infer(model, y), dfa.forecast(KEY, model, 3)
+
+
+def beats(y):
+    y = y[:, 0]
+    scores = bcg.IntervalScores.of(bcg.estimate_beats(y, 128).template, y, 128)
+    return [
+        bcg.sample_beats(KEY, BEATS, bcg.Renewal(0.8, 8.0), 4.0, scores, warmup=2, draws=2),
+        bcg.lpnr(y, 8, 2, 1.0),
+        bcg.fit_ppca_mixture(KEY, y, 8, 2).params.denoise(y),
+    ]
+
+
+def causal(y):
+    design = dcm.Design.from_inputs(np.abs(Y[:, :1]), 2.0, 32, np.ones(2))
+    subject = dcm.Subject(design, y[:32], jnp.ones((32, 1)), jnp.ones(32, bool))
+    prior = dcm.Prior.from_masks(np.ones((2, 2)), np.zeros((2, 2, 1)), np.ones((2, 1)))
+    posterior = dcm.fit(prior, subject).params
+    return [
+        dcm.free_energy(prior, subject, posterior),
+        dcm.predict(dcm.Parameters.zeros(2, 1), design),
+    ]
+
+
+def inference(y):
+    model = MODEL.replace(initial_mean=MODEL.initial_mean * y[0, 0])
+    return [
+        jax.grad(lgssm.log_likelihood)(model, y),
+        jax.grad(lgssm.log_likelihood)(model, y, MASK, "sqrt"),
+        lgssm.expected_statistics(model, y),
+        lgssm.filter(model, y, MASK, "parallel"),
+        lgssm.smooth(model, y),
+        lgssm.innovations(model, y),
+        lgssm.simulate(KEY, lgssm.stationary(model), 5),
+        lgssm.sample_path(KEY, model, y),
+        lgssm.forecast(model, y, 3),
+        lgssm.Stream.start(model).update(model, y[0]),
+    ]
+
+
+def learning(y):
+    fits = lgssm.fit_em, lgssm.fit_gradient
+    return [fit(MODEL, y, method="scan") for fit in fits], lgssm.fit_bayesian(y, 2)
+
+
+USES = {
+    "lgssm": [inference, learning],
+    "hmm": [discrete],
+    "factorial": [linear],
+    "switching": [switched],
+    "ica": [independent],
+    "iohmm": [driven],
+    "lattice": [fused],
+    "dfa": [factors],
+    "bcg": [beats],
+    "dcm": [causal],
+}
+
+
+@pytest.mark.parametrize("package", USES)
+def test_it_lowers_for_accelerators(package):
+    source = "".join(map(inspect.getsource, USES[package]))
+    module = importlib.import_module(f"jaxssm.{package}")
+    names = {f"{package}.{name}" for name in module.__all__ if name.islower()} - ON_THE_HOST
+    assert names <= set(re.findall(r"\w+\.\w+", source))
+
+    flat = jax.jit(lambda y: jax.tree.leaves([use(y) for use in USES[package]]))
+    text = jax.export.export(flat, platforms=["cuda", "tpu"])(Y).mlir_module()
+    assert not re.search(r"custom_call @\w*(callback|lapack)", text)
+    assert not re.search(r"bitcast_convert.*xf64>\) -> tensor<\S*xi64", text)
+    products = [line for line in text.splitlines() if "dot_general " in line]
+    assert package == "iohmm" or all(
+        "HIGHEST" in line for line in products
+    )  # It has no covariance.
