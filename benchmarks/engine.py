@@ -57,10 +57,11 @@ def compare(name):
     print(f"dynamax {jax_smoother:.2f} (+{first:.1f} compiling), cuthbert {third:.2f}")
     smoother = min(smoother, jax_smoother, third)
     close(add("smooth", smoother, lgssm.smooth, *data).means, means)
-    exact = add("E-step", smoother, lgssm.expected_statistics, *data)
+    add("E-step, not under jit", smoother, lgssm.expected_statistics, *data)
+    exact = add("E-step", smoother, jax.jit(lgssm.expected_statistics), *data)
     close(exact.means, means)
     single = jax.tree.map(lambda x: x.astype("float32"), data)
-    found = add("E-step, float32", smoother, lgssm.expected_statistics, *single)
+    found = add("E-step, float32", smoother, jax.jit(lgssm.expected_statistics), *single)
     print(f"Relative error in float32: {error(found, exact):.0e}")
 
     filtered, seconds = statsmodels(*data, smooth=False)

@@ -1,4 +1,4 @@
-"""Whole commands beside MNE's pipeline: `python benchmarks/workflow.py [short|hour|long|cohort]`.
+"""Whole commands beside MNE's pipeline: `python benchmarks/workflow.py [short|hour|long]`.
 
 Each is a process of its own, from start to written file. It reads the recordings in the folder that
 JAXSSM_DATA names.
@@ -94,14 +94,9 @@ def long(folder):
         print(f"{hours} hours of 32 channels, empty cache: {seconds:.0f} s and {size:.2f} GB")
 
 
-def cohort(folder):
-    seconds, size = run(folder, JAXSSM, "decompose", DATA / "motor-imagery", "--out", folder / "o")
-    print(f"Decomposing 18 files, with their reports: {seconds:.0f} s and {size:.2f} GB")
-
-
 if __name__ == "__main__":
     mne.set_log_level("error")
-    experiments = {each.__name__: each for each in (short, hour, long, cohort)}
+    experiments = {each.__name__: each for each in (short, hour, long)}
     for name in sys.argv[1:] or experiments:
         with tempfile.TemporaryDirectory() as folder:
             experiments[name](Path(folder))

@@ -46,13 +46,14 @@ def write_table(table: pd.DataFrame, path: Path, float_format: str = "%.9g") -> 
         return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 
     table = table.apply(lambda cells: cells if cells.dtype.kind in "biuf" else cells.map(as_text))
-    table.rename(columns=as_text).to_csv(
-        path,
-        sep="\t" if path.suffix.lower() == ".tsv" else ",",
-        index=False,
-        float_format=float_format,
-        lineterminator="\n",
+    sep = "\t" if path.suffix.lower() == ".tsv" else ","
+    plain = all(kind == np.float64 for kind in table.dtypes) and table.notna().all(axis=None)
+    table.rename(columns=as_text)[: 0 if plain else None].to_csv(
+        path, sep=sep, index=False, float_format=float_format, lineterminator="\n"
     )
+    if plain:  # NumPy writes numbers four times as fast.
+        with path.open("a", newline="\n") as file:
+            np.savetxt(file, table.to_numpy(), float_format, sep)
 
 
 def _read_text(path: Path) -> pd.DataFrame:

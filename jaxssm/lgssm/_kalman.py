@@ -10,6 +10,7 @@ from jaxssm.lgssm._problem import Step
 from jaxssm.numerics import dot, psd_whitener, slogdet, solve, symmetrize, whitener
 
 LOG_2PI = math.log(2 * math.pi)
+_MANY_STATES = 16
 
 
 class Belief(NamedTuple):
@@ -58,10 +59,20 @@ def condition(cov: Array, step: Step) -> tuple[Array, Array, Array, Array]:
     shared = dot(cov, emission.T)
     white, log_det = whitener(dot(emission, shared) + noise)
     gain = dot(dot(shared, white.T), white)
-    # Expanding these products is cheaper, but leaves an exactly observed state an invalid row.
-    rest = jnp.eye(len(cov), dtype=cov.dtype) - dot(gain, emission)
-    cov = dot(dot(rest, cov), rest.T) + dot(dot(gain, noise), gain.T)
-    return gain, symmetrize(cov), white, log_det
+    return gain, symmetrize(_joseph(cov, gain, emission, shared, noise)), white, log_det
+
+
+def _joseph(cov: Array, gain: Array, emission: Array, shared: Array, noise: Array) -> Array:
+    """(I − K·B)·P·(I − K·B)ᵀ + K·R·Kᵀ, which an error in the gain K barely moves."""
+    added = dot(dot(gain, noise), gain.T)
+    if len(cov) < max(_MANY_STATES, 4 * len(noise)):
+        rest = jnp.eye(len(cov), dtype=cov.dtype) - dot(gain, emission)
+        return dot(dot(rest, cov), rest.T) + added
+    half = cov - dot(gain, shared.T)
+    rest = half - dot(dot(half, emission.T), gain.T)
+    # These thin products leave an exactly observed state a row of rounding, which may be invalid.
+    known = jnp.diag(rest) < (16 * jnp.finfo(cov.dtype).eps) ** 2 * jnp.diag(cov)
+    return jnp.where(known[:, None] | known[None], 0, rest) + added
 
 
 def update(belief: Belief, step: Step) -> Update:

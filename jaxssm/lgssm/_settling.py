@@ -98,7 +98,8 @@ class _Tiles:
             return (new, stored, _alike(new.cov, belief.cov, before)), (total, settled)
 
         stored = jax.tree.map(lambda x: jnp.zeros((self.count, *x.shape), x.dtype), self.prior)
-        (_, stored, _), (totals, settled) = lax.scan(tile, (self.prior, stored, False), self.starts)
+        first: tuple = self.prior, stored, False
+        (_, stored, _), (totals, settled) = lax.scan(tile, first, self.starts)
         return stored, totals.sum(), settled
 
     def glide(self, start: Array, belief: Belief, stored: Belief) -> tuple[Belief, Belief, Array]:

@@ -78,6 +78,18 @@ def test_singular_noise(method):
     assert_matches(found, dense.posterior(dense.companion(), Y, MASK), 1e-7)
 
 
+def test_many_states_of_which_one_is_seen_exactly():
+    transition = np.eye(20, k=-1)
+    transition[0] = 0.9 * RNG.dirichlet(np.ones(20))
+    start, noise = dense.covariance(RNG, 20), np.diag(np.eye(20)[0])
+    model = lgssm.LGSSM(
+        np.zeros(20), start, transition, noise, 0.3 * np.eye(1, 20), np.zeros((1, 1))
+    )
+    assert_matches(lgssm.smooth(model, Y[:12, :1]), dense.posterior(model, Y[:12, :1]), 1e-7)
+    for cov in lgssm.filter(model, Y[:12, :1]).covs:
+        lgssm.Stream.start(model.replace(initial_cov=cov))  # which refuses an invalid one
+
+
 def test_auto_serves_singular_noise_under_jit():
     both = jax.jit(lgssm.log_likelihood)
     for model in (dense.companion(), dense.random_model()):

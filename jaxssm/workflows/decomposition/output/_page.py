@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from jaxssm.workflows.decomposition import Decomposition
 
 _ROWS = 8
+_DRAWN = {"rhythm": 24, "drift": 4, "broadband": 4}
 _MODELS = {
     "aperiodic": "Oscillators and sources that come and go, over an aperiodic background",
     "vb": "A factorial state-space model, fitted by variational Bayes",
@@ -92,7 +93,9 @@ def make_page(
         page.figure(found.plot_cleaning(data, kinds + chosen), caption)
     for kind, (heading, text) in _SECTIONS.items():
         if members := [n for n, each in enumerate(found.kinds) if each == kind]:
-            page.section(heading, text)
+            most = _DRAWN.get(kind, len(members))
+            page.section(heading, text + f" The largest {most} are drawn." * (len(members) > most))
+            members = members[:most]
         for first in range(0, len(members), _ROWS):
             caption = (
                 "Time course, with any shading at two posterior deviations; spectrum; pattern."
