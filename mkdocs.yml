@@ -25,6 +25,6 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - Tasks: [cleaning.md, decompose.md, dfa.md, cohorts.md, classify.md, spindles.md, beats.md, dcm.md]
+  - Tasks: [cleaning.md, live.md, decompose.md, dfa.md, cohorts.md, classify.md, spindles.md, beats.md, dcm.md]
   - For JAX users: [kalman.md, factorial.md, switching.md, hmm.md, tuning.md]
   - Look-up: [files.md, limits.md, benchmarks.md, architecture.md, reference.md]

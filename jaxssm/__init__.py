@@ -24,7 +24,7 @@ if TYPE_CHECKING:
         fit_dcm,
         read_dcm,
     )
-    from jaxssm.workflows.decomposition import Decomposition, clean, decompose
+    from jaxssm.workflows.decomposition import Decomposition, LiveCleaner, clean, decompose
     from jaxssm.workflows.spindles import (
         LatticeClassifier,
         SpindleDetector,
@@ -42,6 +42,7 @@ __all__ = [
     "Failure",
     "Fit",
     "LatticeClassifier",
+    "LiveCleaner",
     "Source",
     "SpindleDetector",
     "Status",
@@ -65,6 +66,7 @@ __version__ = importlib.metadata.version("jaxssm")
 
 _HOMES = {
     "Decomposition": "workflows.decomposition",
+    "LiveCleaner": "workflows.decomposition",
     "Source": "factorial",
     "Fit": "numerics",
     "Status": "numerics",

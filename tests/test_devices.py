@@ -3,13 +3,16 @@
 import importlib
 import inspect
 import re
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxssm import bcg, dcm, dfa, factorial, hmm, ica, iohmm, lattice, lgssm, switching
+import jaxssm
+from jaxssm import bcg, dcm, dfa, factorial, hmm, ica, iohmm, lattice, lgssm, live, switching
+from jaxssm.workflows.decomposition import _live_model
 from tests.lgssm import dense
 
 RNG, KEY = np.random.default_rng(0), jax.random.key(0)
@@ -100,6 +103,12 @@ def causal(y):
     ]
 
 
+def running(y):
+    model = jaxssm.load(Path(__file__).parent / "promises/format-2/Decomposition.safetensors")
+    model = _live_model.live_model(model, [0], 5)
+    return live.step(model, live.init(model), y[:4, 0])
+
+
 def inference(y):
     model = MODEL.replace(initial_mean=MODEL.initial_mean * y[0, 0])
     return [
@@ -126,6 +135,7 @@ USES = {
     "hmm": [discrete],
     "factorial": [linear],
     "switching": [switched],
+    "live": [running],
     "ica": [independent],
     "iohmm": [driven],
     "lattice": [fused],

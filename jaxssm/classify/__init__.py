@@ -9,11 +9,13 @@ from jaxssm.classify._job import train_files as train_files
 from jaxssm.classify._recordings import RecordingClassifier
 from jaxssm.classify._spectra import SlidingSpectra
 from jaxssm.classify._state_space import StateSpaceClassifier
+from jaxssm.classify._stream import LiveClassifier
 
 __all__ = [
     "GenerativeICA",
     "HMMClassifier",
     "IOHMMClassifier",
+    "LiveClassifier",
     "RecordingClassifier",
     "SlidingSpectra",
     "StateSpaceClassifier",

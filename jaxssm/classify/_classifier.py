@@ -1,7 +1,7 @@
 """The scikit-learn interface of the classifiers."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -11,12 +11,14 @@ from scipy.special import log_softmax
 from sklearn.base import ClassifierMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted
 
 from jaxssm.classify._calibration import Calibration, calibrate, uncalibrated
 from jaxssm.classify._estimator import EpochArray, EpochsLike, Estimator, as_epochs_list
 from jaxssm.classify._folds import assign_folds
+from jaxssm.classify._stream import LiveClassifier
 from jaxssm.io import computing
-from jaxssm.numerics import Fit, Status
+from jaxssm.numerics import Fit, Status, check_count
 
 Scores = Float[np.ndarray, "epochs classes"]
 
@@ -81,7 +83,7 @@ class Classifier(ClassifierMixin, Estimator):
         with computing():
             held_out = self._fit(data, targets)
             found = uncalibrated() if held_out is None else calibrate(*held_out, labels)
-        self._calibration_ = tuple(found)
+        self._calibration_, self._length_ = tuple(found), data.shape[2]
         return self
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -117,6 +119,33 @@ class Classifier(ClassifierMixin, Estimator):
     ) -> float:
         """The accuracy. For Epochs, y defaults to the names of their events."""
         return super().score(X, event_names(X) if y is None else y, sample_weight)
+
+    def stream(
+        self,
+        length: int | None = None,
+        hop: int | None = None,
+        prepare: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> LiveClassifier:
+        """Classify the latest samples as they come. It follows any later refit.
+
+        Args:
+            length: the samples in a window; by default, those in a training epoch.
+            hop: the samples from one window to the next; by default, an eighth of `length`.
+            prepare: what was done to the training epochs, such as a filter or the `transform` of
+                `SlidingSpectra`. It gets (1, channels, length), and needs `length` to be given.
+        """
+        check_is_fitted(self)
+        if length is None and (prepare or not (length := getattr(self, "_length_", None))):
+            raise ValueError("Give length=, the number of samples in a window.")
+        check_count("length", length, 1)
+        check_count("hop", hop := max(length // 8, 1) if hop is None else hop, 1)
+        return LiveClassifier(
+            lambda window: self.predict_proba(prepare(window) if prepare else window),
+            len(self.classes_),
+            None if prepare else self.n_features_in_,
+            length,
+            hop,
+        )
 
     def _record(self, fits: Iterable[Fit]) -> None:
         """Keep the worst status of these fits, and speak up unless all converged."""

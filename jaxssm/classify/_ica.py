@@ -1,20 +1,25 @@
 """The generative ICA classifier."""
 
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 from scipy.special import logsumexp, softmax
 from sklearn.utils.validation import check_is_fitted
 
 from jaxssm import ica
 from jaxssm.classify._calibration import Calibration, calibrate
-from jaxssm.classify._classifier import Classifier, Evidence, Targets
+from jaxssm.classify._classifier import Classifier, Evidence, Targets, event_names
 from jaxssm.classify._estimator import EpochArray, EpochsLike
 from jaxssm.classify._levelling import Leveller, thin
 from jaxssm.io import computing
 from jaxssm.numerics import Fit
+
+_STEADIER = 2  # A class's own scales are remembered this much longer than what all share.
 
 
 class GenerativeICA(Classifier):
@@ -52,6 +57,9 @@ class GenerativeICA(Classifier):
     """
 
     _leveller_: tuple
+    scales_: np.ndarray
+    ar_coefs_: np.ndarray
+    weights_: np.ndarray
 
     def __init__(
         self,
@@ -77,6 +85,62 @@ class GenerativeICA(Classifier):
         self.plain = plain
         self.max_iter = max_iter
         self.tol = tol
+
+    def partial_fit(
+        self,
+        X: EpochsLike,
+        y: ArrayLike | None = None,
+        classes: ArrayLike | None = None,
+        *,
+        memory: float = 20,
+    ) -> Self:
+        """Recalibrate on a few more labelled epochs, even one. Before any fit, this is `fit`.
+
+        What all classes share follows the new epochs' covariance, and each class's scales follow
+        its own epochs. Shapes, dynamics and the calibration stay, and no epoch is kept.
+
+        Args:
+            X: as for `fit`.
+            y: likewise, with labels from `classes_`.
+            classes: scikit-learn's list of all labels. The first epochs must hold each of them.
+            memory: the epochs that the present model counts for.
+        """
+        labels = np.ravel(event_names(X) if y is None else y)
+        known = self.classes_ if self.__sklearn_is_fitted__() else np.unique(labels)
+        given = [*labels.tolist(), *([] if classes is None else np.ravel(classes).tolist())]
+        if new := [label for label in given if label not in known.tolist()]:
+            raise ValueError(f"The class {new[0]!r} was not in the first epochs. Call fit with it.")
+        if not self.__sklearn_is_fitted__():
+            return self.fit(X, labels)
+        data = self._read(X)
+        if len(labels) != len(data):
+            raise ValueError(
+                f"y must have one label for each of {len(data)} epochs, got {len(labels)}."
+            )
+        if not 0 < memory < np.inf:
+            raise ValueError(f"memory must be a positive number of epochs, got {memory!r}.")
+        if not np.ptp(data, axis=2).any(axis=1).all():
+            raise ValueError("An epoch is flat over time, so it would only do harm. Leave it out.")
+        members, share = labels[:, None] == known, len(data) / (len(data) + memory)
+        weights = self.regime_proba(data) * members[..., None]
+        leveller = Leveller(*self._leveller_).recentered(data, share)
+        white, loudness = leveller.apply(data)
+        # The calibration may read a class from its loudness. Older files lack the usual one.
+        usual = members @ self._loudness_ if hasattr(self, "_loudness_") else loudness
+        gain = np.exp(share * np.sum(usual - loudness) / len(data) / 2)
+        leveller = Leveller(
+            leveller.whitening * gain, leveller.coloring / gain, leveller.compression
+        )
+        sources, lags = self._unmixing_ @ white.mT[:, None, None], self.ar_coefs_.shape[-1]
+        taps = np.insert(-self.ar_coefs_, 0, 1, axis=-1)[..., None, ::-1]
+        powers = np.mean(
+            np.vecdot(sliding_window_view(sources, lags + 1, axis=-1), taps) ** 2, axis=-1
+        )
+        held = _STEADIER * memory * self.weights_[..., None]
+        total = held * self.scales_**2 + np.einsum("ecr,ecrs->crs", weights, powers)
+        self.scales_ = np.sqrt(total / (held + weights.sum(axis=0)[..., None]))
+        self._place(leveller)
+        return self
 
     def sources(self, X: EpochsLike) -> Float[np.ndarray, "epochs classes regimes sources times"]:
         """The sources under each model, levelled as the model sees them.
@@ -133,6 +197,9 @@ class GenerativeICA(Classifier):
             ]
         self._record([pooled, fits[0]])
         self._keep(jax.device_get(fits[0].params), leveller)
+        self._loudness_ = np.array(
+            [loudness[targets.labels == n].mean(axis=0) for n in range(len(self.classes_))]
+        )
         return cross_validated() if calibrating else None
 
     def _compression(self) -> float | None:
@@ -200,14 +267,17 @@ class GenerativeICA(Classifier):
         order = np.argsort(-_class_contrast(mixture), kind="stable")
         usual = patterns.mean(axis=(0, 1))
         signs = np.sign(usual[np.arange(len(usual)), np.abs(usual).argmax(axis=1)])[:, None]
-        self._leveller_ = tuple(leveller)
         self._unmixing_ = (signs * unmixing)[:, :, order]
-        self.filters_ = self._unmixing_ @ leveller.whitening
-        self.patterns_ = (signs * patterns)[:, :, order]
+        self._place(leveller)
         self.scales_ = np.asarray(model.scale)[:, :, order]
         self.exponents_ = np.asarray(model.exponent)[:, :, order]
         self.ar_coefs_ = np.asarray(model.autoregression)[:, :, order]
         self.weights_ = np.exp(mixture.log_weights)
+
+    def _place(self, leveller: Leveller) -> None:
+        self._leveller_ = tuple(leveller)
+        self.filters_ = self._unmixing_ @ leveller.whitening
+        self.patterns_ = np.linalg.inv(self._unmixing_).mT @ leveller.coloring.T
 
     def _mixture(self) -> ica.Mixture:
         parts = (

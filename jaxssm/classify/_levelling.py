@@ -63,6 +63,15 @@ class Leveller(NamedTuple):
             coloring = coloring @ _power(mean, 0.5, _NULL)
         return cls(whitening, coloring, compression)
 
+    def recentered(self, X: EpochArray, share: float) -> Self:
+        """The same map, moved this share of the way to making X white."""
+        white = self.whitening @ _center(X)
+        covs = white @ white.mT / X.shape[2]
+        mean = np.mean(covs if self.compression is None else covs / _mean_variance(covs), axis=0)
+        mean = (1 - share) * np.eye(len(mean)) + share * mean
+        whitening = _power(mean, -0.5, _NULL) @ self.whitening
+        return self._replace(whitening=whitening, coloring=self.coloring @ _power(mean, 0.5, _NULL))
+
     def apply(
         self, X: EpochArray
     ) -> tuple[Float[np.ndarray, "epochs times components"], Float[np.ndarray, "epochs cues"]]:

@@ -7,6 +7,7 @@ from jaxssm.io._atomic import check_readable as check_readable
 from jaxssm.io._atomic import check_writable as check_writable
 from jaxssm.io._atomic import output_file as output_file
 from jaxssm.io._atomic import output_folder as output_folder
+from jaxssm.io._chunks import check_chunk as check_chunk
 from jaxssm.io._computing import computing as computing
 from jaxssm.io._electrodes import electrode_places as electrode_places
 from jaxssm.io._electrodes import scalp_positions as scalp_positions

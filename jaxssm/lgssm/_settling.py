@@ -80,7 +80,7 @@ class _Tiles:
     def forward(self) -> tuple[Belief, Array, Array]:
         """The filtered beliefs, the log-likelihood, and for each tile whether it was settled."""
 
-        def tile(carry: tuple, start: Array) -> tuple[tuple, tuple[Array, Array]]:
+        def tile(carry: Any, start: Array) -> tuple[tuple, tuple]:
             belief, stored, settled = carry
             same = self.rows("observed", start) == self.at(jnp.maximum(start - 1, 0)).observed[None]
             settled &= unvmap_all(same.all()) & (start + self.size < self.count)
@@ -99,8 +99,8 @@ class _Tiles:
 
         stored = jax.tree.map(lambda x: jnp.zeros((self.count, *x.shape), x.dtype), self.prior)
         first: tuple = self.prior, stored, False
-        (_, stored, _), (totals, settled) = lax.scan(tile, first, self.starts)
-        return stored, totals.sum(), settled
+        last, each = lax.scan(tile, first, self.starts)
+        return last[1], each[0].sum(), each[1]
 
     def glide(self, start: Array, belief: Belief, stored: Belief) -> tuple[Belief, Belief, Array]:
         """Filter one settled tile."""

@@ -36,6 +36,8 @@ def test_a_decomposition(name, tmp_path):
     np.testing.assert_allclose(found.transform(truth.data), found.sources, atol=1e-3)
     assert truth.match(found.sources)[1].mean() > 0.85 and "rhythm" in set(found.table.kind)
     found.report(tmp_path / "report.html")
+    rest = found.stream("rhythm", delay=0).push(truth.data)
+    assert rest.std() < 0.7 * truth.data.std()  # The noise alone is 0.6 of it.
     with pytest.warns(UserWarning, match="Decompose the recording again"):
         np.testing.assert_array_equal(found.apply(truth.data, "artefacts"), truth.data)
 
@@ -45,6 +47,7 @@ def test_a_decomposition_with_artefacts():
     np.testing.assert_allclose(found.transform(truth.data), found.sources, atol=1e-3)
     assert {"rhythm", "mains", "eye"} <= set(found.kinds) and len(found.annotations)
     assert truth.match(found.sources)[1][-1] > 0.95 and len(found.background) == 4
+    assert found.stream().push(truth.data).std() < truth.data.std()
 
 
 def test_every_sample_of_format_2_opens():

@@ -6,6 +6,7 @@ from jaxssm.workflows.decomposition._decompose import plan as plan
 from jaxssm.workflows.decomposition._memory import memory_limit as memory_limit
 from jaxssm.workflows.decomposition._removal import remove_sources as remove_sources
 from jaxssm.workflows.decomposition._result import Decomposition
+from jaxssm.workflows.decomposition._stream import LiveCleaner
 from jaxssm.workflows.decomposition.families import Claim as Claim
 from jaxssm.workflows.decomposition.families import Stretch as Stretch
 from jaxssm.workflows.decomposition.families import Work as Work
@@ -14,4 +15,4 @@ from jaxssm.workflows.decomposition.naming import KINDS as KINDS
 from jaxssm.workflows.decomposition.naming import SWITCHING as SWITCHING
 from jaxssm.workflows.decomposition.prepare import Given as Given
 
-__all__ = ["Decomposition", "clean", "decompose"]
+__all__ = ["Decomposition", "LiveCleaner", "clean", "decompose"]

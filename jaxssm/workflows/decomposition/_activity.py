@@ -49,5 +49,5 @@ def mark_unrepaired(data: Data, seconds: np.ndarray, sfreq: float) -> None:
         fate = "Leave out " + ", ".join(f"{a:.1f} to {b:.1f} s" for a, b in seconds) + "."
     warnings.warn(
         f"{np.sum(last - first):.1f} s could not be repaired, and keep their artefacts. {fate}",
-        stacklevel=3,
+        stacklevel=4,
     )

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxssm.workflows.decomposition._activity import mark_unrepaired
-from jaxssm.workflows.decomposition._selection import Selection, entries_of, select
+from jaxssm.workflows.decomposition._selection import Selection, entries_of, is_repair, select
 from jaxssm.workflows.decomposition.families import FACTOR_MODELS, Separated, levels_of
-from jaxssm.workflows.decomposition.naming import GROUPS, SWITCHING
 from jaxssm.workflows.decomposition.prepare import (
     Data,
     Given,
@@ -54,11 +53,8 @@ def remove_sources(
     in_place: bool = False,
 ) -> Data:
     """`Decomposition.apply`. In place, the data must be a loaded Raw."""
-    chosen, repairing = select(found.kinds, exclude := entries_of(exclude)), False
-    for entry in exclude:
-        repairing |= (
-            entry in (*GROUPS, *SWITCHING) if isinstance(entry, str) else entry >= found._steady
-        )
+    exclude = entries_of(exclude)
+    chosen, repairing = select(found.kinds, exclude), is_repair(found.kinds, exclude)
     for note in found.notes if repairing else []:
         warnings.warn(note, stacklevel=3)
     steady = [n for n in chosen if n < found._steady]

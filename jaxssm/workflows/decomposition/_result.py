@@ -16,7 +16,8 @@ from jaxssm.numerics import Status
 from jaxssm.workflows.decomposition._activity import annotations_of, flags_of
 from jaxssm.workflows.decomposition._removal import remove_sources, sources_in
 from jaxssm.workflows.decomposition._saved import restored
-from jaxssm.workflows.decomposition._selection import Selection, select
+from jaxssm.workflows.decomposition._selection import Selection, entries_of, select
+from jaxssm.workflows.decomposition._stream import LiveCleaner
 from jaxssm.workflows.decomposition.families import (
     Artefacts,
     Separator,
@@ -208,6 +209,15 @@ class Decomposition(Saveable):
             sfreq: an array's rate, if it is higher than that of the fitted data.
         """
         return remove_sources(self, data, exclude, sfreq)
+
+    def stream(self, exclude: Selection = "artefacts", delay: float = 0.2) -> LiveCleaner:
+        """A filter that cleans new samples as they come, and tracks each rhythm's phase.
+
+        Args:
+            exclude: as for `apply`.
+            delay: the seconds of look-ahead, by which the cleaned data are late. It may be 0.
+        """
+        return LiveCleaner(self, entries_of(exclude), delay)
 
     def _locate(self, given: Given, sfreq: float | None) -> tuple[Data, float, list[int]]:
         """The data, their rate, and the rows of the usable channels."""

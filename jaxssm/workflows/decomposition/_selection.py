@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxssm.workflows.decomposition.naming import GROUPS, KINDS
+from jaxssm.workflows.decomposition.naming import GROUPS, KINDS, SWITCHING
 
 Selection = str | int | Iterable[str | int]
 
@@ -15,6 +15,12 @@ Selection = str | int | Iterable[str | int]
 def entries_of(selection: Selection) -> list[Any]:
     single = isinstance(selection, str) or not isinstance(selection, Iterable)
     return [selection] if single else list(selection)  # type: ignore[arg-type]
+
+
+def is_repair(kinds: list[str], selection: Selection) -> bool:
+    """Whether a valid selection asks for sources that come and go, found or not."""
+    named = (entry if isinstance(entry, str) else kinds[entry] for entry in entries_of(selection))
+    return any(name in (*GROUPS, *SWITCHING) for name in named)
 
 
 def select(kinds: list[str], selection: Selection) -> list[int]:

@@ -25,6 +25,7 @@ from jaxssm.workflows.decomposition.families._spectral_separator import (
 from jaxssm.workflows.decomposition.families._steady import KALMAN_SAMPLES as KALMAN_SAMPLES
 from jaxssm.workflows.decomposition.families._steady import fit_series as fit_series
 from jaxssm.workflows.decomposition.families._steady import fit_spectra as fit_spectra
+from jaxssm.workflows.decomposition.families._threads import one_thread as one_thread
 from jaxssm.workflows.decomposition.families._work import Claim as Claim
 from jaxssm.workflows.decomposition.families._work import Stretch as Stretch
 from jaxssm.workflows.decomposition.families._work import Work as Work

@@ -35,10 +35,14 @@ class SpectralSeparator(Separator):
 
     window: ClassVar[int] = 2**16
 
+    def spectra(self, frequencies: np.ndarray) -> np.ndarray:
+        """Of the background's directions, as (rank, frequencies)."""
+        return self.weights @ curves(frequencies)
+
     def background(self, frequencies: np.ndarray) -> np.ndarray:
         """Each channel's one-sided density, in the data's units squared per hertz."""
         sizes = (self.scale[:, None] * np.linalg.pinv(self.unmixing)) ** 2
-        return sizes @ self.weights @ curves(frequencies) * 2 / self.sfreq
+        return sizes @ self.spectra(frequencies) * 2 / self.sfreq
 
     def _fast_sources(
         self, y: np.ndarray, present: np.ndarray, padded: int, chosen: Chosen
@@ -86,7 +90,7 @@ class SpectralSeparator(Separator):
         )
         for first in range(0, len(knots), _AT_ONCE):
             part = knots[first : first + _AT_ONCE] * self.sfreq / size
-            background = (self.weights @ curves(part)).T
+            background = self.spectra(part).T
             bells = np.exp(-(((part[:, None] - self.frequencies) / _BLUR) ** 2) / 2)
             spectra = density(part, self.frequencies, self.widths, self.sfreq)
             spectra += blurred * bells * self.sfreq / (2 * _BLUR * np.sqrt(2 * np.pi))

@@ -1,0 +1,116 @@
+"""The steady sources: a Kalman filter with its settled gain, for oscillators over a background.
+
+Each oscillator is a complex number that turns and decays, and a channel sees its real part. The
+background is an autoregression in each direction.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, Complex, Float
+
+from jaxssm.live._spectra import autoregression, grid
+
+_MOST_STATES, _ORDERS = 256, (2, 16)  # of the background
+_WHITE = 0.3  # of each direction's lowest density is taken for sensor noise
+_HUM_HERTZ = 0.25  # A hum is followed at least this fast, since it may have moved since the fit.
+_DOUBLINGS = 24
+
+
+class Oscillators(NamedTuple):
+    poles: Complex[Array, " sources"]
+    patterns: Float[Array, "rank sources"]
+    unmixing: Float[Array, "rank channels"]
+    predictors: Float[Array, "order rank"]
+    gain: Float[Array, "states+rank rank"]  # and below it, what whitens the prediction's error
+    rhythms: Float[Array, "rhythms sources"]
+    doubts: Float[Array, "3 rhythms"]  # its variance's decay and drive, and a sample's precision
+
+
+class Belief(NamedTuple):
+    """Several tracks, each a filter of its own."""
+
+    sources: Complex[Array, "tracks sources"]
+    background: Float[Array, "tracks order rank"]  # the latest first
+
+
+def design_oscillators(
+    frequencies: np.ndarray,
+    widths: np.ndarray,
+    hums: np.ndarray,
+    mixing: np.ndarray,
+    unmixing: np.ndarray,
+    spectra: np.ndarray,
+    rhythms: np.ndarray,
+    sfreq: float,
+) -> Oscillators:
+    """The sources have unit variance, and `spectra` are those of the background's directions."""
+    poles, patterns = np.exp((2j * frequencies - widths) * np.pi / sfreq), unmixing @ mixing
+    (rank, count), noise = patterns.shape, _WHITE * spectra.min(axis=1)
+    order = int(np.clip(_MOST_STATES // rank, *_ORDERS))
+    predictors, variances = autoregression(spectra - noise[:, None], order)
+    clarity = np.sum(patterns**2 / spectra[:, np.searchsorted(grid(sfreq)[:-1], frequencies)], 0)
+    least = hums * 2 * (2 * np.pi * _HUM_HERTZ / sfreq) ** 2 / np.maximum(clarity, 1e-300)
+    drives = np.maximum(1 - np.abs(poles) ** 2, least)
+
+    companion, size = np.eye(order * rank, k=-rank), 2 * count + order * rank
+    companion[:rank] = np.hstack([np.diag(column) for column in predictors.T])
+    turns = np.kron(np.eye(2), np.diag(poles.real)) + np.kron(
+        [[0, -1], [1, 0]], np.diag(poles.imag)
+    )
+    emission = np.hstack([patterns, 0 * patterns, np.eye(rank, order * rank)])
+    driven = np.concatenate([drives, drives, variances, np.zeros(size - 2 * count - rank)])
+    transition = scipy.linalg.block_diag(turns, companion)
+    cov = _settled(transition, np.diag(driven), emission.T / noise @ emission)
+    shared = cov @ emission.T
+    white = np.linalg.inv(np.linalg.cholesky(emission @ shared + np.diag(noise)))
+    gain = shared @ white.T @ white
+
+    # One real filter for each rhythm then tells how its variance rises and falls around gaps.
+    after = (cov - gain @ shared.T)[: 2 * count, : 2 * count]
+    settled = np.vecdot(rhythms @ (after[:count, :count] + after[count:, count:]), rhythms) / 2
+    decay = 1 - rhythms**2 @ drives / np.sum(rhythms**2, axis=1)
+    drive = rhythms**2 @ drives
+    doubts = np.array([decay, drive, np.maximum(1 / settled - 1 / (decay * settled + drive), 0)])
+    parts = poles, patterns, unmixing, predictors.T, np.vstack([gain, white]), rhythms, doubts
+    return Oscillators(*parts)  # type: ignore[arg-type]
+
+
+def _settled(transition: np.ndarray, drive: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """The predicted covariance in the long run, by doubling (Anderson, 1978)."""
+    cov, size = drive, len(drive)
+    for _ in range(_DOUBLINGS):
+        shrink = np.eye(size) + cov @ information
+        moved, spread = np.split(np.linalg.solve(shrink, np.hstack([transition, cov])), 2, axis=1)
+        gained = transition @ spread @ transition.T
+        information = information + transition.T @ information @ moved
+        cov, transition = cov + (gained + gained.T) / 2, transition @ moved
+        if np.all(np.diag(gained) <= 1e-6 * np.diag(cov)):
+            break
+    return cov
+
+
+def start(model: Oscillators, tracks: int) -> Belief:
+    shapes = model.poles, model.predictors
+    return Belief(*(jnp.zeros((tracks, *x.shape), x.dtype) for x in shapes))
+
+
+def update(
+    model: Oscillators, belief: Belief, y: Float[Array, "tracks channels"], seen: Array
+) -> tuple[Belief, Float[Array, " tracks"]]:
+    """One step on, and the mean squared whitened error, which is one if the model is right."""
+    sources, past = belief.sources * model.poles[None], belief.background
+    ahead = jnp.sum(past * model.predictors[None], axis=1)
+    errors = (y @ model.unmixing.T - sources.real @ model.patterns.T - ahead) * seen[:, None]
+    edges = np.cumsum([len(model.poles), len(model.poles), model.predictors.size])
+    real, imaginary, background, white = jnp.split(errors @ model.gain.T, edges, axis=1)
+    past = jnp.concatenate([ahead[:, None], past[:, :-1]], axis=1) + background.reshape(past.shape)
+    return Belief(sources + real + 1j * imaginary, past), jnp.mean(white**2, axis=1)
+
+
+def doubted(model: Oscillators, variances: Array, share: Array) -> Float[Array, " rhythms"]:
+    """Each rhythm's variance one step on, with this share of the channels present."""
+    decay, drive, precision = model.doubts
+    return 1 / (1 / (decay * variances + drive) + share * precision)

@@ -1,0 +1,156 @@
+"""One sample through all the filters."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxssm.live import _bursts, _intake, _oscillators
+from jaxssm.numerics import dot, full_precision
+
+_SURPRISE_SECONDS, _LARGEST_SURPRISE = 1.0, 100
+
+
+class LiveModel(eqx.Module):
+    """Filters for one montage, as a pytree. Models of one shape can be stacked for `vmap`."""
+
+    _unit: Float[Array, " channels"]  # All below is for y / unit.
+    _intake: _intake.Intake
+    _oscillators: _oscillators.Oscillators
+    _hum: Float[Array, "channels steady"]
+    _bursts: _bursts.Bursts | None
+    _patterns: Float[Array, "channels bursts"]
+    _removed: Float[Array, "channels channels+steady+bursts"]  # from the levels and the sources
+    _delay: int = eqx.field(static=True)
+
+
+class _Past(NamedTuple):
+    y: Float[Array, "*delay channels"]
+    steady: Float[Array, "*delay channels"]  # filled in, and less its level
+    moved: Float[Array, "*delay channels"]  # the level, less its first value
+    present: Bool[Array, "*delay channels"]
+    white: Float[Array, "*delay rank"]
+    counted: Bool[Array, " *delay"]
+
+
+class State(eqx.Module):
+    """All that is kept of the past. Its size never changes."""
+
+    _taken: _intake.Taken
+    _belief: _oscillators.Belief  # of the newest sample as it came, and of the delayed one, cleaned
+    _bursts: tuple[_bursts.Detector, _bursts.Filter] | None
+    _past: _Past
+    _place: Int[Array, ""]
+    _origin: Float[Array, " channels"]
+    _variances: Float[Array, " rhythms"]
+    _surprise: Float[Array, ""]
+
+
+class Estimate(eqx.Module):
+    """What one step gives.
+
+    Attributes:
+        cleaned: the sample that came `delay` steps ago, less the excluded sources; zero before it.
+        phase: of each rhythm at the newest sample, in radians: it is amplitude × cos(phase).
+        phase_sd: the root of its expected squared error. It is 1.8 when nothing is known.
+        amplitude: in the units of the decomposition's `sources`.
+    """
+
+    cleaned: Float[Array, " channels"]
+    phase: Float[Array, " rhythms"]
+    phase_sd: Float[Array, " rhythms"]
+    amplitude: Float[Array, " rhythms"]
+
+
+def init(model: LiveModel) -> State:
+    """The state before the first sample. It needs `jax_enable_x64`."""
+    if not jax.config.values["jax_enable_x64"]:
+        raise ValueError("The live filters need float64. Turn on jax_enable_x64.")
+    model = jax.tree.map(jnp.asarray, model)
+    rows = jnp.zeros((model._delay + 1, len(model._unit)))
+    white = jnp.zeros((len(rows), len(model._bursts.unmixing) if model._bursts else 0))
+    decay, drive, _ = model._oscillators.doubts
+    return State(
+        _intake.start(model._intake),
+        _oscillators.start(model._oscillators, 2),
+        _bursts.start(model._bursts) if model._bursts else None,
+        _Past(rows, rows, rows, rows > 0, white, rows[:, 0] > 0),
+        jnp.int32(0),
+        rows[0],
+        drive / (1 - decay),
+        jnp.ones((), float),
+    )
+
+
+@full_precision
+def step(
+    model: LiveModel, state: State, y: Float[ArrayLike, " channels"]
+) -> tuple[State, Estimate]:
+    """Take in one sample, in the units of the fit. NaN stands for a value that is missing."""
+    if np.shape(y) != model._unit.shape:
+        raise ValueError(f"y must be one sample of shape {model._unit.shape}, got {np.shape(y)}.")
+    y, steady = jnp.asarray(y, float), model._oscillators
+    hum = dot(model._hum, (state._belief.sources[0] * steady.poles).real)
+    taken = _intake.take(model._intake, state._taken, y / model._unit, hum)
+    origin = jnp.where(state._taken.seen == 0, taken.level, state._origin)
+
+    white, counted, bursts = state._past.white[0], state._past.counted[0], state._bursts
+    if model._bursts and bursts:
+        detector, white, counted = _bursts.detect(
+            model._bursts, bursts[0], taken.rest, taken.present.any()
+        )
+    now = _Past(y, taken.rest + hum, taken.level - origin, taken.present, white, counted)
+    past = jax.tree.map(lambda rows, row: rows.at[state._place].set(row), state._past, now)
+
+    def earlier(steps: int) -> _Past:
+        return jax.tree.map(lambda rows: rows[(state._place - steps) % len(rows)], past)
+
+    sources, then = jnp.zeros_like(model._patterns[0]), earlier(model._delay)
+    if model._bursts and bursts:
+        drives, due = _bursts.drives(model._bursts, detector), earlier(model._bursts.lead)
+        kalman, sources = _bursts.update(model._bursts, bursts[1], drives, due.white, due.counted)
+        bursts = detector, kalman
+
+    tracks = jnp.stack([now.steady, then.steady - dot(model._patterns, sources)])
+    seen = jnp.stack([now.present.any(), then.present.any()])
+    belief, surprises = _oscillators.update(steady, state._belief, tracks, seen)
+    removed = dot(model._removed, jnp.concatenate([then.moved, belief.sources[1].real, sources]))
+
+    variances = _oscillators.doubted(steady, state._variances, jnp.mean(now.present, dtype=float))
+    pace = seen[0] / (_SURPRISE_SECONDS * model._intake.sfreq)
+    largest = _LARGEST_SURPRISE * state._surprise
+    surprise = state._surprise + pace * (jnp.minimum(surprises[0], largest) - state._surprise)
+    place = (state._place + 1) % (model._delay + 1)
+    state = State(taken, belief, bursts, past, place, origin, variances, surprise)
+    cleaned = then.y - jnp.where(then.present, removed * model._unit, 0)
+    return state, Estimate(cleaned, *rhythms_of(model, state))
+
+
+@full_precision
+def rhythms_of(model: LiveModel, state: State) -> tuple[Array, Array, Array]:
+    """Their phases, those phases' deviations, and their amplitudes."""
+    rhythms = dot(model._oscillators.rhythms, state._belief.sources[0])
+    clarity = jnp.abs(rhythms) / jnp.sqrt(state._variances * state._surprise)
+    return jnp.angle(rhythms), _spread(clarity), jnp.abs(rhythms)
+
+
+def _spread(clarity: Array) -> Array:
+    """The RMS angle of a point that lies `clarity` from zero, in round noise of unit deviation."""
+    return jnp.interp(1 / (1 + clarity), *_SPREADS)
+
+
+def _tabled_spreads() -> tuple[np.ndarray, np.ndarray]:
+    nearness, angles = np.linspace(0, 1, 33), np.linspace(0, np.pi, 512)[:, None]
+    clarity = 1 / nearness[1:] - 1
+    along, across = clarity * np.cos(angles), clarity * np.sin(angles)
+    density = np.exp(-(clarity**2) / 2) / np.sqrt(2 * np.pi)
+    density = density + along * scipy.special.ndtr(along) * np.exp(-(across**2) / 2)
+    squares = np.trapezoid(angles**2 * density, axis=0) / np.trapezoid(density, axis=0)
+    return nearness, np.append(0, np.sqrt(squares))
+
+
+_SPREADS = _tabled_spreads()
