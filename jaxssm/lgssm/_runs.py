@@ -22,6 +22,7 @@ from jaxssm.numerics import dot, is_concrete
 T = TypeVar("T")
 
 _MOST_PATTERNS, _USUAL_PATTERNS = 16, 4
+_ENTRIES = 2**20, 2**27  # the limits on what the hops' covariances may take
 _TILE_ENTRIES = 1024
 
 
@@ -52,7 +53,7 @@ def room_for(
 ) -> Room | None:
     """There is none for a mask that changes too often. A traced one is hoped to fit."""
     steps, patterns = masks.shape[1], _USUAL_PATTERNS if masks.ndim == 3 else 2
-    most = min(steps // 2, max(8 * steps // states, 2**20 // states**2))
+    most = min(steps // 2, int(np.clip(8 * steps * states, *_ENTRIES)) // states**2)
     if not is_concrete(masks):
         return Room(patterns, most)
     hops = distinct = 0

@@ -27,7 +27,7 @@ _ALIKE = 0.985  # the cosine, against the background, from which two patterns ar
 def spectral_sources(
     grown: Grown, frame: Frame, recording: Recording, screening: Screening, courses: bool
 ) -> dict[str, Any]:
-    """Rhythms come first, from the largest down.
+    """Rhythms come first, led by those that are both large and clear.
 
     A hum whose phase differs by channel takes several oscillators, and so does a rhythm whose peak
     has another shape than theirs. Each such group is shown as one source: its main component.
@@ -56,7 +56,9 @@ def spectral_sources(
 
     def place(members: np.ndarray) -> tuple[float, ...]:
         leader = members[evidence[members].argmax()]
-        return _ORDER.index(kinds[leader]), lines[leader], -sizes[members].sum()
+        # By evidence alone, steady muscle would lead; by size alone, an amplifier's noise.
+        worth = sizes[members].sum() * evidence[members].sum()
+        return _ORDER.index(kinds[leader]), lines[leader], -worth
 
     groups = sorted(_groups(model, kinds, lines), key=place)
     combination, mixing = (
