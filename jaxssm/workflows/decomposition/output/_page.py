@@ -94,7 +94,7 @@ def make_page(
     for kind, (heading, text) in _SECTIONS.items():
         if members := [n for n, each in enumerate(found.kinds) if each == kind]:
             most = _DRAWN.get(kind, len(members))
-            page.section(heading, text + f" The largest {most} are drawn." * (len(members) > most))
+            page.section(heading, text + f" The first {most} are drawn." * (len(members) > most))
             members = members[:most]
         for first in range(0, len(members), _ROWS):
             caption = (
