@@ -1,14 +1,29 @@
 PYTHON ?= python3
 VENV ?= .venv
+OLDEST_PYTHON ?= python3.11
+NEWEST_PYTHON ?= python3.14
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs bench-setup
+.PHONY: demo test test-versions test-oldest test-newest lint docs bench-setup
 
 demo: $(VENV)/.dev
 	$(BIN)/jaxssm demo --out out --overwrite
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadfile
+
+test-versions: test-oldest test-newest
+
+test-oldest:
+	$(OLDEST_PYTHON) -m venv --clear $(VENV)-oldest
+	sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > $(VENV)-oldest/bounds.txt
+	$(VENV)-oldest/bin/pip install --quiet --constraint $(VENV)-oldest/bounds.txt --editable '.[dev]'
+	$(VENV)-oldest/bin/pytest -n 2 --dist loadfile
+
+test-newest:
+	$(NEWEST_PYTHON) -m venv --clear $(VENV)-newest
+	$(VENV)-newest/bin/pip install --quiet --editable '.[dev]'
+	$(VENV)-newest/bin/pytest -n 2 --dist loadfile
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -4,14 +4,6 @@ from pathlib import Path
 import jax
 import pytest
 from hypothesis import settings
-from jax._src import compiler
-
-QUICK = {
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_llvm_disable_expensive_passes": True,
-    "xla_cpu_parallel_codegen_split_count": 1,
-}
 
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
@@ -37,15 +29,7 @@ def _private_cache(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def quick_compile():
-    """Skip XLA's optimisations, for modules that compile for far longer than they compute.
-
-    JAX's only public switch for these is XLA_FLAGS, which would hold for every other test.
-    """
-    usual = compiler.get_compile_options
-
-    def quick(*args, env_options_overrides=None, **kwargs):
-        return usual(*args, env_options_overrides=QUICK | (env_options_overrides or {}), **kwargs)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(compiler, "get_compile_options", quick)
-        yield
+    """Skip XLA's optimisations, for modules that compile for far longer than they compute."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)

@@ -1,6 +1,5 @@
 """The scikit-learn interface of the classifiers."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from typing import NamedTuple, Self
 
@@ -18,7 +17,7 @@ from jaxssm.classify._estimator import EpochArray, EpochsLike, Estimator, as_epo
 from jaxssm.classify._folds import assign_folds
 from jaxssm.classify._stream import LiveClassifier
 from jaxssm.io import computing
-from jaxssm.numerics import Fit, Status, check_count
+from jaxssm.numerics import Fit, Status, check_count, warn
 
 Scores = Float[np.ndarray, "epochs classes"]
 
@@ -156,7 +155,7 @@ class Classifier(ClassifierMixin, Estimator):
         if self.status_ != Status.CONVERGED:
             hint = " Raise max_iter." if self.status_ == Status.ITERATION_LIMIT else ""
             message = f"{type(self).__name__}: {self.status_.message}{hint}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+            warn(message, ConvergenceWarning)
 
 
 def event_names(X: EpochsLike) -> np.ndarray:

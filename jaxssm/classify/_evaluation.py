@@ -1,7 +1,6 @@
 """What the command reports of a model: its cross-validation by run, and its contrasts."""
 
 import copy
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -11,6 +10,7 @@ from jaxtyping import Float
 from jaxssm.classify._folds import assign_folds
 from jaxssm.classify._ica import GenerativeICA
 from jaxssm.classify._recordings import RecordingClassifier, Trials
+from jaxssm.numerics import warn
 
 _MOST_RUN_FOLDS, _STRETCHES, _FEWEST_EPOCHS = 10, 5, 4
 
@@ -77,9 +77,8 @@ def _outer_folds(trials: Trials) -> tuple[np.ndarray, str]:
     left = (counts - np.bincount(labels[folds == f], minlength=len(counts)) for f in set(folds))
     if min(map(min, left)) >= 2:
         return folds, "leaving one run out" if runs <= _MOST_RUN_FOLDS else "leaving whole runs out"
-    warnings.warn(
+    warn(
         "No run can be left out with every label still trained, so stretches of the same runs were "
-        "held out instead. Expect lower accuracy on a new run.",
-        stacklevel=2,
+        "held out instead. Expect lower accuracy on a new run."
     )
     return assign_folds(labels, None, _STRETCHES), "leaving out stretches of the same runs"

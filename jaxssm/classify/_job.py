@@ -12,13 +12,12 @@ from jaxssm.classify._evaluation import contrasts, train_and_validate
 from jaxssm.classify._ica import GenerativeICA
 from jaxssm.classify._recordings import RecordingClassifier
 from jaxssm.io import (
-    TABLE_SUFFIXES,
     output_folder,
-    read_recording,
     scalp_positions,
     split_names,
     write_table,
 )
+from jaxssm.numerics import warn
 from jaxssm.report import Scorecard, add_contrasts, classification_page
 
 OUTPUTS = "predictions.csv", "confusion.csv", "report.html", "model.safetensors"
@@ -28,12 +27,6 @@ _PREDICTIONS, _CONFUSION, _REPORT, _MODEL = OUTPUTS
 def _names(files: list[Path]) -> list[str]:
     short = [file.name for file in files]
     return short if len(set(short)) == len(short) else list(map(str, files))
-
-
-def _read(file: Path) -> mne.io.BaseRaw:
-    if file.suffix.lower() in TABLE_SUFFIXES:
-        raise ValueError(f"{file} is a table, which holds no cues. Give EDF, FIF or the like.")
-    return read_recording(file)
 
 
 def _describe(model: RecordingClassifier) -> str:
@@ -46,6 +39,7 @@ def _describe(model: RecordingClassifier) -> str:
 
 def train_files(
     files: list[Path],
+    read: Callable[[Path], mne.io.BaseRaw],
     out: Path,
     labels: list[str],
     settings: dict[str, Any],
@@ -53,8 +47,7 @@ def train_files(
     overwrite: bool,
     tell: Callable[[str], None],
 ) -> str:
-
-    raws = [_read(file) for file in files]
+    raws = [read(file) for file in files]
     labels = split_names(labels, {text for raw in raws for text in raw.annotations.description})
     if "channels" in settings:
         settings["channels"] = split_names(settings["channels"], set(raws[0].ch_names))
@@ -64,7 +57,7 @@ def train_files(
         table, scheme = train_and_validate(model, trials, _names(files), tell)
     notes = list(dict.fromkeys(str(warning.message) for warning in caught or []))
     for note in notes:
-        warnings.warn(note, stacklevel=1)
+        warn(note)
 
     card = Scorecard(table, labels)
     summary = f"{_describe(model)}; cross-validated by {scheme}."
@@ -83,17 +76,17 @@ def train_files(
 
 def predict_files(
     files: list[Path],
+    read: Callable[[Path], mne.io.BaseRaw],
     out: Path,
     cues: list[str] | None,
     model: RecordingClassifier,
     overwrite: bool,
     tell: Callable[[str], None],
 ) -> str:
-
     tables = []
     for file, name in zip(files, _names(files), strict=True):
         tell(f"Classifying {name}")
-        raw = _read(file)
+        raw = read(file)
         table = model.predict(raw, cues and split_names(cues, set(raw.annotations.description)))
         table.insert(0, "file", name)
         tables.append(table)

@@ -1,6 +1,6 @@
 """From annotated recordings to epochs, and a classifier that remembers how."""
 
-import warnings
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -20,8 +20,8 @@ from jaxssm.classify._ica import GenerativeICA
 from jaxssm.classify._iohmm import IOHMMClassifier
 from jaxssm.classify._spectra import SlidingSpectra
 from jaxssm.classify._state_space import StateSpaceClassifier
-from jaxssm.io import Saveable, loosely, some, spell_channels
-from jaxssm.numerics import runs
+from jaxssm.io import Saveable, boundaries, loosely, some, spell_channels
+from jaxssm.numerics import runs, warn
 
 _KINDS = {
     kind.__name__: kind
@@ -138,22 +138,23 @@ class RecordingClassifier(Saveable, BaseEstimator):
             marks = raw.annotations[np.isin(raw.annotations.description, cues)]
             cue_samples = np.round((marks.onset - raw.first_time) * rate).astype(int)
             labels = np.array(marks.description.tolist(), str)
-        margin = abs(start) + length
+        margin, breaks = abs(start) + length, boundaries(raw)
         filtered = np.pad(
-            self._filter(signal, length), ((0, 0), (margin, margin)), constant_values=np.nan
+            self._filter(signal, breaks, length), ((0, 0), (margin, margin)), constant_values=np.nan
         )
         data = filtered[:, margin + start + cue_samples[:, None] + np.arange(length)].swapaxes(0, 1)
         usable = np.isfinite(data).all(axis=(1, 2))
+        first = cue_samples + start
+        usable &= breaks.searchsorted(first, "right") == breaks.searchsorted(first + length)
         if not usable.any():
             raise ValueError(
                 f"{name} has no usable epoch. Check that it has the cues, that the window of "
                 f"{self.window[0]:g} to {self.window[1]:g} s fits, and that it is not marked bad."
             )
         if not usable.all():
-            warnings.warn(
+            warn(
                 f"{name}: left out {np.sum(~usable)} of {len(usable)} epochs, which are marked "
-                "bad, hold NaN, or reach past an end.",
-                stacklevel=3,
+                "bad, hold NaN, or reach past a boundary or an end."
             )
         onsets = (cue_samples + (start if cues is None else 0)) / rate
         return Trials(data, onsets, labels, np.full(len(data), run)).where(usable)
@@ -169,7 +170,7 @@ class RecordingClassifier(Saveable, BaseEstimator):
             raise ValueError(f"The window starts {start:g} s from its cue. Give it in seconds.")
         return round(start * self.sfreq_), round((end - start) * self.sfreq_)
 
-    def _filter(self, signal: np.ndarray, shortest: int) -> np.ndarray:
+    def _filter(self, signal: np.ndarray, breaks: np.ndarray, shortest: int) -> np.ndarray:
         """Each clean stretch is filtered alone, so that an artefact or a NaN does not spread."""
         (low, high), nyquist = self.band, self.sfreq_ / 2
         if not 0 < low < high < nyquist:
@@ -180,8 +181,8 @@ class RecordingClassifier(Saveable, BaseEstimator):
         sections = butter(2, self.band, "bandpass", fs=self.sfreq_, output="sos")
         filtered = np.full_like(signal, np.nan)
         clean = np.isfinite(signal).all(axis=0)
-        for first, last in runs(clean):
-            if last - first >= shortest:
+        for first, last in itertools.pairwise(np.union1d(runs(clean), breaks)):
+            if clean[first] and last - first >= shortest:
                 stretch = signal[:, first:last] - signal[:, first, None]  # Flat becomes zero.
                 padding = min(15, last - first - 1)
                 filtered[:, first:last] = sosfiltfilt(sections, stretch, padlen=padding)

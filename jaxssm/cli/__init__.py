@@ -15,7 +15,12 @@ __all__ = ["main"]
 
 
 def make_app() -> typer.Typer:
-    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
     app.callback(help="State-space models for EEG, MEG and other biosignals.")(lambda: None)
     for command in (demo, decompose, clean, classify, spindles, beats, dcm):
         app.command()(command)

@@ -6,12 +6,14 @@ from typing import Annotated
 import typer
 
 from jaxssm.cli._files import folders_for
-from jaxssm.cli._shell import Overwrite, Rate, Seed, progress, say
+from jaxssm.cli._reading import Part, Rate, Reader, Types
+from jaxssm.cli._shell import Overwrite, Seed, progress, say
 
 
 def beats(
     files: Annotated[
-        list[Path], typer.Argument(help="Ballistocardiograms: CSV, EDF, NPZ and others.")
+        list[Path],
+        typer.Argument(metavar="FILE...", help="Ballistocardiograms: CSV, EDF, NPZ and others."),
     ],
     out: Annotated[
         Path, typer.Option(help="The folder for the results; several files get a subfolder each.")
@@ -25,12 +27,15 @@ def beats(
     sfreq: Rate = None,
     seed: Seed = 0,
     overwrite: Overwrite = False,
+    types: Types = None,
+    part: Part = None,
 ) -> None:
     """Find heartbeats, and separate them from breathing. Writes tables and a report."""
     from jaxssm.workflows.beats import OUTPUTS, run
 
     folders = folders_for(files, out, OUTPUTS, overwrite)
     for file, folder in folders.items():
+        raw = Reader(sfreq, types, part)(file)
         with progress() as tell:
-            summary = run(file, folder, sfreq, channel, sample, seed, overwrite, tell)
+            summary = run(raw, file.name, folder, channel, sample, seed, overwrite, tell)
         say(f"{summary}\nOpen {folder / 'report.html'}")

@@ -6,11 +6,15 @@ from typing import Annotated, Any, Literal
 import typer
 
 from jaxssm.cli._files import load_saved
+from jaxssm.cli._reading import Part, Rate, Reader, Types
 from jaxssm.cli._shell import Overwrite, Seed, progress, say
 
 
 def classify(
-    files: Annotated[list[Path], typer.Argument(help="Annotated recordings, one for each run.")],
+    files: Annotated[
+        list[Path],
+        typer.Argument(metavar="FILE...", help="Annotated recordings, one for each run."),
+    ],
     out: Annotated[Path, typer.Option(help="The folder to write to.")],
     labels: Annotated[
         list[str] | None,
@@ -42,6 +46,9 @@ def classify(
     ] = None,
     seed: Seed = 0,
     overwrite: Overwrite = False,
+    sfreq: Rate = None,
+    types: Types = None,
+    part: Part = None,
 ) -> None:
     """Learn to tell tasks apart, cross-validated by run; or predict with a saved model."""
     from jaxssm.classify import OUTPUTS, RecordingClassifier, predict_files, train_files
@@ -54,13 +61,16 @@ def classify(
             f"--{fixed[0]} is fixed by the saved model. Leave it out, or drop --saved."
         )
     check_writable(out, OUTPUTS[:-1] if saved else OUTPUTS, overwrite)
+    read = Reader(sfreq, types, part)
     with progress() as tell:
         if saved is None:
             classifier = _classifier(model or "gica", seed)
-            summary = train_files(files, out, labels or [], settings, classifier, overwrite, tell)
+            summary = train_files(
+                files, read, out, labels or [], settings, classifier, overwrite, tell
+            )
         else:
             trained = load_saved(saved, RecordingClassifier, "classify")
-            summary = predict_files(files, out, labels, trained, overwrite, tell)
+            summary = predict_files(files, read, out, labels, trained, overwrite, tell)
     say(summary)
 
 

@@ -1,18 +1,28 @@
 """`jaxssm clean`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from jaxssm.cli import _options as options
 from jaxssm.cli._files import load_saved
-from jaxssm.cli._shell import Overwrite, Rate, Seed, progress, say
+from jaxssm.cli._reading import Part, Rate, Reader, Types
+from jaxssm.cli._shell import Overwrite, Seed, progress, say
+
+if TYPE_CHECKING:
+    from jaxssm import Decomposition
 
 
 def clean(
     file: options.File,
-    out: Annotated[Path, typer.Option(help="The cleaned file: .fif, .edf, .csv or .tsv.")],
+    out: Annotated[
+        Path,
+        typer.Option(
+            help="The cleaned file: .fif, .edf, .bdf, .vhdr, .set, .csv or .tsv. For BIDS, "
+            "the derivative's folder."
+        ),
+    ],
     remove: Annotated[
         str,
         typer.Option(
@@ -32,54 +42,100 @@ def clean(
     dynamics: options.Dynamics = "free",
     seed: Seed = 0,
     overwrite: Overwrite = False,
+    types: Types = None,
+    part: Part = None,
+    line_freq: options.LineFreq = None,
     report: Annotated[Path | None, typer.Option(help="Also write the report, as HTML.")] = None,
 ) -> None:
     """Remove sources from a whole recording, and write it with all else unchanged."""
     import jaxssm
     from jaxssm import io
-    from jaxssm.workflows.decomposition import (
-        GROUPS,
-        KINDS,
-        SWITCHING,
-        fit_to_clean,
-        remove_sources,
-    )
+    from jaxssm.workflows.decomposition import fit_to_clean, remove_sources
 
     if report is not None and report.resolve() in (out.resolve(), file.resolve()):
         raise ValueError("--report needs a file of its own, such as report.html.")
-    for path in filter(None, (out, report)):
-        io.check_writable(path.parent, [path.name], overwrite)
-    exclude = [int(entry) if entry.isdecimal() else entry for entry in io.split_names([remove])]
-    if not exclude or any(
-        isinstance(entry, str) and entry not in (*KINDS, *GROUPS) for entry in exclude
-    ):
-        raise ValueError(
-            f"--remove takes artefacts, {', '.join(KINDS)} or source numbers, got {remove!r}."
-        )
-    raw = io.read_recording(file, sfreq)
-    io.check_format(raw, out)
-    settings = {"start": start, "stop": stop, "resample": resample}
-    if saved is None:
-        picked = options.read_channels(channels, raw.ch_names)
-        listed = options.read_sources(sources, dynamics)
-        chosen = settings | {"sources": listed, "channels": picked, "seed": seed}
-        with progress() as tell:
-            found = fit_to_clean(raw, raw.info["sfreq"], bool(report), progress=tell, **chosen)
-    elif channels or sources != "auto" or any(value is not None for value in settings.values()):
+    exclude, read = _read_removal(remove), Reader(sfreq, types, part)
+    settings = {"start": start, "stop": stop, "resample": resample, "line_freq": line_freq}
+    if saved and (channels or sources != "auto" or any(x is not None for x in settings.values())):
         raise ValueError("--saved uses a model as it is. Leave out the options that steer a fit.")
-    else:
-        found = load_saved(saved, jaxssm.Decomposition, "decompose")
-    io.write_recording(remove_sources(found, raw, exclude, in_place=not report), out, overwrite)
-    exclude = [each for entry in exclude for each in GROUPS.get(str(entry), [entry])]
-    if report is not None:
-        from jaxssm.workflows.decomposition.output import make_page
+    derivative = _is_for_bids(file, out)
+    targets = _derivatives(file, out) if derivative else {file: out}
+    if report is not None and len(targets) > 1:
+        raise ValueError("--report is for one recording. For a report on each, use decompose.")
+    for path in filter(None, (*targets.values(), report)):
+        io.check_writable(path.parent, io.output_names(path), overwrite)
+    if derivative:
+        io.describe_derivative(out)
 
-        with io.output_file(report, overwrite) as scratch:
-            make_page(found, raw, file.name, removed=exclude).write(scratch)
+    for source, target in targets.items():
+        raw = read(source)
+        io.check_format(raw, target)
+        if saved is None:
+            picked = options.read_channels(channels, raw.ch_names)
+            listed = options.read_sources(sources, dynamics)
+            chosen = settings | {"sources": listed, "channels": picked, "seed": seed}
+            with progress() as tell:
+                found = fit_to_clean(raw, raw.info["sfreq"], bool(report), progress=tell, **chosen)
+        else:
+            found = load_saved(saved, jaxssm.Decomposition, "decompose")
+        write = io.write_derivative if derivative else io.write_recording
+        write(remove_sources(found, raw, exclude, in_place=not report), target, overwrite)
+        if report is not None:
+            from jaxssm.workflows.decomposition.output import make_page
+
+            flags = settings | {"channels": channels, "seed": seed or None}
+            flags |= {"sources": sources, "dynamics": dynamics} if sources != "auto" else {}
+            command = read.cleaning(source, saved, **flags)
+            with io.output_file(report, overwrite) as scratch:
+                make_page(found, raw, source.name, None, _spelt(exclude), command).write(scratch)
+        _tell_result(found, _spelt(exclude), target)
+
+
+def _read_removal(text: str) -> list[str | int]:
+    from jaxssm.io import split_names
+    from jaxssm.workflows.decomposition import GROUPS, KINDS
+
+    entries = split_names([text])
+    if not entries or not all(x.isdecimal() or x in (*KINDS, *GROUPS) for x in entries):
+        raise ValueError(
+            f"--remove takes artefacts, {', '.join(KINDS)} or source numbers, got {text!r}."
+        )
+    return [int(entry) if entry.isdecimal() else entry for entry in entries]
+
+
+def _spelt(exclude: list[str | int]) -> list[str | int]:
+    """With each group's kinds in its place."""
+    from jaxssm.workflows.decomposition import GROUPS
+
+    return [each for entry in exclude for each in GROUPS.get(str(entry), [entry])]
+
+
+def _is_for_bids(file: Path, out: Path) -> bool:
+    from jaxssm import io
+
+    folder = file.is_dir() and not io.is_recording(file)
+    return bool(io.bids_root(file)) and (folder or (io.is_bids_recording(file) and not out.suffix))
+
+
+def _derivatives(file: Path, out: Path) -> dict[Path, Path]:
+    from jaxssm import io
+    from jaxssm.workflows.cohort import find_recordings
+
+    if io.is_recording(out):
+        raise ValueError(f"{file} is a BIDS folder, so --out must be a folder too.")
+    files = filter(io.is_bids_recording, find_recordings([file], out))
+    return {each: io.derivative_path(each, out) for each in files}
+
+
+def _tell_result(found: "Decomposition", exclude: list[str | int], out: Path) -> None:
+    from jaxssm.workflows.decomposition import SWITCHING
+
     gone = [n in exclude or kind in exclude for n, kind in enumerate(found.kinds)]
-    removed = _counts([kind for kind, out in zip(found.kinds, gone, strict=True) if out])
+    removed = _counts([kind for kind, is_gone in zip(found.kinds, gone, strict=True) if is_gone])
     say(f"Removed {removed or 'no'} sources from {len(found.ch_names)} channels. Wrote {out}")
-    kept = [k for k, out in zip(found.kinds, gone, strict=True) if not out and k in SWITCHING]
+    kept = [
+        k for k, is_gone in zip(found.kinds, gone, strict=True) if not is_gone and k in SWITCHING
+    ]
     if kept:
         say(f"Also found {_counts(kept)} sources. To remove those too, use --remove artefacts.")
 

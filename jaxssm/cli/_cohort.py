@@ -7,6 +7,7 @@ from typing import Any
 
 import typer
 
+from jaxssm.cli._reading import Reader
 from jaxssm.cli._shell import complain, progress, say
 
 _SOME_FAILED = 1
@@ -17,6 +18,7 @@ def decompose_cohort(
     paths: list[Path],
     out: Path,
     flags: dict[str, Any],
+    read: Reader,
     settings: Callable[[Any], dict[str, Any]],
     memory: float | None,
     slurm: bool,
@@ -34,7 +36,15 @@ def decompose_cohort(
         )
     with progress() as tell:
         table = decompose_files(
-            paths, out, flags, settings, memory=memory, overwrite=overwrite, tell=tell
+            paths,
+            out,
+            flags,
+            read,
+            read.cleaning,
+            settings,
+            memory=memory,
+            overwrite=overwrite,
+            tell=tell,
         )
     if table is None:
         return

@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 
 def dcm(
     files: Annotated[
-        list[Path], typer.Argument(help="SPM's DCM.mat files, or tables of region series.")
+        list[Path],
+        typer.Argument(metavar="FILE...", help="SPM's DCM.mat files, or tables of region series."),
     ],
     out: Annotated[
         Path, typer.Option(help="The folder for the results; several fits get a subfolder each.")

@@ -7,7 +7,8 @@ import typer
 
 from jaxssm.cli import _options as options
 from jaxssm.cli._cohort import decompose_cohort
-from jaxssm.cli._shell import Overwrite, Rate, Seed, progress, say
+from jaxssm.cli._reading import Part, Rate, Reader, Types
+from jaxssm.cli._shell import Overwrite, Seed, progress, say
 
 if TYPE_CHECKING:
     import mne
@@ -23,7 +24,8 @@ def decompose(
     files: Annotated[
         list[Path],
         typer.Argument(
-            help="Recordings that MNE reads, OpenBCI text, tables or NumPy files, or their folder."
+            metavar="FILE...",
+            help="Recordings (EDF, FIF, XDF, a device's CSV and others), or their folder.",
         ),
     ],
     out: Folder,
@@ -45,6 +47,9 @@ def decompose(
     ] = False,
     seed: Seed = 0,
     overwrite: Overwrite = False,
+    types: Types = None,
+    part: Part = None,
+    line_freq: options.LineFreq = None,
 ) -> None:
     """Split unfiltered EEG or MEG into rhythms, drift and artefacts, and write a report.
 
@@ -62,6 +67,7 @@ def decompose(
         "restarts": restarts,
         "max_iterations": max_iterations,
         "seed": seed,
+        "line_freq": line_freq,
     }
 
     def settings(raw: "mne.io.BaseRaw") -> dict[str, Any]:
@@ -70,23 +76,23 @@ def decompose(
             "channels": options.read_channels(channels, raw.ch_names),
         }
 
-    file = files[0]
+    file, read = files[0], Reader(sfreq, types, part)
     if len(files) > 1 or (file.is_dir() and not io.is_recording(file)):
         flags = plain | {
-            "sfreq": sfreq,
+            **vars(read),
             "channels": channels,
             "sources": sources,
             "dynamics": dynamics,
         }
-        return decompose_cohort(files, out, flags, settings, memory, slurm, overwrite)
+        return decompose_cohort(files, out, flags, read, settings, memory, slurm, overwrite)
     if slurm or memory is not None:
         raise ValueError("--slurm and --memory are for a cohort. Give several files, or a folder.")
     io.check_writable(out, FILES, overwrite)
-    raw = io.read_recording(file, sfreq)
+    raw = read(file)
     found = fit(raw, **settings(raw))
     with progress() as tell:
         tell("Writing the report")
-        write_folder(found, raw, file.name, out, overwrite)
+        write_folder(found, raw, file.name, out, overwrite, command=read.cleaning(file, out))
     table = found.table[["source", "kind", "frequency", "bandwidth", "channel", "confidence"]]
     places = table.groupby("kind").cumcount()
     shown = table[places < table.kind.map(lambda kind: _SHOWN.get(kind, 3))]

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 File = Annotated[
     Path,
-    typer.Argument(help="A recording that MNE reads, OpenBCI text, a table, or a NumPy file."),
+    typer.Argument(help="A recording: EDF, FIF, XDF, a device's CSV and others; or a BIDS folder."),
 ]
 Channels = Annotated[
     str | None,
@@ -35,6 +35,10 @@ Model = Annotated[
         help="The factorial model by variational Bayes, joint MAP or maximum likelihood; or "
         "dynamical factor analysis, with linear or nonlinear mixing."
     ),
+]
+LineFreq = Annotated[
+    float | None,
+    typer.Option(metavar="HZ", help="The frequency of the hum. Default: 50, 60 or the file's own."),
 ]
 Restarts = Annotated[int, typer.Option(min=1, help="How many starts to try.")]
 MaxIterations = Annotated[int, typer.Option(min=1, help="The most iterations.")]

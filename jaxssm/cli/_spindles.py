@@ -6,9 +6,9 @@ from typing import Annotated
 import typer
 
 from jaxssm.cli._files import folders_for, load_saved
+from jaxssm.cli._reading import Part, Rate, Reader, Types
 from jaxssm.cli._shell import (
     Overwrite,
-    Rate,
     Seed,
     progress,
     say,
@@ -19,7 +19,8 @@ _OUTPUTS = ("spindles.csv", "report.html", "model.safetensors")
 
 def spindles(
     files: Annotated[
-        list[Path], typer.Argument(help="Sleep recordings: EDF, FIF, CSV and others.")
+        list[Path],
+        typer.Argument(metavar="FILE...", help="Sleep recordings: EDF, FIF, CSV and others."),
     ],
     out: Annotated[
         Path, typer.Option(help="The folder for the results; several files get a subfolder each.")
@@ -63,6 +64,8 @@ def spindles(
     sfreq: Rate = None,
     seed: Seed = 0,
     overwrite: Overwrite = False,
+    types: Types = None,
+    part: Part = None,
 ) -> None:
     """Find sleep spindles, with or without labels. Writes the events, a report and the model."""
     from jaxssm.io import split_names
@@ -90,12 +93,13 @@ def spindles(
         if saved:
             detector = load_saved(saved, SpindleDetector, "spindles")
             detector.threshold = threshold or detector.threshold
+        raw = Reader(sfreq, types, part)(file)
         with progress() as tell:
             summary = run(
                 detector,
-                file,
+                raw,
+                file.name,
                 folder,
-                sfreq=sfreq,
                 channels=channels,
                 labels=labels or [],
                 scored_until=scored_until,

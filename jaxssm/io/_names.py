@@ -2,13 +2,35 @@
 
 import collections
 import os
-from collections.abc import Container, Iterable, Sequence
+import re
+from collections.abc import Container, Iterable, Mapping, Sequence
 from pathlib import Path
+
+from jaxssm.numerics import warn
 
 
 def loosely(name: str) -> str:
-    """EDF files pad names with dots, and differ in case."""
-    return name.strip(". ").lower()
+    """EDF files pad names with dots, differ in case, and write "EEG Cz-REF" for Cz."""
+    return re.sub(r"^eeg +(?=[a-z])|-ref$", "", without_prefix(name).strip(". ").lower())
+
+
+def without_prefix(name: str) -> str:
+    """Emotiv and Mind Monitor put a word before each electrode's name."""
+    return re.sub(r"^(EEG\.|RAW_)(?=[A-Za-z])", "", name)
+
+
+def choose_part(sizes: Mapping[str, float], wanted: str | None, noun: str, path: Path) -> str:
+    """The named sheet, stream or variable, or else the largest."""
+    if wanted is not None and wanted not in sizes:
+        raise ValueError(f"{path} has no {noun} {wanted!r}. Choose among {some(list(sizes))}.")
+    chosen = wanted or max(sizes, key=sizes.__getitem__)
+    rivals = [name for name, size in sizes.items() if name != chosen and 4 * size > sizes[chosen]]
+    if rivals and wanted is None:
+        warn(
+            f"{path.name}: read the {noun} {chosen!r}, and not {some(rivals)}. Choose another "
+            "with --part (part= in Python)."
+        )
+    return chosen
 
 
 def split_names(given: Sequence[str], known: Container[str] = ()) -> list[str]:

@@ -1,6 +1,5 @@
 """Draws from the posterior of the fusion model, and whether to trust them."""
 
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +9,7 @@ from jaxtyping import Array, Float
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
 from jaxssm.lattice._model import FusionModel
-from jaxssm.numerics import check_count
+from jaxssm.numerics import check_count, warn
 
 _MAX_R_HAT = 1.1
 _MIN_ESS_PER_CHAIN = 10
@@ -61,12 +60,11 @@ class Posterior(eqx.Module):
         }
         if poor:
             name, (r_hat, ess) = max(poor.items(), key=lambda item: item[1][0])
-            warnings.warn(
+            warn(
                 f"The chains have not mixed, least of all on {name} (R-hat {r_hat:.2f}, effective "
                 f"sample size {ess:.0f}), so another seed may give other probabilities. More "
                 "warmup and draws (--effort in a command), or fewer states, may help.",
-                RuntimeWarning,
-                stacklevel=3,  # Equinox wraps each method.
+                RuntimeWarning,  # Equinox wraps each method.
             )
         return not poor
 

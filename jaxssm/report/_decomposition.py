@@ -12,12 +12,12 @@ from matplotlib.ticker import LogLocator, NullLocator, ScalarFormatter
 
 from jaxssm.report._figures import COLORS, new_figure, styled, thin
 from jaxssm.report._scalp import draw_pattern
+from jaxssm.report._spectra import spectra
 
-_KIND_COLORS = {"drift": "orange", "rhythm": "blue", "mains": "red", "broadband": "green"}
-_KIND_COLORS |= {"eye": "purple", "muscle": "sky", "heart": "red", "transient": "grey"}
+KIND_COLORS = {"drift": "orange", "rhythm": "blue", "mains": "red", "broadband": "green"}
+KIND_COLORS |= {"eye": "purple", "muscle": "sky", "heart": "red", "transient": "grey"}
 _EXCERPT_SECONDS, _EXCERPT_CYCLES = 8, 80
 _TRACES = 6
-_MOST_SPECTRUM_SAMPLES = 2**17
 
 
 class SourceView(NamedTuple):
@@ -27,18 +27,6 @@ class SourceView(NamedTuple):
     sd: float
     frequency: float
     pattern: np.ndarray
-
-
-def _spectrum(rows: np.ndarray, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
-    """Decibels, without the bin at zero. Gaps count as the mean."""
-    rows = rows[..., :_MOST_SPECTRUM_SAMPLES]
-    finite = np.isfinite(rows)
-    mean = np.sum(rows, -1, where=finite, keepdims=True) / np.maximum(
-        finite.sum(-1, keepdims=True), 1
-    )
-    size = int(min(rows.shape[-1], max(4 * sfreq, 256)))
-    frequencies, power = scipy.signal.welch(np.where(finite, rows, mean), sfreq, nperseg=size)
-    return frequencies[1:], 10 * np.log10(np.maximum(power[..., 1:], 1e-300))
 
 
 def _log_frequency(axes: Axes, frequencies: np.ndarray) -> None:
@@ -82,7 +70,7 @@ def sources(
     )
     times = start + np.arange(len(used)) / sfreq
     for (course, spectrum, pattern), view in zip(grid, views, strict=True):
-        color = COLORS[_KIND_COLORS[view.kind]]
+        color = COLORS[KIND_COLORS[view.kind]]
         if view.kind in ("drift", "mains", "eye", "muscle", "transient"):
             course.plot(*thin(times, view.values, 900), color=color, linewidth=0.6)
         else:
@@ -94,7 +82,7 @@ def sources(
         course.set(title=view.label, yticks=[], xmargin=0)
         course.spines["left"].set_visible(False)
 
-        frequencies, decibels = _spectrum(view.values, sfreq)
+        frequencies, (decibels,) = spectra(view.values[None], sfreq)
         spectrum.plot(frequencies, decibels - decibels.max(), color=color)
         spectrum.set(ylim=(-62, 4), yticks=[-60, -30, 0], ylabel="dB")
         _log_frequency(spectrum, frequencies)
@@ -138,11 +126,11 @@ def cleaning(
         axes[key].set(title=title, xlabel="Time (s)", xmargin=0, ylim=limits, yticks=[])
     axes["a"].set_yticks(-np.arange(len(shown)), [names[n][:20] for n in shown], parse_math=False)
 
-    frequencies, old = _spectrum(before, sfreq)
+    frequencies, old = spectra(before, sfreq)
     level = np.median(old, axis=1, keepdims=True)
     for decibels, color, label in (
         (old, "grey", "before"),
-        (_spectrum(after, sfreq)[1], "blue", "after"),
+        (spectra(after, sfreq)[1], "blue", "after"),
     ):
         axes["d"].plot(
             frequencies, np.median(decibels - level, axis=0), color=COLORS[color], label=label

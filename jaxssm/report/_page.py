@@ -12,10 +12,12 @@ from urllib.parse import quote
 
 import jinja2
 import pandas as pd
+from markupsafe import Markup
 from matplotlib.figure import Figure
 
+_NOTEBOOK_ROWS = 12
 _TEMPLATES = jinja2.Environment(
-    loader=jinja2.PackageLoader("jaxssm.report", "."), autoescape=True, trim_blocks=True
+    loader=jinja2.PackageLoader("jaxssm.report"), autoescape=True, trim_blocks=True
 )
 
 
@@ -65,6 +67,23 @@ class Page:
             figure.savefig(image, format="png", dpi=110)
         self._blocks.append(("figure", (base64.b64encode(image.getvalue()).decode(), caption)))
 
+    def fold(self, heading: str) -> "Page":
+        """A part that is closed at first, to be built like a page."""
+        inner = Page(heading)
+        self._blocks.append(("fold", (heading, inner._blocks)))
+        return inner
+
+    def template(self, name: str, **values: object) -> None:
+        self._blocks.append(("markup", Markup(_TEMPLATES.get_template(name).render(**values))))
+
+    def fragment(self) -> str:
+        """For a notebook, which brings its own style."""
+        blocks = [
+            ("text", Markup("<b>{}</b> {}").format(self._title, self._subtitle)),
+            *self._blocks,
+        ]
+        return _TEMPLATES.get_template("blocks.html").render(blocks=blocks)
+
     def write(self, path: Path) -> None:
         html = _TEMPLATES.get_template("page.html").render(
             title=self._title,
@@ -73,6 +92,16 @@ class Page:
             version=importlib.metadata.version("jaxssm"),
         )
         path.write_text(html, encoding="utf-8", errors="replace")
+
+
+def tables_html(result: object, *tables: pd.DataFrame) -> str:
+    """How a result shows itself in a notebook: its summary, and the first rows of its tables."""
+    page = Page(repr(result).strip("<>"))
+    for table in (each for each in tables if len(each)):
+        page.table(table.head(_NOTEBOOK_ROWS))
+        if len(table) > _NOTEBOOK_ROWS:
+            page.text(f"And {len(table) - _NOTEBOOK_ROWS} more rows.")
+    return page.fragment()
 
 
 def _cell(value: object) -> str | Link:

@@ -1,3 +1,4 @@
+import mne
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -36,3 +37,12 @@ def test_a_recording_without_cues_is_classified_window_by_window(model):
     table = model.predict(recording(2).set_annotations(None))
     assert_allclose(table["p(left)"], model.predict(recording(2))["p(left)"])
     assert set(table["annotation"]) == {""}
+
+
+def test_an_epoch_across_the_joint_of_two_recordings_is_dropped_as_mne_drops_it(model):
+    raw = mne.concatenate_raws([recording(2, count=22).crop(0, 5), recording(3, count=22)])
+    events = mne.events_from_annotations(raw, verbose="error")[0]
+    last = 1.5 - 1 / raw.info["sfreq"]
+    kept = mne.Epochs(raw, events, None, 0, last, None, preload=True, verbose="error").events
+    with pytest.warns(UserWarning, match="left out 1 of"):
+        assert_allclose(model.predict(raw)["onset"] * raw.info["sfreq"], kept[:, 0])

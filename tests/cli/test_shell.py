@@ -34,4 +34,4 @@ def test_help_is_whole_in_a_terminal_of_80_columns(command, capsys, monkeypatch)
     assert main([command, "--help"]) == 0
     shown = capsys.readouterr().out
     assert "--overwrite" in shown
-    assert "…" not in shown
+    assert "…" not in shown and "<bool>" not in shown

@@ -116,8 +116,7 @@ def test_a_table_is_written_back_with_all_its_columns(tmp_path):
     assert raw.get_data("Cz").max() == 6e-6
     io.write_recording(raw, tmp_path / "b.csv")
     assert io.read_table(tmp_path / "b.csv").equals(io.read_table(tmp_path / "a.csv"))
-    with pytest.warns(UserWarning, match="cannot hold the column 'state'"):
-        io.write_recording(raw, tmp_path / "b_raw.fif")
+    assert list(raw.annotations.description) == ["rest", "task"]
 
 
 def test_openbci_comes_back_from_a_table(data, tmp_path):

@@ -1,6 +1,5 @@
 """Beat detection in a recording of any length."""
 
-import warnings
 from collections.abc import Callable
 
 import jax
@@ -9,7 +8,7 @@ import pandas as pd
 from scipy import ndimage
 
 from jaxssm.io import computing
-from jaxssm.numerics import check_count
+from jaxssm.numerics import check_count, warn
 from jaxssm.workflows.beats._result import Beats, spans_of
 from jaxssm.workflows.beats._screen import RATE, REASONS, code, screen
 from jaxssm.workflows.beats._signal import Given, Signal, as_signal
@@ -91,10 +90,7 @@ def find_beats(
     else:
         table = point_table(joined[~crosses(joined, joined, flagged)], flagged)
     if table.empty:
-        warnings.warn(
-            "No heartbeat was found; the flags say why. Check the channel and the sampling rate.",
-            stacklevel=3,
-        )
+        warn("No heartbeat was found; the flags say why. Check the channel and the sampling rate.")
     return Beats(table, flags, joined if sizes else None, signal.duration)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
+import mne
 import numpy as np
 import pandas as pd
 
@@ -24,9 +25,9 @@ _DENSITY_RATE = 250.0
 
 
 def run(
-    file: Path,
+    raw: mne.io.BaseRaw,
+    title: str,
     folder: Path,
-    sfreq: float | None,
     channel: str | None,
     sample: bool,
     seed: int,
@@ -34,7 +35,7 @@ def run(
     tell: Callable[[str], None],
 ) -> str:
     """Write `OUTPUTS`, and return a line that sums them up."""
-    signal = as_signal(file, sfreq, channel)
+    signal = as_signal(raw, None, channel)
     found = find_beats(signal, (CHAINS, DRAWS) if sample else None, seed, tell)
     tell("Separating breathing from the heartbeat")
     parts = separate(signal)
@@ -56,7 +57,7 @@ def run(
         write_table(rhythm.reset_index(), scratch / "rhythm.csv")
         write_table(pd.DataFrame({"time": times} | components), scratch / "components.csv")
         found.save(scratch / "model.safetensors")
-        beats_page(file.name, signal.name, findings).write(scratch / "report.html")
+        beats_page(title, signal.name, findings).write(scratch / "report.html")
     rate = f", {rhythm.loc['heart rate', 'estimate']:.1f} a minute" if len(rhythm) else ""
     flagged = f"{found.flags['duration'].sum():.0f} of {signal.duration:.0f} s flagged"
-    return f"{file.name}: {len(found.table)} beats{rate}; {flagged}."
+    return f"{title}: {len(found.table)} beats{rate}; {flagged}."

@@ -59,6 +59,11 @@ class Beats(Saveable):
     def _sequences(self) -> np.ndarray:
         return self.times[None] if self.draws is None else self.draws
 
+    def _repr_html_(self) -> str:
+        from jaxssm.report import tables_html
+
+        return tables_html(self, self.rhythm().reset_index(), self.flags)
+
     def __repr__(self) -> str:
         flagged = self.flags["duration"].sum()
         return f"<Beats: {len(self.table)} in {self.duration:.0f} s, with {flagged:.0f} s flagged>"

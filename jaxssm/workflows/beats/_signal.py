@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 from scipy.signal import butter, sosfiltfilt
 
-from jaxssm.io import agreed_rate, read_recording, some, spell_channels, unit_of
+from jaxssm.io import agreed_rate, good_samples, origin_of, read_recording, some, spell_channels
 from jaxssm.numerics import bridge
 
 Given: TypeAlias = ArrayLike | mne.io.BaseRaw | str | os.PathLike[str]
@@ -76,7 +76,8 @@ def _from_raw(raw: mne.io.BaseRaw, sfreq: float | None, channel: str | None) -> 
     agreed_rate(sfreq, raw.info["sfreq"], "The recording")
     kinds = zip(raw.ch_names, raw.get_channel_types(), strict=True)
     usable = [name for name, kind in kinds if kind != "stim" and name not in raw.info["bads"]]
-    likely = [name for name in usable if _NAMED.search(name)] or usable
+    unknown = [raw.ch_names[n] for n in mne.pick_types(raw.info, eeg=True)]
+    likely = [name for name in usable if _NAMED.search(name)] or unknown or usable
     if channel is None and len(likely) == 1:
         channel = likely[0]
     if channel is None:
@@ -86,8 +87,9 @@ def _from_raw(raw: mne.io.BaseRaw, sfreq: float | None, channel: str | None) -> 
         )
     (channel,) = spell_channels([channel], raw.ch_names, "The recording")
     place = raw.ch_names.index(channel)
-    values = raw.get_data([place], reject_by_annotation="NaN", verbose="error")[0]
-    values /= unit_of(raw)  # A table keeps its own unit.
+    values = good_samples(raw, [place])[0]
+    if (origin := origin_of(raw)).layout:  # A table keeps its own unit.
+        values /= origin.factor(channel)
     return Signal(np.where(np.isfinite(values), values, np.nan), float(raw.info["sfreq"]), channel)
 
 

@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,15 @@ import jax
 import mne
 import pandas as pd
 
-from jaxssm.io import check_writable, folder_names, output_file, read_recording
+from jaxssm.io import (
+    bids_root,
+    check_writable,
+    describe_derivative,
+    folder_names,
+    is_bids_recording,
+    output_file,
+)
+from jaxssm.numerics import warn
 from jaxssm.workflows.cohort._batches import Batches
 from jaxssm.workflows.cohort._listing import find_recordings, fingerprint
 from jaxssm.workflows.cohort._summary import SUMMARIES, write_summary
@@ -26,6 +33,8 @@ def decompose_files(
     paths: Iterable[Path],
     out: Path,
     flags: dict[str, Any],
+    read: Callable[[Path], mne.io.BaseRaw],
+    command: Callable[[Path, Path], str],
     options: Callable[[mne.io.BaseRaw], dict[str, Any]],
     *,
     memory: float | None,
@@ -35,6 +44,7 @@ def decompose_files(
     """Do this process's share of what is not yet done. The first process returns the summary.
 
     `flags` are the settings as the user gave them, and `options` makes those of `decompose`.
+    `command` gives the one that cleans a file with the model in a folder.
     """
     files = find_recordings(paths, out)
     names = folder_names(files, (*SUMMARIES, _MARK))
@@ -43,19 +53,20 @@ def decompose_files(
     mine = list(zip(files, names, strict=True))[process::processes]
     todo = [(file, name) for file, name in mine if overwrite or not _done(file, out / name, flags)]
     batches = Batches(len(todo), memory, None)
+    if all(is_bids_recording(file) and bids_root(file) for file in files):
+        describe_derivative(out)
     _write_json(out / _MARK, flags)
     if len(todo) < len(mine):
         tell(f"{len(mine) - len(todo)} of {len(mine)} recordings are done already")
 
     def work(file: Path, name: str) -> Work[None]:
-        raw, mark = read_recording(file, flags["sfreq"]), fingerprint(file)
+        raw, mark = read(file), fingerprint(file)
         found = yield from plan(raw, progress=lambda text: tell(f"{name}: {text}"), **options(raw))
         scratch = out / f".partial-{name}"
         shutil.rmtree(scratch, ignore_errors=True)
         try:
-            write_folder(
-                found, raw, file.name, scratch, False, notes={"flags": flags, "input": mark}
-            )
+            notes, cleaning = {"flags": flags, "input": mark}, command(file, out / name)
+            write_folder(found, raw, file.name, scratch, False, notes=notes, command=cleaning)
             _move(scratch, out / name)
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
@@ -64,7 +75,7 @@ def decompose_files(
     for count, job in enumerate(take_turns((work(*entry) for entry in todo), batches), 1):
         name = todo[job.index][1]
         for message in job.warnings:
-            warnings.warn(f"{name}: {message}", stacklevel=2)
+            warn(f"{name}: {message}")
         if isinstance(job.result, Failure):
             failures[name] = job.result.reason
         tell(f"{name} {'failed' if name in failures else 'is done'} ({count} of {len(todo)})")

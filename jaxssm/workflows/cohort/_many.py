@@ -1,7 +1,6 @@
 """`decompose_many`."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Literal
 
@@ -9,6 +8,7 @@ import mne
 import numpy as np
 
 from jaxssm.factorial import SourceLike
+from jaxssm.numerics import warn
 from jaxssm.workflows.cohort._batches import Batches
 from jaxssm.workflows.cohort._turns import Failure, take_turns
 from jaxssm.workflows.decomposition import Decomposition, Given, plan
@@ -71,6 +71,6 @@ def decompose_many(
         results[job.index] = job.result
         reasons = [job.result.reason] if isinstance(job.result, Failure) else []
         for message in job.warnings + reasons:
-            warnings.warn(f"{names[job.index]}: {message}", stacklevel=2)
+            warn(f"{names[job.index]}: {message}")
         tell(f"{len(results)} of {len(works)} recordings done")
     return [results[n] for n in range(len(works))]

@@ -1,12 +1,11 @@
 """What both workflows check, before and after a fit."""
 
 import os
-import warnings
 
 import numpy as np
 
 from jaxssm.dcm import DCMStudy
-from jaxssm.numerics import Status
+from jaxssm.numerics import Status, warn
 from jaxssm.workflows.dcm._spm import read_dcm
 
 _FAINT = 0.1  # percent
@@ -18,10 +17,9 @@ def as_study(study: DCMStudy | str | os.PathLike[str]) -> DCMStudy:
     if not isinstance(study, DCMStudy):
         raise ValueError(f"Give a DCMStudy or the path of a DCM.mat, not a {type(study).__name__}.")
     if (size := np.ptp(study.y, axis=0).max()) < _FAINT:
-        warnings.warn(
+        warn(
             f"The signal of {study.name or 'the study'} has a range of only {size:.2g}. The priors "
-            "take it as percent signal change: rescale it.",
-            stacklevel=3,
+            "take it as percent signal change: rescale it."
         )
     return study
 
@@ -33,4 +31,4 @@ def check_status(status: Status, name: str) -> None:
             "order 1, and the signal in percent."
         )
     if status != Status.CONVERGED:
-        warnings.warn(f"In {name}: {status.message}", stacklevel=3)
+        warn(f"In {name}: {status.message}")

@@ -1,7 +1,6 @@
 """A study from region series and a table of events, as BIDS keeps them."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TypeAlias
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxssm.dcm import DCMStudy
 from jaxssm.io import read_table
+from jaxssm.numerics import warn
 from jaxssm.workflows.dcm._connections import masks_of
 
 Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
@@ -58,7 +58,7 @@ def dcm_from_events(
     kinds = sorted(set(table["trial_type"]))
     masks, regions, inputs = masks_of(connections, list(frame.columns), kinds, who)
     if spare := [each for each in (*frame.columns, *kinds) if each not in (*regions, *inputs)]:
-        warnings.warn(f"In {who}, no connection names {spare}; they are left out.", stacklevel=2)
+        warn(f"In {who}, no connection names {spare}; they are left out.")
     y = _numbers(frame[regions], "series", who)
     if not len(y):
         raise ValueError(f"In {who}, the series has no scans. Export it again.")
@@ -129,7 +129,7 @@ def _check_times(table: pd.DataFrame, scanned: float, who: str) -> None:
     if outside.mean() > 0.25:
         raise ValueError(f"{problem}. Give onsets in seconds from the first scan, and check tr.")
     if outside.any():
-        warnings.warn(f"{problem}, and are left out.", stacklevel=3)
+        warn(f"{problem}, and are left out.")
 
 
 def _boxcars(events: pd.DataFrame, scans: int, tr: float) -> np.ndarray:

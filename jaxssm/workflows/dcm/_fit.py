@@ -1,7 +1,6 @@
 """One subject's fit."""
 
 import os
-import warnings
 from collections.abc import Callable
 
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 from jaxssm import dcm
 from jaxssm.dcm import Integrator, Scheme
 from jaxssm.io import computing
-from jaxssm.numerics import Fit, Status, check_count
+from jaxssm.numerics import Fit, Status, check_count, warn
 from jaxssm.workflows.dcm._checks import as_study, check_status
 from jaxssm.workflows.dcm._result import DCMFit
 
@@ -72,10 +71,9 @@ def fit_dcm(
         check_status(status := Status(int(best.status)), name)
         predicted = np.asarray(dcm.predict(best.params.mean, subject.design))
     if scheme == "spm" and not all(_same_optimum(fit, best) for fit in fits):
-        warnings.warn(
+        warn(
             f"For {name}, SPM's scheme turns on rounding: nearly equal starts led to different "
-            "optima. The best is kept, and SPM may give another.",
-            stacklevel=2,
+            "optima. The best is kept, and SPM may give another."
         )
     return DCMFit(
         study=study,

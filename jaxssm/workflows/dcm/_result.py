@@ -88,6 +88,11 @@ class DCMFit(_Matrices, Saveable):
         """Each estimate, its `sd`, its 90% limits, and the `probability` of its sign."""
         return parameter_table(self.study, self.mean, np.diag(self.cov))
 
+    def _repr_html_(self) -> str:
+        from jaxssm.report import tables_html
+
+        return tables_html(self, self.table)
+
     def __repr__(self) -> str:
         return (
             f"<DCMFit {self.study.name!r}: free energy {self.free_energy:.2f}, "
@@ -176,6 +181,11 @@ class DCMClusters(_Matrices, Saveable):
             table["spread"] = parameter_table(study, center, spread**2)["sd"]
             tables.append(table[table["parameter"].isin(["A", "B", "C"])])
         return _joined(tables, "cluster", list(range(len(tables))))
+
+    def _repr_html_(self) -> str:
+        from jaxssm.report import tables_html
+
+        return tables_html(self, self.assignments, self.cluster_table)
 
     def __repr__(self) -> str:
         sizes = ", ".join(map(str, np.bincount(self.labels)))

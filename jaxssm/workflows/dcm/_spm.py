@@ -1,7 +1,6 @@
 """SPM's DCM.mat."""
 
 import os
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import scipy.sparse
 
 from jaxssm.dcm import NOISE, DCMStudy
 from jaxssm.io import check_readable
+from jaxssm.numerics import warn
 
 _OPTIONS = {
     "two_state": "two-state",
@@ -65,7 +65,7 @@ def read_dcm(path: str | os.PathLike[str], name: str | None = None) -> DCMStudy:
             "them agree; inputs taken from SPM.mat have 32 leading bins to drop."
         )
     if _has_own_prior(model, study):
-        warnings.warn(f"{path} has priors of its own. jaxssm uses SPM12's defaults.", stacklevel=2)
+        warn(f"{path} has priors of its own. jaxssm uses SPM12's defaults.")
     return study
 
 

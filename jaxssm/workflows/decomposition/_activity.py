@@ -1,11 +1,9 @@
 """When sources are on, and which stretches could not be repaired, in the forms that users take."""
 
-import warnings
-
 import mne
 import numpy as np
 
-from jaxssm.numerics import runs
+from jaxssm.numerics import runs, warn
 from jaxssm.workflows.decomposition.families import UNREPAIRED
 from jaxssm.workflows.decomposition.naming import SWITCHING
 from jaxssm.workflows.decomposition.prepare import Data
@@ -47,7 +45,4 @@ def mark_unrepaired(data: Data, seconds: np.ndarray, sfreq: float) -> None:
         fate = f"Drop the epochs {epochs}."
     else:
         fate = "Leave out " + ", ".join(f"{a:.1f} to {b:.1f} s" for a, b in seconds) + "."
-    warnings.warn(
-        f"{np.sum(last - first):.1f} s could not be repaired, and keep their artefacts. {fate}",
-        stacklevel=4,
-    )
+    warn(f"{np.sum(last - first):.1f} s could not be repaired, and keep their artefacts. {fate}")

@@ -34,6 +34,7 @@ def decompose(
     tolerance: float | None = None,
     max_samples: int | None = None,
     switching: bool | Literal["auto"] = "auto",
+    line_freq: float | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> Decomposition:
     """Split unfiltered EEG or MEG into independent dynamical sources, and find their number.
@@ -65,6 +66,8 @@ def decompose(
             default the aperiodic model takes all, and the others 16,384.
         switching: whether to look for sources that come and go: eyes, muscle, heart and
             transients. "auto" does so for `sources="auto"`, but not in intracranial data.
+        line_freq: the frequency of the hum in Hz, such as 16.7 near a railway. By default it is
+            50 Hz, 60 Hz or the file's own, whichever the data show.
         progress: called with a line of text now and then; `print` will do.
     """
     return complete(decomposing(**locals()))

@@ -1,6 +1,7 @@
 """The stages of one decomposition."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -31,14 +32,17 @@ from jaxssm.workflows.decomposition.prepare import (
     as_data,
     channels_of,
     choose_channels,
+    compensation_of,
     count_epochs,
     extract,
     fingerprint,
     plan_windows,
+    projected_out,
     read_references,
     resample_and_screen,
     rows_of,
     span_of,
+    supplies_of,
     usable_channels,
 )
 
@@ -94,12 +98,13 @@ def decomposing(
 
     yield claim(listed)
 
-    recording = extract(data, sfreq, rows_of(data, names), span)
+    info, rows = getattr(data, "info", None), np.array(rows_of(data, names))
+    supplies = supplies_of(options["line_freq"], info and info["line_freq"])
+    recording = replace(extract(data, sfreq, rows.tolist(), span), supplies=supplies)
     recording, screening = resample_and_screen(recording, resample or sfreq)
     types = recording.types
     if not (usable := usable_channels(recording, screening)).all():
         recording, screening = recording.only(usable), screening.only(usable)
-    info = getattr(data, "info", None)
     if options["switching"] == "auto":
         options["switching"] = automatic and not set(types) & set(_INTRACRANIAL)
     options["switching"] = bool(options["switching"])
@@ -116,9 +121,9 @@ def decomposing(
     if windows:
         found, background = fit_spectra(recording, screening, windows, options, courses, tell)
     else:
-        known, line = None if mixing is None else mixing[usable], info and info["line_freq"]
+        known = None if mixing is None else mixing[usable]
         found, background = yield from fit_series(
-            recording, screening, listed, known, line, options, claim, tell
+            recording, screening, listed, known, options, claim, tell
         )
     peaks = map(Peak, found["frequencies"], found["bandwidths"], found["kinds"])
     pairs = zip(found["sources"], peaks, strict=courses)
@@ -150,6 +155,9 @@ def decomposing(
         _input_names=channels_of(data)[0],
         _named=not isinstance(data, np.ndarray),
         _types=types,
+        _supplies=supplies,
+        _projected=projected_out(data, rows[usable].tolist()),
+        _compensation=compensation_of(data),
         _fingerprint=seen,
     )
 

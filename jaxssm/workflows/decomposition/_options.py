@@ -26,6 +26,10 @@ def check_options(options: dict[str, Any]) -> None:
             continue
         check_count(name, options[name], bound)
         options[name] = int(options[name])
+    if options["line_freq"] is not None:
+        if not 10 <= options["line_freq"] <= 1000:
+            raise ValueError(f"line_freq must be from 10 to 1000 Hz, got {options['line_freq']}.")
+        options["line_freq"] = float(options["line_freq"])
     if not (options["tolerance"] or 0) >= 0:
         raise ValueError(f"tolerance must be zero or more, got {options['tolerance']}.")
 

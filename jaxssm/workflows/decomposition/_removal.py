@@ -1,14 +1,20 @@
 """Finding a decomposition's sources in data, and taking them out."""
 
-import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jaxssm.numerics import bridge, warn
 from jaxssm.workflows.decomposition._activity import mark_unrepaired
 from jaxssm.workflows.decomposition._selection import Selection, entries_of, is_repair, select
-from jaxssm.workflows.decomposition.families import FACTOR_MODELS, Separated, levels_of
+from jaxssm.workflows.decomposition.families import (
+    FACTOR_MODELS,
+    Separated,
+    SpectralSeparator,
+    levels_of,
+)
 from jaxssm.workflows.decomposition.prepare import (
     Data,
     Given,
@@ -19,10 +25,12 @@ from jaxssm.workflows.decomposition.prepare import (
     copy_of,
     extract,
     fingerprint,
+    projected_out,
     ratio_of,
     read_references,
     resample_and_screen,
     screen,
+    span_of_columns,
     subtract,
 )
 
@@ -38,7 +46,7 @@ class _Chapter(NamedTuple):
 
 
 def sources_in(found: "Decomposition", data: Data, rate: float, rows: list[int]) -> np.ndarray:
-    fitted, screening = resample_and_screen(extract(data, rate, rows), found.sfreq)
+    fitted, screening = resample_and_screen(_as_fitted(found, data, rate, rows), found.sfreq)
     bursts, rest = _bursts(found, fitted, screening, data, rate, slice(0, None))
     steady = found._separator.separate(rest, screening)
     steady = steady if found._combination is None else found._combination @ steady
@@ -56,13 +64,12 @@ def remove_sources(
     exclude = entries_of(exclude)
     chosen, repairing = select(found.kinds, exclude), is_repair(found.kinds, exclude)
     for note in found.notes if repairing else []:
-        warnings.warn(note, stacklevel=3)
+        warn(note)
     steady = [n for n in chosen if n < found._steady]
     if steady and found.settings["model"] in FACTOR_MODELS:
-        warnings.warn(
+        warn(
             "The sources of 'dfa' and 'ndfa' are not held to their bands, so removing some can "
-            "change the power in other bands. Check the result, or clean with the model 'vb'.",
-            stacklevel=3,
+            "change the power in other bands. Check the result, or clean with the model 'vb'."
         )
     data, rate, rows = found._locate(given, sfreq)
     patterns, bursts = found.mixing[found._usable][:, chosen], chosen[len(steady) :]
@@ -70,6 +77,8 @@ def remove_sources(
         own = found._separator.scale[:, None] * found._separator.mixing
         steady = np.flatnonzero(found._combination[steady].any(axis=0)).tolist()
         patterns = np.hstack([own[:, steady], found.mixing[found._usable][:, bursts]])
+    gone = projected_out(data, rows)
+    patterns = patterns - gone @ (gone.T @ patterns)
 
     result, unrepaired, last = data if in_place else None, [], None
     for chapter in _separated(found, data, rate, rows, steady, bursts):
@@ -99,7 +108,7 @@ def _separated(
         alone = (extract(data, rate, [row]) for row in rows)
         level = np.concatenate([levels_of(row, screen(row)) for row in alone])
     for wide, span in spans:
-        recording = extract(data, rate, rows, wide)
+        recording = _as_fitted(found, data, rate, rows, wide)
         fitted, screening = resample_and_screen(recording, found.sfreq)
         switched, rest = _bursts(found, fitted, screening, data, rate, wide)
         parts = found._separator.separate(rest, screening, steady, level)
@@ -113,6 +122,43 @@ def _separated(
             seconds = seconds.clip(span.start / rate, span.stop / rate)
         absent = recording.fold(screening.absent)[..., kept]
         yield _Chapter(span, parts[..., kept], absent, seconds[seconds[:, 1] > seconds[:, 0]])
+
+
+def _as_fitted(
+    found: "Decomposition", data: Data, rate: float, rows: list[int], span: slice = slice(0, None)
+) -> Recording:
+    """The data under the fit's projectors, with a best guess at what their own have taken out."""
+    recording = replace(extract(data, rate, rows, span), supplies=found._supplies)
+    if (fitted := found._projected) is None or isinstance(data, np.ndarray):
+        return recording
+    gone, eye = projected_out(data, rows), np.eye(len(rows))
+    change = eye - fitted @ fitted.T
+    if gone.size and span_of_columns(change @ gone).size:
+        warn(
+            "These data have projectors that the fitted data had not, so their sources are less "
+            "exact. For the best result, call apply_proj() on the data before the fit."
+        )
+        mixing, scale = found.mixing[found._usable], found._separator.scale
+        mixing = mixing[:, np.not_equal(found.kinds, "drift")] / scale[:, None]
+        cov = np.outer(scale, scale) * (mixing @ mixing.T + _background(found))
+        kept = eye - gone @ gone.T
+        scaled = kept @ cov @ kept / np.outer(scale, scale)
+        inverse = np.linalg.pinv(scaled, 1e-10, hermitian=True) / np.outer(scale, scale)
+        change = change @ (eye + gone @ gone.T @ cov @ kept @ inverse)
+    elif not span_of_columns(fitted - gone @ (gone.T @ fitted)).size:
+        return recording
+    missing = ~np.isfinite(recording.samples)
+    samples = change @ np.array(list(map(bridge, recording.samples, missing)))
+    return replace(recording, samples=np.where(missing, np.nan, samples))
+
+
+def _background(found: "Decomposition") -> np.ndarray:
+    """The covariance of what is no source, in units of the separator's scale."""
+    separator = found._separator
+    if not isinstance(separator, SpectralSeparator):
+        return 0.1 * np.eye(len(separator.scale))
+    spread = np.linalg.pinv(separator.unmixing)
+    return (spread * separator.spectra(np.arange(1, 41.0)).mean(axis=1)) @ spread.T
 
 
 def _bursts(

@@ -28,6 +28,7 @@ from jaxssm.workflows.decomposition.prepare import (
     Data,
     Given,
     as_data,
+    compensation_of,
     match_rows,
     typical_sizes,
 )
@@ -92,6 +93,9 @@ class Decomposition(Saveable):
     _input_names: list[str]
     _input_rate: float
     _named: bool  # An array's channels have no names, so later data are matched by position.
+    _supplies: tuple[float, ...]
+    _projected: np.ndarray | None  # (usable channels, directions) that MNE had taken out, if known
+    _compensation: int | None
     _fingerprint: int | None = None  # of the fitted data, while `sources` are at hand; not saved
 
     def __repr__(self) -> str:
@@ -100,6 +104,11 @@ class Decomposition(Saveable):
             f"<Decomposition of {len(self.ch_names)} channels: "
             f"{', '.join(counts) or 'no sources'}; {len(self.pruned)} pruned; {self.status!s}>"
         )
+
+    def _repr_html_(self) -> str:
+        from jaxssm.workflows.decomposition import output
+
+        return output.notebook_view(self)
 
     @property
     def pruned(self) -> list[int]:
@@ -226,6 +235,12 @@ class Decomposition(Saveable):
             raise ValueError(
                 f"The data are sampled at {rate:g} Hz, and the model needs {self.sfreq:g} Hz or "
                 f"more. Decompose again with resample={rate:g}."
+            )
+        if len({compensation_of(data), self._compensation} - {None}) > 1:
+            raise ValueError(
+                f"The data have compensation grade {compensation_of(data)}, and the fit had "
+                f"{self._compensation}. Call apply_gradient_compensation({self._compensation}) on "
+                "them first."
             )
         rows = np.array(match_rows(data, self.ch_names, self._input_names, self._named))
         rate = self.sfreq if abs(rate / self.sfreq - 1) <= 1e-3 else rate

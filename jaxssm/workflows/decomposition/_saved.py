@@ -15,6 +15,9 @@ from jaxssm.workflows.decomposition.families import (
     SpectralSeparator,
 )
 from jaxssm.workflows.decomposition.naming import Peak, share_in_place
+from jaxssm.workflows.decomposition.prepare import USUAL_SUPPLIES
+
+_UNKNOWN = {"supplies": USUAL_SUPPLIES, "projected": None, "compensation": None}  # in older files
 
 
 def restored(state: dict[str, Any]) -> dict[str, Any]:
@@ -24,12 +27,16 @@ def restored(state: dict[str, Any]) -> dict[str, Any]:
     elif state["settings"]["background"] == "aperiodic":
         separator = SpectralSeparator
     state = state if "artefacts" in state else _from_format_1(state)
-    return state | {
-        "artefacts": state["artefacts"] and Artefacts.from_state(state["artefacts"]),
-        "proposed": tuple(Source(**source) for source in state["proposed"]),
-        "status": Status[state["status"]],
-        "separator": separator(**state["separator"]),
-    }
+    return (
+        _UNKNOWN
+        | state
+        | {
+            "artefacts": state["artefacts"] and Artefacts.from_state(state["artefacts"]),
+            "proposed": tuple(Source(**source) for source in state["proposed"]),
+            "status": Status[state["status"]],
+            "separator": separator(**state["separator"]),
+        }
+    )
 
 
 def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:

@@ -1,12 +1,12 @@
 """Choosing sources by kind, by group or by index."""
 
 import numbers
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from jaxssm.numerics import warn
 from jaxssm.workflows.decomposition.naming import GROUPS, KINDS, SWITCHING
 
 Selection = str | int | Iterable[str | int]
@@ -34,7 +34,7 @@ def select(kinds: list[str], selection: Selection) -> list[int]:
         if isinstance(entry, str) and entry in KINDS:
             chosen.update(n for n, kind in enumerate(kinds) if kind == entry)
             if entry not in kinds:
-                warnings.warn(f"No source is of the kind {entry!r}.", stacklevel=3)
+                warn(f"No source is of the kind {entry!r}.")
         elif isinstance(entry, str) and entry in GROUPS:
             chosen.update(n for n, kind in enumerate(kinds) if kind in GROUPS[entry])
         elif isinstance(entry, numbers.Integral) and 0 <= int(entry) < len(kinds):

@@ -1,7 +1,6 @@
 """Cleaning chunk by chunk."""
 
 import numbers
-import warnings
 from typing import TYPE_CHECKING
 
 import jax
@@ -13,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxssm import live
 from jaxssm.io import check_chunk, computing
+from jaxssm.numerics import warn
 from jaxssm.workflows.decomposition._live_model import live_model
 from jaxssm.workflows.decomposition._selection import Selection, is_repair, select
 from jaxssm.workflows.decomposition.prepare import match_rows
@@ -51,9 +51,9 @@ class LiveCleaner:
             )
         chosen, self._late = select(_found.kinds, _exclude), round(_delay * _found._input_rate)
         for note in _found.notes if is_repair(_found.kinds, _exclude) else []:
-            warnings.warn(note, stacklevel=3)
+            warn(note)
         if any(_found.kinds[n] == "heart" for n in chosen):
-            warnings.warn("The heartbeat is not removed live. `apply` removes it.", stacklevel=3)
+            warn("The heartbeat is not removed live. `apply` removes it.")
         self.delay = self._late / _found._input_rate
         self._names, self._usable = (_found.ch_names, _found._input_names), _found._usable
         self._waiting: np.ndarray | None = None  # the raw samples that are not yet due

@@ -28,8 +28,7 @@ def included_samples(
         hypnogram, numbering = read_hypnogram(check_readable(hypnogram))
     if isinstance(hypnogram, mne.Annotations):
         scored = [to_stage(text) for text in hypnogram.description]
-        onsets = recording.onsets(hypnogram)
-        spans = np.column_stack([onsets, onsets + hypnogram.duration])
+        spans = recording.spans(hypnogram)
     else:
         values = np.asarray(hypnogram)
         if values.ndim != 1 or not values.size:

@@ -8,7 +8,7 @@ import mne
 import numpy as np
 from jaxtyping import Float
 
-from jaxssm.io import decimal_mark, read_lines, to_number
+from jaxssm.io import decimal_mark, read_annotations, read_lines, to_number
 from jaxssm.workflows.spindles._stages import DREAMS, USUAL, Stage, required_stage, to_stage
 
 _USUAL_EPOCH = 30  # seconds
@@ -23,8 +23,8 @@ Rows = dict[int, list[str]]  # by line number
 
 def read_hypnogram(path: Path) -> tuple[list[Stage] | mne.Annotations, Mapping[int, str]]:
     """The stages, from annotations, one to a line or a table; and what their numbers mean."""
-    if path.suffix.lower() in (".edf", ".fif"):
-        return mne.read_annotations(path), USUAL
+    if path.suffix.lower() in (".edf", ".bdf", ".fif"):
+        return read_annotations(path), USUAL
     header, body = _header_and_body(path)
     numbering = DREAMS if [name.lower() for name in header if name] == _DREAMS_HEADER else USUAL
     point, doubtful = decimal_mark(cell for row in body.values() for cell in row)

@@ -4,10 +4,12 @@ import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+import mne
 import numpy as np
 import pandas as pd
 
-from jaxssm.io import output_folder, read_recording, split_names, write_table
+from jaxssm.io import output_folder, split_names, write_table
+from jaxssm.numerics import warn
 from jaxssm.report import SpindleFindings, spindle_page
 from jaxssm.workflows.spindles._detector import SpindleDetector
 from jaxssm.workflows.spindles._prepared import Prepared
@@ -19,10 +21,10 @@ _LARGEST_VOLTS = 0.01
 
 def run(
     detector: SpindleDetector,
-    file: Path,
+    raw: mne.io.BaseRaw,
+    title: str,
     out: Path,
     *,
-    sfreq: float | None,
     channels: str | None,
     labels: Sequence[Path],
     scored_until: float | None,
@@ -34,7 +36,6 @@ def run(
     """Fit the detector unless it is fitted, write what it finds, and return a summary."""
     saved = detector._fitted
     with warnings.catch_warnings(record=True) as caught:
-        raw = read_recording(file, sfreq)
         names = split_names([channels], raw.ch_names) if channels else None
         prepared = detector._prepare(raw, None, hypnogram, stages, names)
         if labels:
@@ -47,7 +48,7 @@ def run(
         events, probability = analyze(prepared)
     cautions = list(dict.fromkeys(str(warning.message) for warning in caught or []))
     for caution in cautions:
-        warnings.warn(caution, stacklevel=2)
+        warn(caution)
 
     tell("Writing the report")
     fitted = detector._fitted
@@ -56,7 +57,7 @@ def run(
     method = _method(detector, prepared, saved)
     facts = _agreement(prepared, events, trained=not saved)
     diagnostics = detector.posterior_.diagnostics() if fitted else None
-    page = spindle_page(file.name, found, method, facts, diagnostics, cautions)
+    page = spindle_page(title, found, method, facts, diagnostics, cautions)
     table = found.events.assign(amplitude_unit="uV" if found.unit else "unstated")
     with output_folder(out, overwrite) as folder:
         write_table(table, folder / "spindles.csv")
@@ -75,10 +76,9 @@ def _warn_if_marks_stop(prepared: Prepared) -> None:
     marks, searched = prepared.searched_marks(), prepared.windows.times[prepared.labels() >= 0]
     last = marks.sum(axis=1).max(initial=0)
     if len(marks) >= 5 and np.sum(searched > last) > len(searched) / 3:
-        warnings.warn(
+        warn(
             f"The labels end at {last:.0f} s, and what follows counts as free of spindles. If the "
-            "scorer stopped early, say where with --scored-until.",
-            stacklevel=2,
+            "scorer stopped early, say where with --scored-until."
         )
 
 

@@ -35,8 +35,8 @@ def as_events(marks: Marks, recording: Recording) -> Events:
     if isinstance(marks, str | os.PathLike):
         source, marks = str(marks), read_table(marks)
     elif isinstance(marks, mne.Annotations):
-        onsets, kinds = recording.onsets(marks), list(marks.description)
-        marks = pd.DataFrame({"onset": onsets, "duration": marks.duration, "kind": kinds})
+        (onsets, ends), kinds = recording.spans(marks).T, list(marks.description)
+        marks = pd.DataFrame({"onset": onsets, "duration": ends - onsets, "kind": kinds})
     events = _from_table(marks, source) if isinstance(marks, pd.DataFrame) else _from_array(marks)
     onsets, durations = events.T
     problems = {

@@ -1,6 +1,5 @@
 """A recording made ready for the detector: its windows, and any labels for them."""
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
@@ -8,6 +7,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxssm.io import computing
+from jaxssm.numerics import warn
 from jaxssm.workflows.spindles._events import Events, coverage, merge
 from jaxssm.workflows.spindles._hypnogram import Hypnogram, included_samples
 from jaxssm.workflows.spindles._marks import Marks, as_events
@@ -55,14 +55,13 @@ def prepare(
     stages: Sequence[Stage] | None = None,
 ) -> Prepared:
     if stages is not None and hypnogram is None:
-        warnings.warn("Stages were chosen without a hypnogram, so all is searched.", stacklevel=4)
+        warn("Stages were chosen without a hypnogram, so all is searched.")
     included = None if hypnogram is None else included_samples(hypnogram, stages, recording)
     with computing():
         windows = cut(recording.data, recording.sfreq, setting, band, included)
     if not windows.usable.any():
-        warnings.warn(
+        warn(
             "Nothing was searched: the whole recording is flat, missing, marked bad, or outside "
-            "the chosen stages.",
-            stacklevel=4,
+            "the chosen stages."
         )
     return Prepared(recording, windows)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxssm.io import agreed_rate, read_recording, spell_channels
+from jaxssm.io import agreed_rate, good_samples, read_recording, seconds_in, spell_channels
 
 Signal: TypeAlias = ArrayLike | mne.io.BaseRaw | str | os.PathLike[str]
 
@@ -38,10 +38,11 @@ class Recording:
         data = self.data[[self.names.index(name) for name in names]]
         return replace(self, data=data, names=list(names))
 
-    def onsets(self, annotations: mne.Annotations) -> np.ndarray:
-        """Seconds from the first sample. MNE counts from before any cropping."""
-        attached = self.raw and (annotations is self.raw.annotations or annotations.orig_time)
-        return annotations.onset - (self.raw.first_time if self.raw and attached else 0)
+    def spans(self, marks: mne.Annotations) -> Float[np.ndarray, "marks 2"]:
+        """Their starts and stops, in seconds from the first sample."""
+        if self.raw is None:
+            return np.column_stack([marks.onset, marks.onset + marks.duration])
+        return seconds_in(self.raw, marks)
 
 
 def as_recording(
@@ -102,7 +103,7 @@ def _from_raw(
     given = spell_channels(channels, raw.ch_names, "The recording") if channels else None
     names = list(dict.fromkeys(given or _default_channels(raw)))
     places = [raw.ch_names.index(name) for name in names]
-    data = raw.get_data(places, reject_by_annotation="NaN", verbose="error")
+    data = good_samples(raw, places)
     data[np.isin(names, raw.info["bads"])] = np.nan
     return Recording(data, rate, names, raw)
 

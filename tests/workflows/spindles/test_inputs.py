@@ -1,3 +1,6 @@
+import datetime
+
+import edfio
 import mne
 import numpy as np
 import pandas as pd
@@ -151,3 +154,23 @@ def test_scoring():
     assert count_matches(np.array([[0, 1], [1, 1]]), np.array([[0, 2]])) == 1
     assert count_matches(np.array([[0, 2], [0, 0.9]]), np.array([[0, 1], [1, 1]])) == 2
     assert count_matches(np.array([[0, 1]]), np.array([[0.7, 1]])) == 0
+
+
+@pytest.mark.parametrize("crop", [0, 10])
+@pytest.mark.parametrize("in_file", [False, True])
+def test_a_dated_hypnogram_is_aligned_by_the_clock(tmp_path, crop, in_file):
+    raw = raw_of(["Cz"]).set_meas_date(10**9).crop(crop)
+    start = raw.info["meas_date"] + datetime.timedelta(seconds=45)
+    stages = mne.Annotations([0, 30], [30, 30], ["Sleep stage W", "Sleep stage 2"], start)
+    expected = raw.copy().set_annotations(stages).annotations.onset[1] - raw.first_time
+    if in_file:
+        marks = [edfio.EdfAnnotation(x["onset"], 30, x["description"]) for x in stages]
+        header = {"recording": edfio.Recording(startdate=start.date()), "starttime": start.time()}
+        edfio.Edf([], annotations=marks, **header).write(stages := tmp_path / "stages.edf")
+    searched = np.flatnonzero(included_samples(stages, None, as_recording(raw, None, None, BAND)))
+    assert searched[0] / 50 == expected == 75 - crop and len(searched) == 30 * 50
+
+
+def test_a_boundary_breaks_the_signal():
+    joined = mne.concatenate_raws([raw_of(["Cz"]), raw_of(["Cz"])])
+    assert np.flatnonzero(np.isnan(as_recording(joined, None, None, BAND).data)).tolist() == [5999]

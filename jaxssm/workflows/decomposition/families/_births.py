@@ -10,7 +10,7 @@ import scipy.ndimage
 from jaxssm.numerics import Status
 from jaxssm.workflows.decomposition.families._peak_grid import peak_grid
 from jaxssm.workflows.decomposition.families._whittle import Whittle, background_alone, best_sizes
-from jaxssm.workflows.decomposition.prepare import CrossSpectra
+from jaxssm.workflows.decomposition.prepare import CrossSpectra, seen_at
 
 # On a long recording any misfit is significant. So a source must also reach this many times the
 # background at its peak, behind the best spatial filter.
@@ -183,6 +183,7 @@ def _with_births(model: Whittle) -> Whittle:
     gains[_heights(model, chosen, clarity * sizes[:, None]) < 1] = 0
 
     direct = [line for line, aliased in spectra.lines.items() if not aliased]
+    direct += [seen_at(x, spectra.sfreq) for x in spectra.supplies if x < spectra.sfreq / 2]
     if not np.isin(grid.lines[model.peaks], direct).any():
         gains[~np.isin(grid.lines[chosen], [0, *direct])] = 0  # No hum, so no alias of one.
 

@@ -1,7 +1,6 @@
 """Fitting dynamical factor analysis to a recording's pieces."""
 
 import itertools
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ import scipy.linalg
 
 from jaxssm import dfa
 from jaxssm.factorial import Source
-from jaxssm.numerics import Status
+from jaxssm.numerics import Status, warn
 from jaxssm.workflows.decomposition.families._bands import FACTOR_MODELS, band_of
 from jaxssm.workflows.decomposition.prepare import Frame
 
@@ -52,7 +51,7 @@ def fit_factors(
             "extreme values, and for channels without noise."
         )
     if status != Status.CONVERGED:
-        warnings.warn(status.message, stacklevel=5)
+        warn(status.message)
     volume = y.size // rank * np.linalg.slogdet(frame.basis[rows])[1]
     trace = (found.trace[: found.iterations] + volume).tolist()
     return trials[best][0], FactorOutcome(found.params, rows, trace, status)

@@ -12,6 +12,7 @@ _RHYTHM_WIDTHS = (0.1, 0.25, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 5.6)
 _HUM_WIDTHS = (1e-4, 1e-3, 0.004, 0.015, 0.05, 0.15, 0.5)
 _HUM_SHIFTS = np.arange(-24, 25) * 0.025
 _LOWEST_RHYTHM, _HIGHEST_RHYTHM, _STEP = 2.0, 100.0, 0.1
+_SHARPEST = 0.12  # A peak this narrow, and this near a harmonic, is left to the hum.
 _WIDEST = 0.5  # of a rhythm's frequency
 _NEIGHBORS = 13
 
@@ -32,9 +33,11 @@ def peak_grid(spectra: CrossSpectra) -> PeakGrid:
     rows = [(0.0, width, "drift", 0.0, 0, n, n in (1, 4)) for n, width in enumerate(_DRIFT_WIDTHS)]
     pitches = [*np.arange(_LOWEST_RHYTHM, min(top, 45), _STEP), *np.arange(45, top, 5 * _STEP)]
     direct = np.array([np.inf, *(line for line, aliased in lines.items() if not aliased)])
+    harmonics = np.array([np.inf, *(k * x for x in spectra.supplies for k in range(1, 5))])
     for at, pitch in enumerate(pitches):
         for n, width in enumerate(_RHYTHM_WIDTHS):
             resolved = width >= (pitch / 45 if pitch >= 45 else 0)
+            resolved &= width > _SHARPEST or np.abs(harmonics - pitch).min() > _SHARPEST
             if resolved and width <= _WIDEST * pitch and np.abs(direct - pitch).min() > 1.5:
                 tried = (width == 1 and at % 5 == 0) or (width == 4 and at % 15 == 0)
                 rows.append((pitch, width, "rhythm", 0.0, 1000 + at, n, tried))

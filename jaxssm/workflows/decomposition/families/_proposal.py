@@ -8,7 +8,7 @@ import scipy.ndimage
 import scipy.signal
 
 from jaxssm.factorial import Source
-from jaxssm.workflows.decomposition.prepare import welch
+from jaxssm.workflows.decomposition.prepare import seen_at, welch
 
 _MOST_DRIFTS, _MOST_WEAK_DRIFTS = 64, 16
 _MOST_BROADBAND, _MOST_PEAKS, _MOST_PER_PEAK = 4, 6, 4
@@ -58,11 +58,11 @@ class _Spectrum:
 
 
 def propose(
-    pieces: np.ndarray, sfreq: float, line: float | None
+    pieces: np.ndarray, sfreq: float, supplies: tuple[float, ...]
 ) -> tuple[list[Source], list[float]]:
-    """The sources, and the frequencies of the hum. `line` is the mains frequency, if known."""
+    """The sources, and the frequencies of the hum."""
     spectrum = _Spectrum(pieces, sfreq)
-    hum = _hum(spectrum, sfreq, line)
+    hum = _hum(spectrum, sfreq, supplies)
     slow = spectrum.near(0, min(0.5, sfreq / 50))
     excess = np.linalg.eigvalsh(spectrum.cross(slow)) / spectrum.chance(slow)
     drifts = max(min(len(excess[excess > 2]) + 1, _MOST_WEAK_DRIFTS), len(excess[excess > 50]))
@@ -86,13 +86,13 @@ def _oscillator(frequency: float, bandwidth: float, reach: float) -> Source:
     )
 
 
-def _hum(spectrum: _Spectrum, sfreq: float, line: float | None) -> dict[float, int]:
+def _hum(spectrum: _Spectrum, sfreq: float, supplies: tuple[float, ...]) -> dict[float, int]:
     """How many sources each harmonic gets. One hum takes two, as its phase differs by channel."""
 
     def harmonics(line: float) -> dict[float, np.ndarray]:
         found: dict[float, np.ndarray] = {}
         for k in range(1, _MOST_HARMONICS + 1):
-            frequency = abs((k * line + sfreq / 2) % sfreq - sfreq / 2)
+            frequency = seen_at(k * line, sfreq)
             aliased = k * line > sfreq / 2
             if aliased and (
                 k > _MOST_ALIASES or frequency < 25 or not any(map(len, found.values()))
@@ -104,10 +104,10 @@ def _hum(spectrum: _Spectrum, sfreq: float, line: float | None) -> dict[float, i
         return found
 
     def strength(line: float) -> float:
-        direct = [ratios for frequency, ratios in harmonics(line).items() if frequency % line == 0]
+        direct = [x for f, x in harmonics(line).items() if abs(math.remainder(f, line)) < 1e-6]
         return sum(np.log(ratios).sum() for ratios in direct)
 
-    line = max((line or 50.0, 60.0, 50.0), key=strength)
+    line = max(supplies, key=strength)
     found = harmonics(line) if strength(line) else {}
     most = [2 * _MOST_PER_PEAK] + [_MOST_PER_PEAK] * len(found)
     return {

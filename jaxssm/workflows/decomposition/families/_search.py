@@ -1,7 +1,6 @@
 """Steering a fit: restarts, and moves that drop or merge sources when the bound rises."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ from jaxtyping import Array
 
 from jaxssm import factorial
 from jaxssm.factorial import FLGSSM, Run, Source
-from jaxssm.numerics import Fit, Status, compiled
+from jaxssm.numerics import Fit, Status, compiled, warn
 from jaxssm.workflows.decomposition.families._shapes import pad_pieces, pad_sources, slots_needed
 from jaxssm.workflows.decomposition.families._spectra import Spectra, spectra_of
 from jaxssm.workflows.decomposition.families._work import Stretch, Work
@@ -79,7 +78,7 @@ def fit_best(
             "extreme values, and for channels without noise."
         )
     if outcome.status != Status.CONVERGED:
-        warnings.warn(outcome.status.message, stacklevel=5)
+        warn(outcome.status.message)
     return best, outcome
 
 

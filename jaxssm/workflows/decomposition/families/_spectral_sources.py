@@ -14,6 +14,7 @@ from jaxssm.workflows.decomposition.prepare import (
     Frame,
     Recording,
     Screening,
+    seen_at,
     typical_sizes,
 )
 
@@ -114,14 +115,13 @@ def _kinds(model: Whittle) -> tuple[np.ndarray, np.ndarray]:
 
 def _true_lines(model: Whittle) -> list[float]:
     """A recording has one supply. Its lines are those that hold a narrow peak close to them."""
-    grid, sfreq = model.grid, model.spectra.sfreq
+    grid, sfreq, supplies = model.grid, model.spectra.sfreq, model.spectra.supplies
     lines, evidence = grid.lines[model.peaks], model.evidence
-    own = [
-        np.isin(lines, np.abs((supply * np.arange(1, 11) + sfreq / 2) % sfreq - sfreq / 2))
-        for supply in (50, 60)
-    ]
+    own = [np.isin(lines, [seen_at(k * x, sfreq) for k in range(1, 11)]) for x in supplies]
     direct = np.array([not model.spectra.lines.get(line, True) for line in lines], bool)
-    chosen = max(own, key=lambda members: evidence[members & direct].sum())
+    # At 16.7 Hz, say, a line among the rhythms is the fundamental and no mere alias.
+    telling = direct | np.isin(lines, [seen_at(x, sfreq) for x in supplies if x < sfreq / 2])
+    chosen = max(own, key=lambda members: evidence[members & telling].sum())
     close = np.abs(grid.frequencies[model.peaks] - lines) < 0.5
     return lines[chosen & close & (direct | (grid.widths[model.peaks] < 0.05))].tolist()
 

@@ -1,13 +1,12 @@
 """Fitting the steady sources with the family that suits the options and the data."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxssm.factorial import Source
-from jaxssm.numerics import Status
+from jaxssm.numerics import Status, warn
 from jaxssm.workflows.decomposition.families._bands import FACTOR_MODELS, as_pairs
 from jaxssm.workflows.decomposition.families._births import grow
 from jaxssm.workflows.decomposition.families._factor_fit import FactorOutcome, fit_factors
@@ -58,7 +57,7 @@ def fit_spectra(
             "without noise."
         )
     if grown.status != Status.CONVERGED:
-        warnings.warn(grown.status.message, stacklevel=6)
+        warn(grown.status.message)
     tell("Separating the sources")
     found = spectral_sources(grown, frame, recording, screening, courses) | {
         "elbo": np.array(grown.trace) - 2 * spectra.counts.sum() * _volume(frame),
@@ -74,7 +73,6 @@ def fit_series(
     screening: Screening,
     listed: tuple[Source, ...],
     mixing: np.ndarray | None,
-    line: float | None,
     options: dict[str, Any],
     claim: Callable[[tuple[Source, ...]], Claim],
     tell: Callable[[str], None],
@@ -91,10 +89,11 @@ def fit_series(
         filters.append(np.eye(len(filters[0]))[0])
     versions, hum = [whiten(y, taps) for taps in filters], []  # type: ignore[var-annotated]
     if automatic:
-        proposed, hum = propose(versions[0], rate, line)
+        proposed, hum = propose(versions[0], rate, recording.supplies)
         listed = tuple(as_pairs(proposed, rate) if factors else proposed)
         yield claim(listed)
 
+    hum = hum or [supply for supply in recording.supplies if supply < rate / 2]
     offered = "pairs of factors" if factors else "sources"
     tell(f"Fitting {len(listed)} {offered} to {len(recording.names)} channels")
     context = pieces, recording, screening, hum

@@ -7,5 +7,6 @@ from jaxssm.workflows.decomposition.output._figures import plot_sources as plot_
 from jaxssm.workflows.decomposition.output._folder import FILES as FILES
 from jaxssm.workflows.decomposition.output._folder import write_folder as write_folder
 from jaxssm.workflows.decomposition.output._page import make_page as make_page
+from jaxssm.workflows.decomposition.output._page import notebook_view as notebook_view
 
 __all__: list[str] = []

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxssm.factorial import Source
 from jaxssm.io import output_folder, write_table
-from jaxssm.workflows.decomposition.output._page import make_page
+from jaxssm.workflows.decomposition.output._page import ANY_COMMAND, make_page
 
 if TYPE_CHECKING:
     from jaxssm.workflows.decomposition import Decomposition
@@ -26,8 +26,9 @@ def write_folder(
     overwrite: bool,
     truth: pd.DataFrame | None = None,
     notes: dict[str, Any] | None = None,
+    command: str = ANY_COMMAND,
 ) -> None:
-    """`truth` goes into the report, and `notes` into the summary."""
+    """`truth` and `command` go into the report, and `notes` into the summary."""
     labels = [f"{kind} {n}" for n, kind in enumerate(found.kinds)]
     sources = pd.DataFrame(found.sources.T, columns=labels, copy=False)
     sources.insert(0, "time (s)", found.times)
@@ -49,7 +50,7 @@ def write_folder(
     } | (notes or {})
     with output_folder(out, overwrite) as folder:
         report, model, sources_file, patterns_file, summary_file = (folder / n for n in FILES)
-        make_page(found, raw, title, truth).write(report)
+        make_page(found, raw, title, truth, command=command).write(report)
         found.save(model)
         write_table(sources, sources_file)
         write_table(patterns, patterns_file)

@@ -1,23 +1,28 @@
 """The report on a decomposition."""
 
 import collections
+import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from jaxssm import report
 from jaxssm.factorial import Source
-from jaxssm.numerics import Status
+from jaxssm.numerics import JaxssmWarning, Status, runs
 from jaxssm.report import Page
 from jaxssm.workflows.decomposition.naming import GROUPS, SWITCHING
-from jaxssm.workflows.decomposition.prepare import Given
+from jaxssm.workflows.decomposition.output._figures import label_of
+from jaxssm.workflows.decomposition.prepare import Given, extract
 
 if TYPE_CHECKING:
     from jaxssm.workflows.decomposition import Decomposition
 
-_ROWS = 8
-_DRAWN = {"rhythm": 24, "drift": 4, "broadband": 4}
+ANY_COMMAND = "jaxssm clean RECORDING --saved MODEL --out clean_raw.fif"
+
+_USUAL = ("drift", *GROUPS["artefacts"])
+_UNITS = {"mag": ("fT", 1e15), "grad": ("fT/cm", 1e13), "misc": ("", 1)}  # Others are in µV.
 _MODELS = {
     "aperiodic": "Oscillators and sources that come and go, over an aperiodic background",
     "vb": "A factorial state-space model, fitted by variational Bayes",
@@ -32,15 +37,9 @@ _SECTIONS = {
     "heart": ("Heart", "The mean heartbeat, at each beat."),
     "transient": ("Transients", "Pops of one electrode, knocks and movements."),
     "rhythm": ("Rhythms", "Sources with a clear spectral peak."),
-    "mains": (
-        "Mains hum",
-        "Lines at 50 or 60 Hz, and at their harmonics.",
-    ),
+    "mains": ("Mains hum", "The power supply's line, and its harmonics."),
     "drift": ("Drift", "Sources with most of their power below 1 Hz."),
-    "broadband": (
-        "Broadband",
-        "Steady sources without a clear peak.",
-    ),
+    "broadband": ("Broadband", "Steady sources without a clear peak."),
 }
 _HEADINGS = {
     "frequency": "peak (Hz)",
@@ -57,20 +56,91 @@ def make_page(
     data: Given | None,
     title: str,
     truth: pd.DataFrame | None = None,
-    removed: Sequence[str | int] | None = None,
+    removed: Sequence[str | int] = _USUAL,
+    command: str = ANY_COMMAND,
 ) -> Page:
-    """`truth` compares the sources with those of a simulation; `removed` is what to clean."""
+    """`truth` compares the sources with those of a simulation, and `removed` is what to clean.
+
+    `command` cleans this recording with this model, and lacks only its `--remove`.
+    """
     aperiodic = found.settings["background"] == "aperiodic"
-    page = Page(title, _MODELS["aperiodic" if aperiodic else found.settings["model"]])
+    page = Page(title, _extent(found))
+    gone = [n for n, kind in enumerate(found.kinds) if kind in removed or n in removed]
     page.facts(
         {
-            "Channels": len(found.ch_names),
-            "Length": f"{found.used.size / found.sfreq:.1f} s at {found.sfreq:g} Hz",
-            "Fitted on": f"{found.used.mean():.0%} of it",
-            "Sources kept": f"{len(found.kinds)} of {len(found.proposed)}",
-            "Fit": f"{found.status!s} after {len(found.elbo)} iterations",
+            "Found": _counts(found.kinds),
+            "Ticked" if data is None else "Removed": _counts([found.kinds[n] for n in gone]),
         }
     )
+    _add_warnings(page, found)
+    recording = None if data is None else _before_and_after(found, data, gone)
+    if recording:
+        report.add_viewer(page, recording)
+    if truth is not None:
+        page.section("Recovery", "Each true source, and the estimate that matches it best.")
+        page.table(truth)
+
+    page.section(
+        "Sources",
+        "Each card has a source's pattern over the channels, its spectrum and its activity. Tick "
+        "sources to get the command that removes them. The traces above do not follow the ticks.",
+    )
+    table = found.table
+    report.add_cards(page, _groups(found, table, gone))
+
+    page.section("Details")
+    part = page.fold("All sources")
+    part.text(
+        "Evidence is what the fit would lose without the source, all else unchanged. RMS is in the "
+        "data's units, and the posterior SD in the source's. Confidence is how clearly a source "
+        "fits its kind, and active is the share of the time that it is on.",
+    )
+    part.table(table.rename(columns=_HEADINGS))
+    if aperiodic:
+        part = page.fold("Background")
+        part.text("Its density is 10^level / f^exponent, from 2 to 40 Hz.")
+        part.table(found.background)
+    part, fates = page.fold("Pruned sources"), _fates(found)
+    part.text(f"{len(found.pruned)} of the {len(found.proposed)} on offer were not needed.")
+    part.table(fates.query("pruned > 0") if aperiodic and len(fates) else fates)
+    part = page.fold("The fit")
+    part.text(_MODELS["aperiodic" if aperiodic else found.settings["model"]])
+    part.facts(
+        {
+            "Fitted on": f"{found.used.mean():.0%} of the samples",
+            "Status": f"{found.status!s} after {len(found.elbo)} iterations",
+        }
+    )
+    report.add_bound(part)
+
+    courses = np.moveaxis(found.sources, -2, 0).reshape(len(found.kinds), found.used.size)
+    names = np.array(found.ch_names)[found._usable].tolist()
+    start, patterns = found.settings["start"], found._comparable()
+    sources = report.cards_content(courses, found.sfreq, start, patterns, names, found._positions)
+    report.add_scripts(page, recording, sources | {"command": command}, found.elbo.tolist())
+    return page
+
+
+def notebook_view(found: "Decomposition") -> str:
+    page = Page("Decomposition", f"of {_extent(found)}: {_counts(found.kinds)}.")
+    _add_warnings(page, found)
+    leading = found.table.groupby("kind").head(3)
+    page.table(leading[["source", "kind", "frequency", "channel", "rms"]].rename(columns=_HEADINGS))
+    if first := leading.groupby("kind").head(1).source.tolist():
+        page.figure(found.plot_sources(first), "The first source of each kind. All are in .table.")
+    return page.fragment()
+
+
+def _extent(found: "Decomposition") -> str:
+    seconds = found.used.size / found.sfreq
+    return f"{len(found.ch_names)} channels, {seconds:.1f} s at {found.sfreq:g} Hz"
+
+
+def _counts(kinds: list[str]) -> str:
+    return ", ".join(f"{kinds.count(kind)} {kind}" for kind in _SECTIONS if kind in kinds) or "none"
+
+
+def _add_warnings(page: Page, found: "Decomposition") -> None:
     if found.status != Status.CONVERGED:
         page.warning(found.status.message)
     if left := [name for name, used in zip(found.ch_names, found._usable, strict=True) if not used]:
@@ -80,44 +150,39 @@ def make_page(
     marks = found.annotations
     if seconds := marks.duration[marks.description == "BAD_unrepaired"].sum():
         page.warning(f"{seconds:.1f} s could not be repaired, and are marked BAD on cleaning.")
-    if truth is not None:
-        page.section("Recovery", "Each true source, and the estimate that matches it best.")
-        page.table(truth)
 
-    kinds = [kind for kind in removed or ("drift", *GROUPS["artefacts"]) if kind in found.kinds]
-    chosen = [n for n in removed or () if not isinstance(n, str)]
-    if data is not None and (kinds or chosen):
-        page.section("Before and after cleaning")
-        listing = ", ".join([*map(str, kinds), *(f"source {n}" for n in chosen)])
-        caption = f"The recording in grey, and in blue without: {listing}."
-        page.figure(found.plot_cleaning(data, kinds + chosen), caption)
+
+def _before_and_after(found: "Decomposition", given: Given, gone: list[int]) -> dict[str, Any]:
+    data, rate, rows = found._locate(given, None)
+    with warnings.catch_warnings(action="ignore", category=JaxssmWarning):
+        after = extract(found.apply(data, gone), rate, rows)
+    before = extract(data, rate, rows).samples
+    units = [_UNITS.get(kind, ("µV", 1e6)) if found._named else ("", 1) for kind in after.types]
+    breaks = np.column_stack([after.breaks] * 2)[: 0 if after.epochs else None]
+    bad = np.vstack([runs(after.bad), breaks]) / rate
+    return report.viewer_content(before, after.samples, rate, after.names, after.types, units, bad)
+
+
+def _groups(
+    found: "Decomposition", table: pd.DataFrame, gone: list[int]
+) -> list[tuple[str, str, str, list[report.Card]]]:
+    """Rhythms keep their order, by power times evidence. The other kinds go by their size."""
+    types, groups = dict(zip(found.ch_names, found._types, strict=True)), []
+    powers = np.sum(found._comparable() ** 2, axis=0)
     for kind, (heading, text) in _SECTIONS.items():
-        if members := [n for n, each in enumerate(found.kinds) if each == kind]:
-            most = _DRAWN.get(kind, len(members))
-            page.section(heading, text + f" The first {most} are drawn." * (len(members) > most))
-            members = members[:most]
-        for first in range(0, len(members), _ROWS):
-            caption = (
-                "Time course, with any shading at two posterior deviations; spectrum; pattern."
-            )
-            page.figure(found.plot_sources(members[first : first + _ROWS]), caption)
-
-    page.section(
-        "All sources",
-        "Evidence is what the fit would lose without the source, all else unchanged. RMS is in the "
-        "data's units, and the posterior SD in the source's. Confidence is how clearly a source "
-        "fits its kind, and active is the share of the time that it is on.",
-    )
-    page.table(found.table.rename(columns=_HEADINGS))
-    if aperiodic:
-        page.section("Background", "Its density is 10^level / f^exponent, from 2 to 40 Hz.")
-        page.table(found.background)
-    page.section("Pruned sources", f"{len(found.pruned)} of those offered were not needed.")
-    fates = _fates(found)
-    page.table(fates.query("pruned > 0") if aperiodic and len(fates) else fates)
-    page.section("The fit")
-    page.figure(found.plot_bound(), "The bound at each iteration, and what it still had to gain.")
-    return page
+        members = np.flatnonzero(table.kind == kind)
+        if kind != "rhythm" or found.settings["background"] != "aperiodic":
+            members = members[np.argsort(-powers[members], kind="stable")]
+        cards = []
+        for row in table.iloc[members].itertuples():
+            unit, factor = _UNITS.get(types[row.channel], ("µV", 1e6)) if found._named else ("", 1)
+            detail = f"{float(f'{row.rms * factor:.2g}'):g} {unit} RMS at {row.channel}"
+            detail += f", on for {row.active:.0%}" * (kind in SWITCHING)
+            color = report.COLORS[report.KIND_COLORS[kind]]
+            label = label_of(found, row.source)
+            cards.append(report.Card(row.source, label, detail, color, row.source in gone))
+        groups += [(kind, heading, text, cards)] * bool(cards)
+    return groups
 
 
 def _fates(found: "Decomposition") -> pd.DataFrame:

@@ -40,6 +40,8 @@ def choose_channels(data: Data, wanted: str | Sequence[str | int] | None) -> lis
 def rows_of(data: Data, names: Sequence[str]) -> list[int]:
     """Where the named channels are in `data`."""
     present = channels_of(data)[0]
+    loose = {loosely(name): name for name in present}
+    names = [name if name in present else loose.get(loosely(name), name) for name in names]
     if absent := [name for name in names if name not in present]:
         raise ValueError(
             f"The data lack the fitted channels {some(absent)}. Give data that have them, "

@@ -8,6 +8,7 @@ import scipy.ndimage
 import scipy.signal
 
 from jaxssm.numerics import bridge
+from jaxssm.workflows.decomposition.prepare._mains import AMONG_RHYTHMS, seen_at
 from jaxssm.workflows.decomposition.prepare._pieces import Frame, signal_basis
 from jaxssm.workflows.decomposition.prepare._recording import Recording
 from jaxssm.workflows.decomposition.prepare._screening import Screening, stretches
@@ -41,6 +42,7 @@ class CrossSpectra:
     size: int
     pole: float
     sfreq: float
+    supplies: tuple[float, ...]
 
     @property
     def fine(self) -> np.ndarray:
@@ -112,7 +114,7 @@ def cross_spectra(
     loudness = np.mean(power / scale**2, axis=1)
     weights = 1 / np.maximum(loudness / (_LOUDEST * np.median(loudness)), 1) ** 2
 
-    fine, lines = np.fft.rfftfreq(size, 1 / sfreq), _lines(sfreq)
+    fine, lines = np.fft.rfftfreq(size, 1 / sfreq), _lines(sfreq, recording.supplies)
     binning = _binning(fine, list(lines))
     edges = np.append(np.argmax(binning > 0, axis=1), len(fine))
     cross = np.zeros((len(binning), len(y), len(y)))
@@ -131,7 +133,7 @@ def cross_spectra(
     cross += _FLOOR * passed * np.eye(basis.shape[1])
     shares = np.where((fine == 0) | (fine == fine[-1]), 0.5, 1) @ (binning > 0).T
     counts = shares * windows.used.sum() * weights.mean() / size
-    spectra = CrossSpectra(cross, counts, binning, lines, size, pole, sfreq)
+    spectra = CrossSpectra(cross, counts, binning, lines, size, pole, sfreq, recording.supplies)
     return _without_low_pass(spectra), Frame(scale, basis)
 
 
@@ -160,13 +162,14 @@ def _taper(size: int) -> np.ndarray:
     return taper / np.linalg.norm(taper)
 
 
-def _lines(sfreq: float) -> dict[float, bool]:
+def _lines(sfreq: float, supplies: tuple[float, ...]) -> dict[float, bool]:
+    """Each harmonic's frequency, and whether rhythms may lie there too."""
     lines: dict[float, bool] = {}
     for k in range(1, _HARMONICS + 1):
-        for harmonic in (50.0 * k, 60.0 * k):
-            seen, aliased = abs((harmonic + sfreq / 2) % sfreq - sfreq / 2), harmonic > sfreq / 2
+        for supply in supplies:
+            seen, aliased = seen_at(k * supply, sfreq), k * supply > sfreq / 2
             if not aliased or (k <= _ALIASES and _LOWEST_ALIAS <= seen < sfreq / 2 - 1):
-                lines.setdefault(seen, aliased)
+                lines.setdefault(seen, aliased or seen < AMONG_RHYTHMS)
     return lines
 
 

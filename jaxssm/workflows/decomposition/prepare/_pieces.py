@@ -1,11 +1,10 @@
 """The clean pieces that a model is fitted on, in well-scaled coordinates."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxssm.numerics import bridge
+from jaxssm.numerics import bridge, warn
 from jaxssm.workflows.decomposition.prepare._recording import Recording
 from jaxssm.workflows.decomposition.prepare._screening import Screening, stretches
 
@@ -36,10 +35,7 @@ def usable_channels(recording: Recording, screening: Screening) -> np.ndarray:
     lacking = np.array([row[recorded].mean() for row in screening.missing])
     usable = lacking <= max(_WORST_CHANNEL, lacking.min())
     if dead := [repr(name) for name, ok in zip(recording.names, usable, strict=True) if not ok]:
-        warnings.warn(
-            f"Left out as flat, railed or empty, and passed through: {', '.join(dead)}.",
-            stacklevel=5,
-        )
+        warn(f"Left out as flat, railed or empty, and passed through: {', '.join(dead)}.")
     return usable
 
 
@@ -55,10 +51,7 @@ def cut_pieces(recording: Recording, screening: Screening, max_samples: int) -> 
     if screening.missing.any():
         more, longer = plan(np.asarray(screening.absent.any(axis=0)))
         if len(starts) * steps < len(more) * longer / 2 or steps < min(longer, recording.sfreq):
-            warnings.warn(
-                "Short gaps are so many that they were bridged by straight lines for the fit.",
-                stacklevel=5,
-            )
+            warn("Short gaps are so many that they were bridged by straight lines for the fit.")
             starts, steps = more, longer
     needed = max(_FEWEST_SAMPLES, 2 * len(recording.samples))
     if len(starts) * steps < needed:

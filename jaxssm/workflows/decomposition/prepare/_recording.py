@@ -9,7 +9,8 @@ from typing import TypeAlias
 import mne
 import numpy as np
 
-from jaxssm.io import agreed_rate, read_recording
+from jaxssm.io import agreed_rate, boundaries, read_recording, seconds_in
+from jaxssm.workflows.decomposition.prepare._mains import USUAL_SUPPLIES
 
 Data: TypeAlias = np.ndarray | mne.io.BaseRaw | mne.BaseEpochs
 Given: TypeAlias = Data | str | os.PathLike[str]
@@ -28,6 +29,7 @@ class Recording:
     bad: np.ndarray  # (times,), inside a span marked BAD
     breaks: np.ndarray  # the samples that do not continue the one before
     epochs: int | None
+    supplies: tuple[float, ...] = USUAL_SUPPLIES  # at which it may hum
 
     def only(self, kept: np.ndarray) -> "Recording":
         names, types = (np.array(each)[kept].tolist() for each in (self.names, self.types))
@@ -116,17 +118,11 @@ def extract(
 
 
 def _marks(raw: mne.io.BaseRaw, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-    bad, breaks = np.zeros(count, bool), []
-    for mark in raw.annotations:
-        onset = (mark["onset"] - raw.first_time) * raw.info["sfreq"] - first
-        start, stop = np.clip(
-            np.rint([onset, onset + mark["duration"] * raw.info["sfreq"]]), 0, count
-        )
-        text = mark["description"].lower()
-        bad[int(start) : int(stop)] |= text.startswith("bad")
-        if text.startswith(("bad", "edge", "boundary", "new segment")):
-            breaks.append(int(start))
-    return bad, np.array(breaks, int)
+    bad, marks = np.zeros(count, bool), raw.annotations
+    spans = np.rint(seconds_in(raw, marks) * raw.info["sfreq"]).astype(int) - first
+    for (start, stop), text in zip(spans.clip(0, count), marks.description, strict=True):
+        bad[start:stop] |= text.lower().startswith("bad")
+    return bad, np.clip(boundaries(raw) - first, 0, count)
 
 
 def fingerprint(recording: Recording, references: dict[str, np.ndarray], more: np.ndarray) -> int:

@@ -10,6 +10,7 @@ import scipy.ndimage
 import scipy.signal
 
 from jaxssm.numerics import bridge
+from jaxssm.workflows.decomposition.prepare._mains import seen_at
 from jaxssm.workflows.decomposition.prepare._recording import Recording
 from jaxssm.workflows.decomposition.prepare._screening import Screening, stretches
 
@@ -64,7 +65,7 @@ def lay_out(recording: Recording, screening: Screening) -> Timeline:
         whole[place] = not (recording.bad[start] or absent[:, start].any())
         if absent[:, start].any():
             absences.append((place, absent[:, start]))
-    for frequency, filters, patterns in _lines(y, sfreq):
+    for frequency, filters, patterns in _lines(y, sfreq, recording.supplies):
         for place in places:
             y[place] -= _hum(y[place] @ filters, frequency, sfreq) @ patterns.T
     return Timeline(y, index, whole, absences, sfreq, absent.shape[1])
@@ -86,8 +87,10 @@ def trend(y: np.ndarray, horizon: int, robust: bool = False) -> np.ndarray:
     return lines
 
 
-def _lines(y: np.ndarray, sfreq: float) -> list[tuple[float, np.ndarray, np.ndarray]]:
-    """The harmonics of 50 and 60 Hz, aliased or not, and the directions in which each stands out.
+def _lines(
+    y: np.ndarray, sfreq: float, supplies: tuple[float, ...]
+) -> list[tuple[float, np.ndarray, np.ndarray]]:
+    """The supplies' harmonics, aliased or not, and the directions in which each stands out.
 
     The other directions keep that frequency, so that a burst of muscle is seen whole.
     """
@@ -101,9 +104,7 @@ def _lines(y: np.ndarray, sfreq: float) -> list[tuple[float, np.ndarray, np.ndar
         return (rows.conj().T @ rows).real / len(rows)
 
     found, chance = [], (1 + np.sqrt(y.shape[1] / (3 * len(starts)))) ** 2
-    for line in np.unique(
-        np.abs((np.outer([50, 60], range(1, 6)) + sfreq / 2) % sfreq - sfreq / 2)
-    ):
+    for line in sorted({seen_at(k * supply, sfreq) for supply in supplies for k in range(1, 6)}):
         distance = np.abs(frequencies - line)
         sides = (distance > 1) & (distance < 5)
         if not (15 < line < sfreq / 2 - 1.5 and sides.any()):

@@ -1,8 +1,9 @@
 """From the bytes of a text file to its lines."""
 
 import codecs
-import warnings
 from pathlib import Path
+
+from jaxssm.numerics import warn
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -38,9 +39,8 @@ def _decode(path: Path) -> str:
             ) from error
     # No file says which code page it has. All of them agree on digits, so only names are at stake.
     if b"\0" not in data:
-        warnings.warn(
+        warn(
             f"{path} is not UTF-8, so it was read as Windows-1252. If a name looks wrong, save the "
-            "file as UTF-8.",
-            stacklevel=2,
+            "file as UTF-8."
         )
     return data.decode("cp1252", errors="replace")

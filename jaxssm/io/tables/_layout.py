@@ -5,13 +5,15 @@ import re
 import statistics
 from typing import NamedTuple
 
-from jaxssm.io._numbers import decimal_mark, is_missing, is_number
+from jaxssm.io.tables._numbers import decimal_mark, is_missing, is_number
 
 SPACES = " "
 
 _COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|%|//)')
 _BLANK = re.compile(r'[\s,;|"]*')
 _UNITS = re.compile(r"[(\[]?([munµμf]?[VTs]|sec|seconds|(micro|milli)?volts?|a\.?u\.?)[)\]]?")
+_TIME = re.compile(r"(date ?)?time[ _]?(stamps?)?|t", re.IGNORECASE)
+_LABELS = re.compile(r"\blabels:([^,]+)")
 _SAMPLE = 400
 
 
@@ -28,6 +30,10 @@ def split(line: str, delimiter: str) -> list[str]:
     if delimiter == SPACES:
         line = " ".join(line.split())
     return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+
+
+def is_time_name(name: str) -> bool:
+    return bool(_TIME.fullmatch(name.strip()))
 
 
 def find_layout(lines: list[str], name: str) -> Layout:
@@ -62,10 +68,11 @@ def find_layout(lines: list[str], name: str) -> Layout:
         # NumPy's savetxt writes the header as a comment.
         names = split(lines[first - 1][mark.end() :], delimiter)
         header = names if len(names) == width > 1 and delimiter != SPACES else None
+    if labels := _LABELS.search(lines[0]):  # Emotiv's older files name the columns among metadata.
+        header = labels[1].split() if len(labels[1].split()) == width else header
     width = max(width, len(header or []))
-    return Layout(
-        delimiter, point or ("," if doubtful else "."), header, width, kept[start:], lines[:first]
-    )
+    point = point or ("," if doubtful else ".")
+    return Layout(delimiter, point, header, width, kept[start:], lines[:first])
 
 
 def _fitness(sample: list[str], delimiter: str) -> tuple[bool, bool, bool]:
@@ -128,6 +135,7 @@ def _header(rows: list[list[str]], width: int) -> list[str] | None:
     rows = [
         row
         for row in rows
-        if len(row) >= min(width, max(width - 1, 2)) and 2 * len([*filter(None, row)]) >= width
+        if (len(row) >= min(width, max(width - 1, 2)) or (row[1:] and is_time_name(row[0])))
+        and 2 * len([*filter(None, row)]) >= width
     ]
     return max(reversed(rows), key=named, default=None)

@@ -1,0 +1,63 @@
+"""How every command reads a recording."""
+
+import dataclasses
+import shlex
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from jaxssm.cli._shell import printable
+
+if TYPE_CHECKING:
+    import mne
+
+Rate = Annotated[
+    float | None,
+    typer.Option(metavar="HZ", help="The sampling rate, for a table that does not give it."),
+]
+Types = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME=TYPE,...",
+        help="Correct what a signal was taken for, as in AUX*=eeg,10=marker. NAME may be a "
+        "column's number. TYPE is eeg, eog, ecg, emg, misc, marker, time or skip.",
+    ),
+]
+Part = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME", help="The stream, sheet or variable of an XDF, .xlsx or .mat file."
+    ),
+]
+
+
+@dataclasses.dataclass(frozen=True)
+class Reader:
+    """Reads a file, and says what it took as what."""
+
+    sfreq: float | None
+    types: str | None
+    part: str | None
+
+    def __call__(self, file: Path) -> "mne.io.BaseRaw":
+        from jaxssm import io
+
+        entries = [entry.rpartition("=") for entry in io.split_names([self.types or ""])]
+        if not all(name.strip() and kind for name, _, kind in entries):
+            raise ValueError(f"--types cannot read {self.types!r}. Write as in AUX=eeg,10=marker.")
+        types = {name.strip(): kind.strip() for name, _, kind in entries}
+        raw = io.read_recording(file, self.sfreq, types=types, part=self.part)
+        print(printable(f"{file.name}: {io.summary_of(raw)}"), file=sys.stderr)
+        return raw
+
+    def cleaning(self, file: Path, saved: Path | None, **more: object) -> str:
+        """The command that reads `file` in the same way, and cleans it."""
+        flags = vars(self) | {"saved": saved} | more | {"out": f"{file.stem}-clean_raw.fif"}
+        given = [
+            (f"--{key.replace('_', '-')}", str(x)) for key, x in flags.items() if x is not None
+        ]
+        return shlex.join(
+            ["jaxssm", "clean", str(file), *(word for pair in given for word in pair)]
+        )

@@ -1,0 +1,30 @@
+"""Writing a table, with its text kept as text."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+_FORMULA = re.compile(r"\s*[=+\-@\t\r]")
+
+
+def write_table(table: pd.DataFrame, path: Path, float_format: str = "%.9g") -> None:
+    """Write CSV or TSV. Text that a spreadsheet would run as a formula gets an apostrophe."""
+    table = table.apply(lambda cells: cells if cells.dtype.kind in "biuf" else cells.map(_escape))
+    sep = "\t" if path.suffix.lower() == ".tsv" else ","
+    plain = all(kind == np.float64 for kind in table.dtypes) and table.notna().all(axis=None)
+    table.rename(columns=_escape)[: 0 if plain else None].to_csv(
+        path, sep=sep, index=False, float_format=float_format, lineterminator="\n"
+    )
+    if plain:  # NumPy writes numbers four times as fast.
+        with path.open("a", newline="\n") as file:
+            np.savetxt(file, table.to_numpy(), float_format, sep)
+
+
+def _escape(value: object) -> object:
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+
+
+def unescape(text: str) -> str:
+    return text[1:] if text.startswith("'") and _FORMULA.match(text[1:]) else text

@@ -1,0 +1,131 @@
+"""A recording before and after cleaning, as much of it as a page can hold."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxssm.report._packing import extremes, pack
+from jaxssm.report._spectra import spectra
+
+_MOST_BYTES = 5_500_000  # of the page, which leaves room for Plotly and the cards within 10 MB
+_BYTES_A_VALUE = 1.3
+_CLOSE_UP = 10  # seconds
+_MOST_CLOSE_UPS = 24
+_CLOSE_UP_RATE = 300  # Hz. A screen shows no more in a close-up.
+_LEVELS = 12  # in a channel's typical size
+_ROWS = 8
+
+
+def viewer_content(
+    before: np.ndarray,
+    after: np.ndarray,
+    sfreq: float,
+    names: Sequence[str],
+    types: Sequence[str],
+    units: Sequence[tuple[str, float]],
+    bad: np.ndarray,
+) -> dict[str, Any]:
+    """`units` are each channel's name and factor, and `bad` has starts and stops in seconds."""
+    count, times = before.shape
+    lag = max(round(sfreq / 20), 1)
+    starts = np.linspace(0, max(times - lag - 1, 0), 4096).astype(int)
+    sizes = _typical(after[:, np.minimum(starts + lag, times - 1)] - after[:, starts], types)
+    levels, factors = _median(before[:, starts]), np.array([factor for _, factor in units])
+    removed, by_channel = _removed(before, after, sizes, round(sfreq / 2))
+    middles = _largest(removed, times / sfreq)
+
+    def track(span: slice, size: int) -> dict[str, Any]:
+        rows = np.vstack(
+            [extremes(each[:, span], size) - levels[:, None] for each in (before, after)]
+        )
+        return {
+            "rows": pack(
+                rows * np.tile(factors, 2)[:, None], np.tile(sizes * factors, 2) / _LEVELS
+            ),
+            "start": span.start / sfreq,
+            "step": max(size / 2, 1) / sfreq,
+            "binned": size > 2,
+        }
+
+    room, reach = _MOST_BYTES / _BYTES_A_VALUE / (2 * count), round((_CLOSE_UP + 1) * sfreq / 2)
+    while True:
+        tracks, fine = [], round(2 * sfreq / _CLOSE_UP_RATE)
+        size = int(np.ceil(2 * times / room))
+        if size > max(fine, 2):
+            middles = middles[: max(int(room / 2 / (4 * reach / max(fine, 2))), 1)]
+            centers = np.rint(np.array(middles) * sfreq).astype(int).tolist()
+            tracks = [track(slice(max(at - reach, 0), at + reach), fine) for at in centers]
+            size *= 2
+        tracks.insert(0, track(slice(0, times), size))
+        if (
+            total := sum(len(each["rows"]["bytes"]) for each in tracks)
+        ) <= _MOST_BYTES or room < 1e3:
+            break
+        room *= 0.9 * _MOST_BYTES / total
+
+    pages = [list(range(first, min(first + _ROWS, count))) for first in range(0, count, _ROWS)]
+    labels = [f"{names[page[0]]} to {names[page[-1]]}" for page in pages]
+    if len(pages) > 1:
+        order = np.argsort(-by_channel)
+        spread = order[np.linspace(2, count - 1, _ROWS - 2).astype(int)]
+        pages.insert(0, sorted({*order[:2].tolist(), *spread.tolist()}))
+        labels.insert(0, "From most to least changed")
+    frequencies, old = spectra(before, sfreq)
+    level = np.median(old, axis=1, keepdims=True)
+    return {
+        "names": list(names),
+        "units": [name for name, _ in units],
+        "sizes": (sizes * factors).tolist(),
+        "duration": times / sfreq,
+        "tracks": tracks,
+        "closeUps": middles,
+        "pages": pages,
+        "labels": labels,
+        "bad": bad.tolist(),
+        "removed": extremes(removed[None] / (removed.max() or 1), len(removed) // 500)[0]
+        .round(3)
+        .tolist(),
+        "spectra": {"frequencies": frequencies.round(3).tolist()}
+        | {
+            name: np.median(decibels - level, axis=0).round(1).tolist()
+            for name, decibels in (("before", old), ("after", spectra(after, sfreq)[1]))
+        },
+    }
+
+
+def _median(rows: np.ndarray) -> np.ndarray:
+    return np.ma.median(np.ma.masked_invalid(rows), axis=1).filled(0)
+
+
+def _typical(changes: np.ndarray, types: Sequence[str]) -> np.ndarray:
+    """One size for all channels of a type, so that they can be compared by eye."""
+    sizes = _median(np.abs(changes))
+    return np.array([np.median(sizes[np.equal(types, kind)]) or sizes.max() or 1 for kind in types])
+
+
+def _removed(
+    before: np.ndarray, after: np.ndarray, sizes: np.ndarray, block: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The size of what was taken out, in each block of samples and in each channel."""
+    block = int(np.clip(block, 2, before.shape[1]))
+    whole = before.shape[1] // block * block
+    powers = np.array(
+        [
+            np.nan_to_num((old - new)[:whole].reshape(-1, block).var(axis=1)) / size**2
+            for old, new, size in zip(before, after, sizes, strict=True)
+        ]
+    )
+    return np.sqrt(powers.mean(axis=0)), np.sqrt(powers).mean(axis=1)
+
+
+def _largest(removed: np.ndarray, duration: float) -> list[float]:
+    """The middles of the close-ups in which most was removed, none overlapping."""
+    half, middles = min(_CLOSE_UP, duration) / 2, []  # type: ignore[var-annotated]
+    for n in np.argsort(-removed):
+        at = float(np.clip((n + 0.5) * duration / len(removed), half, duration - half))
+        if all(abs(at - other) >= 2 * half for other in middles):
+            middles.append(at)
+        if len(middles) == _MOST_CLOSE_UPS:
+            break
+    return middles
