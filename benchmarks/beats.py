@@ -6,13 +6,22 @@ JAXSSM_DATA=... python benchmarks/beats.py [real] [simulated] [empty]
 import sys
 import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 from beats_protocol import interval_errors, nearest, recordings
 from scipy.signal import butter, find_peaks, lfilter, sosfiltfilt
 
 import jaxssm
-from jaxssm import simulate
+from jaxssm import bcg, simulate
+from jaxssm.io import computing
+from jaxssm.workflows.beats._detect import CHAINS, DRAWS, as_measured, waveform_beats
+from jaxssm.workflows.beats._rhythm import as_marked, heart_beats
+from jaxssm.workflows.beats._signal import Signal
+from jaxssm.workflows.beats._summary import posterior_table
+
+SCATTERS = (0.02, 0.04)
+MARKINGS = (0.0, 0.7, 1.0, 1.3, 1.6, 2.0, 2.5)  # ms
 
 
 def pick_peaks(signal: np.ndarray, sfreq: float, reference: np.ndarray) -> np.ndarray:
@@ -26,40 +35,74 @@ def pick_peaks(signal: np.ndarray, sfreq: float, reference: np.ndarray) -> np.nd
     return max(trials, key=lambda errors: np.sum(np.abs(errors) <= 0.03))
 
 
-def scores(rows: pd.DataFrame) -> pd.Series:
+def scored(
+    draws: np.ndarray, marking: float, joined: np.ndarray, reference: np.ndarray
+) -> pd.DataFrame:
+    marked = as_marked(jax.random.key(2), draws, marking)
+    table = posterior_table(draws, marked, CHAINS, joined)
+    errors, index = interval_errors(table["time"].to_numpy(), reference)
+    own = table.reindex(np.where(np.isnan(errors), -1, index)).reset_index()
+    true, low, high = own["interval"] - errors, own["interval_low"], own["interval_high"]
+    outside = np.maximum(np.maximum(low - true, true - high), 0)
+    steps = np.diff(np.where(joined[1:], np.diff(marked), np.nan))
+    return own.assign(
+        error=errors,
+        covered=(outside == 0).where(outside.notna()),
+        width=high - low,
+        rmssd=np.median(np.sqrt(np.nanmean(steps**2, axis=1))),
+    )
+
+
+def summary(rows: pd.DataFrame) -> pd.Series:
     error = 1000 * rows["error"].abs()
-    found = {"within 30 ms": 100 * (error <= 30).mean(), "mean": error.mean()}
-    found["median"] = error.median()
-    if rows["sure"].notna().any():
-        found |= {"sure half": error[rows["sure"] == 1].mean()}
-        found |= {"other half": error[rows["sure"] == 0].mean()}
-        found |= {"covered": 100 * rows["covered"][error.notna()].astype(float).mean()}
-        found |= {"R-hat > 1.1, %": 100 * (rows["r_hat"].dropna() > 1.1).mean()}
-    return pd.Series(found)
+    return pd.Series(
+        {
+            "within 30 ms": 100 * (error <= 30).mean(),
+            "mean error": error.mean(),
+            "median": error.median(),
+            "covered": 100 * rows["covered"].astype(float).mean(),
+            "width": 1000 * rows["width"].median(),
+            "R-hat > 1.1": 100 * (rows["r_hat"].dropna() > 1.1).mean(),
+        }
+    )
 
 
 def real() -> None:
-    tables = []
-    for name, signal, sfreq, reference in recordings():
-        start = jaxssm.detect_beats(signal, sfreq, sample=False)
-        found = jaxssm.detect_beats(signal, sfreq)
-        print(name, found, found.flags["reason"].value_counts().to_dict(), flush=True)
-        errors, index = interval_errors(found.times, reference)
-        own = found.table.reindex(np.where(np.isnan(errors), -1, index)).reset_index()
-        sd = own["interval_sd"]
-        sure = (sd <= sd.median()).astype(float).where(sd.notna())
-        covered = (own["interval"] - errors).between(own["interval_low"], own["interval_high"])
-        posterior = {"error": errors, "sure": sure, "covered": covered, "r_hat": own["r_hat"]}
-        for method, columns in {
-            "peak picker": {"error": pick_peaks(signal, sfreq, reference)},
-            "start": {"error": interval_errors(start.times, reference)[0]},
-            "posterior": posterior,
-        }.items():
-            tables.append(pd.DataFrame(columns).assign(name=name, method=method))
-    table = pd.concat(tables, ignore_index=True)
-    chest = table[table["name"].str.startswith("scg")].assign(name="all chest")
-    groups = pd.concat([table, chest], ignore_index=True).groupby(["name", "method"], sort=False)
-    print(pd.DataFrame({key: scores(rows) for key, rows in groups}).T.round(1).to_string())
+    """The delay's scatter and the ECG's marking error come from the other subjects."""
+    everyone, tables = list(recordings()), {}
+    with computing():
+        for name, values, sfreq, reference in everyone:
+            signal, tables[name] = Signal(values, sfreq), {}
+            found = waveform_beats(signal, (CHAINS, DRAWS), jax.random.key(0), lambda _: None)
+            measured = as_measured(signal, *found)
+            for scatter in SCATTERS:
+                draws = heart_beats(
+                    jax.random.key(1), measured, bcg.Delay(scatter), (CHAINS, DRAWS)
+                )
+                for marking in MARKINGS:
+                    tables[name][scatter, marking] = scored(
+                        draws, marking, measured.joined, reference
+                    )
+    rows, chosen = {}, []
+    for name, values, sfreq, reference in everyone:
+        others = [each for other, each in tables.items() if other != name]
+        best = min(
+            tables[name], key=lambda x: sum(abs(each[x]["covered"].mean() - 0.9) for each in others)
+        )
+        chosen.append(own := tables[name][best])
+        start = jaxssm.detect_beats(values, sfreq, sample=False).times
+        rows[name] = dict(summary(own)) | {
+            "scatter, %": 100 * best[0],
+            "marking": best[1],
+            "RMSSD": 1000 * own["rmssd"].iloc[0],
+            "the ECG's": 1000 * np.sqrt(np.mean(np.diff(reference, 2) ** 2)),
+            "start alone": 100 * np.mean(np.abs(interval_errors(start, reference)[0]) <= 0.03),
+            "peak picker": 100 * np.mean(np.abs(pick_peaks(values, sfreq, reference)) <= 0.03),
+        }
+    table, sizes = pd.DataFrame(rows).T, [len(own) for own in chosen]
+    peers = {x: np.average(table[x], weights=sizes) for x in ("start alone", "peak picker")}
+    table.loc["all"] = dict(summary(pd.concat(chosen))) | peers
+    print(table.round(1).to_string())
 
 
 def simulated(first_seed: int = 200) -> None:

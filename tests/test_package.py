@@ -15,7 +15,7 @@ PROBE = "import sys; {}; print([m for m in {!r} if m in sys.modules])"
             ["mne", "sklearn", "pandas", "matplotlib", "numpyro"],
         ),
         ("from jaxssm.cli import main; main(['decompose', '--help'])", ["jax", "mne"]),
-        ("from jaxssm import clean", ["matplotlib", "sklearn", "numpyro"]),
+        ("from jaxssm import clean", ["jaxssm.report", "sklearn", "numpyro"]),
     ],
     ids=["the core", "help", "cleaning"],
 )

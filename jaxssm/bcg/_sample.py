@@ -1,18 +1,17 @@
-"""Reversible-jump MCMC over beat times, as a NumPyro kernel."""
-
-from typing import Any, NamedTuple
+"""Reversible-jump MCMC over beat times, from start to draws."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax import lax
+import numpyro
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.infer import MCMC
-from numpyro.infer.mcmc import MCMCKernel
 
 from jaxssm.bcg._checks import check_times
-from jaxssm.bcg._moves import Likelihood, Point, Target, jump, shift
+from jaxssm.bcg._kernel import ReversibleJump
+from jaxssm.bcg._model import BeatTimes
+from jaxssm.bcg._moves import Likelihood, Target
 from jaxssm.bcg._renewal import Renewal, Scalar, Times
+from jaxssm.bcg._template import IntervalScores
 from jaxssm.numerics import check_count, compiled, in_turn
 
 
@@ -30,38 +29,6 @@ class BeatDraws(eqx.Module):
     log_density: Float[Array, "chains draws"]
     shift_rate: Float[Array, "chains draws"]
     jump_rate: Float[Array, "chains draws"]
-
-
-class _State(NamedTuple):
-    draw: BeatDraws
-    point: Point
-    rng_key: PRNGKeyArray
-
-
-class ReversibleJump(MCMCKernel):
-    """One step is `sweeps` rounds of shifts, each followed by a split or a merge."""
-
-    sample_field = "draw"
-
-    def __init__(self, target: Target, sweeps: int) -> None:
-        self._target, self._sweeps = target, sweeps
-
-    def init(
-        self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
-    ) -> _State:
-        point, zero = self._target.at(init_params), jnp.zeros((), init_params.dtype)
-        return _State(BeatDraws(point.times, point.log_density, zero, zero), point, rng_key)
-
-    def sample(self, state: _State, model_args: Any, model_kwargs: Any) -> _State:
-        def sweep(point: Point, keys: PRNGKeyArray) -> tuple[Point, Array]:
-            point, shifted = shift(keys[0], self._target, point)
-            point, jumped = jump(keys[1], self._target, point)
-            return point, jnp.stack([shifted, jumped])
-
-        keys = jax.random.split(state.rng_key, (self._sweeps + 1, 2))
-        point, accepted = lax.scan(sweep, state.point, keys[1:])
-        draw = BeatDraws(point.times, point.log_density, *accepted.mean(axis=0))
-        return _State(draw, point, keys[0, 0])
 
 
 def sample_beats(
@@ -111,13 +78,21 @@ def _sample(
     draws: int,
     sweeps: int,
 ) -> BeatDraws:
+    def model() -> None:
+        times = numpyro.sample("times", BeatTimes(target.prior, target.duration, len(start)))
+        if callable(target.likelihood):
+            numpyro.factor("y", target.likelihood(times))
+
+    scores = target.likelihood if isinstance(target.likelihood, IntervalScores) else None
     mcmc = MCMC(
-        ReversibleJump(target, sweeps),
+        ReversibleJump(model, sweeps=sweeps, scores=scores),
         num_warmup=warmup,
         num_samples=draws,
         num_chains=chains,
         chain_method=in_turn,
         progress_bar=False,
     )
-    mcmc.run(key, init_params=jnp.tile(start, (chains, 1)) if chains > 1 else start)
-    return mcmc.get_samples(group_by_chain=True)
+    fields = "log_density", "shift_rate", "jump_rate"
+    starts = {"times": jnp.tile(start, (chains, 1)) if chains > 1 else start}
+    mcmc.run(key, init_params=starts, extra_fields=fields)
+    return BeatDraws(mcmc.get_samples(True)["times"], **mcmc.get_extra_fields(True))

@@ -16,6 +16,9 @@ _TRIAL_PERIODS = (0.45, 0.6, 0.8, 1.05, 1.4)
 _TRIAL_ROUNDS, _FINAL_ROUNDS = 6, 3
 _TRIAL_SPREAD, _LEAST_SPREAD, _MOST_SPREAD = 0.12, 0.06, 0.25  # of an interval, over its mean
 _ROTATIONS = (0.0, 0.25, 0.5, 0.75)  # of a cycle
+# A weak heartbeat may show in its mean and not in its power, so then a deflection is tried too.
+_SIGNS = (0, 1, -1)
+_CLEAR = 0.02  # nats a sample
 _NEARLY = 0.85
 _OUTLYING = 0.45  # log ratio to the median; such an interval is more likely a miss than a pause
 
@@ -71,12 +74,28 @@ def _estimate(y: Array, weights: Array, sfreq: float) -> BeatEstimate:
 
         return lax.map(one, starts)
 
-    def burst(period: Array) -> tuple[Template, Renewal]:
-        elapsed = jnp.arange(lags, dtype=y.dtype) / sfreq
-        variance = 0.7 + 1.5 * jnp.exp(-(((elapsed - period / 4) / 0.06) ** 2) / 2)
-        return Template(0 * elapsed, variance), Renewal(period, period / _TRIAL_SPREAD**2)
+    def guess(period: Array, sign: Array) -> tuple[Template, Renewal]:
+        """A burst of any shape if the sign is zero, and otherwise one deflection."""
+        lag = jnp.arange(lags, dtype=y.dtype) / sfreq - period / 4
+        burst, squares = 0.7 + 1.5 * jnp.exp(-((lag / 0.06) ** 2) / 2), (lag / 0.02) ** 2
+        mean = 1.5 * sign * (1 - squares) * jnp.exp(-squares / 2)
+        return Template(mean, jnp.where(sign, 1, burst)), Renewal(period, period / _TRIAL_SPREAD**2)
 
-    trials = refine(jax.vmap(burst)(jnp.array(_TRIAL_PERIODS, y.dtype)), _TRIAL_ROUNDS)
+    def search(state: tuple[Array, BeatEstimate]) -> tuple[Array, BeatEstimate]:
+        attempt, trials = state
+        periods, sign = jnp.array(_TRIAL_PERIODS, y.dtype), jnp.array(_SIGNS, y.dtype)[attempt]
+        found = refine(jax.vmap(guess, (0, None))(periods, sign), _TRIAL_ROUNDS)
+        return attempt + 1, jax.tree.map(lambda x, new: x.at[attempt].set(new), trials, found)
+
+    def is_weak(state: tuple[Array, BeatEstimate]) -> Array:
+        attempt, trials = state
+        return (attempt < len(_SIGNS)) & (trials.evidence[0].max() < _CLEAR * weights.sum())
+
+    one = jnp.ones((len(_SIGNS), len(_TRIAL_PERIODS)), y.dtype)
+    waves, times = (jnp.ones((*one.shape, n), y.dtype) for n in (lags, -(-len(y) // shortest)))
+    untried = BeatEstimate(times, Template(waves, waves), Renewal(one, one), -jnp.inf * one)
+    trials = lax.while_loop(is_weak, search, (jnp.int32(0), untried))[1]
+    trials = jax.tree.map(lambda x: x.reshape(one.size, *x.shape[2:]), trials)
     best = _member(trials, _choose_rate(trials))
     # The waveform follows the start of a contraction, and that may not be its loudest part.
     shifted = best.times[None] + best.prior.mean * jnp.array(_ROTATIONS, y.dtype)[:, None]

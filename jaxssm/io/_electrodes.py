@@ -16,8 +16,23 @@ _DECORATION = re.compile(r"^eeg[ _:-]*|[ _-]+(ref|le|avg|av|ar|car|[am][12]|lm|r
 
 @functools.cache
 def _montage(name: str) -> dict[str, np.ndarray]:
-    places = mne.channels.make_standard_montage(name).get_positions()["ch_pos"]
-    return {label.lower(): place for label, place in places.items()}
+    known = name in mne.channels.get_builtin_montages()
+    montage = mne.channels.make_standard_montage(name if known else "standard_1005")
+    places = {label.lower(): place for label, place in montage.get_positions()["ch_pos"].items()}
+    return places if known else _on_sphere(places)
+
+
+def _on_sphere(places: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Older MNE has only a real head's 10-05 system. On the sphere, T7 is 72° below Cz."""
+    center = _center(np.array(list(places.values())))
+    up = (places["cz"] - center) / np.linalg.norm(places["cz"] - center)
+    right = np.cross(places["fpz"] - places["oz"], up)
+    right /= np.linalg.norm(right)
+    x, y, z = np.array([right, np.cross(up, right), up]) @ (np.array([*places.values()]) - center).T
+    down, around = np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)
+    down *= np.radians(72) / down[list(places).index("t7")]
+    points = np.sin(down) * np.cos(around), np.sin(down) * np.sin(around), np.cos(down)
+    return dict(zip(places, 0.095 * np.transpose(points), strict=True))
 
 
 def electrode_places(names: Sequence[str], info: mne.Info | None = None) -> np.ndarray:

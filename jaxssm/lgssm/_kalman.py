@@ -66,11 +66,12 @@ def _joseph(cov: Array, gain: Array, emission: Array, shared: Array, noise: Arra
     """(I − K·B)·P·(I − K·B)ᵀ + K·R·Kᵀ, which an error in the gain K barely moves."""
     added = dot(dot(gain, noise), gain.T)
     if len(cov) < max(_MANY_STATES, 4 * len(noise)):
-        rest = jnp.eye(len(cov), dtype=cov.dtype) - dot(gain, emission)
-        return dot(dot(rest, cov), rest.T) + added
-    half = cov - dot(gain, shared.T)
-    rest = half - dot(dot(half, emission.T), gain.T)
-    # These thin products leave an exactly observed state a row of rounding, which may be invalid.
+        left = jnp.eye(len(cov), dtype=cov.dtype) - dot(gain, emission)
+        rest = dot(dot(left, cov), left.T)
+    else:
+        half = cov - dot(gain, shared.T)
+        rest = half - dot(dot(half, emission.T), gain.T)
+    # An exactly observed state is left a row of rounding, which a smoother would divide by.
     known = jnp.diag(rest) < (16 * jnp.finfo(cov.dtype).eps) ** 2 * jnp.diag(cov)
     return jnp.where(known[:, None] | known[None], 0, rest) + added
 

@@ -9,27 +9,15 @@ import scipy.optimize
 
 from jaxssm.lgssm import LGSSM
 
-_TEN_TWENTY = [
-    "Fp1",
-    "Fp2",
-    "F7",
-    "F3",
-    "Fz",
-    "F4",
-    "F8",
-    "T7",
-    "C3",
-    "Cz",
-    "C4",
-    "T8",
-    "P7",
-    "P3",
-    "Pz",
-    "P4",
-    "P8",
-    "O1",
-    "O2",
-]
+# Each electrode's degrees down from the vertex, and round from the right ear towards the nose.
+_TEN_TWENTY = {
+    **{"Fp1": (72, 108), "Fp2": (72, 72), "F7": (72, 144), "F3": (47.7036, 128.3634)},
+    **{"Fz": (36, 90), "F4": (47.7036, 51.6366), "F8": (72, 36), "T7": (72, 180), "C3": (36, 180)},
+    **{"Cz": (0, 0), "C4": (36, 0), "T8": (72, 0), "P7": (72, -144), "P3": (47.7036, -128.3634)},
+    **{"Pz": (36, -90), "P4": (47.7036, -51.6366), "P8": (72, -36)},
+    **{"O1": (72, -108), "O2": (72, -72)},
+}
+_HEAD_RADIUS = 0.095  # metres
 _MICROVOLT = 1e-6
 _BLINK_MICROVOLTS = 250
 
@@ -109,7 +97,9 @@ def eeg(
     rng = np.random.default_rng(seed)
     names, frequencies, bandwidths, sizes, peaks = zip(*_EEG_SOURCES, strict=True)
     if channels is None:
-        places = mne.channels.make_standard_montage("spherical_1005").get_positions()["ch_pos"]
+        down, around = np.radians(list(_TEN_TWENTY.values())).T
+        points = np.sin(down) * np.cos(around), np.sin(down) * np.sin(around), np.cos(down)
+        places = dict(zip(_TEN_TWENTY, _HEAD_RADIUS * np.transpose(points).round(4), strict=True))
         distance = np.array(
             [[np.linalg.norm(places[a] - places[b]) for b in peaks] for a in _TEN_TWENTY]
         )
@@ -132,7 +122,7 @@ def eeg(
     if not blinks:
         return mixture
     if channels is None:
-        eyes = places["Fpz"] * [0, 1, -1]
+        eyes = _HEAD_RADIUS * np.array([0, 0.9511, -0.309])  # Fpz, mirrored downwards
         depths = np.array([np.linalg.norm(places[name] - eyes) for name in _TEN_TWENTY])
         pattern = (depths.min() / depths) ** 2
     else:

@@ -69,7 +69,7 @@ def test_signals_with_their_own_rates_pass_through(tmp_path):
     raw = io.read_recording(written(tmp_path, [*signals, signal("SaO2", codes + 90, "%")]))
     assert raw.info["sfreq"] == 128 and raw.ch_names == ["Event marker", "Cz", "Snore", "SaO2"]
     assert_array_equal(raw.get_data("Event marker")[0], np.repeat(codes, 128))
-    io.write_recording(raw.apply_function(np.negative, "eeg"), tmp_path / "b.edf")
+    io.write_recording(raw.apply_function(lambda x: -x, "eeg"), tmp_path / "b.edf")
     again = edfio.read_edf(tmp_path / "b.edf").signals
     assert [each.physical_dimension for each in again] == ["", "uV", "uV", "%"]
     for each, values in zip(again, [codes, -X[0], snore, codes + 90], strict=True):

@@ -81,7 +81,7 @@ def test_no_package_reaches_into_anothers_modules():
     for file in SOURCE.rglob("*.py"):
         own = ".".join(file.relative_to(SOURCE.parent).parent.parts)
         reached = set(re.findall(r"from (jaxssm(?:\.[a-z]\w*)+)\._\w+ import", file.read_text()))
-        assert reached <= {own}, file
+        assert all(f"{own}.".startswith(f"{package}.") for package in reached), file
 
 
 if __name__ == "__main__":

@@ -7,14 +7,23 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
+from jaxssm import bcg
 from jaxssm.io import computing
 from jaxssm.numerics import check_count, warn
 from jaxssm.workflows.beats._result import Beats, spans_of
+from jaxssm.workflows.beats._rhythm import Measured, as_marked, breathing, doubts, heart_beats
 from jaxssm.workflows.beats._screen import RATE, REASONS, code, screen
 from jaxssm.workflows.beats._signal import Given, Signal, as_signal
-from jaxssm.workflows.beats._stitch import Piece, packed, stitch
-from jaxssm.workflows.beats._summary import crosses, point_table, posterior_table
-from jaxssm.workflows.beats._window import LENGTH, anchor, draw, heartbeat_present, open_window
+from jaxssm.workflows.beats._stitch import Piece, nearest, packed, stitch
+from jaxssm.workflows.beats._summary import consensus, crosses, point_table, posterior_table
+from jaxssm.workflows.beats._window import (
+    LENGTH,
+    anchor,
+    draw,
+    heartbeat_present,
+    matches,
+    open_window,
+)
 
 CHAINS, DRAWS = 4, 100
 _OVERLAP = 12 * RATE
@@ -34,7 +43,8 @@ def detect_beats(
 ) -> Beats:
     """Find the heartbeats in a ballistocardiogram or seismocardiogram, with their uncertainty.
 
-    A beat is marked at the largest deflection of its waveform. Polarity, unit and offset do not
+    A beat is the heart's own, put later by its mean delay to the waveform's largest deflection.
+    An interval's limits are those of what an ECG would give. Polarity, unit and offset do not
     matter. Movement, clipping, gaps and an empty bed give flagged spans, which hold no beats.
 
     Args:
@@ -56,27 +66,57 @@ def detect_beats(
 def find_beats(
     signal: Signal, sizes: tuple[int, int] | None, seed: int, tell: Callable[[str], None]
 ) -> Beats:
+    with computing():
+        keys = jax.random.split(jax.random.key(seed), 3)
+        table, flags = waveform_beats(signal, sizes, keys[0], tell)
+        if table.empty:
+            warn("No heartbeat was found; the flags say why. Check the channel and its rate.")
+        if sizes is None:
+            return Beats(
+                point_table(table["time"].to_numpy(), spans_of(flags)), flags, None, signal.duration
+            )
+        tell("Fitting the rhythm")
+        measured = as_measured(signal, table, flags)
+        draws = heart_beats(keys[1], measured, bcg.Delay(), sizes).clip(0, signal.duration)
+        marked = as_marked(keys[2], draws).clip(0, signal.duration)
+    found = posterior_table(draws, marked, sizes[0], measured.joined)
+    return Beats(found.assign(probability=table["probability"]), flags, marked, signal.duration)
+
+
+def as_measured(signal: Signal, table: pd.DataFrame, flags: pd.DataFrame) -> Measured:
+    times = table["time"].to_numpy()
+    joined = np.roll(point_table(times, spans_of(flags))["interval"].notna(), 1)
+    return Measured(times, table["error"].to_numpy(), breathing(signal, times), joined)
+
+
+def waveform_beats(
+    signal: Signal, sizes: tuple[int, int] | None, key: jax.Array, tell: Callable[[str], None]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Each beat's `time`, and if sampled its `error` in ms and `probability`; and the flags."""
     screened = screen(signal)
     spans = _spans(len(screened.band))
     present = np.zeros(len(screened.band), bool)
-    pieces = []
-    with computing():
-        for number, span in enumerate(spans):
-            tell(f"Finding beats in window {number + 1} of {len(spans)}")
-            if np.count_nonzero(screened.flags[span] == 0) < _LEAST_SEEN:
-                continue
-            window = open_window(screened, span)
-            found = heartbeat_present(window, span.stop - span.start)
-            if not found.any():
-                continue
-            present[span] |= found
-            sequences = np.asarray(window.estimate.times)[None]
-            if sizes:
-                key = jax.random.fold_in(jax.random.key(seed), number)
-                sequences = np.concatenate(draw(window, key, *sizes).times)
-            zero = window.origin + anchor(window, screened.band)
-            limits = span.start / RATE, min(span.stop / RATE, signal.duration)
-            pieces.append(Piece(*limits, zero + window.places / RATE, zero + packed(sequences)))
+    pieces, match = [], np.full(len(present), np.nan)
+    for number, span in enumerate(spans):
+        tell(f"Finding beats in window {number + 1} of {len(spans)}")
+        if np.count_nonzero(screened.flags[span] == 0) < _LEAST_SEEN:
+            continue
+        window = open_window(screened, span)
+        found = heartbeat_present(window, span.stop - span.start)
+        if not found.any():
+            continue
+        present[span] |= found
+        sequences = np.asarray(window.estimate.times)[None]
+        if sizes:
+            sequences = np.concatenate(draw(window, jax.random.fold_in(key, number), *sizes).times)
+        zero = window.origin + anchor(window, screened.band)
+        limits, beats = (
+            (span.start / RATE, min(span.stop / RATE, signal.duration)),
+            zero + window.places / RATE,
+        )
+        pieces.append(Piece(*limits, beats, zero + packed(sequences)))
+        own = matches(window)[nearest(beats, np.arange(span.start, span.stop) / RATE)]
+        match[span] = np.fmax(match[span], own)
 
     codes = np.where(present | (screened.flags > 0), screened.flags, code("no heartbeat"))
     joined, breaks = stitch(pieces) if pieces else (np.empty((np.prod(sizes or 1), 0)), [])
@@ -84,14 +124,12 @@ def find_beats(
         codes[place] = codes[place] or code("new waveform")
     flags = _flag_table(codes, signal.duration)
     flagged = spans_of(flags)
-    if sizes:
-        table = posterior_table(joined, sizes[0], flagged, signal.duration)
-        joined = packed(np.where(crosses(joined, joined, flagged), np.inf, joined))
-    else:
-        table = point_table(joined[~crosses(joined, joined, flagged)], flagged)
-    if table.empty:
-        warn("No heartbeat was found; the flags say why. Check the channel and the sampling rate.")
-    return Beats(table, flags, joined if sizes else None, signal.duration)
+    if sizes is None:
+        return pd.DataFrame({"time": joined[~crosses(joined, joined, flagged)]}), flags
+    table = consensus(joined, flagged, signal.duration)
+    times = table["time"].to_numpy()
+    doubt = doubts(times, match[(times * RATE).astype(int).clip(0, len(match) - 1)], screened.trust)
+    return table.assign(error=np.hypot(1000 * table["sd"], doubt)), flags
 
 
 def _spans(samples: int) -> list[slice]:

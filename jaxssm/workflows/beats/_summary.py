@@ -41,8 +41,8 @@ def point_table(times: np.ndarray, spans: Spans) -> pd.DataFrame:
     return pd.DataFrame({"time": times, "interval": interval})
 
 
-def posterior_table(draws: Draws, chains: int, spans: Spans, duration: float) -> pd.DataFrame:
-    """A beat is a peak of the density that most of the draws have a beat for."""
+def consensus(draws: Draws, spans: Spans, duration: float) -> pd.DataFrame:
+    """The peaks of the density that most draws have a beat for: `time`, `sd` and `probability`."""
     peaks = find_peaks(np.pad(density(draws, duration), 1), distance=_CLOSEST * _GRID)[0]
     peaks = (peaks - 1) / _GRID
     for least in (0.2, 0.5):
@@ -50,27 +50,40 @@ def posterior_table(draws: Draws, chains: int, spans: Spans, duration: float) ->
     partners, probability = _partners(draws, peaks)
     close = np.abs(partners - peaks) < _MODE
     times = (np.sum(partners, axis=0, where=close) + 1e-6 * peaks) / (close.sum(axis=0) + 1e-6)
-    kept = ~crosses(times, times, spans)
-    table = point_table(times[kept], spans)
+    sd = np.sqrt(np.mean((partners - times) ** 2, axis=0)).clip(max=_CLOSEST / 2)
+    table = pd.DataFrame({"time": times, "sd": sd, "probability": probability})
+    return table[~crosses(times, times, spans)].reset_index(drop=True)
+
+
+def posterior_table(draws: Draws, marked: Draws, chains: int, joined: np.ndarray) -> pd.DataFrame:
+    """`draws` give the estimates and the chains' mixing, and `marked` the limits."""
+    times = np.sort(draws.mean(axis=0))
+    table = pd.DataFrame(
+        {
+            "time": times,
+            "interval": np.roll(np.where(joined, np.diff(times, prepend=0), np.nan), -1),
+        }
+    )
     known = np.flatnonzero(table["interval"].notna())
-    lengths = np.diff(partners[:, kept], axis=1)[:, known]
+    lengths, marked = (np.diff(each, axis=1)[:, known] for each in (draws, marked))
     columns = ["interval_sd", "interval_low", "interval_high", "r_hat", "effective_draws"]
     measures = np.full((len(table), len(columns)), np.nan)
     for first in range(0, len(known), _CHUNK):
         some = lengths[:, first : first + _CHUNK]
+        limits = marked[:, first : first + _CHUNK]
         by_chain = some.reshape(chains, -1, some.shape[1])
         with warnings.catch_warnings(action="ignore"):  # A chain that never moved has no variance.
             mixing = split_gelman_rubin(by_chain), effective_sample_size(by_chain)
         measures[known[first : first + _CHUNK]] = np.column_stack(
             [
-                some.std(axis=0),
-                *np.quantile(some, _CREDIBLE, axis=0),
+                limits.std(axis=0),
+                *np.quantile(limits, _CREDIBLE, axis=0),
                 np.nan_to_num(mixing[0], nan=np.inf, posinf=np.inf),
                 np.clip(np.nan_to_num(np.abs(mixing[1])), 1, len(some)),
             ]
         )
     table[columns] = measures
-    return table.assign(probability=probability[kept])
+    return table
 
 
 def _partners(draws: Draws, peaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

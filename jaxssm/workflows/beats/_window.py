@@ -22,7 +22,8 @@ _FLOOR = 1e-2  # of the power; whitening lifts nothing that is weaker
 _OVERSAMPLING = 4
 # In standard errors. The cycles fitted to a minute of noise match by about 2.2.
 _WEAK_MATCH, _CLEAR_MATCH = 2.6, 3.2
-_MATCH_BEATS = 13
+_FAINT, _FAINT_MATCH = 0.02, 3.6  # nats a sample; standard errors
+_MATCH_BEATS, _ENOUGH_BEATS = 13, 25
 _SHAPES = 4
 # Set on the simulator. The principal components take some of the noise with them.
 _NOISE_SHARE, _SHAPE_SHARE = 1.4, 0.04
@@ -112,6 +113,10 @@ def heartbeat_present(window: Window, samples: int) -> Bool[np.ndarray, " sample
     if len(z) < 5:
         return np.zeros(samples, bool)
     z /= (np.count_nonzero(window.weights) / LENGTH) ** 0.2
+    z *= min(len(z) / _ENOUGH_BEATS, 1) ** 0.4  # The search fits a few cycles of noise well.
+    # With so little evidence more starts were tried, and a short run could be their luck.
+    if window.estimate.evidence < _FAINT * window.weights.sum() and np.median(z) < _FAINT_MATCH:
+        return np.zeros(samples, bool)
     good = ndimage.median_filter(z, _MATCH_BEATS, mode="mirror") > _WEAK_MATCH
     for (run,) in ndimage.find_objects(ndimage.label(good)[0]):
         good[run] = len(z[run]) >= min(_MATCH_BEATS, len(z)) and np.median(z[run]) > _CLEAR_MATCH

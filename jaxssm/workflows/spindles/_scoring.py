@@ -16,7 +16,7 @@ def count_matches(found: Events, marked: Events, overlap: float = 0.2) -> int:
         columns += list(close)
     if not rows:
         return 0
-    graph = csr_array((np.ones(len(rows)), (rows, columns)), shape=(len(found), len(marked)))
+    graph = csr_array((np.ones(len(rows)), np.int32([rows, columns])), shape=(len(found), len(marked)))
     return int(np.sum(csgraph.maximum_bipartite_matching(graph) >= 0))
 
 
