@@ -2,31 +2,40 @@
 
     JAXSSM_DATA=... python -m benchmarks.spindles [PART ...]
 
-The parts are peers, unlabelled, left-out, within, chapter, fusion, invariance and empty; all run by
-default. The truth is the union of two scorers over the first 1000 s of five excerpts.
+The parts are those of `PARTS`; all run by default.
+The truth is the union of two scorers over the first 1000 s of five excerpts.
 """
 
 import itertools
 import os
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 from scipy import signal
+from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
+from sklearn.model_selection import KFold
 
+from jaxssm.io import computing
 from jaxssm.simulate import sleep_eeg
-from jaxssm.workflows.spindles import SpindleDetector, detect_spindles
+from jaxssm.workflows.spindles import LatticeClassifier, SpindleDetector, _verdict, detect_spindles
 from jaxssm.workflows.spindles._events import coverage
-from jaxssm.workflows.spindles._scoring import event_f1
+from jaxssm.workflows.spindles._features import lattice_features
+from jaxssm.workflows.spindles._scoring import event_f1, matched
 from jaxssm.workflows.spindles._seeds import seed_events
+from jaxssm.workflows.spindles._table import event_table
+from jaxssm.workflows.spindles._threshold import threshold_from_marks
 
 SCORED, FOLDS = 1000, 6
-BRIEF = {"chains": 2, "warmup": 300, "draws": 30}  # for the two costliest parts
+THRESHOLDS = (0.1, 0.2, 0.35, 0.5, 0.7, 0.9)
+BRIEF = {"chains": 2, "warmup": 300, "draws": 30}  # for the costliest parts
 
 
 class Excerpt(NamedTuple):
@@ -99,18 +108,97 @@ def within(setting: str = "default", **options: int) -> None:
         show(f"{setting} setting, within subject: {name}", list(values))
 
 
-def left_out() -> None:
-    everyone, scores = excerpts(), []
+def scored_fits(name: str, fit: Callable[[Excerpt, list[Excerpt]], SpindleDetector]) -> None:
+    """Event F1, mixing and time; precision against recall; and the probabilities' reliability."""
+    everyone, rows, tables, curve = excerpts(), [], [], {}
     for one in everyone:
-        signals, rates, marks = zip(*(x for x in everyone if x is not one), strict=True)
-        detector = SpindleDetector().fit(signals, marks, rates)
-        scores.append(event_f1(spans(detector.detect(one.eeg, one.sfreq)), one.marks))
-    show("default setting, subject left out", scores)
+        start = time.perf_counter()
+        detector = fit(one, [other for other in everyone if other is not one])
+        events, seconds = detector.detect(one.eeg, one.sfreq), time.perf_counter() - start
+        r_hat = max(value for value, _ in detector.posterior_.diagnostics().values())
+        rows.append((event_f1(spans(events), one.marks), r_hat, seconds))
+        for threshold in THRESHOLDS:
+            detector.threshold = threshold
+            events = detector.detect(one.eeg, one.sfreq)
+            events["marked"] = matched(spans(events), one.marks)
+            curve.setdefault(threshold, []).append(events)
+        tables.append(curve[THRESHOLDS[0]][-1])
+    for label, values in zip(("event F1", "R-hat", "seconds"), np.transpose(rows), strict=True):
+        show(f"{name}: {label}", list(values))
+    marks = sum(len(one.marks) for one in everyone)
+    for threshold, parts in curve.items():
+        hits = pd.concat(parts)["marked"]
+        print(f"  above {threshold}: precision {hits.mean():.2f}, recall {hits.sum() / marks:.2f}")
+    table = pd.concat(tables)
+    bins = table.groupby(pd.cut(table["probability"], np.linspace(0, 1, 6)), observed=True)
+    print(
+        bins.agg(
+            events=("marked", "size"), given=("probability", "mean"), marked=("marked", "mean")
+        ).round(2)
+    )
+
+
+def left_out() -> None:
+    def fit(_: Excerpt, others: list[Excerpt]) -> SpindleDetector:
+        signals, rates, marks = zip(*others, strict=True)
+        return SpindleDetector().fit(signals, marks, rates)
+
+    scored_fits("subject left out", fit)
 
 
 def unlabelled() -> None:
+    scored_fits("no labels", lambda one, _: SpindleDetector().fit([one.eeg], None, one.sfreq))
+
+
+def evidence() -> None:
+    """What each kind of measure adds to a burst's band power, with the subject left out."""
     everyone = excerpts()
-    show("no labels", [event_f1(spans(detect_spindles(*x[:2])), x.marks) for x in everyone])
+    ready = [
+        SpindleDetector()._prepare(*x[:2], None, None, None).marked([x.marks], None)
+        for x in everyone
+    ]
+    bursts = []
+    for one in ready:
+        found = _verdict.find_bursts(one.windows)
+        shapes = [one.windows.features.means[a:b, 0, :3].mean(axis=0) for a, b in found.spans]
+        bursts.append(found._replace(measures=np.hstack([found.measures, shapes])))
+    sets = {
+        "band power": [0, 1, 2],
+        "and lattice": [0, 1, 2, 5, 6, 7],
+        "and surroundings": range(5),
+    }
+    for name, columns in (sets | {"and both": range(8)}).items():
+        chosen, scores = [x._replace(measures=x.measures[:, columns]) for x in bursts], []
+        for n, one in enumerate(ready):
+            weights = _verdict.fit_weights(*(x[:n] + x[n + 1 :] for x in (ready, chosen)))
+            courses = [
+                _verdict.as_course(b, weights, len(x.windows.times))
+                for b, x in zip(chosen, ready, strict=True)
+            ]
+            threshold = threshold_from_marks(*(x[:n] + x[n + 1 :] for x in (ready, courses)))
+            events = event_table(one.windows, courses[n], threshold, (11, 16), None)
+            scores.append(event_f1(spans(events), one.marks))
+        show(name, scores)
+
+
+def classifier() -> None:
+    """Segments of 0.625 s at 102.4 Hz. Each half of an excerpt trains for the other."""
+    rows: dict[str, list[float]] = {"LatticeClassifier": [], "logistic regression": []}
+    for one in excerpts():
+        X = signal.resample(one.eeg, round(SCORED * 102.4)).reshape(-1, 1, 64)
+        y = coverage(one.marks, 0.625 * (np.arange(len(X)) + 0.5), 0.625) > 0.5
+        with computing():
+            plain = lattice_features(X[:, 0], 3)[0].means
+        chances = np.empty((2, len(X)))
+        for train, test in KFold(2).split(X):
+            fitted = LatticeClassifier(**BRIEF).fit(X[train], y[train])
+            chances[0, test] = fitted.predict_proba(X[test])[:, 1]
+            fitted = LogisticRegression().fit(plain[train], y[train])
+            chances[1, test] = fitted.predict_proba(plain[test])[:, 1]
+        for scores, chance in zip(rows.values(), chances, strict=True):
+            scores.append(roc_auc_score(y, chance))
+    for name, scores in rows.items():
+        show(f"{name}: segment AUC", scores)
 
 
 def peers() -> None:
@@ -167,8 +255,9 @@ def drown(sensors: np.ndarray, sfreq: float, rng: np.random.Generator) -> np.nda
     return noisy
 
 
+@mock.patch.object(_verdict, "_FEWEST", np.inf)
 def fusion() -> None:
-    """Train on one half of each excerpt and test on the other, both ways."""
+    """The hidden Markov classifier's own events. Each half of an excerpt trains for the other."""
     rows: dict[str, list[float]] = {}
     halves = (0, SCORED / 2), (SCORED / 2, SCORED)
     for number, one in enumerate(excerpts()):
@@ -225,7 +314,9 @@ PARTS: dict[str, Callable[[], None]] = {
     "peers": peers,
     "unlabelled": unlabelled,
     "left-out": left_out,
-    "within": within,
+    "evidence": evidence,
+    "classifier": classifier,
+    "within": lambda: within(**BRIEF),
     "chapter": lambda: within("chapter", **BRIEF),
     "fusion": fusion,
     "invariance": invariance,

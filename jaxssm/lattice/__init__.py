@@ -6,18 +6,22 @@ marginalisation".
 
 from jaxssm.lattice._filter import Reflections, reflections
 from jaxssm.lattice._inference import Prediction, log_likelihood, predict
+from jaxssm.lattice._kernel import BlockedGibbs
 from jaxssm.lattice._model import Features, FusionModel
+from jaxssm.lattice._numpyro import fusion_model
 from jaxssm.lattice._posterior import Posterior
 from jaxssm.lattice._prior import Prior
 from jaxssm.lattice._sample import sample_posterior
 
 __all__ = [
+    "BlockedGibbs",
     "Features",
     "FusionModel",
     "Posterior",
     "Prediction",
     "Prior",
     "Reflections",
+    "fusion_model",
     "log_likelihood",
     "predict",
     "reflections",

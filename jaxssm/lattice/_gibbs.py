@@ -23,8 +23,8 @@ _METROPOLIS_STEPS = 2
 
 def sweep(
     key: PRNGKeyArray, model: FusionModel, features: Features, labels: Array, prior: Prior
-) -> FusionModel:
-    """Draw whole paths and the indicators given the model, and then the model given those."""
+) -> tuple[FusionModel, Float[Array, "sensors features"]]:
+    """Draw whole paths and the indicators given the model, and then the model and β given those."""
     keys = jax.random.split(key, len(labels) + 1)
     classes, size = model.label_initial.shape[-1], model.means.shape
     gammas = sum(getattr(model, name).size for name in _TABLES) + model.means[0].size
@@ -35,10 +35,12 @@ def sweep(
             "reliable": features.observed.shape,
             "gamma": (GAMMA_TRIALS + 1, gammas),
             "variances": (_METROPOLIS_STEPS, 2, *size),
+            "labels": (3,),
         },
         normal={
             "gamma": (GAMMA_TRIALS, gammas),
             "means": size,
+            "labels": (classes, classes),
             "variances": (_METROPOLIS_STEPS, *size),
         },
         dtype=model.means.dtype,
@@ -61,7 +63,10 @@ def sweep(
     variances = assigned.draw_variances(
         means, model.variances, prior.shape, rate, normal["variances"], uniform["variances"]
     )
-    return FusionModel(**tables, means=means, variances=variances)
+    tables["label_transition"] = _move_labels(
+        tables, states, labels, prior.counts, normal["labels"], uniform["labels"]
+    )
+    return FusionModel(**tables, means=means, variances=variances), rate
 
 
 def unpadded(observed: Array, labels: Array) -> Bool[Array, "sequences steps"]:
@@ -113,6 +118,36 @@ def _draw_conjugate(
     eps = jnp.finfo(flat.dtype).eps
     reliability = jnp.clip(tables["reliability"][..., 0], eps, 1 - eps)
     return tables | {"reliability": jnp.broadcast_to(reliability, variances.shape[:2])}, rate
+
+
+def _move_labels(
+    tables: dict[str, Array],
+    states: Array,
+    labels: Array,
+    counts: float,
+    normal: Array,
+    uniform: Array,
+) -> Array:
+    """A Metropolis step on one state's label transitions, with the unknown labels summed out.
+
+    In a state that has few known labels, drawn ones would hold the table close to its last value.
+    """
+    old = tables["label_transition"]
+    state, scale = (uniform[0] * len(old)).astype(int), 0.2 * 15 ** uniform[1]
+    new = old.at[state].set(jax.nn.softmax(jnp.log(old[state]) + scale * normal))
+    both, classes = jnp.stack([old, new]), jnp.arange(old.shape[-1])
+    allowed = (labels.T[..., None] == UNLABELLED) | (labels.T[..., None] == classes[None, None])
+
+    # Probabilities, and not the logarithms of `hmm`, which would slow each sweep.
+    def step(belief: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        belief = jnp.sum(belief[..., None] * both[:, now[0]], axis=2) * now[1][None]
+        total = belief.sum(axis=2, keepdims=True)
+        return belief / total, total
+
+    first = jnp.stack([tables["label_initial"][states[:, 0]] * allowed[0]] * 2)
+    totals = lax.scan(step, first, (states.T[1:], allowed[1:]))[1]
+    scores = jnp.log(totals).sum(axis=(0, 2, 3)) + counts * jnp.log(both[:, state]).sum(axis=(1, 2))
+    return jnp.where(jnp.log(uniform[2]) < scores[1] - scores[0], new, old)
 
 
 class _Assigned:

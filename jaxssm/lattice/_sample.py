@@ -16,9 +16,13 @@ from jaxssm.lattice._gibbs import unpadded
 from jaxssm.lattice._inference import emissions, fill_missing, paired_chain
 from jaxssm.lattice._kernel import BlockedGibbs
 from jaxssm.lattice._model import Features, FusionModel
+from jaxssm.lattice._numpyro import as_sites, from_sites
 from jaxssm.lattice._posterior import Posterior
 from jaxssm.lattice._prior import Prior
+from jaxssm.lattice._start import best_start
 from jaxssm.numerics import check_count, compiled, in_turn
+
+_SEARCH_SHARE = 0.5  # of the warmup
 
 
 def sample_posterior(
@@ -44,8 +48,8 @@ def sample_posterior(
         classes: how many there are.
         states: how many hidden states there are; at least one for each class.
         prior: by default `Prior.from_features(features)`, the chapter's.
-        chains: how many chains run, each from a random start of its own.
-        warmup: the sweeps that each chain discards.
+        chains: how many chains run. All go on from the best of many short runs.
+        warmup: the sweeps that each chain discards, of which half go to those short runs.
         draws: the draws that each chain keeps.
         thinning: the sweeps from one draw to the next.
     """
@@ -77,17 +81,24 @@ def _sample(
         features, labels = jax.tree.map(lambda x: x[None], (features, labels))
     features = fill_missing(features)
     prior = jax.tree.map(lambda x: jnp.asarray(x, features.means.dtype), prior)
+    search_key, key = jax.random.split(key)
+    searched = int(_SEARCH_SHARE * sizes.warmup)
+    given = features, labels, prior, sizes.states, sizes.classes
+    start = best_start(search_key, *given, sweeps=searched * sizes.chains)
     mcmc = MCMC(
-        BlockedGibbs(sizes.states, sizes.classes),
-        num_warmup=sizes.warmup,
+        BlockedGibbs(),
+        num_warmup=sizes.warmup - searched,
         num_samples=sizes.draws * sizes.thinning,
         thinning=sizes.thinning,
         num_chains=sizes.chains,
         chain_method=in_turn,
         progress_bar=False,
     )
-    mcmc.run(key, features, labels, prior)
-    draws = mcmc.get_samples(group_by_chain=True)
+    starts = as_sites(start, start.variances[0], prior)
+    if sizes.chains > 1:
+        starts = jax.tree.map(lambda x: jnp.stack([x] * sizes.chains), starts)
+    mcmc.run(key, *given, init_params=starts)
+    draws = from_sites(mcmc.get_samples(group_by_chain=True), prior)
     summarize = functools.partial(_summarize, features=features, labels=labels)
     return Posterior(draws, lax.map(functools.partial(lax.map, summarize), draws))
 

@@ -2,10 +2,52 @@
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from jaxssm.lattice._gibbs import sweep
+from jaxssm.lattice._inference import log_likelihood
 from jaxssm.lattice._model import Features, FusionModel
 from jaxssm.lattice._prior import Prior
+
+_PILOTS, _FINALISTS = 12, 3
+
+
+def best_start(
+    key: PRNGKeyArray,
+    features: Features,
+    labels: Int[Array, "sequences steps"],
+    prior: Prior,
+    states: int,
+    classes: int,
+    sweeps: int,
+) -> FusionModel:
+    """The best of many short runs, and then of a few longer ones.
+
+    Gibbs sweeps seldom leave a poor arrangement of the states, and such arrangements hold next to
+    none of the posterior.
+    """
+    start_key, key = jax.random.split(key)
+    starts = random_starts(start_key, features, labels, prior, states, classes, _PILOTS)
+
+    def run(turn: int, field: tuple[FusionModel, Array]) -> tuple[FusionModel, Array]:
+        models, scores = field
+        final = turn >= _PILOTS
+        index = jnp.where(final, jnp.argsort(-scores[0])[turn % _FINALISTS], turn)
+        own = jax.random.fold_in(key, turn)
+        model = lax.fori_loop(
+            0,
+            sweeps // jnp.where(final, 2 * _FINALISTS, 2 * _PILOTS),
+            lambda n, model: sweep(jax.random.fold_in(own, n), model, features, labels, prior)[0],
+            jax.tree.map(lambda x: x[index], models),
+        )
+        score = jax.vmap(log_likelihood, (None, 0, 0))(model, features, labels).sum()
+        models = jax.tree.map(lambda x, new: x.at[index].set(new), models, model)
+        return models, scores.at[jnp.int32(final), index].set(score)
+
+    untried = jnp.full((2, _PILOTS), -jnp.inf, starts.means.dtype)
+    models, scores = lax.fori_loop(0, _PILOTS + _FINALISTS, run, (starts, untried))
+    return jax.tree.map(lambda x: x[scores[1].argmax()], models)
 
 
 def random_starts(

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxssm.lgssm._problem import Step
@@ -72,8 +73,9 @@ def _joseph(cov: Array, gain: Array, emission: Array, shared: Array, noise: Arra
         half = cov - dot(gain, shared.T)
         rest = half - dot(dot(half, emission.T), gain.T)
     # An exactly observed state is left a row of rounding, which a smoother would divide by.
-    known = jnp.diag(rest) < (16 * jnp.finfo(cov.dtype).eps) ** 2 * jnp.diag(cov)
-    return jnp.where(known[:, None] | known[None], 0, rest) + added
+    total = rest + added
+    known = jnp.diag(total) < (16 * jnp.finfo(cov.dtype).eps) ** 2 * jnp.diag(cov)
+    return total - lax.stop_gradient(jnp.where(known[:, None] | known[None], total, 0))
 
 
 def update(belief: Belief, step: Step) -> Update:

@@ -25,10 +25,12 @@ from jaxssm.workflows.spindles._settings import BROAD_BAND, SETTINGS
 from jaxssm.workflows.spindles._stages import Stage
 from jaxssm.workflows.spindles._table import event_table
 from jaxssm.workflows.spindles._threshold import threshold_from_marks, threshold_from_seeds
+from jaxssm.workflows.spindles._verdict import as_course, find_bursts, fit_weights
 from jaxssm.workflows.spindles._windows import Windows
 
 # A piece lasts 40 s. The posterior is narrow long before these, and more would add only time.
-_MOST_SEEDED_PIECES, _MOST_MARKED_PIECES = 96, 128
+_MOST_SEEDED_PIECES, _MOST_MARKED_PIECES = 96, 48
+_THINNING = 12
 
 
 @dataclass(eq=False)
@@ -48,7 +50,7 @@ class SpindleDetector(Saveable):
         states: how many hidden states there are; by default, the setting's number.
         chains: how many chains are sampled.
         warmup: the sweeps that each chain discards.
-        draws: the draws that each chain keeps, one from every five sweeps.
+        draws: the draws that each chain keeps, one from every twelve sweeps.
 
     Attributes:
         posterior_: the `jaxssm.lattice.Posterior`, with `diagnostics()` and `to_arviz()`.
@@ -125,7 +127,7 @@ class SpindleDetector(Saveable):
     ) -> pd.DataFrame:
         """The spindles of one recording, a row each.
 
-        The columns are `onset` and `duration` in seconds, the highest `probability`, the peak
+        The columns are `onset` and `duration` in seconds, the `probability`, the peak
         `frequency` in Hz, and the peak-to-peak `amplitude` in the band, in the signal's unit. The
         last two are measured in `channel`, where the spindle is clearest.
 
@@ -214,14 +216,19 @@ class SpindleDetector(Saveable):
             chains=self.chains,
             warmup=self.warmup,
             draws=self.draws,
+            thinning=_THINNING,
         )
         self.ch_names_ = prepared[0].recording.names
+        self._weights = None
         if seeded:
             self.threshold_ = threshold_from_seeds(self.posterior_, runs)
         else:
             marked = [one for one in prepared if one.marks is not None]
-            chances = [self._probability(one.windows) for one in marked]
-            self.threshold_ = threshold_from_marks(marked, chances)
+            if setting.adapted:
+                bursts = [find_bursts(one.windows) for one in marked]
+                self._weights = fit_weights(marked, bursts)
+            courses = [self._course(one.windows) for one in marked]
+            self.threshold_ = threshold_from_marks(marked, courses)
         return self
 
     def _seed_labels(self, windows: Windows) -> Int[np.ndarray, " windows"]:
@@ -235,13 +242,16 @@ class SpindleDetector(Saveable):
         if not self._fitted:
             raise ValueError("The detector is not fitted. Call fit, or use detect_spindles.")
 
-    def _probability(self, windows: Windows) -> Float[np.ndarray, " windows"]:
+    def _check_channels(self, windows: Windows) -> None:
         fitted, given = self.posterior_.draws.means.shape[-2], len(windows.trace)
         if given != fitted:
             raise ValueError(
                 f"The detector was fitted to {fitted} channel(s), but the recording has {given}. "
                 "Give the same number, or choose them with --channels (channels= in Python)."
             )
+
+    def _probability(self, windows: Windows) -> Float[np.ndarray, " windows"]:
+        self._check_channels(windows)
         phases = SETTINGS[self.setting].phases
         chance = np.empty(len(windows.times))
         for phase in range(phases):
@@ -250,9 +260,17 @@ class SpindleDetector(Saveable):
         chance = ndimage.uniform_filter1d(chance * windows.usable, phases // 2 + 1)
         return chance.clip(0, 1) * windows.usable
 
+    def _course(self, windows: Windows) -> Float[np.ndarray, " windows"]:
+        """What the threshold is applied to: after marks, each burst's chance of one."""
+        if self._weights is None:
+            return self._probability(windows)
+        self._check_channels(windows)
+        return as_course(find_bursts(windows), self._weights, len(windows.times))
+
     def _detect(self, prepared: Prepared) -> tuple[pd.DataFrame, np.ndarray]:
         """The events, and each window's probability."""
-        windows, chance = prepared.windows, self._probability(prepared.windows)
+        windows = prepared.windows
+        chance = self._course(windows)
         threshold = self._threshold if self._worth_searching(windows) else 1
         return event_table(windows, chance, threshold, self.band, prepared.recording.names), chance
 
@@ -270,6 +288,7 @@ class SpindleDetector(Saveable):
             "posterior": _sampling.to_state(self.posterior_),
             "threshold": self.threshold_,
             "channels": self.ch_names_,
+            "weights": self._weights,
         }
 
     @classmethod
@@ -277,6 +296,7 @@ class SpindleDetector(Saveable):
         detector = cls(**state["options"])
         detector.posterior_ = _sampling.from_state(state["posterior"])
         detector.threshold_, detector.ch_names_ = state["threshold"], state["channels"]
+        detector._weights = state.get("weights")
         return detector
 
 

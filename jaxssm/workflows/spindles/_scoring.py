@@ -7,7 +7,11 @@ from jaxssm.workflows.spindles._events import Events
 
 
 def count_matches(found: Events, marked: Events, overlap: float = 0.2) -> int:
-    """The most pairs, one to one, whose intersection over union is at least `overlap`."""
+    return int(matched(found, marked, overlap).sum())
+
+
+def matched(found: Events, marked: Events, overlap: float = 0.2) -> np.ndarray:
+    """Which events get a mark, one to one, at an intersection over union of `overlap`."""
     rows, columns = [], []
     for row, (onset, duration) in enumerate(found):
         shared = np.minimum(onset + duration, marked.sum(axis=1)) - np.maximum(onset, marked[:, 0])
@@ -15,9 +19,11 @@ def count_matches(found: Events, marked: Events, overlap: float = 0.2) -> int:
         rows += [row] * len(close)
         columns += list(close)
     if not rows:
-        return 0
-    graph = csr_array((np.ones(len(rows)), np.int32([rows, columns])), shape=(len(found), len(marked)))
-    return int(np.sum(csgraph.maximum_bipartite_matching(graph) >= 0))
+        return np.zeros(len(found), bool)
+    graph = csr_array(
+        (np.ones(len(rows)), np.int32([rows, columns])), shape=(len(found), len(marked))
+    )
+    return csgraph.maximum_bipartite_matching(graph, "column") >= 0
 
 
 def event_f1(found: Events, marked: Events) -> float:

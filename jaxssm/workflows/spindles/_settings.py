@@ -28,6 +28,6 @@ class Setting:
 
 
 SETTINGS = {
-    "default": Setting(sfreq=51.2, phases=8, adapted=True, states=6),
+    "default": Setting(sfreq=51.2, phases=8, adapted=True, states=4),
     "chapter": Setting(sfreq=102.4, phases=1, adapted=False, states=10),
 }

@@ -14,7 +14,7 @@ from jaxssm.workflows.spindles._prepared import Prepared
 from jaxssm.workflows.spindles._scoring import count_matches
 
 _CANDIDATES = special.expit(np.linspace(-4, 3, 57))
-_SEED_SHARE = 0.8
+_SEED_SHARE = 0.7
 
 
 def threshold_from_marks(

@@ -1,0 +1,107 @@
+"""The fusion model as a NumPyro model, with its hidden chain summed out."""
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from jaxssm import hmm
+from jaxssm.lattice._inference import emissions, fill_missing, paired_chain
+from jaxssm.lattice._model import UNLABELLED, Features, FusionModel
+from jaxssm.lattice._prior import Prior
+
+
+def fusion_model(
+    features: Features,
+    labels: Int[Array, "sequences steps"] | None,
+    prior: Prior,
+    states: int = 6,
+    classes: int = 2,
+) -> None:
+    """The classifier of sleep spindles and of other labelled segments. See `FusionModel`.
+
+    The sites are `FusionModel`'s fields, the prior's "rate" β, the factor "segments", and "labels".
+    Every latent site is continuous, so NUTS can sample it, and so can `BlockedGibbs`.
+
+    Args:
+        features: of a batch of sequences, shaped (sequences, steps, sensors, ...).
+        labels: each step's class, or −1 where it is unknown. With None, `Predictive` draws them.
+        prior: such as `Prior.from_features(features)`.
+        states: how many hidden states there are.
+        classes: how many classes.
+    """
+
+    def draw(name: str, law: dist.Distribution, *leading: int) -> Array:
+        return numpyro.sample(name, law.expand((*leading, *law.batch_shape)).to_event())
+
+    def rows(size: int) -> dist.Distribution:
+        return dist.Dirichlet(jnp.full(size, prior.counts, prior.center.dtype))
+
+    sensors = (states,) * (not prior.tied_reliability) + prior.center.shape[:1]
+    rate = draw("rate", dist.Gamma(prior.hyper_shape, prior.hyper_rate))
+    sites = {
+        "initial": draw("initial", rows(states)),
+        "transition": draw("transition", rows(states), states),
+        "label_initial": draw("label_initial", rows(classes), states),
+        "label_transition": draw("label_transition", rows(classes), states, classes),
+        "reliability": draw("reliability", dist.Beta(prior.counts, prior.counts), *sensors),
+        "means": draw("means", dist.Normal(prior.center, prior.spread), states),
+        "variances": draw("variances", dist.InverseGamma(prior.shape, rate), states),
+    }
+    given = _Labels(from_sites(sites, prior), fill_missing(features))
+    numpyro.factor("segments", given.log_joint(given.unknown))
+    numpyro.sample("labels", given, obs=labels)
+
+
+def from_sites(sites: dict[str, Array], prior: Prior) -> FusionModel:
+    fields = {name: value for name, value in sites.items() if name != "rate"}
+    if prior.tied_reliability:
+        shape = sites["means"].shape[:-1]
+        fields["reliability"] = jnp.broadcast_to(sites["reliability"][..., None, :], shape)
+    return FusionModel(**fields)
+
+
+def as_sites(model: FusionModel, rate: Array, prior: Prior) -> dict[str, Array]:
+    reliability = model.reliability[0] if prior.tied_reliability else model.reliability
+    return vars(model) | {"rate": rate, "reliability": reliability}
+
+
+class _Labels(dist.Distribution):
+    """Of the labels, given the segments."""
+
+    pytree_data_fields = ("model", "log_emissions")
+
+    def __init__(self, model: FusionModel, features: Features) -> None:
+        self.model = model
+        self.log_emissions = jax.vmap(emissions, (None, 0))(model, features)[0]
+        super().__init__(event_shape=self.log_emissions.shape[:2], validate_args=False)
+
+    @property
+    def support(self) -> dist.constraints.Constraint:  # type: ignore[override]
+        classes = self.model.label_initial.shape[-1]
+        return dist.constraints.independent(dist.constraints.integer_interval(-1, classes - 1), 2)
+
+    @property
+    def unknown(self) -> Int[Array, "sequences steps"]:
+        return jnp.full(self.event_shape, UNLABELLED)
+
+    def log_joint(self, labels: Int[Array, "sequences steps"]) -> Array:
+        def one(log_emissions: Array, labels: Array) -> Array:
+            return hmm.log_likelihood(*paired_chain(self.model, log_emissions, labels))
+
+        return jax.vmap(one)(self.log_emissions, labels).sum()
+
+    def log_prob(self, value: Array, intermediates: None = None) -> Array:
+        return jnp.vectorize(self.log_joint, signature="(a,b)->()")(value) - self.log_joint(
+            self.unknown
+        )
+
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
+        def one(key: PRNGKeyArray, log_emissions: Array, labels: Array) -> Array:
+            return hmm.sample_path(key, *paired_chain(self.model, log_emissions, labels))
+
+        keys = jax.random.split(key, (*sample_shape, len(self.log_emissions)))
+        keys = keys.reshape(-1, len(self.log_emissions), *key.shape)
+        paths = jax.vmap(jax.vmap(one), (0, None, None))(keys, self.log_emissions, self.unknown)
+        return paths.reshape(sample_shape + self.event_shape) % self.model.label_initial.shape[-1]
