@@ -120,9 +120,8 @@ def sources() -> None:
                 rows.setdefault(label, []).append(covered(found, course, pattern))
     for name, pairs in rows.items():
         correlation, share = np.transpose(pairs)
-        print(
-            f"  {name:42}{correlation.mean():.2f}  {share.mean():.0%} ({share.min():.0%}, {share.max():.0%})"
-        )
+        extremes = f"({share.min():.0%}, {share.max():.0%})"
+        print(f"  {name:42}{correlation.mean():.2f}  {share.mean():.0%} {extremes}")
 
 
 def dcm(subjects: int = 30) -> None:
@@ -144,11 +143,12 @@ def dcm(subjects: int = 30) -> None:
             truth = jax.tree.map(lambda x, n=n: x[n], group.parameters)
             size = truth.A.size + truth.B.size + truth.C.size
             errors = np.abs(fit.mean - truth.flatten())[:size]
-            inside.append(errors < NINETY * np.sqrt(np.diag(fit.cov))[:size])
-        print(
-            f"  made by {made}, fitted by {fitted}, noise's lag-one correlation {carry}: {np.mean(inside):.0%}",
-            flush=True,
-        )
+            inside.append(
+                [errors < NINETY * sd[:size] for sd in (fit.table["sd"], np.diag(fit.cov) ** 0.5)]
+            )
+        ours, spms = np.mean(inside, axis=(0, 2))
+        label = f"made by {made}, fitted by {fitted}, lag-one correlation {carry}"
+        print(f"  {label}: {ours:.0%}, and {spms:.0%} by SPM's covariance", flush=True)
 
 
 if __name__ == "__main__":

@@ -32,14 +32,25 @@ def imagery_run(path):
     return np.array(epochs), np.array([cue["description"] for cue in cues])
 
 
-def motor_imagery():
-    """PhysioNet's left and right fist: for each subject and run, (X, y, test X, test y)."""
+def imagery_subjects():
+    """PhysioNet's left and right fist: each subject's runs, as (X, y)."""
     files = sorted((folder() / "motor-imagery").glob("S*R*.edf"))
     for subject in sorted({file.name[:4] for file in files}):
-        runs = [imagery_run(file) for file in files if file.name.startswith(subject)]
+        yield [imagery_run(file) for file in files if file.name.startswith(subject)]
+
+
+def motor_imagery():
+    """For each subject and run, (X, y, test X, test y)."""
+    for runs in imagery_subjects():
         for test in runs:
             training = zip(*(run for run in runs if run is not test), strict=True)
             yield *map(np.concatenate, training), *test
+
+
+def one_run_to_others():
+    """Each of those splits the other way round."""
+    for X, y, test, truth in motor_imagery():
+        yield test, truth, X, y
 
 
 def finger_taps():

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpyro.infer import Predictive
 
 import jaxssm
 from jaxssm import bcg, dcm, dfa, factorial, hmm, ica, iohmm, lattice, lgssm, live, switching
@@ -74,7 +75,9 @@ def fused(y):
     features = lattice.reflections(y.reshape(16, 2, 32)).fisher()
     posterior = lattice.sample_posterior(KEY, features, np.arange(16) % 2, warmup=2, draws=4)
     model = jax.tree.map(lambda x: x[0], posterior.thinned(1))
-    return lattice.predict(model, features), lattice.log_likelihood(model, features)
+    batch, prior = jax.tree.map(lambda x: x[None], features), lattice.Prior.from_features(features)
+    drawn = Predictive(lattice.fusion_model, num_samples=1)(KEY, batch, None, prior, 2)
+    return lattice.predict(model, features), lattice.log_likelihood(model, features), drawn
 
 
 def factors(y):
@@ -84,8 +87,13 @@ def factors(y):
 
 def beats(y):
     y = y[:, 0]
-    scores = bcg.IntervalScores.of(bcg.estimate_beats(y, 128).template, y, 128)
+    found = bcg.estimate_beats(y, 128)
+    scores = bcg.IntervalScores.of(found.template, y, 128)
+    rhythm = jnp.abs(y[:8]), y[:8, None], np.arange(8) > 0
+    made = Predictive(bcg.rhythm_model, num_samples=1)(KEY, *rhythm)
     return [
+        Predictive(bcg.beat_model, num_samples=1)(KEY, found.template, found.prior, 128, 64, 3),
+        bcg.sample_rhythm(KEY, made["measured"][0], *rhythm, warmup=2, draws=2),
         bcg.sample_beats(KEY, BEATS, bcg.Renewal(0.8, 8.0), 4.0, scores, warmup=2, draws=2),
         bcg.lpnr(y, 8, 2, 1.0),
         bcg.fit_ppca_mixture(KEY, y, 8, 2).params.denoise(y),

@@ -165,7 +165,7 @@ def _sample(
             potential_energy(rhythm_model, *given, sites) - jnp.log(widths(sites["jitter"])).sum()
         )
 
-    given = (errors, breath, joined, measured, delay), {}
+    given: tuple[tuple, dict] = (errors, breath, joined, measured, delay), {}
     shapes = {"coupling": breath.shape[1:], "carry": (2,), "beats": measured.shape}
     shapes |= dict.fromkeys(("mean", "spread", "jitter"), ())
     keys, lead = jax.random.split(key, len(shapes) + 1), (chains,) * (chains > 1)

@@ -6,6 +6,7 @@ from jaxssm.classify._iohmm import IOHMMClassifier
 from jaxssm.classify._job import OUTPUTS as OUTPUTS
 from jaxssm.classify._job import predict_files as predict_files
 from jaxssm.classify._job import train_files as train_files
+from jaxssm.classify._population import Population
 from jaxssm.classify._recordings import RecordingClassifier
 from jaxssm.classify._spectra import SlidingSpectra
 from jaxssm.classify._state_space import StateSpaceClassifier
@@ -16,6 +17,7 @@ __all__ = [
     "HMMClassifier",
     "IOHMMClassifier",
     "LiveClassifier",
+    "Population",
     "RecordingClassifier",
     "SlidingSpectra",
     "StateSpaceClassifier",

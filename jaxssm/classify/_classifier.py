@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 from jaxssm.classify._calibration import Calibration, calibrate, uncalibrated
 from jaxssm.classify._estimator import EpochArray, EpochsLike, Estimator, as_epochs_list
 from jaxssm.classify._folds import assign_folds
+from jaxssm.classify._sequence import Persistence
 from jaxssm.classify._stream import LiveClassifier
 from jaxssm.io import computing
 from jaxssm.numerics import Fit, Status, check_count, warn
@@ -35,7 +36,7 @@ class Targets(NamedTuple):
 class Evidence(NamedTuple):
     """What a model says of epochs: a score for each class, and cues that the scores leave out."""
 
-    scores: Scores
+    scores: Float[np.ndarray, "*models epochs classes"]
     cues: Float[np.ndarray, "epochs cues"]
 
     @classmethod
@@ -52,6 +53,7 @@ class Classifier(ClassifierMixin, Estimator):
     status_: Status
     n_iter_: int
     _calibration_: tuple
+    _persistence_: tuple
 
     def _fit(self, X: EpochArray, targets: Targets) -> Evidence | None:
         """Learn, and if calibrating return the evidence on each epoch when it was held out."""
@@ -77,11 +79,14 @@ class Classifier(ClassifierMixin, Estimator):
         data = self._read(X, reset=True)
         if not np.ptp(data, axis=(0, 2)).any():
             raise ValueError("X is constant, so there is nothing to learn. Check the channels.")
-        self.classes_, labels = _encode(event_names(X) if y is None else y, len(data))
+        self.classes_, labels = encode(event_names(X) if y is None else y, len(data))
         targets = Targets(labels, assign_folds(labels, groups, self._fold_count()))
         with computing():
             held_out = self._fit(data, targets)
             found = uncalibrated() if held_out is None else calibrate(*held_out, labels)
+            if held_out is not None:
+                logs = log_softmax(found.logits(*held_out), axis=1)
+                self._persistence_ = tuple(Persistence.fit(logs, labels))
         self._calibration_, self._length_ = tuple(found), data.shape[2]
         return self
 
@@ -102,6 +107,18 @@ class Classifier(ClassifierMixin, Estimator):
     def predict_proba(self, X: EpochsLike) -> Scores:
         """The probability of each class in `classes_`."""
         return np.exp(self.predict_log_proba(X))
+
+    def filter_proba(self, X: EpochsLike) -> Scores:
+        """As `predict_proba`, but given each epoch and all before it in X, and none after.
+
+        It is for a stream in which a task lasts for many epochs. How long, it learns from the
+        order of the training labels.
+        """
+        logs = self.predict_log_proba(X)
+        if not hasattr(self, "_persistence_"):
+            raise ValueError("filter_proba needs a calibrated fit. Fit again with the defaults.")
+        with computing():
+            return Persistence(*self._persistence_).filter(logs)
 
     def decision_function(self, X: EpochsLike) -> np.ndarray:
         """The log odds of the second class if there are two, and otherwise `predict_log_proba`."""
@@ -169,7 +186,7 @@ def event_names(X: EpochsLike) -> np.ndarray:
     return np.array(labels)
 
 
-def _encode(y: ArrayLike, epochs: int) -> tuple[np.ndarray, np.ndarray]:
+def encode(y: ArrayLike, epochs: int) -> tuple[np.ndarray, np.ndarray]:
     y = np.asarray(y)
     if y.shape not in ((epochs,), (epochs, 1)):
         raise ValueError(f"y must have one label for each of {epochs} epochs, got shape {y.shape}.")

@@ -63,6 +63,9 @@ class Estimator(Saveable, BaseEstimator):
             self.ch_names_, self.sfreq_ = None, None
         else:
             check_is_fitted(self)
+        return self._matched(X, reset)
+
+    def _matched(self, X: EpochsLike, reset: bool) -> EpochArray:
         if parts := as_epochs_list(X):
             if reset:
                 self.ch_names_ = pick_channels(parts[0].info, None, "X")

@@ -13,16 +13,18 @@ from sklearn.utils.validation import check_is_fitted
 
 from jaxssm import ica
 from jaxssm.classify._calibration import Calibration, calibrate
-from jaxssm.classify._classifier import Classifier, Evidence, Targets, event_names
+from jaxssm.classify._classifier import Evidence, Targets, event_names
 from jaxssm.classify._estimator import EpochArray, EpochsLike
 from jaxssm.classify._levelling import Leveller, thin
+from jaxssm.classify._population import Population
+from jaxssm.classify._signals import SignalClassifier
 from jaxssm.io import computing
 from jaxssm.numerics import Fit
 
 _STEADIER = 2  # A class's own scales are remembered this much longer than what all share.
 
 
-class GenerativeICA(Classifier):
+class GenerativeICA(SignalClassifier):
     """One ICA model of the band-passed signal for each class, and Bayes' rule between them.
 
     X is (epochs, channels, times). Channels may be rank-deficient, and in any units.
@@ -44,6 +46,9 @@ class GenerativeICA(Classifier):
             four options above.
         max_iter: each fit stops at this limit.
         tol: or on a gain below this many nats per sample.
+        bands: beside the model, the classes' covariances are compared in this many bands, which
+            divide the signal's own; 0 leaves the model alone. It needs `calibrate`.
+        population: a `Population` of other subjects or days, as a prior for that comparison.
 
     Attributes:
         filters_: (classes, regimes, sources, channels). Sources come in the order of how much the
@@ -74,6 +79,8 @@ class GenerativeICA(Classifier):
         plain: bool = False,
         max_iter: int = 500,
         tol: float = 1e-4,
+        bands: int = 2,
+        population: Population | None = None,
     ) -> None:
         self.ar_order = ar_order
         self.n_mixtures = n_mixtures
@@ -85,6 +92,8 @@ class GenerativeICA(Classifier):
         self.plain = plain
         self.max_iter = max_iter
         self.tol = tol
+        self.bands = bands
+        self.population = population
 
     def partial_fit(
         self,
@@ -140,6 +149,7 @@ class GenerativeICA(Classifier):
         total = held * self.scales_**2 + np.einsum("ecr,ecrs->crs", weights, powers)
         self.scales_ = np.sqrt(total / (held + weights.sum(axis=0)[..., None]))
         self._place(leveller)
+        self._update_contrasts(data, members, share, _STEADIER * memory)
         return self
 
     def sources(self, X: EpochsLike) -> Float[np.ndarray, "epochs classes regimes sources times"]:
@@ -168,7 +178,7 @@ class GenerativeICA(Classifier):
         with computing():
             return softmax(ica.regime_log_likelihoods(self._mixture(), white), axis=2)
 
-    def _fit(self, X: EpochArray, targets: Targets) -> Evidence | None:
+    def _fit_model(self, X: EpochArray, targets: Targets) -> Evidence | None:
         self._check_options(ar_order=0, n_mixtures=1, max_iter=1, tol=0.0)
         self._check_options(shrinkage=0.0, finetune=0.0)
         leveller = Leveller.fit(X, self._compression())
@@ -190,7 +200,7 @@ class GenerativeICA(Classifier):
             return Evidence(logsumexp(joint, axis=2) / (y.shape[1] - self.ar_order), loudness)
 
         if finetuning:
-            sharpness = calibrate(*cross_validated(), targets.labels).sharpness
+            sharpness = float(calibrate(*cross_validated(), targets.labels).sharpness)
             fits = [
                 self._finetune(fit.params, y, targets, subset, sharpness)
                 for fit, subset in zip(fits, subsets, strict=True)
@@ -290,7 +300,7 @@ class GenerativeICA(Classifier):
         *regimes, log_weights = jax.device_put(parts)
         return ica.Mixture(ica.ICA(*regimes), log_weights)
 
-    def _evidence(self, X: EpochArray) -> Evidence:
+    def _model_evidence(self, X: EpochArray) -> Evidence:
         if X.shape[2] < self.ar_coefs_.shape[-1] + 2:
             raise ValueError(f"Epochs of {X.shape[2]} samples are too short. Lengthen them.")
         white, loudness = Leveller(*self._leveller_).apply(X)

@@ -1,5 +1,6 @@
 """Whitening, and levelling of the epochs' loudness, for the models of raw signals."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -14,16 +15,20 @@ _ROUNDS = 4
 _FEWEST_SAMPLES, _STEPS_PER_SOURCE, _FEWEST_STEPS = 2400, 4, 32
 
 
-def _power(covs: np.ndarray, exponent: float, floor: float) -> np.ndarray:
+def of_eigenvalues(covs: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     values, vectors = np.linalg.eigh(covs)
-    return (vectors * np.maximum(values, floor)[..., None, :] ** exponent) @ vectors.mT
+    return (vectors * function(values)[..., None, :]) @ vectors.mT
+
+
+def _power(covs: np.ndarray, exponent: float, floor: float) -> np.ndarray:
+    return of_eigenvalues(covs, lambda values: np.maximum(values, floor) ** exponent)
 
 
 def _mean_variance(covs: np.ndarray) -> np.ndarray:
     return np.maximum(np.einsum("eii->e", covs) / covs.shape[-1], _SILENCE)[:, None, None]
 
 
-def _center(X: EpochArray) -> EpochArray:
+def center(X: EpochArray) -> EpochArray:
     X = X - X[..., :1]  # This makes a constant channel exactly zero.
     return X - X.mean(axis=2, keepdims=True)
 
@@ -45,7 +50,7 @@ class Leveller(NamedTuple):
 
     @classmethod
     def fit(cls, X: EpochArray, compression: float | None) -> Self:
-        X = _center(X)
+        X = center(X)
         covs = X @ X.mT / X.shape[2]
         unit = np.sqrt(np.einsum("eii->i", covs) / len(X))
         if not unit.any():
@@ -65,7 +70,7 @@ class Leveller(NamedTuple):
 
     def recentered(self, X: EpochArray, share: float) -> Self:
         """The same map, moved this share of the way to making X white."""
-        white = self.whitening @ _center(X)
+        white = self.whitening @ center(X)
         covs = white @ white.mT / X.shape[2]
         mean = np.mean(covs if self.compression is None else covs / _mean_variance(covs), axis=0)
         mean = (1 - share) * np.eye(len(mean)) + share * mean
@@ -76,7 +81,7 @@ class Leveller(NamedTuple):
         self, X: EpochArray
     ) -> tuple[Float[np.ndarray, "epochs times components"], Float[np.ndarray, "epochs cues"]]:
         """The components, with time first for the core, and the log loudness taken from them."""
-        white = self.whitening @ _center(X)
+        white = self.whitening @ center(X)
         if self.compression is None:
             return white.mT, np.empty((len(X), 0))
         covs = white @ white.mT / X.shape[2]

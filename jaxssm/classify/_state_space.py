@@ -9,9 +9,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxssm import factorial, lgssm
-from jaxssm.classify._classifier import Classifier, Evidence, Targets
+from jaxssm.classify._classifier import Evidence, Targets
 from jaxssm.classify._estimator import EpochArray
 from jaxssm.classify._levelling import Leveller
+from jaxssm.classify._population import Population
+from jaxssm.classify._signals import SignalClassifier
 from jaxssm.numerics import Fit
 
 _MOST_SOURCES = 8
@@ -25,7 +27,7 @@ _MATRICES = (
 )
 
 
-class StateSpaceClassifier(Classifier):
+class StateSpaceClassifier(SignalClassifier):
     """One factorial state-space model for each class, and Bayes' rule between them.
 
     X is (epochs, channels, times). Unlike ICA, it has sensor noise and any number of sources.
@@ -41,6 +43,9 @@ class StateSpaceClassifier(Classifier):
         plain: no shrinkage, levelling or calibration.
         max_iter: each fit stops at this limit.
         tol: or on a gain below this many nats per sample.
+        bands: beside the model, the classes' covariances are compared in this many bands, which
+            divide the signal's own; 0 leaves the model alone. It needs `calibrate`.
+        population: a `Population` of other subjects or days, as a prior for that comparison.
 
     Attributes:
         patterns_: (classes, sources, channels): what one unit of each source adds to the channels.
@@ -60,6 +65,8 @@ class StateSpaceClassifier(Classifier):
         plain: bool = False,
         max_iter: int = 500,
         tol: float = 1e-4,
+        bands: int = 2,
+        population: Population | None = None,
     ) -> None:
         self.sources = sources
         self.sfreq = sfreq
@@ -69,8 +76,10 @@ class StateSpaceClassifier(Classifier):
         self.plain = plain
         self.max_iter = max_iter
         self.tol = tol
+        self.bands = bands
+        self.population = population
 
-    def _fit(self, X: EpochArray, targets: Targets) -> Evidence | None:
+    def _fit_model(self, X: EpochArray, targets: Targets) -> Evidence | None:
         self._check_options(max_iter=1, tol=0.0)
         self._check_shares("shrinkage", "compression")
         leveller = Leveller.fit(X, None if self.plain else self.compression)
@@ -121,7 +130,7 @@ class StateSpaceClassifier(Classifier):
         # class and fold then has the same shape, and shares one compilation.
         return [self._train(pooled, white * np.sqrt(row)[:, None, None]) for row in weights]
 
-    def _evidence(self, X: EpochArray) -> Evidence:
+    def _model_evidence(self, X: EpochArray) -> Evidence:
         white, loudness = Leveller(*self._leveller_).apply(X)
         return Evidence(np.asarray(_log_likelihoods(self._models_, white)), loudness)
 

@@ -50,6 +50,7 @@ def decompose(
     types: Types = None,
     part: Part = None,
     line_freq: options.LineFreq = None,
+    background: options.Background = "auto",
 ) -> None:
     """Split unfiltered EEG or MEG into rhythms, drift and artefacts, and write a report.
 
@@ -68,6 +69,7 @@ def decompose(
         "max_iterations": max_iterations,
         "seed": seed,
         "line_freq": line_freq,
+        "background": background,
     }
 
     def settings(raw: "mne.io.BaseRaw") -> dict[str, Any]:

@@ -36,6 +36,10 @@ Model = Annotated[
         "dynamical factor analysis, with linear or nonlinear mixing."
     ),
 ]
+Background = Annotated[
+    Literal["auto", "white", "colored"],
+    typer.Option(help="The noise's spectrum. Use colored for listed sources or DFA on EEG."),
+]
 LineFreq = Annotated[
     float | None,
     typer.Option(metavar="HZ", help="The frequency of the hum. Default: 50, 60 or the file's own."),

@@ -33,7 +33,7 @@ class BlockedGibbs(MCMCKernel):
         key, start_key = jax.random.split(rng_key)
         if init_params is None:
             given = _arguments(model_args, model_kwargs)
-            start = jax.tree.map(lambda x: x[0], random_starts(start_key, *given, 1))
+            start = jax.tree.map(lambda x: x[0], random_starts(start_key, *given, count=1))
             init_params = as_sites(start, start.variances[0], given[2])
         return _State(init_params, key)
 
@@ -44,7 +44,7 @@ class BlockedGibbs(MCMCKernel):
         return _State(as_sites(*drawn, prior), key)
 
 
-def _arguments(args: Any, kwargs: Any) -> tuple[Any, ...]:
+def _arguments(args: Any, kwargs: Any) -> tuple[Any, Any, Any, int, int]:
     bound = inspect.signature(fusion_model).bind(*args, **kwargs)
     bound.apply_defaults()
     return fill_missing(bound.args[0]), *bound.args[1:]

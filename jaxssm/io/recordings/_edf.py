@@ -169,8 +169,8 @@ def _annotations(
     starts, stops = without_pauses(spans, pauses, raw.info["sfreq"]).T
     if outside := np.sum((stops < 0) | (starts > raw.n_times / raw.info["sfreq"])):
         warn(f"{name}: left out {outside} annotations that lie outside the recording.")
-    texts = [key[2] for key in found]
-    return mne.Annotations(starts, stops - starts, texts, ch_names=list(found.values()))
+    labels = [key[2] for key in found]
+    return mne.Annotations(starts, stops - starts, labels, ch_names=list(found.values()))
 
 
 def _decoded(text: bytes) -> str:

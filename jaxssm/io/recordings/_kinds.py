@@ -90,7 +90,8 @@ def check_types(types: Mapping[str, str]) -> None:
 
 def overrides(types: Mapping[str, str], names: Sequence[object], source: object) -> dict[int, str]:
     """The roles that the user gave, by position. A key is a name, a pattern or a number."""
-    texts, roles = [name if isinstance(name, str) else "" for name in names], {}
+    texts = [name if isinstance(name, str) else "" for name in names]
+    roles: dict[int, str] = {}
     for key, role in types.items():
         key = str(key)
         span = re.fullmatch(r"(\d+)(?:-(\d+))?", key)

@@ -200,7 +200,7 @@ def _annotate(
     declared: Declared,
 ) -> None:
     rate, places = raw.info["sfreq"], _next_samples(samples)
-    marks = [
+    marks: list[tuple] = [
         (places[first], places[last] - places[first] + (last > first), text)
         for (_, cells), role in zip(table.items(), roles, strict=True)
         if role == "stim"

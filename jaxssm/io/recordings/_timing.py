@@ -28,7 +28,8 @@ def find_timing(
 ) -> Timing:
     """`rate` is the stated one, if any."""
     counts = None if counter is None else _counted(counter)
-    steps, pauses, timed = np.ones(rows - 1, int) if counts is None else counts, {}, None
+    pauses: dict[int, float] = {}
+    steps, timed = np.ones(rows - 1, int) if counts is None else counts, None
     if stamps is not None:
         even = _even_steps(stamps)
         if even is None:
@@ -36,7 +37,7 @@ def find_timing(
         else:
             steps = even
     period = 1 / rate if rate else np.nan if stamps is None else _period(stamps, steps)
-    for n in np.flatnonzero((steps < 1) | (steps - 1 > max(LONGEST_GAP / period, 2))):
+    for n in np.flatnonzero((steps < 1) | (steps - 1 > max(LONGEST_GAP / period, 2))).tolist():
         pauses[n + 1], steps[n] = (steps[n] - 1) * period if steps[n] > 0 else np.nan, 1
     places = np.append(0, np.cumsum(steps))
     if stamps is not None:

@@ -11,11 +11,28 @@ import scipy.io
 from jaxssm.io._names import choose_part
 from jaxssm.io._optional import require
 
-RATE_NAMES = ("sfreq", "fs", "srate", "sr", "fsample", "samplingrate", "samplerate")
+RATE_NAMES: tuple[str, ...] = (
+    "sfreq",
+    "fs",
+    "srate",
+    "sr",
+    "fsample",
+    "samplingrate",
+    "samplerate",
+)
 RATE_NAMES += ("samplingfrequency", "samplingfreq", "sampfreq")
 
 _SIGNALS = ("data", "signal", "signals", "eeg", "meg", "trial", "x")
-_LABELS = ("chnames", "channels", "names", "columns", "labels", "label", "channelnames", "clab")
+_LABELS: tuple[str, ...] = (
+    "chnames",
+    "channels",
+    "names",
+    "columns",
+    "labels",
+    "label",
+    "channelnames",
+    "clab",
+)
 _LABELS += ("channellabels", "chanlabels", "electrodes")
 _BESIDE = ("t", "time", "times", "timestamps", "marker", "markers", "trigger", "triggers", "trig")
 

@@ -68,7 +68,7 @@ def heart_beats(
         start = max(first - _SHARED, 0)
         given = _as_chunk(Measured(*(column[start : last + _SHARED] for column in measured)))
         own = jax.random.fold_in(key, number)
-        found = bcg.sample_rhythm(own, *given, delay, chains=sizes[0], draws=sizes[1])
+        found = bcg.sample_rhythm(own, *given, delay, chains=sizes[0], draws=sizes[1])  # type: ignore[arg-type]
         moves.append(
             np.concatenate(np.asarray(found["beats"]) - given.times)[
                 :, first - start : last - start

@@ -100,7 +100,8 @@ def _done(file: Path, folder: Path, flags: dict[str, Any]) -> bool:
         summary = json.loads((folder / "summary.json").read_text())
     except ValueError:
         summary = {}
-    changed = [name for name, value in flags.items() if summary.get("flags", {}).get(name) != value]
+    used = {"background": "auto"} | summary.get("flags", {})  # Older results lack that flag.
+    changed = [name for name, value in flags.items() if used.get(name) != value]
     if changed or summary.get("input") != fingerprint(file):
         cause = (
             f"another --{changed[0].replace('_', '-')}" if changed else f"other data than {file}"

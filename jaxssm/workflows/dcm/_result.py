@@ -48,6 +48,17 @@ def _explained(study: DCMStudy, predicted: np.ndarray) -> float:
     return float(np.sum(predicted**2) / (np.sum(predicted**2) + np.sum(residual**2)))
 
 
+def _excess(study: DCMStudy, predicted: np.ndarray, noise_sd: np.ndarray) -> float:
+    """The variance that the residuals give a slow estimate, over what the fit's noise would.
+
+    SPM's prior holds the noise near one level whatever the data, and takes it for white.
+    """
+    residual = without_confounds(study, study.y - study.y.mean(axis=0) - predicted)
+    power = np.maximum(np.mean(residual**2, axis=0), 1e-300)
+    carry = np.clip(np.mean(residual[1:] * residual[:-1], axis=0) / power, 0, 0.8)
+    return max(float(np.mean(power / noise_sd**2 * (1 + carry) / (1 - carry))), 1)
+
+
 @dataclass(frozen=True, eq=False)
 class DCMFit(_Matrices, Saveable):
     """One subject's posterior. `A`, `B` and `C` are its means.
@@ -55,7 +66,7 @@ class DCMFit(_Matrices, Saveable):
     Attributes:
         study: what was fitted.
         mean: of all parameters, in the order of `dcm.Parameters.flatten`.
-        cov: their covariance. Those that are switched off have zeros.
+        cov: their covariance, as SPM gives it. Those that are switched off have zeros.
         free_energy: the approximate log evidence.
         trace: the free energy at each iteration.
         predicted: the signal that the model gives, in the unit of `study.y`, without confounds.
@@ -85,8 +96,14 @@ class DCMFit(_Matrices, Saveable):
 
     @property
     def table(self) -> pd.DataFrame:
-        """Each estimate, its `sd`, its 90% limits, and the `probability` of its sign."""
-        return parameter_table(self.study, self.mean, np.diag(self.cov))
+        """Each estimate, its `sd`, its 90% limits, and the `probability` of its sign.
+
+        These allow for the size and the correlation of the residuals, which `cov` does not.
+        """
+        prior, excess = self.study.prior(), _excess(self.study, self.predicted, self.noise_sd)
+        from_prior = (self.cov @ np.asarray(prior.basis)) ** 2 @ (1 / np.asarray(prior.variances))
+        variance = np.diag(self.cov) + (excess - 1) * np.maximum(np.diag(self.cov) - from_prior, 0)
+        return parameter_table(self.study, self.mean, variance)
 
     def _repr_html_(self) -> str:
         from jaxssm.report import tables_html

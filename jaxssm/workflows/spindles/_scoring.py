@@ -21,7 +21,7 @@ def matched(found: Events, marked: Events, overlap: float = 0.2) -> np.ndarray:
     if not rows:
         return np.zeros(len(found), bool)
     graph = csr_array(
-        (np.ones(len(rows)), np.int32([rows, columns])), shape=(len(found), len(marked))
+        (np.ones(len(rows)), np.array([rows, columns], np.int32)), shape=(len(found), len(marked))
     )
     return csgraph.maximum_bipartite_matching(graph, "column") >= 0
 

@@ -29,7 +29,7 @@ class Bursts(NamedTuple):
 
 def find_bursts(windows: Windows) -> Bursts:
     """Each has its power, share and length, and the loudness and other bands around it."""
-    heard = windows.features.observed & ~windows.drowned
+    heard = np.asarray(windows.features.observed) & ~windows.drowned
     shares = heard / np.maximum(heard.sum(axis=1, keepdims=True), 1)
     outside = windows.power * np.maximum(1 / np.maximum(windows.share, 1e-6) - 1, 1e-2)
     loud = ndimage.uniform_filter1d(windows.trace**2, round(_AROUND[0] * windows.sfreq))

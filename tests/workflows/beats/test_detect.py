@@ -29,7 +29,9 @@ def test_each_beat_is_found_once_with_honest_limits(truth, found):
     np.testing.assert_allclose(inner(found.times), inner(truth.beats), atol=0.02)
     true = pd.Series(np.diff(truth.beats[nearest(truth.beats, found.times)]))
     limits = found.table[:-1]
-    assert 0.8 < true.between(limits["interval_low"], limits["interval_high"]).mean() < 0.99
+    # The limits allow for a varying delay, which the simulator lacks.
+    assert true.between(limits["interval_low"], limits["interval_high"]).mean() > 0.85
+    assert (limits["interval_high"] - limits["interval_low"]).median() < 0.03
     assert limits["r_hat"].median() < 1.05
     assert found.density().sum() / 250 == pytest.approx(len(found.times), abs=1)
     rhythm = found.rhythm()
@@ -124,3 +126,18 @@ def test_an_irregular_chest_recording(data):
         signal, reference = file["signal"][: 60 * 256], file["r_times"]
     errors, _ = interval_errors(jaxssm.detect_beats(signal, 256).times, reference[reference < 60])
     assert np.mean(np.abs(errors) <= 0.03) > 0.8
+
+
+def test_real_limits_hold_the_ecgs_intervals(data):
+    with np.load(data / "cardiac/scg_CP-60.npz") as file:
+        found = jaxssm.detect_beats(file["signal"][: 100 * 256], 256)
+        errors, index = interval_errors(found.times, file["r_times"][file["r_times"] < 100])
+    own = found.table.iloc[index[np.isfinite(errors)]]
+    true = own["interval"] - errors[np.isfinite(errors)]
+    assert 0.8 < true.between(own["interval_low"], own["interval_high"]).mean() < 0.99
+
+
+def test_a_weak_heartbeat_under_strong_breathing(data):
+    with np.load(data / "cardiac/bcg_rwth.npz") as file:
+        found = jaxssm.detect_beats(file["signal"], 1000, sample=False)
+        assert np.mean(np.abs(interval_errors(found.times, file["r_times"])[0]) < 0.03) > 0.85

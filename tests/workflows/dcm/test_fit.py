@@ -4,6 +4,7 @@ import json
 import numpy as np
 import pytest
 import scipy.io
+from scipy.signal import lfilter
 
 import jaxssm
 from tests.dcm.common import CAPACITY, groups
@@ -27,6 +28,18 @@ def test_the_attention_models_match_spm_and_the_winner_turns_on_the_delay(data):
         assert early[model].free_energy == pytest.approx(reference["F"], abs=3)
         assert 100 * early[model].explained == pytest.approx(reference["explained_pct"], abs=0.1)
     assert [jaxssm.compare_dcm(each)["model"][0] for each in (fits, early)] == ["bwd", "fwd"]
+
+
+def test_limits_widen_for_noise_that_is_loud_and_correlated():
+    study = groups().studies[1]
+    noise = lfilter(
+        [1], [1, -0.5], np.random.default_rng(0).normal(size=(12, *study.y.shape)), axis=1
+    )
+    noisy = [dataclasses.replace(study, y=study.y + 0.5 * study.y.std() * x) for x in noise]
+    fits = [jaxssm.fit_dcm(each, scheme="converged", restarts=1) for each in noisy]
+    scatter = np.std([fit.table["mean"] for fit in fits], axis=0, ddof=1)[:16]
+    ours, spms = fits[0].table["sd"][:16], np.sqrt(np.diag(fits[0].cov))[:16]
+    assert 0.5 < np.median(scatter / ours) < 1.2 < np.median(scatter / spms)
 
 
 def test_a_fit_is_tabulated_compared_and_saved(tmp_path):
