@@ -16,7 +16,7 @@ def loosely(name: str) -> str:
 
 def without_prefix(name: str) -> str:
     """Emotiv and Mind Monitor put a word before each electrode's name."""
-    return re.sub(r"^(EEG\.|RAW_)(?=[A-Za-z])", "", name)
+    return re.sub(r"^(eeg\.|raw[_ ])(?=[a-z]{1,3}(\d|z\b))", "", name, flags=re.IGNORECASE)
 
 
 def choose_part(sizes: Mapping[str, float], wanted: str | None, noun: str, path: Path) -> str:

@@ -47,4 +47,5 @@ class BlockedGibbs(MCMCKernel):
 def _arguments(args: Any, kwargs: Any) -> tuple[Any, Any, Any, int, int]:
     bound = inspect.signature(fusion_model).bind(*args, **kwargs)
     bound.apply_defaults()
-    return fill_missing(bound.args[0]), *bound.args[1:]
+    features, labels, prior, states, classes = bound.args
+    return fill_missing(features), labels, prior, states, classes

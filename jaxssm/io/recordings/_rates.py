@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.interpolate import make_interp_spline
 
 from jaxssm.io.recordings._kinds import TIME
-from jaxssm.io.tables import RATE_NAMES
+from jaxssm.io.tables import RATE_NAMES, is_missing
 
 _STATED = re.compile(
     r"\b(?:sampl\w*[ _]?(?:rate|freq\w*)|sampling(?=:)|sfreq|srate|fs)\b[^\d\n]{0,12}"
@@ -47,10 +47,16 @@ def wall_clock_unit(values: np.ndarray) -> float | None:
 
 def in_seconds(cells: pd.Series, rate: float | None) -> np.ndarray | None:
     """The column in seconds, or None if its unit is not clear."""
+    if (numbers := pd.to_numeric(cells, errors="coerce")).notna().all():
+        cells = numbers.astype(float)  # Times may have a point where the samples have a comma.
     values = cells.to_numpy() if cells.dtype.kind == "f" else _from_text(cells)
     rows, known = np.arange(len(values)), np.isfinite(values)
     if known.sum() < 2 or not np.ptp(values[known]):
         return None
+    if cells.dtype.kind != "f" and (odd := [x for x in cells[~known] if not is_missing(x)]):
+        raise ValueError(
+            f"The column {cells.name!r} has {odd[0]!r} among times. Mend or delete that row."
+        )
     if not known.all():
         values = np.where(known, values, make_interp_spline(rows[known], values[known], k=1)(rows))
     lag = min(len(values) // 8 + 1, 512)

@@ -212,13 +212,13 @@ def _annotate(
         inside = (clock[0] - 1 / rate <= np.array(times)) & (
             np.array(times) <= clock[-1] + 1 / rate
         )
-        found = np.rint(np.interp(times, clock, timing.places))
+        found = np.rint(np.interp(times, clock, timing.places)).tolist()
         marks += [
             (at, 0, text) for at, text, keep in zip(found, texts, inside, strict=True) if keep
         ]
     lost = np.ones(raw.n_times, bool)
     lost[timing.places] = False
-    marks += [(a, b - a, GAP) for a, b in runs(lost) if b - a > _MARKED_GAP * rate]
+    marks += [(a, b - a, GAP) for a, b in runs(lost).tolist() if b - a > _MARKED_GAP * rate]
     if marks:
         onsets, lengths, texts = zip(*marks, strict=True)
         raw.annotations.append(np.divide(onsets, rate), np.divide(lengths, rate), list(texts))
@@ -231,4 +231,5 @@ def _markers(cells: pd.Series, alone: np.ndarray) -> list[tuple[int, int, str]]:
     texts = [value if isinstance(value, str) else f"{value:.15g}" for value in values]
     real = [not is_missing(text) and to_number(text, ".") != 0 for text in texts]
     ends = np.append(starts[1:], len(codes)) - 1
-    return [(a, b, texts[codes[a]]) for a, b in zip(starts, ends, strict=True) if real[codes[a]]]
+    spans = zip(starts.tolist(), ends.tolist(), strict=True)
+    return [(a, b, texts[codes[a]]) for a, b in spans if real[codes[a]]]

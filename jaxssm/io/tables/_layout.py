@@ -114,6 +114,7 @@ def _body_start(rows: list[list[str]], numeric: list[int], width: int) -> int:
         titled = numeric[0] == 0 and not is_number(row[0]) and not is_missing(row[0])
         # Under a row of names, one word among numbers is a damaged sample, and no second header.
         titled = titled and not any(map(is_names, rows[:n]))
+        titled = titled and not any(re.search(r"\d[.,]\d", cell) for cell in cells[2:])
         return numbers > text and 2 * len(row) > width and not titled
 
     start = next((n for n, row in enumerate(rows) if is_data(n, row)), len(rows))
