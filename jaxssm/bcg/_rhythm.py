@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from numpyro.infer import MCMC, NUTS
 from numpyro.infer.util import constrain_fn, potential_energy
 
-from jaxssm.numerics import check_count, compiled, in_turn
+from jaxssm.numerics import check_count, compiled, dot, in_turn
 
 _TAILS = 2.0  # Student's degrees of freedom, so few that a premature beat is no surprise
 _UNKNOWN = 300.0  # ms: the deviation of an interval that was not seen
@@ -47,7 +47,7 @@ class _Beats(dist.Distribution):
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         def step(past: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
             noise, joined = now
-            surplus = noise + joined * (past @ self.carry)
+            surplus = noise + joined * (jnp.sum(past * self.carry, axis=-1))
             return jnp.stack([joined * surplus, past[..., 0]], axis=-1), surplus
 
         noise = jnp.moveaxis(self._noise().sample(key, sample_shape), -1, 0)
@@ -95,7 +95,7 @@ def rhythm_model(
     carry = numpyro.sample("carry", dist.Uniform(-0.98, 0.98).expand([2]).to_event())
     spread = numpyro.sample("spread", dist.LogNormal(jnp.log(12.0), 1.0))
     weights = jnp.stack([carry[0] * (1 - carry[1]), carry[1]])
-    beats = numpyro.sample("beats", _Beats(mean + breath @ coupling, weights, spread, joined))
+    beats = numpyro.sample("beats", _Beats(mean + dot(breath, coupling), weights, spread, joined))
 
     jitter = numpyro.sample("jitter", dist.LogNormal(jnp.log(delay.jitter), delay.jitter_spread))
     surplus = joined * (jnp.diff(beats, prepend=0) - mean)

@@ -2,13 +2,12 @@
 
 import dataclasses
 import shlex
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jaxssm.cli._shell import printable
+from jaxssm.cli._shell import say
 
 if TYPE_CHECKING:
     import mne
@@ -49,7 +48,7 @@ class Reader:
             raise ValueError(f"--types cannot read {self.types!r}. Write as in AUX=eeg,10=marker.")
         types = {name.strip(): kind.strip() for name, _, kind in entries}
         raw = io.read_recording(file, self.sfreq, types=types, part=self.part)
-        print(printable(f"{file.name}: {io.summary_of(raw)}"), file=sys.stderr)
+        say(" ".join(f"{file.name}: {io.summary_of(raw)}".splitlines()))
         return raw
 
     def cleaning(self, file: Path, saved: Path | None, **more: object) -> str:

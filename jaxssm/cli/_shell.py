@@ -68,15 +68,15 @@ def _rare_collections() -> Iterator[None]:
 
 
 def complain(kind: str, message: object) -> None:
-    print(f"{kind}: {printable(' '.join(str(message).split()))}", file=sys.stderr)
+    print(f"{kind}: {_printable(' '.join(str(message).split()))}", file=sys.stderr)
 
 
 def say(text: str) -> None:
     """Print a result, as it is."""
-    print("\n".join(map(printable, text.splitlines())))
+    print("\n".join(map(_printable, text.splitlines())))
 
 
-def printable(text: str) -> str:
+def _printable(text: str) -> str:
     return "".join(character if character.isprintable() else "?" for character in text)
 
 
@@ -85,9 +85,9 @@ def progress() -> Iterator[Callable[[str], None]]:
     """A function that shows what is happening: a live line on a terminal, else a line each."""
     console = Console(stderr=True)
     if not console.is_terminal:
-        yield lambda text: print(printable(text), file=sys.stderr, flush=True)
+        yield lambda text: print(_printable(text), file=sys.stderr, flush=True)
         return
     columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
     with Progress(*columns, console=console, transient=True) as display:
         task = display.add_task("Starting")
-        yield lambda text: display.update(task, description=printable(text))
+        yield lambda text: display.update(task, description=_printable(text))

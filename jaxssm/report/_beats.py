@@ -65,8 +65,8 @@ def _add_uncertainty(page: Page, found: BeatFindings) -> None:
     unmixed = (known["r_hat"] > _MIXED).mean()
     page.section(
         "Uncertainty",
-        "Low and high are 90% credible limits. They cover the timing of these beats given the "
-        "fitted waveform, and not how the heart varies from one recording to the next.",
+        "Low and high are 90% credible limits. They cover what an ECG would give for these "
+        "beats, and not how the heart varies from one recording to the next.",
     )
     numbers = found.rhythm[["estimate", "low", "high"]].map("{:.2f}".format)
     page.table(numbers.assign(unit=found.rhythm["unit"]).reset_index())

@@ -48,7 +48,7 @@ def test_the_scores_are_the_models_density_on_the_grid_and_near_it_between(y):
     ]:
         own = log_density(bcg.beat_model, (*MODEL, y), {}, {"times": times})[0]
         ratio = scores._log_terms(jnp.array(times)).sum() + PRIOR.log_prob(times, STEPS / RATE)
-        assert own == pytest.approx(ratio + stats.norm.logpdf(y).sum(), abs=tolerance)
+        assert_allclose(own, ratio + stats.norm.logpdf(y).sum(), atol=tolerance)
 
 
 def test_the_kernel_agrees_with_nuts_with_or_without_scores(y):
@@ -59,7 +59,8 @@ def test_the_kernel_agrees_with_nuts_with_or_without_scores(y):
     def run(kernel, **start):
         mcmc = MCMC(kernel, num_warmup=200, num_samples=1500, progress_bar=False)
         mcmc.run(KEY, *MODEL, y, **start)
-        return np.asarray(mcmc.get_samples()["times"])[:, :3]
+        times = np.asarray(mcmc.get_samples()["times"])
+        return times[np.isfinite(times).all(axis=1), :3]  # NUTS cannot change their number.
 
     stock = run(
         NUTS(bcg.beat_model, init_strategy=init_to_value(values={"times": TIMES}), max_tree_depth=5)

@@ -45,7 +45,12 @@ def test_volts_and_a_redundant_or_flat_channel_change_nothing(model):
     assert_allclose(volts.predict_proba(1e-6 * TEST), model.predict_proba(TEST), atol=1e-6)
     deficient = GenerativeICA().fit(dress(X), LABELS)
     assert deficient.filters_.shape[2:] == (3, 5)
-    assert_allclose(deficient.predict_proba(dress(TEST)), model.predict_proba(TEST), atol=0.03)
+    # The bands' noise floor is in each channel, so another channel moves it a little.
+    assert_allclose(deficient.predict_proba(dress(TEST)), model.predict_proba(TEST), atol=0.15)
+    alone = [
+        GenerativeICA(bands=0).fit(f(X), LABELS).predict_proba(f(TEST)) for f in (dress, np.array)
+    ]
+    assert_allclose(*alone, atol=0.03)
 
 
 def test_unequal_classes_work_and_do_not_compile_again(model, caplog):
@@ -98,7 +103,7 @@ def test_gtica_with_shared_mixing_hears_a_change_of_frequency_and_gica_does_not(
     assert temporal.score(test, LABELS) > 0.95
     assert_allclose(temporal.filters_[0], temporal.filters_[1])
     assert_allclose(temporal.ar_coefs_[:, 0, 0, 0], 1.8 * np.cos([0.5, 0.8]), atol=0.15)
-    assert GenerativeICA().fit(train, LABELS).score(test, LABELS) < 0.75
+    assert GenerativeICA(bands=0).fit(train, LABELS).score(test, LABELS) < 0.75
 
 
 def test_a_fine_tuned_mixture_follows_a_change_of_regime():

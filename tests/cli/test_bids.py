@@ -33,7 +33,7 @@ def test_a_data_set_is_cleaned_into_a_derivative(root, capsys):
     out = root / "derivatives/jaxssm"
     command = ["clean", str(root), "--out", str(out), "--remove", "mains"]
     assert main(command) == 0
-    assert "EOG: " in capsys.readouterr().err
+    assert "EOG: " in capsys.readouterr().out
     assert json.loads((out / "dataset_description.json").read_text())["DatasetType"] == "derivative"
     for subject in "12":
         place = mne_bids.BIDSPath(

@@ -64,7 +64,7 @@ def test_clean_says_what_it_removed_and_what_else_it_found(tmp_path, capsys):
     report, out = tmp_path / "r.html", tmp_path / "b.fif"
     assert run("clean", file, "--remove", "artifacts", "--out", out, "--report", report) == 0
     assert "Removed 1 mains, 1 eye sources" in capsys.readouterr().out
-    assert "without: mains, eye" in report.read_text()
+    assert "Removed</dt><dd>1 eye, 1 mains<" in report.read_text()
     added = mixture.mixing[:, -2:] @ mixture.sources[-2:]
     error = io.read_recording(out).get_data() - (mixture.data - added)
     assert error.var(axis=1).sum() < 0.03 * added.var(axis=1).sum()
@@ -83,7 +83,7 @@ def test_clean_says_what_it_removed_and_what_else_it_found(tmp_path, capsys):
         ("decompose eeg.csv", "--out"),
         ("decompose eeg.csv --out new --seed 99999999999999999999", "--seed"),
         ("decompose eeg.csv --out new --slurm", "for a cohort"),
-        ("classify eeg.csv --out new --labels a,b", "holds no cues"),
+        ("classify eeg.csv --out new --labels a,b", "There are no annotations"),
         ("decompose out/summary.json --out new", "unknown extension"),
         ("clean eeg.csv --out new.fif --report out/report.html", "--overwrite"),
         ("clean eeg.csv --out new.mp3", "end its name in"),

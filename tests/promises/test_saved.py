@@ -11,6 +11,7 @@ from jaxssm import classify, simulate
 from jaxssm.io import Saveable, read_saved
 from jaxssm.io._saved import FORMAT
 from tests.classify import simulated
+from tests.classify.test_contrasts import Y, subject
 from tests.workflows.spindles.quick import f1, night
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -98,3 +99,9 @@ def test_causal_models():
     assert fit.explained > 0.95 and jaxssm.compare_dcm([fit, fit]).probability[0] == 0.5
     np.testing.assert_allclose(group.A, truth.parameters.A, atol=0.25)
     assert group.assignments.cluster.tolist() == group.labels.tolist()
+
+
+def test_a_population():
+    population = jaxssm.load(HERE / "format-2/Population.safetensors")
+    model = classify.GenerativeICA(population=population).fit(subject(9)[:6], Y[:6])
+    assert model.score(subject(9), Y) > 0.85

@@ -48,6 +48,8 @@ def roles_of(table: pd.DataFrame, path: Path, given: dict[int, str]) -> tuple[li
             roles[n] = "other" if roles[n] == "eeg" else roles[n]
     elif numbered := [n for n in unknown if _NUMBERED.fullmatch(names[n])]:
         _settle_numbered(roles, {n: columns[n].dropna().to_numpy() for n in numbered}, names)
+    for n in unknown:  # It may be a dead sensor, whose name a saved model still expects.
+        roles[n] = "slow" if roles[n] == "constant" and names[n] else roles[n]
     doubts = [n for n in unknown if roles[n] == "eeg" and not _NUMBERED.fullmatch(names[n])]
     return roles, doubts if "eeg" in named and len(doubts) < named.count("eeg") else []
 

@@ -134,7 +134,8 @@ def test_real_limits_hold_the_ecgs_intervals(data):
         errors, index = interval_errors(found.times, file["r_times"][file["r_times"] < 100])
     own = found.table.iloc[index[np.isfinite(errors)]]
     true = own["interval"] - errors[np.isfinite(errors)]
-    assert 0.8 < true.between(own["interval_low"], own["interval_high"]).mean() < 0.99
+    assert true.between(own["interval_low"], own["interval_high"]).mean() > 0.85
+    assert (own["interval_high"] - own["interval_low"]).median() < 0.015
 
 
 def test_a_weak_heartbeat_under_strong_breathing(data):

@@ -14,7 +14,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import jaxssm
 from jaxssm import factorial, lgssm
 from jaxssm.cli import main
-from tests.conftest import QUICK
 from tests.lgssm import dense
 
 FREQUENCIES, LENGTHS = np.array([6.0, 21.0]), np.array([64, 50, 64, 64, 41, 64])
@@ -57,8 +56,7 @@ def arguments(folder, out):
 
 
 def launch(folder, name, devices=1, **variables):
-    flags = " ".join(f"--{flag}={str(value).lower()}" for flag, value in QUICK.items())
-    variables |= {"JAX_NUM_CPU_DEVICES": str(devices), "XLA_FLAGS": flags}
+    variables |= {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     command = [sys.executable, "-m", __name__, folder, name]
     return subprocess.Popen(command, env=os.environ | variables, cwd=Path(__file__).parents[3])
 

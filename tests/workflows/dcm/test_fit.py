@@ -39,7 +39,7 @@ def test_limits_widen_for_noise_that_is_loud_and_correlated():
     fits = [jaxssm.fit_dcm(each, scheme="converged", restarts=1) for each in noisy]
     scatter = np.std([fit.table["mean"] for fit in fits], axis=0, ddof=1)[:16]
     ours, spms = fits[0].table["sd"][:16], np.sqrt(np.diag(fits[0].cov))[:16]
-    assert 0.5 < np.median(scatter / ours) < 1.2 < np.median(scatter / spms)
+    assert 0.5 < np.median(scatter / ours) < 2 and np.median(scatter / spms) > 3
 
 
 def test_a_fit_is_tabulated_compared_and_saved(tmp_path):

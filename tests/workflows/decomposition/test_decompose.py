@@ -91,7 +91,7 @@ def test_channel_names_stay_text_in_the_report(tmp_path):
     page = (tmp_path / "r.html").read_text()
     assert (
         "<script>" not in page
-        and "<b>" not in page
+        and "<h1>&lt;b&gt;</h1>" in page
         and "http" not in page.replace("base64", "")[:3000]
     )
     assert set(found.table["channel"]) <= {

@@ -11,6 +11,7 @@ from jaxssm.workflows.decomposition.families._spectral_separator import Spectral
 from jaxssm.workflows.decomposition.families._whittle import Whittle, curves
 from jaxssm.workflows.decomposition.prepare import (
     TREND_SECONDS,
+    USUAL_SUPPLIES,
     Frame,
     Recording,
     Screening,
@@ -122,6 +123,8 @@ def _true_lines(model: Whittle) -> list[float]:
     # At 16.7 Hz, say, a line among the rhythms is the fundamental and no mere alias.
     telling = direct | np.isin(lines, [seen_at(x, sfreq) for x in supplies if x < sfreq / 2])
     chosen = max(own, key=lambda members: evidence[members & telling].sum())
+    if supplies[0] not in USUAL_SUPPLIES:  # A railway's hum comes on top of the building's.
+        chosen = chosen | own[0]
     close = np.abs(grid.frequencies[model.peaks] - lines) < 0.5
     return lines[chosen & close & (direct | (grid.widths[model.peaks] < 0.05))].tolist()
 
