@@ -9,7 +9,9 @@ from jaxssm.cli import main
 def test_a_table_becomes_beats_components_and_a_report(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     truth = simulate.bcg(40, seed=2)
-    pd.DataFrame({"<b>mat</b>": truth.signal, "other": truth.noise}).to_csv("bed.csv", index=False)
+    pd.DataFrame({"<b>mat</b>": truth.signal, "cushion": truth.noise}).to_csv(
+        "bed.csv", index=False
+    )
     command = ["beats", "bed.csv", "--sfreq", "200", "--out", "out"]
 
     assert main(command) == 2

@@ -56,7 +56,7 @@ def test_subjects_in_their_own_folders_are_clustered():
 
 
 def test_a_table_needs_its_experiment_and_whole_scans(capsys):
-    series = pd.DataFrame(groups().studies[1].y, columns=["V1", "V5"])
+    series = pd.DataFrame(groups().studies[1].y.copy(), columns=["V1", "V5"])
     series.loc[9, "V1"] = np.nan
     series.to_csv("sub-03.csv", index=False)
     Path("events.tsv").write_text("onset\tduration\ttrial_type\n10\t20\tTask\n60\t20\tTask\n")
