@@ -89,11 +89,7 @@ def test_channel_names_stay_text_in_the_report(tmp_path):
     found = decompose(raw)
     found.report(tmp_path / "r.html", raw, title="<b>")
     page = (tmp_path / "r.html").read_text()
-    assert (
-        "<script>" not in page
-        and "<h1>&lt;b&gt;</h1>" in page
-        and "http" not in page.replace("base64", "")[:3000]
-    )
+    assert "<script>" not in page and "<h1>&lt;b&gt;</h1>" in page and "://" not in page
     assert set(found.table["channel"]) <= {
         html.unescape(cell.split(">")[-1]) for cell in page.split("</td>")
     }
