@@ -50,7 +50,7 @@ def beats_page(name: str, channel: str | None, found: BeatFindings) -> Page:
     page.section("Breathing and heartbeat")
     page.figure(
         _close_up(found),
-        "A stretch in the file's unit. Each beat is marked at its waveform's largest deflection.",
+        "A stretch in the file's unit. Each beat is marked near its waveform's largest deflection.",
     )
     if found.density is not None and len(found.rhythm):
         _add_uncertainty(page, found)

@@ -57,7 +57,7 @@ def test_it_opens_on_the_answer_and_a_name_stays_text(page):
     assert "1 eye" in page.inner_text("dl >> nth=0")
     assert page.locator("#traces").bounding_box()["y"] < 500
     assert ODD in page.locator("#traces .ytick").all_text_contents()
-    assert f"RMS at {ODD}" in page.text_content("#sources") or ODD in page.text_content("select")
+    assert ODD in page.text_content("select")
     assert page.locator("b").count() == page.locator(".card").count()
     assert page.evaluate("document.documentElement.scrollWidth") <= 380
 

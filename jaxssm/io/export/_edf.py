@@ -17,13 +17,12 @@ import numpy as np
 
 from jaxssm.io._edf_header import ANNOTATIONS, header_bytes
 from jaxssm.io._names import some
-from jaxssm.io.recordings import GAP, origin_of
+from jaxssm.io.recordings import GAP, VOLTAGES, origin_of
 from jaxssm.numerics import bridge, runs, warn
 
 _LONGEST_NAME = 16
 _LARGEST_RECORD = 3_000_000  # samples, which stays under the 10 MB that common viewers take
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
-_VOLTAGES = ("eeg", "eog", "ecg", "emg", "seeg", "ecog", "dbs")
 
 
 def check_edf(raw: mne.io.BaseRaw, bdf: bool) -> None:
@@ -93,7 +92,7 @@ def write_edf(raw: mne.io.BaseRaw, path: Path) -> None:
 def _unit(raw: mne.io.BaseRaw, name: str, kind: str) -> tuple[str, float]:
     """A voltage is written in microvolts, which every reader knows, unless it had no unit."""
     unit = origin_of(raw).units.get(name)
-    voltage = kind in _VOLTAGES if unit is None else unit.factor != 1 or unit.name == "V"
+    voltage = kind in VOLTAGES if unit is None else unit.factor != 1 or unit.name == "V"
     return ("uV", 1e-6) if voltage else (_ascii(unit.name) if unit else "", 1)
 
 

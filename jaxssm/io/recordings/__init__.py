@@ -3,6 +3,7 @@
 from jaxssm.io.recordings._bids import bids_root as bids_root
 from jaxssm.io.recordings._bids import is_bids_recording as is_bids_recording
 from jaxssm.io.recordings._edf import read_annotations as read_annotations
+from jaxssm.io.recordings._kinds import VOLTAGES as VOLTAGES
 from jaxssm.io.recordings._marks import GAP as GAP
 from jaxssm.io.recordings._marks import boundaries as boundaries
 from jaxssm.io.recordings._marks import good_samples as good_samples
