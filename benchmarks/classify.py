@@ -1,9 +1,11 @@
 """Accuracy of the classifiers beside their peers.
 
-JAXSSM_DATA=... python benchmarks/classify.py [imagery|runs|fingers|tasks|pooled|stream]
+JAXSSM_DATA=... python benchmarks/classify.py [imagery|runs|fingers|tasks|pooled|stream|nested]
 """
 
 import sys
+from itertools import product
+from unittest import mock
 
 import mne
 import numpy as np
@@ -37,6 +39,7 @@ from jaxssm.classify import (
     IOHMMClassifier,
     Population,
     StateSpaceClassifier,
+    _contrasts,
 )
 
 
@@ -161,11 +164,27 @@ def stream():
         print(f"| {name} | {np.mean(row):.1f} | {np.round(row, 1)} |")
 
 
+def nested():
+    """Imagery, with each subject's settings chosen on the other five."""
+    splits, grid = list(motor_imagery()), list(product((1, 2, 3), (1, 5, 25), (0.002, 0.02, 0.2)))
+    scores = np.empty((len(grid), len(splits), 2))
+    for row, (bands, caution, noise) in zip(scores, grid, strict=True):
+        with mock.patch.multiple(_contrasts, _CAUTION=caution, _NOISE=noise):
+            trials = (evaluate(GenerativeICA(bands=bands), *split) for split in splits)
+            row[:] = [(100 * right.mean(), loss.mean()) for right, loss in trials]
+    scores = scores.reshape(len(grid), -1, 3, 2).mean(axis=2)
+    chosen = (scores[..., 1].sum(axis=1, keepdims=True) - scores[..., 1]).argmin(axis=0)
+    accuracy, loss = scores[chosen, np.arange(len(chosen))].mean(axis=0)
+    print(f"Nested: {accuracy:.1f}%, log loss {loss:.2f}; chosen {[grid[n] for n in chosen]}")
+    low, middle, high = np.quantile(scores[..., 0].mean(axis=1), [0, 0.5, 1])
+    print(f"All {len(grid)} settings: {low:.1f} to {high:.1f}%, median {middle:.1f}")
+
+
 def main(suites):
     mne.set_log_level("error")
     for suite in suites:
         if suite not in SUITES:
-            {"pooled": few_trials, "stream": stream}[suite]()
+            {"pooled": few_trials, "stream": stream, "nested": nested}[suite]()
             continue
         load, models = SUITES[suite]
         splits = list(load())
@@ -184,4 +203,4 @@ def main(suites):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or [*SUITES, "pooled", "stream"])
+    main(sys.argv[1:] or [*SUITES, "pooled", "stream", "nested"])

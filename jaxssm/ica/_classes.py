@@ -4,6 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int
 
@@ -61,6 +62,25 @@ def _size(offsets: Offsets, corner: Array) -> Float[Array, ""]:
         jnp.sum(offsets.autoregression**2, axis=-1),
     ]
     return jnp.sum(jnp.sqrt(jnp.stack(squares) + corner**2) - corner)
+
+
+def _departure(offsets: Offsets, corner: Array) -> Float[Array, ""]:
+    """The size of each class's own offset, of each regime's, and of what is left.
+
+    Epochs vary in much the same ways in every class. If each class paid for its regimes alone,
+    their errors would pass for differences between the classes.
+    """
+    classes, regimes = offsets.weights.shape
+    if regimes == 1:
+        return _size(offsets, corner)
+
+    def mean(tree: Offsets, axis: int) -> Offsets:
+        return jax.tree.map(lambda leaf: leaf.mean(axis, keepdims=True), tree)
+
+    within = optax.tree.sub(offsets, own := mean(offsets, 1))
+    rest = optax.tree.sub(within, shared := mean(within, 0))
+    spread = classes * _size(shared, corner) + _size(rest, corner)
+    return _size(own, corner) + spread / regimes**0.5
 
 
 @functools.partial(
@@ -127,7 +147,7 @@ def fit_classes(
         likelihood = shares.sum(axis=1) @ scores(mixture, epochs, labels)
         # One imagined epoch in each regime keeps its weight above zero.
         weight_prior = mixture.log_weights.sum(axis=1) @ (1 / counts) / epochs.shape[-1]
-        penalty = shrinkage * error / regimes**0.5 * _size(offsets, _CORNER * error)
+        penalty = shrinkage * error * _departure(offsets, _CORNER * error)
         return likelihood + weight_prior - penalty
 
     return maximize(objective, start, displace, max_iterations, tolerance * sources)
