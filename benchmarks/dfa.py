@@ -1,10 +1,11 @@
-"""What DFA recovers: `python benchmarks/dfa.py [sinusoids|outside|blocks|cycle|alpha]`.
+"""What DFA recovers: `python benchmarks/dfa.py [EXPERIMENT...]`.
 
-`alpha` reads PhysioNet's eegmmidb (Schalk et al. 2004) from the folder JAXSSM_DATA.
+The last two read PhysioNet's eegmmidb (Schalk et al. 2004) from the folder JAXSSM_DATA.
 """
 
 import os
 import sys
+import time
 import warnings
 from pathlib import Path
 
@@ -93,6 +94,63 @@ def cycle(seed):
     return row
 
 
+def bursts(seed):
+    """Two rhythms that come and go: what switching gains, and how often its level is right."""
+    rng, steps = np.random.default_rng(seed), 3000
+    on = np.repeat(np.cumsum(rng.random((2, steps // 25)) < 0.08, axis=1) % 2, 25, axis=1)
+    drives = np.where(on, 1, 0.17) * (rng.standard_normal((2, steps, 2)) @ [1, 1j])
+    poles = 0.96 * np.exp(2j * np.pi * np.array([0.10, 0.12]))
+    rhythms = [
+        scipy.signal.lfilter([1], [1, -p], x).real for p, x in zip(poles, drives, strict=True)
+    ]
+    clean = np.transpose(rhythms) @ rng.standard_normal((2, 4)) / 3
+    y = clean + rng.normal(0, 0.7, clean.shape)
+    steady = fit(y, [(9, 11), (11, 13)], 100)
+    found = dfa.fit_switching(steady.params, y, 25)
+    before, after = (np.var(m.factors @ m.mixing.T - clean) for m in (steady.params, found.params))
+    loud = np.asarray(found.params.drive).T > 1
+    return {
+        "nats gained": float(found.objective - steady.objective),
+        "error ratio": after / before,
+        "level right": max(np.mean(loud == on), np.mean(loud[::-1] == on)),
+    }
+
+
+def resting():
+    """A minute with eyes closed: the leading alpha source, and what removals do, in decibels."""
+    raw = mne.io.read_raw(Path(os.environ["JAXSSM_DATA"]) / "eeg/S001R02.edf", verbose="error")
+
+    def power(x, low=0, high=80):
+        frequencies, density = scipy.signal.welch(x, 160, nperseg=640)
+        return density[:, (frequencies >= low) & (frequencies <= high)].sum(axis=1)
+
+    def change(exclude, *band):
+        ratio = (
+            power(found.apply(raw, exclude).get_data(), *band).sum()
+            / power(raw.get_data(), *band).sum()
+        )
+        return 10 * np.log10(ratio)
+
+    rows = {}
+    for model in ("vb", "dfa", "ndfa"):
+        began = time.perf_counter()
+        found = jaxssm.decompose(raw, model=model)
+        seconds, shares = (
+            time.perf_counter() - began,
+            power(found.sources, 8, 13) / power(found.sources),
+        )
+        own = np.flatnonzero(shares > 0.5)
+        rows[model] = {
+            "seconds": seconds,
+            "alpha sources": len(own),
+            "leader's share in 8-13 Hz": shares[own[found.evidence[own].argmax()]],
+            "alpha without them": change(own.tolist(), 8, 13),
+            "hum without mains": change("mains", 59.7, 60.3),
+            "alpha without mains": change("mains", 8, 13),
+        }
+    return pd.DataFrame(rows).T
+
+
 def eyes_open_then_closed(folder, seconds=6.25):
     runs = [
         mne.io.read_raw_edf(folder / name, verbose="error").rename_channels(lambda n: n.strip("."))
@@ -123,12 +181,14 @@ def alpha():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     jax.config.update("jax_enable_x64", True)
-    experiments = {run.__name__: run for run in (sinusoids, outside, blocks, cycle, alpha)}
+    experiments = {
+        run.__name__: run for run in (sinusoids, outside, blocks, cycle, bursts, alpha, resting)
+    }
     for name in sys.argv[1:] or experiments:
         run = experiments[name]
         print(f"{name}. {run.__doc__}")
-        if run is alpha:
-            table = alpha()
+        if run in (alpha, resting):
+            table = run()
         else:
             table = pd.DataFrame([run(seed) for seed in range(10)])
             table.loc["mean"] = table.mean()

@@ -30,7 +30,8 @@ def power(rows, sfreq, low=0, high=np.inf):
 
 def score(data, sfreq, model):
     began = time.process_time()
-    found = jaxssm.decompose(data, sfreq, MODELS[model], model=model, background="colored")
+    background = "auto" if model.endswith("dfa") else "colored"
+    found = jaxssm.decompose(data, sfreq, MODELS[model], model=model, background=background)
     row = {"kept": len(found.kinds)}
     seconds = round(time.process_time() - began)
     for name, band in BANDS.items():

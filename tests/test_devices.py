@@ -82,6 +82,7 @@ def fused(y):
 
 def factors(y):
     model = dfa.fit(dfa.initialize(y, [(5, 15)], 100), y).params
+    model = dfa.fit_switching(model, y, 16).params
     return dfa.bound(model, y), dfa.infer(model, y), dfa.forecast(KEY, model, 3)
 
 

@@ -1,13 +1,15 @@
-"""The posterior over the factors: one Gaussian Markov chain, with the same links at every step."""
+"""The posterior over the factors: one Gaussian Markov chain."""
 
 import math
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxssm import lgssm
+from jaxssm.dfa._drive import Drive
 from jaxssm.dfa._network import rounding
 from jaxssm.numerics import floor_eigenvalues, symmetrize, whitener
 
@@ -15,14 +17,20 @@ INITIAL_VARIANCE = 10.0
 
 
 class Factors(NamedTuple):
-    """The means of q(s), and those of its covariances that the bound needs. Pieces share them."""
+    """The means of q(s), and the covariances that the bound needs, averaged over pieces.
+
+    With a drive, each step counts in `pairs` by its `trust`.
+    """
 
     means: Float[Array, "*pieces steps factors"]
     total: Float[Array, "factors factors"]  # summed over steps
     pairs: Float[Array, "two_factors two_factors"]  # of (s[t-1], s[t]), summed likewise
     first: Float[Array, "factors factors"]
     last: Float[Array, "factors factors"]
-    entropy: Float[Array, ""]  # of one piece
+    entropy: Float[Array, ""]
+    drive: Drive | None = None
+    trust: Float[Array, "pieces blocks steps"] | None = None  # E[1 / level]
+    unseen: Float[Array, "pieces blocks steps"] | None = None  # Σ Var(innovation) / Q
 
     @classmethod
     def around(cls, means: Array, variances: Array, length: Int[Array, ""] | int) -> Self:
@@ -45,34 +53,89 @@ def natural_step(
     The slope by the covariances is -½ of the best precision J, and the means move by J⁻¹ times
     their own. One pass of the smoother gives both. For a linear model, rate 1 lands on the optimum.
     """
-    count, _, size = factors.pieces.shape
-    local, link = (-2 * symmetrize(part) / count for part in (slope.total, slope.pairs))
+    local, link = curvatures(slope)
     chain, white = _chain(local, link)
-    pseudo = slope.pieces @ white.T
+    pseudo, size = slope.pieces @ white.T, len(local)
+    if factors.trust is None:
+        found = _steady(chain, pseudo, length)
+    else:
+        found = jax.vmap(_varying, (None, None, 0, 0, None))(
+            chain, link, pseudo, factors.trust, length
+        )
+        shared = {name: getattr(found, name).mean(axis=0) for name in Factors._fields[1:6]}
+        found = found._replace(**shared)
+    # The chain's normaliser holds -½·log|J|, and the rest of it is known.
+    steps = jnp.asarray(length, pseudo.dtype)
+    rest = (
+        size * math.log(INITIAL_VARIANCE)
+        + (steps - 1) * jnp.sum(jnp.log(jnp.diag(chain.transition_cov)))
+        + jnp.sum(pseudo**2 - slope.pieces * found.means) / len(pseudo)
+    )
+    return found._replace(
+        means=factors.means + rate * found.means.reshape(factors.means.shape),
+        entropy=found.entropy + rest / 2 + steps * size * (math.log(2 * math.pi) + 0.5),
+        drive=factors.drive,
+        trust=factors.trust,
+    )
 
-    def smooth(y: Array) -> lgssm.Statistics:
-        return lgssm.expected_statistics(chain, y, method="cyclic", length=length)
 
-    found = jax.vmap(smooth)(pseudo)
+def curvatures(slope: Factors) -> tuple[Array, Array]:
+    """The precision that one step gets from its data, and a pair of steps from the dynamics."""
+    count = len(slope.pieces)
+    return -2 * symmetrize(slope.total) / count, -2 * symmetrize(slope.pairs) / count
+
+
+def by_block(products: Float[Array, "*batch two_factors two_factors"], blocks: int) -> Array:
+    """The sum of each block's own entries."""
+    shape = 2 * (2, blocks, products.shape[-1] // 2 // blocks)
+    return jnp.einsum("...abicbj->...b", products.reshape(*products.shape[:-2], *shape))
+
+
+def _steady(chain: lgssm.LGSSM, pseudo: Array, length: Array | int) -> Factors:
+    """The chain's posterior, with its log normaliser for an entropy. Pieces share covariances."""
+    found = jax.vmap(lambda y: lgssm.expected_statistics(chain, y, method="cyclic", length=length))(
+        pseudo
+    )
     one = jax.tree.map(lambda leaf: leaf[0], found)
-    move, steps = one.means, jnp.asarray(length, pseudo.dtype)
+    move = one.means
     total = one.second_moment - move.T @ move
     cross = one.cross_moment - move[:-1].T @ move[1:]
     first = one.initial_moment - jnp.outer(move[0], move[0])
     last = one.final_moment - jnp.outer(move[length - 1], move[length - 1])
-    # The chain's normaliser holds -½·log|J|, and the rest of it is known.
-    rest = (
-        size * math.log(INITIAL_VARIANCE)
-        + (steps - 1) * jnp.sum(jnp.log(jnp.diag(chain.transition_cov)))
-        + jnp.sum(pseudo[0] ** 2 - slope.pieces[0] * move)
-    )
+    pairs = jnp.block([[total - last, cross], [cross.T, total - first]])
+    return Factors(found.means, total, pairs, first, last, found.log_likelihood.mean())
+
+
+def _varying(
+    chain: lgssm.LGSSM, link: Array, pseudo: Array, trust: Array, length: Array | int
+) -> Factors:
+    """As `_steady`, for one piece in which each block's links are scaled by `trust`."""
+    blocks, size = len(trust), pseudo.shape[1]
+    seen = jnp.arange(len(pseudo)) < length
+    counted = seen.astype(pseudo.dtype)
+    root = jnp.sqrt(jnp.repeat(trust.T, size // blocks, axis=1))
+    scale = root[:, :, None] * root[:, None, :]
+    varying = {
+        "transition": chain.transition[None] * counted[:, None, None],
+        "transition_cov": chain.transition_cov[None] / scale,
+        "transition_fluctuation": chain.transition_fluctuation[None]  # type: ignore[index]
+        * (scale * counted[:, None, None]),
+    }
+    found = lgssm.smooth(chain.replace(**varying, time_varying=tuple(varying)), pseudo, seen)
+    parts = [[found.covs[:-1], found.cross_covs], [found.cross_covs.mT, found.covs[1:]]]
+    halves = link.reshape(2, size, 2, size)
+    unseen = jnp.stack(
+        [jnp.einsum("tij,ij->ti", parts[a][b], halves[a, :, b]) for a, b in np.ndindex(2, 2)]
+    ).sum(axis=0)
+    weights = (scale * counted[:, None, None])[1:]
     return Factors(
-        factors.means + rate * found.means.reshape(factors.means.shape),
-        total,
-        jnp.block([[total - last, cross], [cross.T, total - first]]),
-        first,
-        last,
-        one.log_likelihood + rest / 2 + steps * size * (math.log(2 * math.pi) + 0.5),
+        found.means * counted[:, None],
+        jnp.tensordot(counted, found.covs, 1),
+        jnp.block([[jnp.sum(weights * part, axis=0) for part in row] for row in parts]),
+        found.covs[0],
+        found.covs[length - 1],
+        found.log_likelihood - counted[1:] @ jnp.log(root[1:]).sum(axis=1),
+        unseen=jnp.pad(unseen.reshape(-1, blocks, size // blocks).sum(axis=2), ((1, 0), (0, 0))).T,
     )
 
 

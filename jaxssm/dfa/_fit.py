@@ -9,8 +9,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxssm.dfa import _optimizer
 from jaxssm.dfa._checks import as_data
+from jaxssm.dfa._drive import Drive, starting_drive
 from jaxssm.dfa._factors import Factors
 from jaxssm.dfa._model import DFA, Data, change_of_units, check_model, data_for, objective
+from jaxssm.dfa._start import affine_networks
+from jaxssm.dfa._steps import first_driven, settled
 from jaxssm.numerics import Fit, ascend, check_count, compiled, is_concrete
 
 Sequences = Float[ArrayLike, "*pieces steps channels"]
@@ -28,7 +31,7 @@ def fit(
         tolerance: stop when an iteration gains less than this many nats for each entry of y.
     """
     check_count("max_iterations", max_iterations, 1)
-    y = _own_data(model, y)
+    y = _steady_data(model, y)
     return _fit(model, y, int(max_iterations), jnp.asarray(tolerance, y.dtype))
 
 
@@ -45,7 +48,48 @@ def _fit(model: DFA, y: Array, max_iterations: int, tolerance: Array) -> Fit[DFA
         differentiable=False,
     )
     networks, factors = found.params
-    return _as_fit(found, dataclasses.replace(model, _networks=networks, _factors=factors), data)
+    affine = affine_networks(factors, data, len(networks.dynamics.weights.mean))
+    model = dataclasses.replace(model, _networks=networks, _factors=factors, _affine=affine)
+    return _as_fit(found, model, data)
+
+
+def fit_switching(
+    model: DFA,
+    y: Sequences,
+    frame: int,
+    *,
+    levels: int = 2,
+    max_iterations: int = 100,
+    tolerance: float = 1e-5,
+) -> Fit[DFA]:
+    """Let each block's innovations switch between variances, so that a rhythm can come and go.
+
+    Each block gets a Markov chain that scales its Q, and `DFA.drive` shows what it does.
+    The networks stay as they are.
+
+    Args:
+        model: the `params` of `fit`.
+        y: its data.
+        frame: the steps for which a chain holds its level. A quarter of a second suits EEG.
+        levels: how many variances each chain has.
+        max_iterations: the most iterations.
+        tolerance: as in `fit`.
+    """
+    check_count("frame", frame, 1)
+    check_count("levels", levels, 2)
+    check_count("max_iterations", max_iterations, 1)
+    y = _steady_data(model, y)
+    drive = starting_drive(len(model._networks.dynamics.weights.mean), levels, frame, y.dtype)
+    return _fit_switching(model, y, drive, jnp.asarray(tolerance, y.dtype), int(max_iterations))
+
+
+@compiled
+def _fit_switching(
+    model: DFA, y: Array, drive: Drive, tolerance: Array, max_iterations: int
+) -> Fit[DFA]:
+    data = data_for(model, y)
+    start = first_driven(model._networks, model._factors, data, drive, learn=True)
+    return _settle(model, start, data, tolerance, max_iterations, learn=True)
 
 
 def infer(
@@ -84,19 +128,37 @@ def _infer(
     model: DFA, y: Array, present: Array, length: Array, tolerance: Array, max_iterations: int
 ) -> Fit[DFA]:
     size = model.factors.shape[-1]
-    # A wide start makes the first step that of the networks' average slope.
     start = Factors.around(
         jnp.zeros((*y.shape[:-1], size), y.dtype), jnp.ones(size, y.dtype), length
     )
     model = dataclasses.replace(model, _length=length)
     data = data_for(model, y, present)
+    if model._affine is not None:
+        # From rest, a rhythm that sustains itself could settle at any phase.
+        start = settled(model._affine, start, data, jnp.ones((), y.dtype))
+    found = _settle(model, start, data, tolerance, max_iterations)
+    if (drive := model._factors.drive) is None:
+        return found
+    start = first_driven(model._networks, found.params._factors, data, drive, learn=False)
+    return _settle(model, start, data, tolerance, max_iterations)
+
+
+def _settle(
+    model: DFA,
+    start: Factors,
+    data: Data,
+    tolerance: Array,
+    max_iterations: int,
+    learn: bool = False,
+) -> Fit[DFA]:
+    entries = len(data.y) * data.y.shape[2] * jnp.asarray(data.length, data.y.dtype)
     found = ascend(
         lambda factors: objective(model._networks, lax.stop_gradient(factors), data),
         start,
-        _optimizer.factors_only(model._networks, data),
+        _optimizer.factors_only(model._networks, data, learn),
         max_iterations=max_iterations,
-        tolerance=tolerance * (y.size // y.shape[-2]) * length.astype(y.dtype),
-        patience=6,
+        tolerance=tolerance * entries,
+        patience=6 if start.drive is None else 3,
         differentiable=False,
     )
     return _as_fit(found, dataclasses.replace(model, _factors=found.params), data)
@@ -135,4 +197,11 @@ def _own_data(model: DFA, y: Sequences) -> Array:
             f"y has shape {y.shape}, but the model holds factors of shape {model.factors.shape}. "
             "For other data, call infer first."
         )
+    return y
+
+
+def _steady_data(model: DFA, y: Sequences) -> Array:
+    y = _own_data(model, y)
+    if model._factors.drive is not None:
+        raise ValueError("This model switches already. Give the one that fit_switching was given.")
     return y

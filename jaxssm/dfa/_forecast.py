@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxssm import hmm
 from jaxssm.dfa._model import DFA, check_model
 from jaxssm.numerics import check_count, compiled, psd_factor
 
@@ -27,17 +28,38 @@ def forecast(
 def _forecast(key: PRNGKeyArray, model: DFA, steps: int, draws: int) -> Array:
     ends, root = model._factors.pieces[:, model._length - 1], psd_factor(model._factors.last)
 
-    def path(key: PRNGKeyArray, end: Array) -> Array:
+    def path(key: PRNGKeyArray, end: Array, piece: Array) -> Array:
         keys = jax.random.split(key, 4)
         dynamics = model._networks.dynamics.sample(keys[0])
         mixing = model._networks.mixing.sample(keys[1])
 
-        def advance(state: Array, keys: PRNGKeyArray) -> tuple[Array, Array]:
-            state += dynamics(keys[0], state)
+        def advance(state: Array, each: tuple[PRNGKeyArray, Array]) -> tuple[Array, Array]:
+            keys, level = each
+            state += dynamics(keys[0], state, level)
             return state, model._offset + model._scale * mixing(keys[1], state)
 
         state = end + root @ jax.random.normal(keys[2], end.shape, end.dtype)
-        return lax.scan(advance, state, jax.random.split(keys[3], (steps, 2)))[1]
+        levels = _levels(jax.random.fold_in(key, 4), model, piece, steps)
+        return lax.scan(advance, state, (jax.random.split(keys[3], (steps, 2)), levels))[1]
 
-    paths = jax.vmap(jax.vmap(path), (0, None))(jax.random.split(key, (draws, len(ends))), ends)
+    keys = jax.random.split(key, (draws, len(ends)))
+    paths = jax.vmap(jax.vmap(path), (0, None, None))(keys, ends, jnp.arange(len(ends)))
     return jnp.reshape(paths, (draws, *model.factors.shape[:-2], steps, -1))
+
+
+def _levels(
+    key: PRNGKeyArray, model: DFA, piece: Array, steps: int
+) -> Float[Array, "steps blocks"]:
+    """One continuation of each block's chain, from the frame in which the data end."""
+    if (drive := model._factors.drive) is None:
+        return jnp.ones((steps, 1), model.factors.dtype)
+    now = (model._length - 1) // drive.frame
+    frames = (model._length + jnp.arange(steps)) // drive.frame - now
+    unseen = jnp.zeros((steps // drive.frame + 2, drive.levels.shape[1]), drive.levels.dtype)
+    states = jax.vmap(hmm.sample_path, (0, 0, 0, None))(
+        jax.random.split(key, len(drive.levels)),
+        drive.probabilities[piece, :, now],
+        drive.transition,
+        unseen,
+    )
+    return jnp.take_along_axis(drive.levels, states[:, frames], axis=1).T

@@ -31,8 +31,9 @@ class DFA(eqx.Module):
         y[t] ~ N(g(s[t]), R)
 
     Each f_c is an affine map plus a layer of tanh units. g is affine in DFA, and has such a layer
-    too in NDFA. Q and R are diagonal. A model comes from `initialize`, `fit` or `infer`, and holds
-    the factors of the data that it was given there. Its fields are private.
+    too in NDFA. Q and R are diagonal; after `fit_switching`, a hidden chain scales each Q_c.
+    A model comes from `initialize`, `fit` or `infer`, and holds the factors of the data that it was
+    given there. Its fields are private.
     """
 
     _networks: Networks
@@ -40,6 +41,7 @@ class DFA(eqx.Module):
     _length: Int[Array, ""]
     _offset: Float[Array, " channels"]
     _scale: Float[Array, " channels"]
+    _affine: Networks | None = None  # the closest model without units, from which `infer` starts
 
     @property
     def factors(self) -> Float[Array, "*pieces steps factors"]:
@@ -50,6 +52,14 @@ class DFA(eqx.Module):
     def factor_cov(self) -> Float[Array, "factors factors"]:
         """The posterior covariance of one step of s, averaged over the steps."""
         return self._factors.total / self._length.astype(self._scale.dtype)
+
+    @property
+    def drive(self) -> Float[Array, "*pieces steps blocks"]:
+        """The expected factor on each Q_c. It is one, until `fit_switching`."""
+        shape = *self.factors.shape[:-1], len(self._networks.dynamics.weights.mean)
+        if (drive := self._factors.drive) is None:
+            return jnp.ones(shape, self.factors.dtype)
+        return drive.expected(drive.levels, shape[-2]).mT.reshape(shape)
 
     @property
     def mixing(self) -> Float[Array, "channels factors"]:
@@ -90,8 +100,10 @@ def cases(factors: Factors, data: Data, blocks: int) -> tuple[Cases, Cases]:
     def counted(first: int) -> Array:
         return jnp.tile(jnp.arange(first, steps) < data.length, count).astype(dtype)
 
-    pairs = factors.pairs.reshape(2 * (2, blocks, size // blocks)) / (length - 1)
-    (before, back), (forth, after) = jnp.einsum("abicbj->acbij", pairs)
+    trust = None if factors.trust is None else columns(factors.trust.mT[:, 1:], blocks)[:, 0]
+    weight = (length - 1)[None] if trust is None else trust @ counted(1) / count
+    pairs = jnp.einsum("abicbj->acbij", factors.pairs.reshape(2 * (2, blocks, size // blocks)))
+    (before, back), (forth, after) = pairs / weight[None, None, :, None, None]
     dynamics = Cases(
         counted(1),
         columns(means[:, :-1], blocks),
@@ -99,6 +111,7 @@ def cases(factors: Factors, data: Data, blocks: int) -> tuple[Cases, Cases]:
         before,
         forth - before,
         jnp.diagonal(after - forth - back + before, axis1=1, axis2=2),
+        trust,
     )
     mixing = Cases(
         counted(0),
@@ -134,7 +147,18 @@ def log_joint(networks: Networks, factors: Factors, data: Data) -> Float[Array, 
 def objective(networks: Networks, factors: Factors, data: Data) -> Float[Array, ""]:
     """The bound, in the model's own units."""
     penalty = networks.dynamics.divergence() + networks.mixing.divergence()
+    if (drive := factors.drive) is not None:
+        counts = innovation_counts(factors, data)
+        logs = drive.expected(jnp.log(drive.levels), counts.shape[-1])
+        penalty += drive.divergence + jnp.sum(counts * logs) / 2
     return log_joint(networks, factors, data) + len(data.y) * factors.entropy - penalty
+
+
+def innovation_counts(factors: Factors, data: Data) -> Float[Array, "pieces blocks steps"]:
+    """How many innovations a block has at each step: none at the first, or in the padding."""
+    assert factors.trust is not None
+    steps, each = jnp.arange(data.y.shape[1]), factors.means.shape[-1] // factors.trust.shape[1]
+    return each * jnp.ones_like(factors.trust) * ((steps > 0) & (steps < data.length))[None, None]
 
 
 def change_of_units(model: DFA, data: Data) -> Float[Array, ""]:

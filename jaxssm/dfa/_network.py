@@ -23,6 +23,7 @@ class Cases(NamedTuple):
     input_cov: Float[Array, "blocks inputs inputs"]
     cross_cov: Float[Array, "blocks outputs inputs"]
     target_variance: Float[Array, "blocks outputs"]
+    trust: Float[Array, "blocks cases"] | None = None  # a factor on each case's noise precision
 
 
 class Moments(NamedTuple):
@@ -80,11 +81,14 @@ class Draw(NamedTuple):
     weights: Float[Array, "blocks outputs features"]
     log_sd: Float[Array, "blocks outputs"]
 
-    def __call__(self, key: PRNGKeyArray, x: Float[Array, " factors"]) -> Float[Array, " targets"]:
+    def __call__(
+        self, key: PRNGKeyArray, x: Float[Array, " factors"], level: Array | float = 1.0
+    ) -> Float[Array, " targets"]:
+        """`level` is a factor on each block's noise variance."""
         affine = jnp.pad(x.reshape(len(self.hidden), -1), ((0, 0), (0, 1)), constant_values=1)
         units = jnp.tanh(jnp.matvec(self.hidden, affine))
         mean = jnp.matvec(self.weights, jnp.concatenate([affine, units], axis=1))
-        return Gaussian(mean, self.log_sd).sample(key).ravel()
+        return Gaussian(mean, self.log_sd + jnp.log(level).reshape(-1, 1) / 2).sample(key).ravel()
 
 
 def rounding(dtype: jnp.dtype) -> float:
@@ -101,37 +105,39 @@ def squared_error(weights: Gaussian, moments: Moments) -> Float[Array, "blocks o
 
 def expected_moments(hidden: Gaussian, cases: Cases) -> Moments:
     """For the units whose weights B and b have the posterior `hidden`."""
-    zz, rz, rr = jax.vmap(lambda q, *block: _sums(q, Cases(cases.counted, *block)))(
-        hidden, *cases[1:]
-    )
+    zz, rz, rr = jax.vmap(_sums, (0, Cases(None, *[0] * 6)))(hidden, cases)  # type: ignore[arg-type]
     return Moments(zz, rz, rr, jnp.sum(cases.counted))
 
 
 def _sums(hidden: Gaussian, cases: Cases) -> tuple[Array, Array, Array]:
     """For one block. Each unit becomes a quadratic in its input, by Gauss-Hermite quadrature."""
-    counted, cov = cases.counted[None], cases.input_cov
-    count, size = jnp.sum(counted), len(cov)
-    affine = jnp.concatenate([cases.inputs * counted, counted])
-    targets, gain = cases.targets * counted, hidden.mean[:, :size]
+    weight = (cases.counted if cases.trust is None else cases.counted * cases.trust)[None]
+    cov, targets = cases.input_cov, cases.targets
+    count, size = jnp.sum(weight), len(cov)
+    affine = jnp.concatenate([cases.inputs, jnp.ones_like(weight)])
+    gain = hidden.mean[:, :size]
 
     shared = gain @ cov @ gain.T
     own = hidden.variance @ (affine**2 + jnp.pad(jnp.diag(cov), (0, 1))[:, None])
     variance = jnp.diag(shared)[:, None] + own + rounding(cov.dtype)
     center, reach = hidden.mean @ affine, jnp.sqrt(3 * variance)
     low, middle, high = jnp.tanh(center - reach), jnp.tanh(center), jnp.tanh(center + reach)
-    bend = (low + high - 2 * middle) * counted
-    slope, curvature = (high - low) / (2 * reach) * counted, bend / (3 * variance)
+    bend = low + high - 2 * middle
+    slope, curvature = (high - low) / (2 * reach), bend / (3 * variance)
+
+    def gram(rows: Array) -> Array:
+        return (rows * weight) @ rows.T
 
     features = jnp.concatenate([affine, middle + bend / 6])
-    together = shared * (slope @ slope.T) + shared**2 * (curvature @ curvature.T) / 2
-    alone = jnp.sum(slope**2 * variance + bend**2 / 18, axis=1)
+    together = shared * gram(slope) + shared**2 * gram(curvature) / 2
+    alone = (slope**2 * variance + bend**2 / 18) @ weight[0]
     unit_cov = together + jnp.diag(alone - jnp.diag(together))
     # Σ dz/dx, through which the features covary with anything that x does.
     inputs = count * jnp.eye(size + 1, size, dtype=cov.dtype)
-    jacobian = jnp.concatenate([inputs, jnp.sum(slope, axis=1)[:, None] * gain])
+    jacobian = jnp.concatenate([inputs, (slope @ weight.T) * gain])
     feature_cov = (jacobian @ cov @ jacobian.T / count).at[size + 1 :, size + 1 :].set(unit_cov)
     return (
-        features @ features.T + feature_cov,
-        targets @ features.T + cases.cross_cov @ jacobian.T,
-        jnp.sum(targets**2, axis=1) + count * cases.target_variance,
+        gram(features) + feature_cov,
+        targets @ (features * weight).T + cases.cross_cov @ jacobian.T,
+        targets**2 @ weight[0] + count * cases.target_variance,
     )

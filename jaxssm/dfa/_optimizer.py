@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int
 
-from jaxssm.dfa._factors import Factors, natural_step
-from jaxssm.dfa._model import Data, Networks, log_joint, moments
+from jaxssm.dfa._factors import Factors
+from jaxssm.dfa._model import Data, Networks, moments
 from jaxssm.dfa._network import Moments, Network
 from jaxssm.dfa._priors import Gaussian
+from jaxssm.dfa._steps import redriven, settled
 from jaxssm.numerics import tree_where
 
 HELD = 60  # For this many iterations the weights' priors are held, so nothing is pruned untried.
@@ -48,18 +49,22 @@ class _State(NamedTuple):
     iteration: Int[Array, ""]
 
 
-def _following(networks: Networks, factors: Factors, data: Data, rate: Array) -> Factors:
-    """The update that takes the factors towards their best for these networks."""
-    slope = jax.grad(log_joint, argnums=1)(networks, factors, data)
-    return optax.tree.sub(natural_step(factors, slope, rate, data.length), factors)
+def _following(
+    networks: Networks, factors: Factors, data: Data, rate: Array, learn: bool = False
+) -> Factors:
+    """The update that takes the factors, and any drive, towards their best for these networks."""
+    driven = factors if factors.drive is None else redriven(networks, factors, data, learn)
+    return optax.tree.sub(settled(networks, driven, data, rate), factors)
 
 
-def factors_only(networks: Networks, data: Data) -> optax.GradientTransformationExtraArgs:
-    """For `Factors` alone."""
+def factors_only(
+    networks: Networks, data: Data, learn: bool
+) -> optax.GradientTransformationExtraArgs:
+    """For `Factors` alone. `learn` includes the parameters of their drive."""
 
     def update(_: Any, pace: _Pace, factors: Factors, *, value: Array, **__: Any) -> tuple:
         pace = pace.after(value)
-        return _following(networks, factors, data, pace.rate), pace
+        return _following(networks, factors, data, pace.rate, learn), pace
 
     return optax.GradientTransformationExtraArgs(lambda factors: _Pace.start(factors.means), update)  # type: ignore[arg-type]
 

@@ -60,13 +60,19 @@ def _initialize(
     means = _components(_sphere(scaled), bands)
     variances = _DOUBT * _mean_squared_change(means) + rounding(y.dtype)
     factors = Factors.around(means.reshape(*y.shape[:-1], -1), variances, length)
-    dynamics, mixing = cases(factors, Data(scaled, length, scale > 0), blocks)
+    data = Data(scaled, length, scale > 0)
+    dynamics, mixing = cases(factors, data, blocks)
     # One draw serves both networks, since each call to the generator is slow to compile.
     draws = jax.random.normal(key, (blocks * hidden + mixing_hidden, means.shape[-1] + 1), y.dtype)
     networks = Networks(
         _regress(dynamics, draws[: blocks * hidden]), _regress(mixing, draws[blocks * hidden :])
     )
-    return DFA(networks, factors, length, offset, scale)
+    return DFA(networks, factors, length, offset, scale, affine_networks(factors, data, blocks))
+
+
+def affine_networks(factors: Factors, data: Data, blocks: int) -> Networks:
+    none = jnp.zeros((0, factors.means.shape[-1] + 1), data.y.dtype)
+    return Networks(*(_regress(each, none) for each in cases(factors, data, blocks)))
 
 
 def _mean_squared_change(pieces: Array) -> Array:
@@ -108,7 +114,10 @@ def _components(
 def _regress(cases: Cases, draws: Array) -> Network:
     """The least-squares affine map, beside random units that have no say yet."""
     blocks, inputs, _ = cases.inputs.shape
-    hidden = draws[:, : inputs + 1].reshape(blocks, -1, inputs + 1) / (inputs + 1) ** 0.5
+    hidden = (
+        draws[:, : inputs + 1].reshape(blocks, len(draws) // blocks, inputs + 1)
+        / (inputs + 1) ** 0.5
+    )
     none = Gaussian.around(hidden[:, :0], 1)
     sums = expected_moments(none, cases)
     affine = jax.vmap(psd_solve)(sums.zz, sums.rz.mT).mT

@@ -1,12 +1,16 @@
 import dataclasses
+import itertools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.special
 import scipy.stats
 
 from jaxssm import dfa, lgssm, simulate
+from jaxssm.dfa._drive import Drive
 from jaxssm.dfa._network import Cases, expected_moments
 from jaxssm.dfa._priors import Gaussian, Scales
 
@@ -31,10 +35,10 @@ def certain(model):
     return dataclasses.replace(model, _networks=networks), price
 
 
-def kalman(model, y, channels=slice(None)):
+def linear_chain(model, channels=slice(None)):
     dynamics, mixing = model._networks
     offset = model._offset + model._scale * mixing.weights.mean[0, :, -1]
-    chain = lgssm.LGSSM(
+    return lgssm.LGSSM(
         initial_mean=np.zeros(4),
         initial_cov=10 * np.eye(4),
         transition=np.eye(4) + scipy.linalg.block_diag(*dynamics.weights.mean[..., :2]),
@@ -44,6 +48,10 @@ def kalman(model, y, channels=slice(None)):
         emission_cov=np.diag((model._scale * np.exp(mixing.noise.values.mean[0]))[channels] ** 2),
         emission_offset=offset[channels],
     )
+
+
+def kalman(model, y, channels=slice(None)):
+    chain = linear_chain(model, channels)
     return jax.device_get([lgssm.smooth(chain, piece[:, channels], method="scan") for piece in y])
 
 
@@ -63,6 +71,31 @@ def test_with_known_parameters_it_is_the_kalman_smoother(linear, length, channel
     np.testing.assert_allclose(means[:, :length], [piece.means for piece in exact], atol=1e-6)
     np.testing.assert_allclose(found.params.factor_cov, exact[0].covs.mean(axis=0), atol=1e-6)
     assert not means[:, length:].any()
+
+
+def test_with_switching_the_bound_is_close_under_the_sum_over_all_paths(linear):
+    model, price = certain(linear)
+    levels, moves = np.array([[0.05, 2], [0.5, 30]]), np.array([[0.7, 0.3], [0.2, 0.8]])
+    drive = Drive.idle(levels, np.stack([moves, moves]), 20)
+    model = dataclasses.replace(model, _factors=model._factors._replace(drive=drive))
+    found, chain = dfa.infer(model, Y[1], length=50), linear_chain(model)
+
+    def along(path):
+        gains = jnp.repeat(jnp.repeat(jnp.take_along_axis(levels, path, 1), 20, 1), 2, 0).T[:50]
+        varying = chain.replace(
+            transition_cov=gains[:, None] * chain.transition_cov, time_varying="transition_cov"
+        )
+        prior = jnp.log(jnp.asarray(moves)[path[:, :-1], path[:, 1:]]).sum() + np.log(0.25)
+        exact = lgssm.smooth(varying, Y[1, :50], method="scan")
+        return prior + exact.log_likelihood, exact.means
+
+    paths = np.array(list(itertools.product([0, 1], repeat=6))).reshape(-1, 2, 3)
+    joint, means = jax.jit(jax.vmap(along))(paths)
+    chosen = (found.params.drive[::20].T > 1).astype(int)
+    (index,) = np.flatnonzero((paths == chosen).all(axis=(1, 2)))
+    assert joint[index] - 1e-4 < found.objective + price < scipy.special.logsumexp(joint) + 1e-4
+    np.testing.assert_allclose(found.params.factors[:50], means[index], atol=0.01)
+    assert not found.params.factors[50:].any()
 
 
 def test_moments_through_the_units_match_monte_carlo():

@@ -3,6 +3,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
+import scipy.signal
 
 from jaxssm import Status, dfa, simulate
 
@@ -85,6 +86,27 @@ def test_units_in_the_dynamics_learn_a_limit_cycle_and_forecast_it(fits):
     assert np.mean((low < future) & (future < high)) > 0.75
 
 
+def test_a_rhythm_that_comes_and_goes_is_followed():
+    rng, on = np.random.default_rng(0), np.arange(2 * STEPS) % 400 < 200
+    drive = np.where(on, 1, 0.1) * ([1, 1j] @ rng.standard_normal((2, len(on))))
+    rhythm = scipy.signal.lfilter([1], [1, -0.9 * np.exp(0.1j * np.pi)], drive).real
+    clean = np.outer(rhythm, [1, -1, 0.5, 2]).reshape(2, STEPS, 4)
+    y = clean + rng.normal(0, 1, clean.shape)
+    steady = dfa.fit(dfa.initialize(y, BANDS, 200), y, max_iterations=200, tolerance=1e-4)
+    found = jax.jit(dfa.fit_switching, static_argnums=2)(steady.params, y, 25)
+    errors = [np.mean((m.factors @ m.mixing.T - clean) ** 2) for m in (found.params, steady.params)]
+    assert found.objective > steady.objective + 20 and errors[0] < 0.9 * errors[1]
+    assert np.mean((found.params.drive.ravel() > 1) == on) > 0.9
+    assert np.all(steady.params.drive == 1)
+    # The data end while the rhythm is off.
+    spread = [
+        dfa.forecast(jax.random.key(0), m, 10).std(axis=0) for m in (found.params, steady.params)
+    ]
+    assert spread[0][:, -1, 3].mean() < 0.7 * spread[1][:, -1, 3].mean()
+    with pytest.raises(ValueError, match="switches already"):
+        dfa.fit(found.params, y)
+
+
 def test_the_bound_is_the_objective_and_has_its_gradient(fits):
     model, y = fits[1].params, SUBJECTS[1]
     direction = np.random.default_rng(0).standard_normal((2, *y.shape))
@@ -130,6 +152,7 @@ def test_single_precision_stays_single_and_on_the_device():
         (lambda m, y: dfa.infer(m, y[:, :2]), "2 channels"),
         (lambda m, y: dfa.infer(m, y, length=1), "length"),
         (lambda m, y: dfa.infer(m, y, present=[True]), "present"),
+        (lambda m, y: dfa.fit_switching(m, y, 0), "frame"),
         (lambda m, y: dfa.forecast(jax.random.key(0), m, 0), "steps"),
         (lambda m, y: simulate.modulated_sinusoids(bands=[(8, 120)]), "bands"),
     ],

@@ -24,6 +24,7 @@ from jaxssm.workflows.decomposition.families import (
     fit_artefacts,
     fit_series,
     fit_spectra,
+    fit_whitened_factors,
     no_artefacts,
 )
 from jaxssm.workflows.decomposition.naming import Peak, share_in_place
@@ -82,6 +83,7 @@ def decomposing(
     aperiodic = automatic and asked == ["vb", "auto", "auto"]
     factors = options["model"] in FACTOR_MODELS
     if factors:
+        aperiodic = options["background"] == "auto"
         check_factor_options(options, listed, mixing is not None)
         options["noise"] = "diagonal"
     elif options["noise"] == "auto":
@@ -118,7 +120,11 @@ def decomposing(
         recording = artefacts.model.taken_from(recording, artefacts.separated)
 
     windows = plan_windows(recording, screening, options["max_samples"]) if aperiodic else None
-    if windows:
+    if windows and factors:
+        found, background = yield from fit_whitened_factors(
+            recording, screening, windows, listed, options, claim, tell
+        )
+    elif windows:
         found, background = fit_spectra(recording, screening, windows, options, courses, tell)
     else:
         known = None if mixing is None else mixing[usable]

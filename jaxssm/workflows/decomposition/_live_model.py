@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxssm import live
-from jaxssm.workflows.decomposition.families import SpectralSeparator, one_thread
+from jaxssm.workflows.decomposition.families import one_thread
 from jaxssm.workflows.decomposition.prepare import signal_basis
 
 if TYPE_CHECKING:
@@ -83,19 +83,24 @@ def live_model(found: "Decomposition", chosen: list[int], delay: int) -> live.Li
 def _steady(found: "Decomposition") -> _Steady:
     separator, frequencies = found._separator, live.grid(found._input_rate)
     faster, count = found._input_rate / found.sfreq, found._steady
-    if isinstance(separator, SpectralSeparator) and found._combination is not None:
-        spectra = separator.spectra(np.minimum(frequencies, found.sfreq / 2))
-        own = separator.frequencies, np.maximum(separator.widths, _NARROWEST), separator.mixing
-        return _Steady(*own, separator.unmixing, faster * spectra, found._combination)
-    # Any other model is stood in for by one oscillator for each source, in white noise.
+    if aperiodic := separator.aperiodic:
+        unmixing = aperiodic.unmixing
+        spectra = faster * aperiodic.spectra(np.minimum(frequencies, found.sfreq / 2))
+        if found._combination is not None:
+            own = aperiodic.frequencies, np.maximum(aperiodic.widths, _NARROWEST), aperiodic.mixing
+            return _Steady(*own, unmixing, spectra, found._combination)
+    else:
+        basis = signal_basis(separator.noise_cov)
+        root = np.linalg.cholesky(basis.T @ separator.noise_cov @ basis)
+        unmixing = np.linalg.inv(root) @ basis.T
+        spectra = np.full((len(unmixing), len(frequencies)), faster)
+    # Any other model is stood in for by one oscillator for each source.
     sizes = np.array([found.sources[..., n, :].std() or 1 for n in range(count)])
-    basis = signal_basis(separator.noise_cov)
-    unmixing = np.linalg.inv(np.linalg.cholesky(basis.T @ separator.noise_cov @ basis)) @ basis.T
     return _Steady(
         found.frequencies[:count],
         np.maximum(found.bandwidths[:count], _NARROWEST),
         found.mixing[found._usable, :count] / separator.scale[:, None] * sizes,
         unmixing,
-        np.full((len(unmixing), len(frequencies)), faster),
+        spectra,
         np.diag(sizes),
     )

@@ -12,7 +12,6 @@ from jaxssm.workflows.decomposition._selection import Selection, entries_of, is_
 from jaxssm.workflows.decomposition.families import (
     FACTOR_MODELS,
     Separated,
-    SpectralSeparator,
     levels_of,
 )
 from jaxssm.workflows.decomposition.prepare import (
@@ -66,10 +65,10 @@ def remove_sources(
     for note in found.notes if repairing else []:
         warn(note)
     steady = [n for n in chosen if n < found._steady]
-    if steady and found.settings["model"] in FACTOR_MODELS:
+    if steady and found.settings["model"] in FACTOR_MODELS and not found._separator.aperiodic:
         warn(
             "The sources of 'dfa' and 'ndfa' are not held to their bands, so removing some can "
-            "change the power in other bands. Check the result, or clean with the model 'vb'."
+            "change the power in other bands. Fit 10 s or more, with the default background."
         )
     data, rate, rows = found._locate(given, sfreq)
     patterns, bursts = found.mixing[found._usable][:, chosen], chosen[len(steady) :]
@@ -154,9 +153,8 @@ def _as_fitted(
 
 def _background(found: "Decomposition") -> np.ndarray:
     """The covariance of what is no source, in units of the separator's scale."""
-    separator = found._separator
-    if not isinstance(separator, SpectralSeparator):
-        return 0.1 * np.eye(len(separator.scale))
+    if (separator := found._separator.aperiodic) is None:
+        return 0.1 * np.eye(len(found._separator.scale))
     spread = np.linalg.pinv(separator.unmixing)
     return (spread * separator.spectra(np.arange(1, 41.0)).mean(axis=1)) @ spread.T
 

@@ -21,7 +21,6 @@ from jaxssm.workflows.decomposition._stream import LiveCleaner
 from jaxssm.workflows.decomposition.families import (
     Artefacts,
     Separator,
-    SpectralSeparator,
 )
 from jaxssm.workflows.decomposition.naming import KINDS, SWITCHING
 from jaxssm.workflows.decomposition.prepare import (
@@ -143,13 +142,13 @@ class Decomposition(Saveable):
 
         Its density is 10**level / f**exponent, in the data's units squared per hertz.
         """
-        if not isinstance(self._separator, SpectralSeparator):
+        if (aperiodic := self._separator.aperiodic) is None:
             raise AttributeError(
-                "This result has no aperiodic background. That takes the default sources, model, "
-                "noise and background, and 10 s of data or more."
+                "This result has no aperiodic background. That takes 10 s of data or more, the "
+                "default background, and either DFA or the default model, sources and noise."
             )
         frequencies = np.linspace(2, min(40, 0.45 * self.sfreq), 77)
-        density = np.log10(self._separator.background(frequencies))
+        density = np.log10(aperiodic.background(frequencies))
         slope, level = np.polyfit(np.log10(frequencies), density.T, 1)
         names = np.array(self.ch_names)[self._usable]
         return pd.DataFrame({"channel": names, "exponent": -slope, "level": level})

@@ -13,6 +13,7 @@ from jaxssm.workflows.decomposition.families import (
     LinearSeparator,
     Separator,
     SpectralSeparator,
+    WhitenedFactorSeparator,
 )
 from jaxssm.workflows.decomposition.naming import Peak, share_in_place
 from jaxssm.workflows.decomposition.prepare import USUAL_SUPPLIES
@@ -22,9 +23,10 @@ _UNKNOWN = {"supplies": USUAL_SUPPLIES, "projected": None, "compensation": None}
 
 def restored(state: dict[str, Any]) -> dict[str, Any]:
     separator: type[Separator] = LinearSeparator
+    aperiodic = state["settings"]["background"] == "aperiodic"
     if state["settings"]["model"] in FACTOR_MODELS:
-        separator = FactorSeparator
-    elif state["settings"]["background"] == "aperiodic":
+        separator = WhitenedFactorSeparator if aperiodic else FactorSeparator
+    elif aperiodic:
         separator = SpectralSeparator
     state = state if "artefacts" in state else _from_format_1(state)
     return (
@@ -34,7 +36,7 @@ def restored(state: dict[str, Any]) -> dict[str, Any]:
             "artefacts": state["artefacts"] and Artefacts.from_state(state["artefacts"]),
             "proposed": tuple(Source(**source) for source in state["proposed"]),
             "status": Status[state["status"]],
-            "separator": separator(**state["separator"]),
+            "separator": separator.from_state(state["separator"]),
         }
     )
 

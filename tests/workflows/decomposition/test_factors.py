@@ -1,3 +1,5 @@
+import warnings
+
 import mne
 import numpy as np
 import pytest
@@ -94,6 +96,37 @@ def test_it_removes_a_real_hum(data):
         clean = found.apply(real, exclude="mains")
     assert decibels(clean, real, 59, 61) < -30
     assert abs(decibels(clean, real, 0, 2)) < 1
+
+
+EEG = simulate.eeg(12, 125, channels=4, seed=3)
+
+
+@pytest.fixture(scope="module")
+def aperiodic():
+    options = {"switching": True, "tolerance": 1e-4, "max_iterations": 150}
+    return jaxssm.decompose(EEG.data, 125, [[8, 12], 50], model="dfa", **options)
+
+
+def test_over_the_aperiodic_background_each_pair_keeps_to_its_peak(aperiodic):
+    assert aperiodic.settings["background"] == "aperiodic" and len(aperiodic.background) == 4
+    with warnings.catch_warnings(action="error"):
+        clean = aperiodic.apply(EEG.data, "mains")
+    assert decibels(clean, EEG.data, 49.5, 50.5, 125) < -15
+    assert abs(decibels(clean, EEG.data, 1, 30, 125)) < 0.02
+    rest = aperiodic.apply(EEG.data, "rhythm")
+    assert decibels(rest, EEG.data, 9, 11, 125) < -3
+    assert abs(decibels(rest, EEG.data, 49.5, 50.5, 125)) < 0.05
+
+
+def test_over_that_background_it_saves_streams_and_bears_a_bad_channel(aperiodic, tmp_path):
+    aperiodic.save(tmp_path / "model.safetensors")
+    loaded = jaxssm.load(tmp_path / "model.safetensors")
+    np.testing.assert_allclose(loaded.transform(EEG.data), aperiodic.sources, atol=1e-8)
+    live = loaded.stream("mains", delay=0).push(EEG.data)
+    assert decibels(live[:, 500:], EEG.data[:, 500:], 49.5, 50.5, 125) < -10
+    damaged = EEG.data * [[1], [np.nan], [1], [1]]
+    hum = aperiodic.kinds.index("mains")
+    assert np.corrcoef(loaded.transform(damaged)[hum], aperiodic.sources[hum])[0, 1] > 0.98
 
 
 def test_mixed_factors_are_told_apart_by_their_spectra():

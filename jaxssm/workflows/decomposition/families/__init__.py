@@ -13,6 +13,9 @@ from jaxssm.workflows.decomposition.families._bands import (
 )
 from jaxssm.workflows.decomposition.families._bands import count_units as count_units
 from jaxssm.workflows.decomposition.families._bursts import WINDOW as WINDOW
+from jaxssm.workflows.decomposition.families._factor_background import (
+    WhitenedFactorSeparator as WhitenedFactorSeparator,
+)
 from jaxssm.workflows.decomposition.families._factor_separator import (
     FactorSeparator as FactorSeparator,
 )
@@ -25,6 +28,9 @@ from jaxssm.workflows.decomposition.families._spectral_separator import (
 from jaxssm.workflows.decomposition.families._steady import KALMAN_SAMPLES as KALMAN_SAMPLES
 from jaxssm.workflows.decomposition.families._steady import fit_series as fit_series
 from jaxssm.workflows.decomposition.families._steady import fit_spectra as fit_spectra
+from jaxssm.workflows.decomposition.families._steady import (
+    fit_whitened_factors as fit_whitened_factors,
+)
 from jaxssm.workflows.decomposition.families._threads import one_thread as one_thread
 from jaxssm.workflows.decomposition.families._work import Claim as Claim
 from jaxssm.workflows.decomposition.families._work import Stretch as Stretch

@@ -37,11 +37,17 @@ class FactorSeparator(Separator):
         return np.concatenate([plain[:lags], rest])[:, chosen]
 
     def _infer(self, y: np.ndarray, present: np.ndarray, padded: int) -> np.ndarray:
-        model, rows = dfa.from_arrays(self.networks), np.pad(y, ((0, padded - len(y)), (0, 0)))
-        found = dfa.infer(model, rows, present=present, length=len(y))
-        if found.status == Status.NON_FINITE:
-            raise FloatingPointError(
-                "The sources of these data are not finite. Check that they have the units of the "
-                "fitted data, and no extreme values."
-            )
-        return np.asarray(found.params.factors)[: len(y)] @ self.projection.T
+        return infer_factors(self.networks, y, present, padded) @ self.projection.T
+
+
+def infer_factors(
+    networks: dict[str, np.ndarray], y: np.ndarray, present: np.ndarray, padded: int
+) -> np.ndarray:
+    rows = np.pad(y, ((0, padded - len(y)), (0, 0)))
+    found = dfa.infer(dfa.from_arrays(networks), rows, present=present, length=len(y))
+    if found.status == Status.NON_FINITE:
+        raise FloatingPointError(
+            "The sources of these data are not finite. Check that they have the units of the "
+            "fitted data, and no extreme values."
+        )
+    return np.asarray(found.params.factors)[: len(y)]

@@ -1,74 +1,73 @@
 """From fitted factors to the sources that a user sees."""
 
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from jaxssm import dfa
-from jaxssm.workflows.decomposition.families._factor_fit import FactorOutcome
-from jaxssm.workflows.decomposition.families._factor_separator import FactorSeparator
 from jaxssm.workflows.decomposition.families._search import PRUNED_BELOW
+from jaxssm.workflows.decomposition.families._separator import Separator
 from jaxssm.workflows.decomposition.families._sources import place_of, unit_factors
 from jaxssm.workflows.decomposition.families._unmixing import spectral_unmixing
 from jaxssm.workflows.decomposition.naming import measure
-from jaxssm.workflows.decomposition.prepare import Frame, Pieces, Recording, Screening
+from jaxssm.workflows.decomposition.prepare import Recording, Screening
 
 
-def retained_factors(
-    outcome: FactorOutcome,
-    frame: Frame,
-    taps: np.ndarray,
-    pieces: Pieces,
-    recording: Recording,
-    screening: Screening,
-    hum: list[float],
-    *,
-    joint: bool,
-) -> dict[str, Any]:
-    """As `retained_sources`, with up to two sources from each pair of factors."""
-    model, rows = outcome.model, outcome.rows
+class Retained(NamedTuple):
+    """The combinations of factors that are worth a row, in the coordinates of the fit."""
+
+    projection: np.ndarray  # (sources, factors)
+    patterns: np.ndarray
+    courses: np.ndarray  # (pieces, steps, sources)
+    evidence: np.ndarray
+    errors: np.ndarray  # the posterior standard deviation, as a share of each source's own
+    origins: np.ndarray
+
+
+def retained_factors(model: dfa.DFA, joint: bool) -> Retained:
+    """Up to two sources from each pair of factors."""
     factors, patterns = np.asarray(model.factors), np.asarray(model.mixing)
     noise = np.asarray(model.noise_variance)
     unmixing = spectral_unmixing(factors) if joint else np.eye(factors.shape[-1])
-    projection = (
-        _principal_axes(factors @ unmixing.T, patterns @ np.linalg.inv(unmixing)) @ unmixing
-    )
-    fitted, patterns = factors @ projection.T, patterns @ np.linalg.inv(projection)
+    axes = _principal_axes(factors @ unmixing.T, patterns @ np.linalg.inv(unmixing)) @ unmixing
+    fitted, patterns = factors @ axes.T, patterns @ np.linalg.inv(axes)
     variances, samples = fitted.var(axis=(0, 1)), fitted[..., 0].size
     # A pattern fitted to noise explains a little too, so each entry is charged as in the BIC.
     gain = samples * variances * np.sum(patterns**2 / noise[:, None], axis=0)
-    evidence = (gain - len(rows) * np.log(samples)) / 2
-    errors = np.diag(projection @ np.asarray(model.factor_cov) @ projection.T)
-
+    evidence = (gain - len(noise) * np.log(samples)) / 2
+    errors = np.sqrt(np.diag(axes @ np.asarray(model.factor_cov) @ axes.T) / variances)
     kept = np.flatnonzero(evidence >= PRUNED_BELOW)
-    peaks = {n: measure(fitted[..., n], recording.sfreq, hum) for n in kept}
-    order = np.array(sorted(kept, key=lambda n: place_of(peaks[n], evidence[n])), int)
-    # A channel that the model does not see gets endless noise, and so no say.
-    variance = np.full(len(frame.scale), noise.max() / np.finfo(float).eps)
-    variance[rows] = noise
-    separator = FactorSeparator(
-        scale=frame.scale,
-        mixing=frame.basis @ np.linalg.solve(frame.basis[rows], patterns[:, order]),
-        noise_cov=np.diag(variance),
-        projection=projection[order],
-        drifts=np.array([peaks[n].kind == "drift" for n in order], bool),
-        horizon=pieces.samples.shape[1],
-        networks=dfa.to_arrays(model),
-        rows=rows,
-        taps=taps,
+    return Retained(
+        axes[kept], patterns[:, kept], fitted[..., kept], evidence[kept], errors[kept], kept
     )
+
+
+def factor_sources(
+    separator: Separator,
+    retained: Retained,
+    recording: Recording,
+    screening: Screening,
+    hum: list[float],
+) -> dict[str, Any]:
+    """The sources in order of kind and frequency. `separator` does not know its drifts yet."""
+    peaks = [measure(x, recording.sfreq, hum) for x in np.moveaxis(retained.courses, 2, 0)]
+    places = list(map(place_of, peaks, retained.evidence))
+    order = np.array(sorted(range(len(peaks)), key=places.__getitem__), int)
+    drifts = np.array([peak.kind == "drift" for peak in peaks], bool)
+    separator = dataclasses.replace(separator, drifts=drifts).reordered(order, np.ones(len(order)))
     sources, mixing = separator.separate(recording, screening), separator.mixing
-    scales = unit_factors(sources, mixing * frame.scale[:, None])
+    scales = unit_factors(sources, mixing * separator.scale[:, None])
     return {
         "sources": sources * scales[:, None],
-        "mixing": mixing * frame.scale[:, None] / scales,
+        "mixing": mixing * separator.scale[:, None] / scales,
         "frequencies": np.array([peaks[n].frequency for n in order]),
         "bandwidths": np.array([peaks[n].bandwidth for n in order]),
         "kinds": [peaks[n].kind for n in order],
-        "source_sd": np.sqrt(errors[order] / variances[order]),
-        "evidence": evidence[order],
-        "origins": order,
+        "source_sd": retained.errors[order],
+        "evidence": retained.evidence[order],
+        "origins": retained.origins[order],
         "_separator": separator.reordered(np.arange(len(order)), scales),
     }
 

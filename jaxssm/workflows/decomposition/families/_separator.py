@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -15,6 +15,9 @@ from jaxssm.io import computing
 from jaxssm.numerics import bridge, compiled
 from jaxssm.workflows.decomposition.families._shapes import padded_count, padded_steps
 from jaxssm.workflows.decomposition.prepare import Frame, Recording, Screening, stretches, trend
+
+if TYPE_CHECKING:
+    from jaxssm.workflows.decomposition.families._spectral_separator import SpectralSeparator
 
 WINDOW = 2**17  # A longer stretch is smoothed in windows that overlap by a quarter.
 _SHORTEST_STRETCH = 8
@@ -39,6 +42,15 @@ class Separator(abc.ABC):
 
     def state(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        return cls(**state)
+
+    @property
+    def aperiodic(self) -> "SpectralSeparator | None":
+        """The part that knows the background's spectra, if there is one."""
+        return None
 
     def reordered(self, order: np.ndarray, factors: np.ndarray) -> Self:
         """The same model, with new sources that are `factors` times the sources `order`."""

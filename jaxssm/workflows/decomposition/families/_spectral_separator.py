@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy.fft
@@ -44,16 +44,45 @@ class SpectralSeparator(Separator):
         sizes = (self.scale[:, None] * np.linalg.pinv(self.unmixing)) ** 2
         return sizes @ self.spectra(frequencies) * 2 / self.sfreq
 
-    def _fast_sources(
-        self, y: np.ndarray, present: np.ndarray, padded: int, chosen: Chosen
-    ) -> np.ndarray:
+    @property
+    def aperiodic(self) -> Self:
+        return self
+
+    def size_for(self, padded: int) -> int:
+        return scipy.fft.next_fast_len(padded + 2 * round(_BEYOND_SECONDS * self.sfreq), True)
+
+    def transform(self, y: np.ndarray, padded: int) -> np.ndarray:
+        """Fourier's, of rows that are continued at both ends."""
         beyond, learnt = round(_BEYOND_SECONDS * self.sfreq), round(_LEARNT_SECONDS * self.sfreq)
-        size, y = scipy.fft.next_fast_len(padded + 2 * beyond, True), self.unmixing @ y.T
-        whole, steps = np.zeros((len(y), size)), y.shape[1]
+        whole, steps = np.zeros((len(y), self.size_for(padded))), y.shape[1]
         whole[:, :steps] = y
         whole[:, steps : steps + beyond] = _continued(y[:, -learnt:], beyond)
         whole[:, -beyond:] = _continued(y[:, :learnt][:, ::-1], beyond)[:, ::-1]
-        parts = np.ascontiguousarray(scipy.fft.rfft(whole).view(float).T)
+        return scipy.fft.rfft(whole)
+
+    def without(
+        self, y: np.ndarray, present: np.ndarray, padded: int, chosen: list[int]
+    ) -> np.ndarray:
+        """y less some oscillators, and with a best guess for the absent channels."""
+        holes = len(self.frequencies) + np.arange(np.sum(~present))
+        patterns = np.hstack([self.mixing[:, chosen], np.eye(len(present))[:, ~present]])
+        if not patterns.size:
+            return y
+        return y - self._estimates(y, present, padded, [*chosen, *holes.tolist()]) @ patterns.T
+
+    def _fast_sources(
+        self, y: np.ndarray, present: np.ndarray, padded: int, chosen: Chosen
+    ) -> np.ndarray:
+        return self._estimates(
+            y, present, padded, np.arange(len(self.frequencies))[chosen].tolist()
+        )
+
+    def _estimates(
+        self, y: np.ndarray, present: np.ndarray, padded: int, chosen: list[int]
+    ) -> np.ndarray:
+        """After the oscillators come the errors of the absent channels."""
+        size, steps, y = self.size_for(padded), len(y), self.unmixing @ y.T
+        parts = np.ascontiguousarray(self.transform(y, padded).view(float).T)
         knots, gains = self._gains(size, tuple(present))
         way = np.interp(np.arange(len(parts)) // 2, knots, np.arange(len(knots))) % 1
         pairs = np.ascontiguousarray(gains[:, chosen])
@@ -83,11 +112,9 @@ class SpectralSeparator(Separator):
 
     def _gains(self, size: int, present: tuple[bool, ...]) -> tuple[np.ndarray, np.ndarray]:
         holes, knots = self.unmixing[:, ~np.array(present)], self._knots(size)
-        patterns, count = np.hstack([self.unmixing @ self.mixing, holes]), len(self.frequencies)
-        gains, blurred = (
-            np.empty((len(knots), count, len(patterns))),
-            (self.widths < _BLUR) & ~self.drifts,
-        )
+        patterns = np.hstack([self.unmixing @ self.mixing, holes])
+        gains = np.empty((len(knots), *patterns.T.shape))
+        blurred = (self.widths < _BLUR) & ~self.drifts
         for first in range(0, len(knots), _AT_ONCE):
             part = knots[first : first + _AT_ONCE] * self.sfreq / size
             background = self.spectra(part).T
@@ -96,7 +123,7 @@ class SpectralSeparator(Separator):
             spectra += blurred * bells * self.sfreq / (2 * _BLUR * np.sqrt(2 * np.pi))
             sizes = np.hstack([spectra, _UNKNOWN / (1 / background @ holes**2)]) ** 0.5
             sizes = sizes[:, None, :] / np.sqrt(background[:, :, None])
-            gains[first : first + _AT_ONCE] = (regress(patterns * sizes).gain * sizes.mT)[:, :count]
+            gains[first : first + _AT_ONCE] = regress(patterns * sizes).gain * sizes.mT
         return knots, gains
 
 

@@ -26,20 +26,12 @@ _SKIRT = 3  # Hz. A peak this near a hum comes from the hum's own swelling and f
 _ALIKE = 0.985  # the cosine, against the background, from which two patterns are taken as one
 
 
-def spectral_sources(
-    grown: Grown, frame: Frame, recording: Recording, screening: Screening, courses: bool
-) -> dict[str, Any]:
-    """Rhythms come first, led by those that are both large and clear.
-
-    A hum whose phase differs by channel takes several oscillators, and so does a rhythm whose peak
-    has another shape than theirs. Each such group is shown as one source: its main component.
-    Without `courses`, no source's time course is worked out.
-    """
-    model, sfreq = grown.model, recording.sfreq
-    grid, peaks, spread = model.grid, model.peaks, np.linalg.inv(model.unmixing)
+def spectral_separator(model: Whittle, frame: Frame) -> SpectralSeparator:
+    grid, peaks, sfreq = model.grid, model.peaks, model.spectra.sfreq
+    spread = np.linalg.inv(model.unmixing)
     slowest = (spread * (model.weights @ curves(np.zeros(1)))[:, 0]) @ spread.T
     null = np.eye(len(frame.basis)) - frame.basis @ frame.basis.T
-    separator = SpectralSeparator(
+    return SpectralSeparator(
         scale=frame.scale,
         mixing=frame.basis @ model.patterns,
         noise_cov=frame.basis @ slowest @ frame.basis.T + null * np.mean(np.diag(slowest)),
@@ -52,8 +44,21 @@ def spectral_sources(
         widths=grid.widths[peaks],
         sfreq=sfreq,
     )
+
+
+def spectral_sources(
+    grown: Grown, frame: Frame, recording: Recording, screening: Screening, courses: bool
+) -> dict[str, Any]:
+    """Rhythms come first, led by those that are both large and clear.
+
+    A hum whose phase differs by channel takes several oscillators, and so does a rhythm whose peak
+    has another shape than theirs. Each such group is shown as one source: its main component.
+    Without `courses`, no source's time course is worked out.
+    """
+    model, grid, peaks = grown.model, grown.model.grid, grown.model.peaks
+    separator = spectral_separator(model, frame)
     parts, evidence = separator.separate(recording, screening) if courses else None, model.evidence
-    kinds, lines = _kinds(model)
+    kinds, lines = kinds_of(model)
     sizes = (frame.scale / typical_sizes(frame.scale, recording.types)) ** 2 @ separator.mixing**2
 
     def place(members: np.ndarray) -> tuple[float, ...]:
@@ -62,7 +67,7 @@ def spectral_sources(
         worth = sizes[members].sum() * evidence[members].sum()
         return _ORDER.index(kinds[leader]), lines[leader], -worth
 
-    groups = sorted(_groups(model, kinds, lines), key=place)
+    groups = sorted(groups_of(model, kinds, lines), key=place)
     combination, mixing = (
         np.zeros((len(groups), len(peaks))),
         np.zeros((len(frame.scale), len(groups))),
@@ -98,7 +103,7 @@ def spectral_sources(
     }
 
 
-def _kinds(model: Whittle) -> tuple[np.ndarray, np.ndarray]:
+def kinds_of(model: Whittle) -> tuple[np.ndarray, np.ndarray]:
     """Each oscillator's kind, and the harmonic that it belongs to if it is a hum."""
     grid = model.grid
     pitch, width, kinds, lines = (
@@ -129,7 +134,7 @@ def _true_lines(model: Whittle) -> list[float]:
     return lines[chosen & close & (direct | (grid.widths[model.peaks] < 0.05))].tolist()
 
 
-def _groups(model: Whittle, kind: np.ndarray, line: np.ndarray) -> list[np.ndarray]:
+def groups_of(model: Whittle, kind: np.ndarray, line: np.ndarray) -> list[np.ndarray]:
     pitch, width = model.grid.frequencies[model.peaks], model.grid.widths[model.peaks]
     bins = np.abs(model.spectra.frequencies - pitch[:, None]).argmin(axis=1)
     white = (model.unmixing @ model.patterns).T / np.sqrt(model.background[bins])

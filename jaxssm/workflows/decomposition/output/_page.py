@@ -63,7 +63,7 @@ def make_page(
 
     `command` cleans this recording with this model, and lacks only its `--remove`.
     """
-    aperiodic = found.settings["background"] == "aperiodic"
+    aperiodic, model = found.settings["background"] == "aperiodic", found.settings["model"]
     page = Page(title, _extent(found))
     gone = [n for n, kind in enumerate(found.kinds) if kind in removed or n in removed]
     page.facts(
@@ -104,7 +104,7 @@ def make_page(
     part.text(f"{len(found.pruned)} of the {len(found.proposed)} on offer were not needed.")
     part.table(fates.query("pruned > 0") if aperiodic and len(fates) else fates)
     part = page.fold("The fit")
-    part.text(_MODELS["aperiodic" if aperiodic else found.settings["model"]])
+    part.text(_MODELS["aperiodic" if aperiodic and model == "vb" else model])
     part.facts(
         {
             "Fitted on": f"{found.used.mean():.0%} of the samples",
@@ -171,7 +171,7 @@ def _groups(
     powers = np.sum(found._comparable() ** 2, axis=0)
     for kind, (heading, text) in _SECTIONS.items():
         members = np.flatnonzero(table.kind == kind)
-        if kind != "rhythm" or found.settings["background"] != "aperiodic":
+        if kind != "rhythm" or found._combination is None:
             members = members[np.argsort(-powers[members], kind="stable")]
         cards = []
         for row in table.iloc[members].itertuples():

@@ -43,6 +43,7 @@ class CrossSpectra:
     pole: float
     sfreq: float
     supplies: tuple[float, ...]
+    lifts: np.ndarray | float = 0.0  # log gains by which `cross` undoes a low-pass filter
 
     @property
     def fine(self) -> np.ndarray:
@@ -154,7 +155,9 @@ def _without_low_pass(spectra: CrossSpectra) -> CrossSpectra:
         return spectra
     edge = np.searchsorted(pitch, 0.75 * pitch[fallen.argmax()])
     lifts = np.where(pitch > pitch[edge], level[edge] - np.log(pitch / pitch[edge]) - level, 0)
-    return dataclasses.replace(spectra, cross=spectra.cross * np.exp(lifts)[:, None, None])
+    return dataclasses.replace(
+        spectra, cross=spectra.cross * np.exp(lifts)[:, None, None], lifts=lifts
+    )
 
 
 def _taper(size: int) -> np.ndarray:
