@@ -39,8 +39,8 @@ from jaxssm.classify import (
     IOHMMClassifier,
     Population,
     StateSpaceClassifier,
-    _contrasts,
 )
+from jaxssm.classify.features import _contrasts
 
 
 def log_spectra(X):

@@ -25,13 +25,14 @@ from sklearn.model_selection import KFold
 
 from jaxssm.io import computing
 from jaxssm.simulate import sleep_eeg
-from jaxssm.workflows.spindles import LatticeClassifier, SpindleDetector, _verdict, detect_spindles
+from jaxssm.workflows.spindles import LatticeClassifier, SpindleDetector, detect_spindles
 from jaxssm.workflows.spindles._events import coverage
-from jaxssm.workflows.spindles._features import lattice_features
-from jaxssm.workflows.spindles._scoring import event_f1, matched
-from jaxssm.workflows.spindles._seeds import seed_events
 from jaxssm.workflows.spindles._table import event_table
-from jaxssm.workflows.spindles._threshold import threshold_from_marks
+from jaxssm.workflows.spindles.features._lattice import lattice_features
+from jaxssm.workflows.spindles.training import _bursts
+from jaxssm.workflows.spindles.training._scoring import event_f1, matched
+from jaxssm.workflows.spindles.training._seeds import seed_events
+from jaxssm.workflows.spindles.training._threshold import threshold_from_marks
 
 SCORED, FOLDS = 1000, 6
 THRESHOLDS = (0.1, 0.2, 0.35, 0.5, 0.7, 0.9)
@@ -159,7 +160,7 @@ def evidence() -> None:
     ]
     bursts = []
     for one in ready:
-        found = _verdict.find_bursts(one.windows)
+        found = _bursts.find_bursts(one.windows)
         shapes = [one.windows.features.means[a:b, 0, :3].mean(axis=0) for a, b in found.spans]
         bursts.append(found._replace(measures=np.hstack([found.measures, shapes])))
     sets = {
@@ -170,9 +171,9 @@ def evidence() -> None:
     for name, columns in (sets | {"and both": range(8)}).items():
         chosen, scores = [x._replace(measures=x.measures[:, columns]) for x in bursts], []
         for n, one in enumerate(ready):
-            weights = _verdict.fit_weights(*(x[:n] + x[n + 1 :] for x in (ready, chosen)))
+            weights = _bursts.fit_weights(*(x[:n] + x[n + 1 :] for x in (ready, chosen)))
             courses = [
-                _verdict.as_course(b, weights, len(x.windows.times))
+                _bursts.as_course(b, weights, len(x.windows.times))
                 for b, x in zip(chosen, ready, strict=True)
             ]
             threshold = threshold_from_marks(*(x[:n] + x[n + 1 :] for x in (ready, courses)))
@@ -255,7 +256,7 @@ def drown(sensors: np.ndarray, sfreq: float, rng: np.random.Generator) -> np.nda
     return noisy
 
 
-@mock.patch.object(_verdict, "_FEWEST", np.inf)
+@mock.patch.object(_bursts, "_FEWEST", np.inf)
 def fusion() -> None:
     """The hidden Markov classifier's own events. Each half of an excerpt trains for the other."""
     rows: dict[str, list[float]] = {}

@@ -1,16 +1,15 @@
 """Classifiers of epochs, as scikit-learn estimators."""
 
-from jaxssm.classify._hmm import HMMClassifier
-from jaxssm.classify._ica import GenerativeICA
-from jaxssm.classify._iohmm import IOHMMClassifier
-from jaxssm.classify._job import OUTPUTS as OUTPUTS
-from jaxssm.classify._job import predict_files as predict_files
-from jaxssm.classify._job import train_files as train_files
-from jaxssm.classify._population import Population
-from jaxssm.classify._recordings import RecordingClassifier
-from jaxssm.classify._spectra import SlidingSpectra
-from jaxssm.classify._state_space import StateSpaceClassifier
-from jaxssm.classify._stream import LiveClassifier
+from jaxssm.classify.estimators import (
+    GenerativeICA,
+    HMMClassifier,
+    IOHMMClassifier,
+    Population,
+    StateSpaceClassifier,
+)
+from jaxssm.classify.features import SlidingSpectra
+from jaxssm.classify.probabilities import LiveClassifier
+from jaxssm.classify.runs import OUTPUTS, RecordingClassifier, predict_files, train_files
 
 __all__ = [
     "GenerativeICA",

@@ -7,7 +7,7 @@ import typer
 
 from jaxssm.cli._files import folders_for
 from jaxssm.cli._reading import Part, Rate, Reader, Types
-from jaxssm.cli._shell import Overwrite, Seed, progress, say
+from jaxssm.cli._shell import Overwrite, Seed, progress_line, say
 
 
 def beats(
@@ -36,6 +36,6 @@ def beats(
     folders = folders_for(files, out, OUTPUTS, overwrite)
     for file, folder in folders.items():
         raw = Reader(sfreq, types, part)(file)
-        with progress() as tell:
-            summary = run(raw, file.name, folder, channel, sample, seed, overwrite, tell)
+        with progress_line() as progress:
+            summary = run(raw, file.name, folder, channel, sample, seed, overwrite, progress)
         say(f"{summary}\nOpen {folder / 'report.html'}")

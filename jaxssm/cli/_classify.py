@@ -7,7 +7,7 @@ import typer
 
 from jaxssm.cli._files import load_saved
 from jaxssm.cli._reading import Part, Rate, Reader, Types
-from jaxssm.cli._shell import Overwrite, Seed, progress, say
+from jaxssm.cli._shell import Overwrite, Seed, progress_line, say
 
 
 def classify(
@@ -62,15 +62,15 @@ def classify(
         )
     check_writable(out, OUTPUTS[:-1] if saved else OUTPUTS, overwrite)
     read = Reader(sfreq, types, part)
-    with progress() as tell:
+    with progress_line() as progress:
         if saved is None:
             classifier = _classifier(model or "gica", seed)
             summary = train_files(
-                files, read, out, labels or [], settings, classifier, overwrite, tell
+                files, read, out, labels or [], settings, classifier, overwrite, progress
             )
         else:
             trained = load_saved(saved, RecordingClassifier, "classify")
-            summary = predict_files(files, read, out, labels, trained, overwrite, tell)
+            summary = predict_files(files, read, out, labels, trained, overwrite, progress)
     say(summary)
 
 

@@ -8,7 +8,7 @@ import typer
 from jaxssm.cli import _options as options
 from jaxssm.cli._files import load_saved
 from jaxssm.cli._reading import Part, Rate, Reader, Types
-from jaxssm.cli._shell import Overwrite, Seed, progress, say
+from jaxssm.cli._shell import Overwrite, Seed, progress_line, say
 
 if TYPE_CHECKING:
     from jaxssm import Decomposition
@@ -74,8 +74,10 @@ def clean(
             picked = options.read_channels(channels, raw.ch_names)
             listed = options.read_sources(sources, dynamics)
             chosen = settings | {"sources": listed, "channels": picked, "seed": seed}
-            with progress() as tell:
-                found = fit_to_clean(raw, raw.info["sfreq"], bool(report), progress=tell, **chosen)
+            with progress_line() as progress:
+                found = fit_to_clean(
+                    raw, raw.info["sfreq"], bool(report), progress=progress, **chosen
+                )
         else:
             found = load_saved(saved, jaxssm.Decomposition, "decompose")
         write = io.write_derivative if derivative else io.write_recording

@@ -8,7 +8,7 @@ from typing import Any
 import typer
 
 from jaxssm.cli._reading import Reader
-from jaxssm.cli._shell import complain, progress, say
+from jaxssm.cli._shell import complain, progress_line, say
 
 _SOME_FAILED = 1
 _LONGEST_WAIT = 14 * 24 * 3600  # seconds, for the host with the slowest share
@@ -34,7 +34,7 @@ def decompose_cohort(
         jax.distributed.initialize(
             cluster_detection_method="slurm", shutdown_timeout_seconds=_LONGEST_WAIT
         )
-    with progress() as tell:
+    with progress_line() as progress:
         table = decompose_files(
             paths,
             out,
@@ -44,7 +44,7 @@ def decompose_cohort(
             settings,
             memory=memory,
             overwrite=overwrite,
-            tell=tell,
+            progress=progress,
         )
     if table is None:
         return

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from jaxssm.cli._shell import Overwrite, Seed, progress, say
+from jaxssm.cli._shell import Overwrite, Seed, progress_line, say
 
 if TYPE_CHECKING:
     from jaxssm.dcm import DCMStudy
@@ -65,8 +65,8 @@ def dcm(
     studies = _read(files, events or [], confounds or [], tr, connections)
     if delay is not None:
         studies = [dataclasses.replace(study, delays=delay) for study in studies]  # type: ignore[arg-type]
-    with progress() as tell:
-        options: dict[str, Any] = {"integrator": integrator, "seed": seed, "progress": tell}
+    with progress_line() as progress:
+        options: dict[str, Any] = {"integrator": integrator, "seed": seed, "progress": progress}
         if cluster:
             options |= {
                 "max_clusters": max_clusters or 10,

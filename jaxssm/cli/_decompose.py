@@ -8,7 +8,7 @@ import typer
 from jaxssm.cli import _options as options
 from jaxssm.cli._cohort import decompose_cohort
 from jaxssm.cli._reading import Part, Rate, Reader, Types
-from jaxssm.cli._shell import Overwrite, Seed, progress, say
+from jaxssm.cli._shell import Overwrite, Seed, progress_line, say
 
 if TYPE_CHECKING:
     import mne
@@ -92,8 +92,8 @@ def decompose(
     io.check_writable(out, FILES, overwrite)
     raw = read(file)
     found = fit(raw, **settings(raw))
-    with progress() as tell:
-        tell("Writing the report")
+    with progress_line() as progress:
+        progress("Writing the report")
         write_folder(found, raw, file.name, out, overwrite, command=read.cleaning(file, out))
     table = found.table[["source", "kind", "frequency", "bandwidth", "channel", "confidence"]]
     places = table.groupby("kind").cumcount()
@@ -108,5 +108,5 @@ def decompose(
 def fit(raw: "mne.io.BaseRaw", **settings: Any) -> "Decomposition":
     import jaxssm
 
-    with progress() as tell:
-        return jaxssm.decompose(raw, progress=tell, **settings)
+    with progress_line() as progress:
+        return jaxssm.decompose(raw, progress=progress, **settings)

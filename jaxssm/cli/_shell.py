@@ -81,7 +81,7 @@ def _printable(text: str) -> str:
 
 
 @contextlib.contextmanager
-def progress() -> Iterator[Callable[[str], None]]:
+def progress_line() -> Iterator[Callable[[str], None]]:
     """A function that shows what is happening: a live line on a terminal, else a line each."""
     console = Console(stderr=True)
     if not console.is_terminal:

@@ -10,7 +10,7 @@ from jaxssm.cli._reading import Part, Rate, Reader, Types
 from jaxssm.cli._shell import (
     Overwrite,
     Seed,
-    progress,
+    progress_line,
     say,
 )
 
@@ -94,7 +94,7 @@ def spindles(
             detector = load_saved(saved, SpindleDetector, "spindles")
             detector.threshold = threshold or detector.threshold
         raw = Reader(sfreq, types, part)(file)
-        with progress() as tell:
+        with progress_line() as progress:
             summary = run(
                 detector,
                 raw,
@@ -106,6 +106,6 @@ def spindles(
                 hypnogram=hypnogram,
                 stages=split_names([stages]) if stages else None,
                 overwrite=overwrite,
-                tell=tell,
+                progress=progress,
             )
         say(f"{summary}\nOpen {folder / 'report.html'}")

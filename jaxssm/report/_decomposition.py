@@ -70,8 +70,8 @@ def sources(
     )
     times = start + np.arange(len(used)) / sfreq
     for (course, spectrum, pattern), view in zip(grid, views, strict=True):
-        color = COLORS[KIND_COLORS[view.kind]]
-        if view.kind in ("drift", "mains", "eye", "muscle", "transient"):
+        color = COLORS[KIND_COLORS.get(view.kind, "grey")]
+        if view.kind not in ("rhythm", "broadband", "heart"):
             course.plot(*thin(times, view.values, 900), color=color, linewidth=0.6)
         else:
             cycles = _EXCERPT_CYCLES / view.frequency if view.kind == "rhythm" else np.inf

@@ -7,7 +7,7 @@ from sklearn.metrics import log_loss
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 
 from jaxssm.classify import GenerativeICA
-from jaxssm.classify._levelling import thin
+from jaxssm.classify.features._levelling import thin
 from tests.classify.simulated import LABELS, MIXING, NAMES, as_epochs, rhythms, signals
 
 pytestmark = pytest.mark.usefixtures("quick_compile")

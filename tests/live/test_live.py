@@ -11,7 +11,7 @@ import scipy.signal
 import jaxssm
 from jaxssm import lgssm, live, simulate
 from jaxssm.live import _bursts, _oscillators
-from jaxssm.workflows.decomposition import _stream
+from jaxssm.workflows.decomposition.removal import _stream
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

@@ -64,18 +64,18 @@ def detect_beats(
 
 
 def find_beats(
-    signal: Signal, sizes: tuple[int, int] | None, seed: int, tell: Callable[[str], None]
+    signal: Signal, sizes: tuple[int, int] | None, seed: int, progress: Callable[[str], None]
 ) -> Beats:
     with computing():
         keys = jax.random.split(jax.random.key(seed), 3)
-        table, flags = waveform_beats(signal, sizes, keys[0], tell)
+        table, flags = waveform_beats(signal, sizes, keys[0], progress)
         if table.empty:
             warn("No heartbeat was found; the flags say why. Check the channel and its rate.")
         if sizes is None:
             return Beats(
                 point_table(table["time"].to_numpy(), spans_of(flags)), flags, None, signal.duration
             )
-        tell("Fitting the rhythm")
+        progress("Fitting the rhythm")
         measured = as_measured(signal, table, flags)
         draws = heart_beats(keys[1], measured, bcg.Delay(), sizes).clip(0, signal.duration)
         marked = as_marked(keys[2], draws).clip(0, signal.duration)
@@ -90,7 +90,7 @@ def as_measured(signal: Signal, table: pd.DataFrame, flags: pd.DataFrame) -> Mea
 
 
 def waveform_beats(
-    signal: Signal, sizes: tuple[int, int] | None, key: jax.Array, tell: Callable[[str], None]
+    signal: Signal, sizes: tuple[int, int] | None, key: jax.Array, progress: Callable[[str], None]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Each beat's `time`, and if sampled its `error` in ms and `probability`; and the flags."""
     screened = screen(signal)
@@ -98,7 +98,7 @@ def waveform_beats(
     present = np.zeros(len(screened.band), bool)
     pieces, match = [], np.full(len(present), np.nan)
     for number, span in enumerate(spans):
-        tell(f"Finding beats in window {number + 1} of {len(spans)}")
+        progress(f"Finding beats in window {number + 1} of {len(spans)}")
         if np.count_nonzero(screened.flags[span] == 0) < _LEAST_SEEN:
             continue
         window = open_window(screened, span)

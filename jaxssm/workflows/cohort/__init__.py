@@ -1,7 +1,7 @@
 """Decomposing many recordings."""
 
-from jaxssm.workflows.cohort._folders import decompose_files as decompose_files
-from jaxssm.workflows.cohort._listing import find_recordings as find_recordings
+from jaxssm.workflows.cohort._folders import decompose_files
+from jaxssm.workflows.cohort._listing import find_recordings
 from jaxssm.workflows.cohort._many import decompose_many
 from jaxssm.workflows.cohort._turns import Failure
 

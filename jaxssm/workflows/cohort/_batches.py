@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 
 from jaxssm.factorial import Run
 from jaxssm.numerics import check_count, map_subjects
-from jaxssm.workflows.decomposition import Stretch, memory_limit
+from jaxssm.workflows.decomposition import Iterations, memory_limit
 
 _MOST_ON_AN_ACCELERATOR = 64
 # A CPU gains nothing from a batch, and alone a fit is exactly that of `decompose`.
@@ -38,16 +38,16 @@ class Batches:
         size = int(np.clip(self._room // bytes_each, 1, self.most))
         return self._sizes.setdefault(shape, size - size % min(size, len(self._devices)))
 
-    def advance(self, stretches: Sequence[Stretch], size: int) -> list[Run]:
+    def advance(self, stretches: Sequence[Iterations], size: int) -> list[Run]:
         if size == 1:
             return [stretches[0].advance()]
         idle = [stretches[0]._replace(steps=np.int32(0))] * (size - len(stretches))
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *stretches, *idle)
         mesh = Mesh(np.array(self._devices[:size]), "subjects")
-        runs = jax.device_get(map_subjects(Stretch.advance, mesh)(stacked))
+        runs = jax.device_get(map_subjects(Iterations.advance, mesh)(stacked))
         return [jax.tree.map(lambda x, n=n: x[n].copy(), runs) for n in range(len(stretches))]
 
 
-def shape_of(stretch: Stretch) -> Hashable:
+def shape_of(stretch: Iterations) -> Hashable:
     leaves, structure = jax.tree.flatten(stretch)
     return structure, *map(np.shape, leaves)

@@ -23,7 +23,7 @@ from jaxssm.workflows.cohort._batches import Batches
 from jaxssm.workflows.cohort._listing import find_recordings, fingerprint
 from jaxssm.workflows.cohort._summary import SUMMARIES, write_summary
 from jaxssm.workflows.cohort._turns import Failure, take_turns
-from jaxssm.workflows.decomposition import Work, plan
+from jaxssm.workflows.decomposition import Resumable, plan
 from jaxssm.workflows.decomposition.output import FILES, write_folder
 
 _MARK = "cohort.json"  # It says that the summaries beside it are ours, and may be written again.
@@ -39,7 +39,7 @@ def decompose_files(
     *,
     memory: float | None,
     overwrite: bool,
-    tell: Callable[[str], None],
+    progress: Callable[[str], None],
 ) -> pd.DataFrame | None:
     """Do this process's share of what is not yet done. The first process returns the summary.
 
@@ -57,11 +57,13 @@ def decompose_files(
         describe_derivative(out)
     _write_json(out / _MARK, flags)
     if len(todo) < len(mine):
-        tell(f"{len(mine) - len(todo)} of {len(mine)} recordings are done already")
+        progress(f"{len(mine) - len(todo)} of {len(mine)} recordings are done already")
 
-    def work(file: Path, name: str) -> Work[None]:
+    def work(file: Path, name: str) -> Resumable[None]:
         raw, mark = read(file), fingerprint(file)
-        found = yield from plan(raw, progress=lambda text: tell(f"{name}: {text}"), **options(raw))
+        found = yield from plan(
+            raw, progress=lambda text: progress(f"{name}: {text}"), **options(raw)
+        )
         scratch = out / f".partial-{name}"
         shutil.rmtree(scratch, ignore_errors=True)
         try:
@@ -78,7 +80,7 @@ def decompose_files(
             warn(f"{name}: {message}")
         if isinstance(job.result, Failure):
             failures[name] = job.result.reason
-        tell(f"{name} {'failed' if name in failures else 'is done'} ({count} of {len(todo)})")
+        progress(f"{name} {'failed' if name in failures else 'is done'} ({count} of {len(todo)})")
 
     if processes > 1:
         _write_json(out / f".failures-{process}.json", failures)

@@ -11,11 +11,11 @@ from jaxssm.factorial import SourceLike
 from jaxssm.numerics import warn
 from jaxssm.workflows.cohort._batches import Batches
 from jaxssm.workflows.cohort._turns import Failure, take_turns
-from jaxssm.workflows.decomposition import Decomposition, Given, plan
+from jaxssm.workflows.decomposition import DataOrPath, Decomposition, plan
 
 
 def decompose_many(
-    recordings: Iterable[Given],
+    recordings: Iterable[DataOrPath],
     sfreq: float | Sequence[float | None] | None = None,
     sources: Literal["auto"] | Iterable[SourceLike] = "auto",
     seed: int = 0,
@@ -61,9 +61,9 @@ def decompose_many(
         os.fspath(data) if isinstance(data, str | os.PathLike) else f"Recording {n}"
         for n, data in enumerate(listed)
     ]
-    tell = progress or (lambda text: None)
+    progress = progress or (lambda text: None)
     works = [
-        plan(data, sfreq=rate, progress=lambda text, n=name: tell(f"{n}: {text}"), **options)
+        plan(data, sfreq=rate, progress=lambda text, n=name: progress(f"{n}: {text}"), **options)
         for data, rate, name in zip(listed, rates, names, strict=True)
     ]
     results = {}
@@ -72,5 +72,5 @@ def decompose_many(
         reasons = [job.result.reason] if isinstance(job.result, Failure) else []
         for message in job.warnings + reasons:
             warn(f"{names[job.index]}: {message}")
-        tell(f"{len(results)} of {len(works)} recordings done")
+        progress(f"{len(results)} of {len(works)} recordings done")
     return [results[n] for n in range(len(works))]

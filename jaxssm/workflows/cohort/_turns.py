@@ -12,7 +12,7 @@ from jaxssm.factorial import Run
 from jaxssm.io import computing
 from jaxssm.numerics import Status
 from jaxssm.workflows.cohort._batches import Batches, shape_of
-from jaxssm.workflows.decomposition import Claim, Stretch, Work
+from jaxssm.workflows.decomposition import Iterations, MemoryNeed, Resumable
 
 T = TypeVar("T")
 
@@ -41,10 +41,10 @@ class Job(Generic[T]):
 
     result: T | Failure
 
-    def __init__(self, index: int, work: Work[T]) -> None:
+    def __init__(self, index: int, work: Resumable[T]) -> None:
         self.index, self._work = index, work
-        self.claim = Claim(0, 0)
-        self.request: Stretch | Claim | None = None
+        self.claim = MemoryNeed(0, 0)
+        self.request: Iterations | MemoryNeed | None = None
         self.warnings: list[str] = []
         self.resume(None)
 
@@ -64,7 +64,7 @@ class Job(Generic[T]):
         self._work.close()
 
 
-def take_turns(works: Iterable[Work[T]], batches: Batches) -> Iterator[Job[T]]:
+def take_turns(works: Iterable[Resumable[T]], batches: Batches) -> Iterator[Job[T]]:
     """Each job as it ends. A recording is opened only when there is room for another."""
     waiting = enumerate(works)
     jobs: list[Job[T]] = []
@@ -74,7 +74,7 @@ def take_turns(works: Iterable[Work[T]], batches: Batches) -> Iterator[Job[T]]:
         jobs = [job for job in jobs if job.request is not None]
         held = sum(job.claim.held for job in jobs)
         room = 2 * (held + max((job.claim.held for job in jobs), default=0)) <= batches.budget
-        if claiming := [job for job in jobs if isinstance(job.request, Claim)]:
+        if claiming := [job for job in jobs if isinstance(job.request, MemoryNeed)]:
             _grant(claiming[0], batches.budget)
         elif room and len(jobs) < wanted and (entry := next(waiting, None)):
             jobs.append(Job(*entry))
@@ -85,7 +85,7 @@ def take_turns(works: Iterable[Work[T]], batches: Batches) -> Iterator[Job[T]]:
 
 
 def _grant(job: Job[Any], budget: float) -> None:
-    assert isinstance(job.request, Claim)
+    assert isinstance(job.request, MemoryNeed)
     if (needed := sum(job.request)) > budget:
         remedy = "Raise the budget (--memory), or choose fewer channels or a shorter span."
         sizes = f"about {needed / 1e9:.2g} GB of memory, and the budget is {budget / 1e9:.2g} GB"
@@ -96,9 +96,9 @@ def _grant(job: Job[Any], budget: float) -> None:
 
 
 def _run_fullest(jobs: list[Job[Any]], batches: Batches) -> None:
-    groups: dict[Hashable, list[tuple[Job[Any], Stretch]]] = collections.defaultdict(list)
+    groups: dict[Hashable, list[tuple[Job[Any], Iterations]]] = collections.defaultdict(list)
     for job in jobs:
-        assert isinstance(job.request, Stretch)
+        assert isinstance(job.request, Iterations)
         groups[shape_of(job.request)].append((job, job.request))
     shape, group = max(groups.items(), key=lambda item: len(item[1]))
     size = batches.size(shape, max(job.claim.fit for job, _ in group))

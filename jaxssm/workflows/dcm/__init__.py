@@ -4,8 +4,7 @@ from jaxssm.workflows.dcm._cluster import cluster_dcm
 from jaxssm.workflows.dcm._compare import compare_dcm
 from jaxssm.workflows.dcm._events import dcm_from_events
 from jaxssm.workflows.dcm._fit import fit_dcm
-from jaxssm.workflows.dcm._job import run_clustering as run_clustering
-from jaxssm.workflows.dcm._job import run_fits as run_fits
+from jaxssm.workflows.dcm._from_files import run_clustering, run_fits
 from jaxssm.workflows.dcm._result import DCMClusters, DCMFit
 from jaxssm.workflows.dcm._spm import read_dcm
 

@@ -51,10 +51,12 @@ def cluster_dcm(
     group = _as_group(studies)
     capacity, prior = min(max_clusters, len(group)), group[0].prior(max_modes=None)
     subjects = dcm.stack([study.subject(integrator) for study in group])
-    tell, rng = progress or (lambda _: None), np.random.default_rng(seed)
-    search = Search(dcm.Population(prior, capacity), subjects, restarts, max_iterations, rng, tell)
+    progress, rng = progress or (lambda _: None), np.random.default_rng(seed)
+    search = Search(
+        dcm.Population(prior, capacity), subjects, restarts, max_iterations, rng, progress
+    )
     with computing():
-        tell(f"Fitting {len(group)} subjects as one cluster")
+        progress(f"Fitting {len(group)} subjects as one cluster")
         pooled = search.offering(capacity if selection == "prune" else 1).ascend(None)
         if pooled.status == Status.NON_FINITE:
             check_status(Status.NON_FINITE, _culprit(group, pooled.params))

@@ -20,7 +20,7 @@ class Search:
     restarts: int
     max_iterations: int
     rng: np.random.Generator
-    tell: Callable[[str], None]
+    progress: Callable[[str], None]
 
     def offering(self, clusters: int) -> "Search":
         population = dataclasses.replace(self.population, offered=clusters)
@@ -49,7 +49,7 @@ class Search:
     def _improve(self, best: Fit[dcm.Group], bar: float, sizes: Sequence[float]) -> Fit[dcm.Group]:
         """Restart and climb, for as long as that clears the bar and finds other clusters."""
         for number in range(1, _ROUNDS + 1):
-            self.tell(f"Restarting with up to {max(sizes):.0f} clusters, round {number}")
+            self.progress(f"Restarting with up to {max(sizes):.0f} clusters, round {number}")
             tried = [self._restart(best.params.state, int(size)) for size in sizes]
             start = max(tried, key=lambda fit: float(fit.objective))
             if start.objective < bar + _PROMISE:
@@ -67,7 +67,7 @@ class Search:
         return jax.device_get(dcm.regroup(key, self.population, state, size))
 
     def _refine(self, fit: Fit[dcm.Group]) -> Fit[dcm.Group]:
-        self.tell("Refining the estimates")
+        self.progress("Refining the estimates")
         return jax.device_get(
             dcm.refine_group(
                 self.population, self.subjects, fit.params, max_iterations=self.max_iterations

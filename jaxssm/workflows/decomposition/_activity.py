@@ -4,7 +4,7 @@ import mne
 import numpy as np
 
 from jaxssm.numerics import runs, warn
-from jaxssm.workflows.decomposition.families import UNREPAIRED
+from jaxssm.workflows.decomposition.artefacts import UNREPAIRED
 from jaxssm.workflows.decomposition.naming import SWITCHING
 from jaxssm.workflows.decomposition.prepare import Data
 

@@ -1,22 +1,23 @@
 """The main job, as users call it."""
 
-import inspect
+import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal
 
 import numpy as np
 
 from jaxssm.factorial import SourceLike
-from jaxssm.workflows.decomposition._job import decomposing
-from jaxssm.workflows.decomposition._options import check_kinds, check_options
+from jaxssm.workflows.decomposition._options import Options
+from jaxssm.workflows.decomposition._pipeline import decomposing
+from jaxssm.workflows.decomposition._requests import Resumable, complete
 from jaxssm.workflows.decomposition._result import Decomposition
-from jaxssm.workflows.decomposition._selection import Selection
-from jaxssm.workflows.decomposition.families import Work, complete
-from jaxssm.workflows.decomposition.prepare import Data, Given, as_data, excerpts, span_of
+from jaxssm.workflows.decomposition.families import family_of
+from jaxssm.workflows.decomposition.prepare import Data, DataOrPath, as_data, excerpts, span_of
+from jaxssm.workflows.decomposition.removal import Selection, check_kinds
 
 
 def decompose(
-    data: Given,
+    data: DataOrPath,
     sfreq: float | None = None,
     sources: Literal["auto"] | Iterable[SourceLike] = "auto",
     seed: int = 0,
@@ -70,11 +71,30 @@ def decompose(
             50 Hz, 60 Hz or the file's own, whichever the data show.
         progress: called with a line of text now and then; `print` will do.
     """
-    return complete(decomposing(**locals()))
+    options = Options(
+        sources=sources,
+        seed=seed,
+        model=model,
+        channels=channels,
+        start=start,
+        stop=stop,
+        resample=resample,
+        mixing=mixing,
+        noise=noise,
+        background=background,
+        restarts=restarts,
+        max_iterations=max_iterations,
+        tolerance=tolerance,
+        max_samples=max_samples,
+        switching=switching,
+        line_freq=line_freq,
+        progress=progress,
+    )
+    return complete(decomposing(data, sfreq, options))
 
 
 def clean(
-    data: Given, sfreq: float | None = None, remove: Selection = "artefacts", **options: Any
+    data: DataOrPath, sfreq: float | None = None, remove: Selection = "artefacts", **options: Any
 ) -> Data:
     """A copy of `data` without some kinds of source: `decompose`, and then `apply`.
 
@@ -94,19 +114,16 @@ def clean(
 
 def fit_to_clean(data: Data, sfreq: float, courses: bool = False, **options: Any) -> Decomposition:
     """`decompose`, on excerpts if the data are long. `courses` makes the result fit to be shown."""
-    span = span_of(data, sfreq, options.get("start"), options.get("stop"))
-    if (pieces := excerpts(data, sfreq, span)) is not None:
-        data, options = pieces, options | {"start": None, "stop": None}
-    return complete(decomposing(**_arguments(data, options | {"sfreq": sfreq}), courses=courses))
+    chosen = Options.of(options)
+    if (
+        pieces := excerpts(data, sfreq, span_of(data, sfreq, chosen.start, chosen.stop))
+    ) is not None:
+        data, chosen = pieces, dataclasses.replace(chosen, start=None, stop=None)
+    return complete(decomposing(data, sfreq, chosen, courses))
 
 
-def plan(data: Given, **options: Any) -> Work[Decomposition]:
+def plan(data: DataOrPath, sfreq: float | None = None, **options: Any) -> Resumable[Decomposition]:
     """What `decompose` would do with these options, not yet begun. A wrong option raises now."""
-    return decomposing(**_arguments(data, options))
-
-
-def _arguments(data: Given, options: dict[str, Any]) -> dict[str, Any]:
-    arguments = inspect.signature(decompose).bind(data, **options)
-    arguments.apply_defaults()
-    check_options(dict(arguments.arguments))
-    return arguments.arguments
+    chosen = Options.of(options)
+    family_of(chosen.model)
+    return decomposing(data, sfreq, chosen)

@@ -5,7 +5,9 @@ from pathlib import Path
 
 import psutil
 
-from jaxssm.workflows.decomposition.families import WINDOW, Claim
+from jaxssm.workflows.decomposition._options import Options
+from jaxssm.workflows.decomposition._requests import MemoryNeed
+from jaxssm.workflows.decomposition.artefacts import WINDOW
 
 _GB = 1e9
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -23,19 +25,17 @@ def memory_limit() -> float:
 
 
 def check_memory(
-    channels: int, times: int, orders: list[int], fitted: int, restarts: int = 1, units: int = 0
-) -> Claim:
-    """`orders` are the sources', `fitted` is the most samples to fit, and `units` are DFA's."""
-    sources, states = len(orders), sum(orders)
+    channels: int, times: int, orders: list[int], options: Options, extra_states: int
+) -> MemoryNeed:
+    """`orders` are the states of each source."""
+    sources, states, fitted = len(orders), sum(orders), min(times, options.series_samples)
     recording = times * (3 * channels + sources)
     smoothing = min(times, WINDOW) * 5 * (states + channels)
     parameters = (
         channels * (channels + sources) + sources**2 + 3 * sources * max(orders, default=0) ** 2
     )
-    fit = restarts * (
-        min(times, fitted) * 8 * (states + channels) + 200 * states**2 + 100 * parameters
-    )
-    fit += min(times, fitted) * 16 * units
+    fit = options.restarts * (fitted * 8 * (states + channels) + 200 * states**2 + 100 * parameters)
+    fit += fitted * 8 * extra_states
     needed, limit = 8 * (recording + max(fit, smoothing)), memory_limit()
     if needed > limit:
         remedy = (
@@ -47,4 +47,4 @@ def check_memory(
             f"This needs about {needed / _GB:,.1f} GB of memory, and the limit is "
             f"{limit / _GB:,.1f} GB. {remedy}"
         )
-    return Claim(8 * recording, 8 * fit)
+    return MemoryNeed(8 * recording, 8 * fit)

@@ -1,57 +1,107 @@
-"""Checking the options of `decompose`."""
+"""The options of `decompose`, checked once."""
 
-from collections.abc import Iterable
-from typing import Any
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Literal, Self
 
 import numpy as np
 
+from jaxssm import factorial
+from jaxssm.factorial import Source, SourceLike
 from jaxssm.numerics import check_count
-from jaxssm.workflows.decomposition.naming import GROUPS, KINDS
-
-_CHOICES = {
-    "model": ("vb", "map", "ml", "dfa", "ndfa"),
-    "noise": ("auto", "full", "diagonal"),
-    "background": ("auto", "white", "colored"),
-    "switching": ("auto", True, False),
-}
 
 
-def check_options(options: dict[str, Any]) -> None:
-    for name, allowed in _CHOICES.items():
-        if options[name] not in allowed:
-            raise ValueError(f"{name} must be one of {allowed}, got {options[name]!r}.")
-    least = {"seed": 0, "restarts": 1, "max_iterations": 1, "max_samples": 256}
-    for name, bound in least.items():
-        if name == "max_samples" and options[name] is None:
-            continue
-        check_count(name, options[name], bound)
-        options[name] = int(options[name])
-    if options["line_freq"] is not None:
-        if not 10 <= options["line_freq"] <= 1000:
-            raise ValueError(f"line_freq must be from 10 to 1000 Hz, got {options['line_freq']}.")
-        options["line_freq"] = float(options["line_freq"])
-    if not (options["tolerance"] or 0) >= 0:
-        raise ValueError(f"tolerance must be zero or more, got {options['tolerance']}.")
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Options:
+    """`decompose` says what each means. What depends on the data is checked when they are read."""
 
+    sources: Literal["auto"] | Iterable[SourceLike] = "auto"
+    seed: int = 0
+    model: str = "vb"
+    channels: str | Sequence[str | int] | None = None
+    start: float | None = None
+    stop: float | None = None
+    resample: float | None = None
+    mixing: np.ndarray | None = None
+    noise: Literal["auto", "full", "diagonal"] = "auto"
+    background: Literal["auto", "white", "colored"] = "auto"
+    restarts: int = 1
+    max_iterations: int = 1000
+    tolerance: float | None = None
+    max_samples: int | None = None
+    switching: bool | Literal["auto"] = "auto"
+    line_freq: float | None = None
+    progress: Callable[[str], None] | None = None
 
-def check_kinds(remove: Any) -> list[str]:
-    kinds = (
-        list(remove) if isinstance(remove, Iterable) and not isinstance(remove, str) else [remove]
-    )
-    if not all(isinstance(kind, str) and kind in (*KINDS, *GROUPS) for kind in kinds):
-        raise ValueError(f"remove takes 'artefacts' or kinds ({', '.join(KINDS)}), got {remove!r}.")
-    return kinds
+    def __post_init__(self) -> None:
+        choices = {
+            "noise": ("auto", "full", "diagonal"),
+            "background": ("auto", "white", "colored"),
+            "switching": ("auto", True, False),
+        }
+        for name, allowed in choices.items():
+            if (value := getattr(self, name)) not in allowed:
+                raise ValueError(f"{name} must be one of {allowed}, got {value!r}.")
+        least = {"seed": 0, "restarts": 1, "max_iterations": 1}
+        for name, bound in (
+            least | ({} if self.max_samples is None else {"max_samples": 256})
+        ).items():
+            check_count(name, getattr(self, name), bound)
+            object.__setattr__(self, name, int(getattr(self, name)))
+        if self.line_freq is not None:
+            if not 10 <= self.line_freq <= 1000:
+                raise ValueError(f"line_freq must be from 10 to 1000 Hz, got {self.line_freq}.")
+            object.__setattr__(self, "line_freq", float(self.line_freq))
+        if not (self.tolerance or 0) >= 0:
+            raise ValueError(f"tolerance must be zero or more, got {self.tolerance}.")
 
+    @classmethod
+    def of(cls, keywords: dict[str, Any]) -> Self:
+        names = [field.name for field in dataclasses.fields(cls)]
+        if unknown := [name for name in keywords if name not in names]:
+            raise TypeError(
+                f"Got an unexpected keyword argument {unknown[0]!r}. The options are "
+                f"{', '.join(names)}."
+            )
+        return cls(**keywords)
 
-def check_mixing(mixing: np.ndarray, channels: int, sources: int) -> np.ndarray:
-    mixing = np.asarray(mixing, float)
-    if not sources:
-        raise ValueError("A known mixing needs sources= with one entry for each of its columns.")
-    if mixing.shape != (channels, sources):
-        raise ValueError(
-            f"mixing must have shape (channels, sources) = {(channels, sources)}, "
-            f"got {mixing.shape}."
-        )
-    if not (np.isfinite(mixing).all() and mixing.any(axis=0).all()):
-        raise ValueError("mixing must be finite, and no column may be all zeros.")
-    return mixing
+    @property
+    def automatic(self) -> bool:
+        return isinstance(self.sources, str) and self.sources == "auto"
+
+    @property
+    def series_samples(self) -> int:
+        """The most samples that a fit to the time series takes."""
+        return self.max_samples or 16384
+
+    def report(self, text: str) -> None:
+        if self.progress:
+            self.progress(text)
+
+    def rate_for(self, sfreq: float) -> float:
+        """The rate at which data of the rate `sfreq` are fitted."""
+        if self.resample is not None and not sfreq / 1000 <= self.resample <= sfreq:
+            raise ValueError(
+                f"resample must be a rate below the data's {sfreq:g} Hz, got {self.resample}."
+            )
+        return self.resample or sfreq
+
+    def listed_sources(self, rate: float) -> tuple[Source, ...]:
+        return () if self.automatic else factorial.as_sources(self.sources, rate)  # type: ignore[arg-type]
+
+    def known_mixing(self, channels: int, sources: int) -> np.ndarray | None:
+        if self.mixing is None:
+            return None
+        mixing = np.asarray(self.mixing, float)
+        if not sources:
+            raise ValueError(
+                "A known mixing needs sources= with one entry for each of its columns."
+            )
+        if mixing.shape != (channels, sources):
+            raise ValueError(
+                f"mixing must have shape (channels, sources) = {(channels, sources)}, "
+                f"got {mixing.shape}."
+            )
+        if not (np.isfinite(mixing).all() and mixing.any(axis=0).all()):
+            raise ValueError("mixing must be finite, and no column may be all zeros.")
+        return mixing

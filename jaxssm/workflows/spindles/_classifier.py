@@ -13,9 +13,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from jaxssm import lattice
 from jaxssm.io import Saveable, computing
-from jaxssm.workflows.spindles import _sampling
-from jaxssm.workflows.spindles._features import lattice_features
-from jaxssm.workflows.spindles._pieces import to_pieces
+from jaxssm.workflows.spindles.features import lattice_features, to_pieces
+from jaxssm.workflows.spindles.training import (
+    posterior_from_state,
+    posterior_state,
+    predict_windows,
+    sample_pieces,
+)
 
 Segments: TypeAlias = ArrayLike | mne.BaseEpochs
 
@@ -79,7 +83,7 @@ class LatticeClassifier(ClassifierMixin, BaseEstimator, Saveable):
         if not features.observed.any():
             raise ValueError("Every segment of X is flat or holds NaN. Check the data.")
         runs = [_take((features, labels), span) for span in self._runs(count, lengths)]
-        self.posterior_ = _sampling.sample(
+        self.posterior_ = sample_pieces(
             to_pieces(runs),
             self.seed,
             tied=True,
@@ -115,7 +119,7 @@ class LatticeClassifier(ClassifierMixin, BaseEstimator, Saveable):
         if given != (fitted := self.posterior_.draws.means.shape[-2]):
             raise ValueError(f"X has {given} channels, but the classifier was fitted to {fitted}.")
         runs = self._runs(count, lengths)
-        parts = [_sampling.predict(self.posterior_, _take(features, span)) for span in runs]
+        parts = [predict_windows(self.posterior_, _take(features, span)) for span in runs]
         return jax.tree.map(lambda *x: np.concatenate(x), *parts)
 
     def _features(self, X: Segments, names: list[str] | None) -> lattice.Features:
@@ -145,7 +149,7 @@ class LatticeClassifier(ClassifierMixin, BaseEstimator, Saveable):
         check_is_fitted(self)
         return {
             "options": self.get_params(),
-            "posterior": _sampling.to_state(self.posterior_),
+            "posterior": posterior_state(self.posterior_),
             "classes": self.classes_,
             "channels": self.ch_names_,
         }
@@ -153,7 +157,7 @@ class LatticeClassifier(ClassifierMixin, BaseEstimator, Saveable):
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
         classifier = cls(**state["options"])
-        classifier.posterior_ = _sampling.from_state(state["posterior"])
+        classifier.posterior_ = posterior_from_state(state["posterior"])
         classifier.classes_, classifier.ch_names_ = state["classes"], state["channels"]
         return classifier
 

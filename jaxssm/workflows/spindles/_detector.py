@@ -12,21 +12,30 @@ from scipy import ndimage
 
 from jaxssm import lattice
 from jaxssm.io import Saveable, computing
-from jaxssm.workflows.spindles import _sampling
-from jaxssm.workflows.spindles._arguments import by_recording
-from jaxssm.workflows.spindles._hypnogram import Hypnogram
-from jaxssm.workflows.spindles._marks import Marks
-from jaxssm.workflows.spindles._pieces import to_pieces
-from jaxssm.workflows.spindles._prepared import Prepared, prepare
-from jaxssm.workflows.spindles._recording import Signal, as_recording
-from jaxssm.workflows.spindles._screen import has_spindles
-from jaxssm.workflows.spindles._seeds import seed_labels
 from jaxssm.workflows.spindles._settings import BROAD_BAND, SETTINGS
-from jaxssm.workflows.spindles._stages import Stage
 from jaxssm.workflows.spindles._table import event_table
-from jaxssm.workflows.spindles._threshold import threshold_from_marks, threshold_from_seeds
-from jaxssm.workflows.spindles._verdict import as_course, find_bursts, fit_weights
-from jaxssm.workflows.spindles._windows import Windows
+from jaxssm.workflows.spindles.features import Prepared, Windows, prepare, to_pieces
+from jaxssm.workflows.spindles.inputs import (
+    Hypnogram,
+    Marks,
+    Signal,
+    Stage,
+    as_recording,
+    by_recording,
+)
+from jaxssm.workflows.spindles.training import (
+    as_course,
+    find_bursts,
+    fit_weights,
+    has_spindles,
+    posterior_from_state,
+    posterior_state,
+    predict_windows,
+    sample_pieces,
+    seed_labels,
+    threshold_from_marks,
+    threshold_from_seeds,
+)
 
 # A piece lasts 40 s. The posterior is narrow long before these, and more would add only time.
 _MOST_SEEDED_PIECES, _MOST_MARKED_PIECES = 96, 48
@@ -208,7 +217,7 @@ class SpindleDetector(Saveable):
             # Of the interleaved sequences, the first that shows a spindle serves.
             phase = int(min(np.flatnonzero(known == 1) % setting.phases, default=0))
             runs.append((self._features(one, phase), known[phase :: setting.phases]))
-        self.posterior_ = _sampling.sample(
+        self.posterior_ = sample_pieces(
             to_pieces(runs, _MOST_SEEDED_PIECES if seeded else _MOST_MARKED_PIECES),
             self.seed,
             tied=setting.adapted,
@@ -255,7 +264,7 @@ class SpindleDetector(Saveable):
         phases = SETTINGS[self.setting].phases
         chance = np.empty(len(windows.times))
         for phase in range(phases):
-            found = _sampling.predict(self.posterior_, self._features(windows, phase))
+            found = predict_windows(self.posterior_, self._features(windows, phase))
             chance[phase::phases] = found.probabilities[:, 1]
         chance = ndimage.uniform_filter1d(chance * windows.usable, phases // 2 + 1)
         return chance.clip(0, 1) * windows.usable
@@ -285,7 +294,7 @@ class SpindleDetector(Saveable):
         self._check_fitted()
         return {
             "options": asdict(self),
-            "posterior": _sampling.to_state(self.posterior_),
+            "posterior": posterior_state(self.posterior_),
             "threshold": self.threshold_,
             "channels": self.ch_names_,
             "weights": self._weights,
@@ -294,7 +303,7 @@ class SpindleDetector(Saveable):
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
         detector = cls(**state["options"])
-        detector.posterior_ = _sampling.from_state(state["posterior"])
+        detector.posterior_ = posterior_from_state(state["posterior"])
         detector.threshold_, detector.ch_names_ = state["threshold"], state["channels"]
         detector._weights = state.get("weights")
         return detector

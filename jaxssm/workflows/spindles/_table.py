@@ -8,8 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxssm.workflows.spindles._events import lasting_runs, to_events
-from jaxssm.workflows.spindles._measures import Measures, measure
-from jaxssm.workflows.spindles._windows import Windows
+from jaxssm.workflows.spindles.features import Measures, Windows, measure
 
 
 def event_table(

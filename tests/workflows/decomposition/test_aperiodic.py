@@ -10,8 +10,8 @@ import scipy.signal
 
 import jaxssm
 from jaxssm import lgssm, simulate
-from jaxssm.workflows.decomposition.families._bins import regress
-from jaxssm.workflows.decomposition.families._births import grow
+from jaxssm.workflows.decomposition.families.aperiodic._bins import regress
+from jaxssm.workflows.decomposition.families.aperiodic._births import grow
 from jaxssm.workflows.decomposition.prepare import Recording, cross_spectra, plan_windows, screen
 from tests.workflows.decomposition.common import decibels
 

@@ -7,7 +7,7 @@ import pytest
 import jaxssm
 from jaxssm import dfa, simulate
 from jaxssm.io import read_recording
-from jaxssm.workflows.decomposition.families._unmixing import spectral_unmixing
+from jaxssm.workflows.decomposition.families.factors._unmixing import spectral_unmixing
 from tests.workflows.decomposition.common import decibels
 
 pytestmark = [

@@ -4,7 +4,7 @@ import pytest
 from jaxssm import SpindleDetector
 from jaxssm.simulate import sleep_eeg
 from jaxssm.workflows.spindles._events import to_events
-from jaxssm.workflows.spindles._verdict import find_bursts, fit_weights
+from jaxssm.workflows.spindles.training._bursts import find_bursts, fit_weights
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

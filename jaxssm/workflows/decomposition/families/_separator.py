@@ -3,26 +3,18 @@
 import abc
 import dataclasses
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
-import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike
 
-from jaxssm import lgssm
-from jaxssm.factorial import FLGSSM
 from jaxssm.io import computing
-from jaxssm.numerics import bridge, compiled
-from jaxssm.workflows.decomposition.families._shapes import padded_count, padded_steps
-from jaxssm.workflows.decomposition.prepare import Frame, Recording, Screening, stretches, trend
-
-if TYPE_CHECKING:
-    from jaxssm.workflows.decomposition.families._spectral_separator import SpectralSeparator
+from jaxssm.numerics import bridge
+from jaxssm.workflows.decomposition.families._shapes import padded_steps
+from jaxssm.workflows.decomposition.prepare import Recording, Screening, stretches, trend
 
 WINDOW = 2**17  # A longer stretch is smoothed in windows that overlap by a quarter.
 _SHORTEST_STRETCH = 8
 _SLOW_PRIOR = 1e4  # How much further than in the fit a drift may have wandered, in variance.
-_DYNAMICS = "transition", "transition_cov", "transition_fluctuation", "emission_fluctuation"
 
 Chosen = list[int] | slice
 
@@ -48,8 +40,8 @@ class Separator(abc.ABC):
         return cls(**state)
 
     @property
-    def aperiodic(self) -> "SpectralSeparator | None":
-        """The part that knows the background's spectra, if there is one."""
+    def caution(self) -> str | None:
+        """A warning for whoever removes its sources."""
         return None
 
     def reordered(self, order: np.ndarray, factors: np.ndarray) -> Self:
@@ -132,53 +124,6 @@ class Separator(abc.ABC):
         """The sources of y less its trend, as (steps, sources), by a program of `padded` steps."""
 
 
-@dataclasses.dataclass(frozen=True)
-class LinearSeparator(Separator):
-    """The factorial model, as an `LGSSM`."""
-
-    transition: np.ndarray
-    transition_cov: np.ndarray
-    transition_fluctuation: np.ndarray
-    emission_fluctuation: np.ndarray
-
-    @classmethod
-    def of(cls, model: FLGSSM, frame: Frame, drifts: np.ndarray, horizon: int) -> Self:
-        chain, projection = jax.device_get(_chain(model))
-        basis, none = frame.basis, np.zeros_like(chain.transition)
-        # The directions without signal get noise, and so no say.
-        null = np.eye(len(basis)) - basis @ basis.T
-        return cls(
-            frame.scale,
-            basis @ np.asarray(model.mixing),
-            basis @ chain.emission_cov @ basis.T + null * np.mean(np.diag(chain.emission_cov)),
-            projection,
-            drifts,
-            horizon,
-            chain.transition,
-            chain.transition_cov,
-            none if chain.transition_fluctuation is None else chain.transition_fluctuation,
-            none if chain.emission_fluctuation is None else chain.emission_fluctuation,
-        )
-
-    def _fast_sources(
-        self, y: np.ndarray, present: np.ndarray, padded: int, chosen: Chosen
-    ) -> np.ndarray:
-        mixing, noise_cov = self._seen(present)
-        states = padded_count(len(self.transition))
-        spare = 0, states - len(self.transition)
-        projection = np.pad(self.projection, ((0, 0), spare))
-        parameters: dict[str, Any] = {
-            "initial_mean": np.zeros(states),
-            "initial_cov": np.eye(states),
-            "emission": mixing @ projection,
-            "emission_cov": noise_cov,
-        } | {name: np.pad(getattr(self, name), spare) for name in _DYNAMICS}
-        parameters["transition_cov"] += np.diag(np.arange(states) >= len(self.transition))
-        chain = lgssm.LGSSM(**parameters)
-        rows = np.pad(y, ((0, padded - len(y)), (0, 0)))
-        return np.asarray(_means(chain, rows, np.int32(len(y))))[: len(y)] @ projection[chosen].T
-
-
 def levels_of(recording: Recording, screening: Screening) -> np.ndarray:
     rows = zip(recording.samples, screening.missing, strict=True)
     return np.array([_level(row, missing, recording.bad) for row, missing in rows])
@@ -201,13 +146,3 @@ def _windows(start: int, stop: int, size: int) -> Iterator[tuple[slice, slice]]:
             slice(begin, begin + size),
             slice(first - begin, first - begin + size - 2 * margin),
         )
-
-
-@compiled
-def _chain(model: FLGSSM) -> tuple[lgssm.LGSSM, Array]:
-    return model.to_lgssm(fluctuations=True), model.projection
-
-
-@compiled
-def _means(chain: lgssm.LGSSM, y: ArrayLike, length: ArrayLike) -> Array:
-    return lgssm.expected_statistics(chain, y, method="cyclic", length=length).means

@@ -3,18 +3,21 @@
 A K-complex can pass for a blink in time, but not in place: it is broad, and strongest near Fz.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.signal
 
-from jaxssm.workflows.decomposition.naming._suspect import (
+from jaxssm.workflows.decomposition.naming._candidate import (
+    NAMED_FROM,
     SLOW_BAND,
-    Suspect,
+    Candidate,
     best_correlation,
     ramp,
     robust_sd,
 )
+from jaxssm.workflows.decomposition.naming._kind import Kind
 
 _EYES = np.array([[-0.35, 0.87, -0.35], [0.35, 0.87, -0.35]])
 # Cosines of the angle to an eye. Fp1, AF3 and F7 are near, F3 is in front, and C3 and TP9 are far.
@@ -26,27 +29,38 @@ class Blinks(NamedTuple):
     confidence: float
 
 
-def eye(suspect: Suspect) -> float:
-    if suspect.offer.pace != "slow":
+def _eye(candidate: Candidate, candidates: Sequence[Candidate]) -> float:
+    if candidate.offer.pace != "slow":
         return 0.0
-    return max(_by_place(suspect), _by_reference(suspect))
+    shape = _by_shape(candidate)
+    lids = shape >= NAMED_FROM and candidate is _busiest(candidates)
+    return max(_by_place(candidate), _by_reference(candidate), shape if lids else 0)
 
 
-def _by_place(suspect: Suspect) -> float:
+EYE = Kind("eye", "Eyes", "Blinks and eye movements.", _eye)
+
+
+def _busiest(candidates: Sequence[Candidate]) -> Candidate:
+    """A head has one pair of lids. Of those that only look like blinks, these are the blinks."""
+    alike = [c for c in candidates if c.offer.pace == "slow" and _by_shape(c) >= NAMED_FROM]
+    return max(alike, key=lambda candidate: blinks(candidate).number)
+
+
+def _by_place(candidate: Candidate) -> float:
     """The pattern peaks beside the eyes, and the back of the head has under half of it."""
-    closeness, pattern = _placed(suspect)
+    closeness, pattern = _placed(candidate)
     if not (closeness < _FAR).any() or closeness[np.abs(pattern).argmax()] < _NEAR:
         return 0.0
     return ramp(np.sqrt(np.mean(pattern[closeness < _FAR] ** 2)) / np.abs(pattern).max(), 0.8, 0.2)
 
 
-def by_shape(suspect: Suspect) -> float:
+def _by_shape(candidate: Candidate) -> float:
     """It blinks, and what is known of its pattern allows an eye."""
-    closeness, pattern = _placed(suspect)
+    closeness, pattern = _placed(candidate)
     far = closeness < _FAR
-    if 2 * len(pattern) < len(suspect.offer.pattern):
+    if 2 * len(pattern) < len(candidate.offer.pattern):
         # Without places, a blink is at least confined to some channels. One channel cannot tell.
-        sizes = np.abs(suspect.offer.pattern)
+        sizes = np.abs(candidate.offer.pattern)
         allowed = 0.8 * ramp(np.quantile(sizes, 0.25, method="lower") / sizes.max(), 0.6, 0.3)
     elif far.all() or not far.any():
         allowed = 0.9 * (closeness[np.abs(pattern).argmax()] > _NEAR)
@@ -55,12 +69,12 @@ def by_shape(suspect: Suspect) -> float:
         sizes = np.abs(pattern - np.median(pattern[far]))
         in_front = closeness[sizes.argmax()] > min(_NEAR, max(closeness.max() - 0.1, _IN_FRONT))
         allowed = in_front * ramp(sizes.max() / np.abs(pattern).max(), 0.2, 0.5)
-    return min(float(allowed), blinks(suspect).confidence)
+    return min(float(allowed), blinks(candidate).confidence)
 
 
-def blinks(suspect: Suspect) -> Blinks:
+def blinks(candidate: Candidate) -> Blinks:
     """Blinks are brief, stand well out, and all point one way. Slow waves swing both ways."""
-    z, sfreq = suspect.slow / robust_sd(suspect.slow), suspect.scene.sfreq
+    z, sfreq = candidate.slow / robust_sd(candidate.slow), candidate.searched.sfreq
     rules = {"height": max(4, np.percentile(np.abs(z), 99.9) / 3), "distance": max(sfreq / 4, 1)}
     events = z[scipy.signal.find_peaks(np.abs(z), **rules)[0]]
     z = z * np.sign(np.sum(events**3))
@@ -69,28 +83,30 @@ def blinks(suspect: Suspect) -> Blinks:
         return Blinks(0, 0.0)
     ends = (np.clip(peaks + round(way * sfreq), 0, len(z) - 1) for way in (-1, 1))
     width = np.median(scipy.signal.peak_widths(z, peaks, 0.5, (z[peaks], *ends))[0]) / sfreq
-    quiet = suspect.loudness <= np.median(suspect.loudness)
+    quiet = candidate.loudness <= np.median(candidate.loudness)
     tests = (
-        ramp(np.sum(z[peaks] ** 2) / np.sum(events**2), 0.65, 0.95),
+        ramp(np.sum(z[peaks] ** 2) / np.sum(events**2), 0.65, 0.95),  # one-sided
         # Against the quiet half, since frequent blinks raise any measure of the whole.
         ramp(np.median(z[peaks]) / robust_sd(z[quiet]), 3, 7),
-        ramp(width, 0.04, 0.07),
-        ramp(width, 0.3, 0.15),
-        ramp(len(peaks), 0, 4),
+        ramp(width, 0.04, 0.07),  # seconds: longer than a heartbeat's spike
+        ramp(width, 0.3, 0.15),  # and shorter than a slow wave
+        ramp(len(peaks), 0, 4),  # not a single knock
     )
     return Blinks(len(peaks), min(tests))
 
 
-def _by_reference(suspect: Suspect) -> float:
+def _by_reference(candidate: Candidate) -> float:
     """An EOG channel also sees frontal brain, so only a close match counts."""
-    if (eog := suspect.scene.references.get("eog")) is None:
+    if (eog := candidate.searched.references.get("eog")) is None:
         return 0.0
-    return ramp(best_correlation(suspect.slow, suspect.scene.band(eog, SLOW_BAND)), 0.45, 0.85)
+    return ramp(
+        best_correlation(candidate.slow, candidate.searched.band(eog, SLOW_BAND)), 0.45, 0.85
+    )
 
 
-def _placed(suspect: Suspect) -> tuple[np.ndarray, np.ndarray]:
+def _placed(candidate: Candidate) -> tuple[np.ndarray, np.ndarray]:
     """For the channels with a place: how close each is to an eye, and the pattern there."""
-    known = np.isfinite(suspect.scene.places).all(axis=1)
-    places = suspect.scene.places[known]
+    known = np.isfinite(candidate.searched.places).all(axis=1)
+    places = candidate.searched.places[known]
     closeness = (places @ _EYES.T).max(axis=1) / np.maximum(np.linalg.norm(places, axis=1), 1e-12)
-    return closeness, suspect.offer.pattern[known]
+    return closeness, candidate.offer.pattern[known]

@@ -3,9 +3,12 @@
 import numpy as np
 import scipy.ndimage
 
-from jaxssm.workflows.decomposition.naming._suspect import ramp
+from jaxssm.workflows.decomposition.naming._candidate import ramp
+from jaxssm.workflows.decomposition.naming._kind import Kind
 
-FEWEST_BEATS = 12
+HEART = Kind("heart", "Heart", "The mean heartbeat, at each beat.")  # It has a search of its own.
+
+FEWEST_BEATS = 12  # With fewer, a mean beat would hold much of the brain's activity.
 
 
 def regularity(beats: np.ndarray, seconds: float) -> float:
@@ -13,6 +16,7 @@ def regularity(beats: np.ndarray, seconds: float) -> float:
     if len(intervals := np.diff(beats)) < 2:
         return 0.0
     usual = scipy.ndimage.median_filter(intervals, 9, mode="mirror")
+    # Within 15% of its neighbours, at a pulse from 35 to 167 a minute.
     steady = (np.abs(intervals / usual - 1) < 0.15) & (usual > 0.36) & (usual < 1.7)
     return float(intervals[steady].sum() / seconds)
 

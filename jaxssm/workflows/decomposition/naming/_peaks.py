@@ -5,12 +5,21 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
+from jaxssm.workflows.decomposition.naming._kind import Kind
 from jaxssm.workflows.decomposition.prepare import welch
 
-_DRIFT_BELOW = 1.0  # Hz
-_MAINS = (50.0, 60.0)
-_MAINS_SHIFT, _MAINS_WIDTH = 1.0, 2.5
-_MOST_SAMPLES = 2**17
+DRIFT = Kind("drift", "Drift", "Sources with most of their power below 1 Hz.")
+RHYTHM = Kind("rhythm", "Rhythms", "Sources with a clear spectral peak.")
+MAINS = Kind("mains", "Mains hum", "The power supply's line, and its harmonics.")
+BROADBAND = Kind("broadband", "Broadband", "Steady sources without a clear peak.")
+
+_DRIFT_BELOW = 1.0  # Hz, where the slowest waves of the waking brain end
+_SUPPLIES = (50.0, 60.0)  # Hz
+_MAINS_SHIFT, _MAINS_WIDTH = (
+    1.0,
+    2.5,
+)  # Hz. A hum is this near its line, and narrower than a rhythm.
+_MOST_SAMPLES = 2**17  # More would cost time, and tell no more of a spectrum.
 
 
 class Peak(NamedTuple):
@@ -63,7 +72,7 @@ def peak_of(frequencies: np.ndarray, density: np.ndarray, hum: list[float]) -> P
     top, nyquist = density.argmax(), frequencies[-1]
     low, high = (_half_power(frequencies[top::way], density[top::way]) for way in (-1, 1))
     peak, width = frequencies[top], high - low
-    lines = np.concatenate([hum, *(np.arange(line, nyquist + 1, line) for line in _MAINS)])
+    lines = np.concatenate([hum, *(np.arange(line, nyquist + 1, line) for line in _SUPPLIES)])
     slow = density * (frequencies < min(_DRIFT_BELOW, nyquist / 10))
     if np.trapezoid(slow, frequencies) > np.trapezoid(density, frequencies) / 2:
         return Peak(peak, width, "drift")

@@ -1,19 +1,17 @@
 """A decomposition's figures."""
 
 import warnings
-from typing import TYPE_CHECKING
 
 from matplotlib.figure import Figure
 
 from jaxssm.report import decomposition_figures as figures
+from jaxssm.workflows.decomposition._fitted import FittedSources
 from jaxssm.workflows.decomposition.naming import SWITCHING
-from jaxssm.workflows.decomposition.prepare import Given, extract
-
-if TYPE_CHECKING:
-    from jaxssm.workflows.decomposition import Decomposition
+from jaxssm.workflows.decomposition.prepare import DataOrPath, extract
+from jaxssm.workflows.decomposition.removal import remove_sources
 
 
-def plot_sources(found: "Decomposition", chosen: list[int]) -> Figure:
+def plot_sources(found: FittedSources, chosen: list[int]) -> Figure:
     if not chosen:
         raise ValueError("There is no source to plot.")
     patterns = found._comparable()
@@ -33,21 +31,21 @@ def plot_sources(found: "Decomposition", chosen: list[int]) -> Figure:
     return figures.sources(views, found.sfreq, start, found.used.ravel(), names, found._positions)
 
 
-def label_of(found: "Decomposition", n: int) -> str:
+def label_of(found: FittedSources, n: int) -> str:
     kind, frequency = found.kinds[n], found.frequencies[n]
     peaked = kind not in ("drift", *SWITCHING) and frequency > 0
     return f"{n}: {kind}" + (f", {frequency:.1f} Hz" if peaked else "")
 
 
-def plot_cleaning(found: "Decomposition", given: Given, chosen: list[int]) -> Figure:
+def plot_cleaning(found: FittedSources, given: DataOrPath, chosen: list[int]) -> Figure:
     data, rate, rows = found._locate(given, None)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* could not be repaired")
-        after = extract(found.apply(data, chosen), rate, rows).samples
+        after = extract(remove_sources(found, data, chosen), rate, rows).samples
     before = extract(data, rate, rows)
-    bursts = any(found.kinds[n] in ("eye", "muscle", "transient") for n in chosen)
+    bursts = any(found.kinds[n] in set(SWITCHING) - {"heart"} for n in chosen)
     return figures.cleaning(before.samples, after, rate, before.names, bursts)
 
 
-def plot_bound(found: "Decomposition") -> Figure:
+def plot_bound(found: FittedSources) -> Figure:
     return figures.bound(found.elbo, found.changes)

@@ -3,23 +3,21 @@
 import importlib.metadata
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import mne
 import pandas as pd
 
 from jaxssm.factorial import Source
 from jaxssm.io import output_folder, write_table
+from jaxssm.workflows.decomposition._fitted import FittedSources
 from jaxssm.workflows.decomposition.output._page import ANY_COMMAND, make_page
-
-if TYPE_CHECKING:
-    from jaxssm.workflows.decomposition import Decomposition
 
 FILES = ("report.html", "model.safetensors", "sources.csv", "patterns.csv", "summary.json")
 
 
 def write_folder(
-    found: "Decomposition",
+    found: FittedSources,
     raw: mne.io.BaseRaw,
     title: str,
     out: Path,

@@ -3,7 +3,7 @@
 import collections
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,35 +12,17 @@ from jaxssm import report
 from jaxssm.factorial import Source
 from jaxssm.numerics import JaxssmWarning, Status, runs
 from jaxssm.report import Page
-from jaxssm.workflows.decomposition.naming import GROUPS, SWITCHING
-from jaxssm.workflows.decomposition.output._figures import label_of
-from jaxssm.workflows.decomposition.prepare import Given, extract
-
-if TYPE_CHECKING:
-    from jaxssm.workflows.decomposition import Decomposition
+from jaxssm.workflows.decomposition._fitted import FittedSources
+from jaxssm.workflows.decomposition.families import family_of
+from jaxssm.workflows.decomposition.naming import GROUPS, REPORTED, SWITCHING
+from jaxssm.workflows.decomposition.output._figures import label_of, plot_sources
+from jaxssm.workflows.decomposition.prepare import DataOrPath, extract
+from jaxssm.workflows.decomposition.removal import remove_sources
 
 ANY_COMMAND = "jaxssm clean RECORDING --saved MODEL --out clean_raw.fif"
 
 _USUAL = ("drift", *GROUPS["artefacts"])
 _UNITS = {"mag": ("fT", 1e15), "grad": ("fT/cm", 1e13), "misc": ("", 1)}  # Others are in µV.
-_MODELS = {
-    "aperiodic": "Oscillators and sources that come and go, over an aperiodic background",
-    "vb": "A factorial state-space model, fitted by variational Bayes",
-    "map": "A factorial state-space model, fitted by joint MAP",
-    "ml": "A factorial state-space model, fitted by maximum likelihood",
-    "dfa": "Dynamical factor analysis: nonlinear dynamics in pairs of factors, linearly mixed",
-    "ndfa": "Nonlinear dynamical factor analysis. Patterns are the mixing's average slope.",
-}
-_SECTIONS = {
-    "eye": ("Eyes", "Blinks and eye movements."),
-    "muscle": ("Muscle", "Bursts of broad, fast activity. One clench often takes several sources."),
-    "heart": ("Heart", "The mean heartbeat, at each beat."),
-    "transient": ("Transients", "Pops of one electrode, knocks and movements."),
-    "rhythm": ("Rhythms", "Sources with a clear spectral peak."),
-    "mains": ("Mains hum", "The power supply's line, and its harmonics."),
-    "drift": ("Drift", "Sources with most of their power below 1 Hz."),
-    "broadband": ("Broadband", "Steady sources without a clear peak."),
-}
 _HEADINGS = {
     "frequency": "peak (Hz)",
     "bandwidth": "width (Hz)",
@@ -52,8 +34,8 @@ _HEADINGS = {
 
 
 def make_page(
-    found: "Decomposition",
-    data: Given | None,
+    found: FittedSources,
+    data: DataOrPath | None,
     title: str,
     truth: pd.DataFrame | None = None,
     removed: Sequence[str | int] = _USUAL,
@@ -104,7 +86,7 @@ def make_page(
     part.text(f"{len(found.pruned)} of the {len(found.proposed)} on offer were not needed.")
     part.table(fates.query("pruned > 0") if aperiodic and len(fates) else fates)
     part = page.fold("The fit")
-    part.text(_MODELS["aperiodic" if aperiodic and model == "vb" else model])
+    part.text(family_of(model).description(found.settings["background"]))
     part.facts(
         {
             "Fitted on": f"{found.used.mean():.0%} of the samples",
@@ -121,26 +103,29 @@ def make_page(
     return page
 
 
-def notebook_view(found: "Decomposition") -> str:
+def notebook_view(found: FittedSources) -> str:
     page = Page("Decomposition", f"of {_extent(found)}: {_counts(found.kinds)}.")
     _add_warnings(page, found)
     leading = found.table.groupby("kind").head(3)
     page.table(leading[["source", "kind", "frequency", "channel", "rms"]].rename(columns=_HEADINGS))
     if first := leading.groupby("kind").head(1).source.tolist():
-        page.figure(found.plot_sources(first), "The first source of each kind. All are in .table.")
+        page.figure(
+            plot_sources(found, sorted(first)), "The first source of each kind. All are in .table."
+        )
     return page.fragment()
 
 
-def _extent(found: "Decomposition") -> str:
+def _extent(found: FittedSources) -> str:
     seconds = found.used.size / found.sfreq
     return f"{len(found.ch_names)} channels, {seconds:.1f} s at {found.sfreq:g} Hz"
 
 
 def _counts(kinds: list[str]) -> str:
-    return ", ".join(f"{kinds.count(kind)} {kind}" for kind in _SECTIONS if kind in kinds) or "none"
+    present = [kind.name for kind in REPORTED if kind.name in kinds]
+    return ", ".join(f"{kinds.count(kind)} {kind}" for kind in present) or "none"
 
 
-def _add_warnings(page: Page, found: "Decomposition") -> None:
+def _add_warnings(page: Page, found: FittedSources) -> None:
     if found.status != Status.CONVERGED:
         page.warning(found.status.message)
     if left := [name for name, used in zip(found.ch_names, found._usable, strict=True) if not used]:
@@ -152,10 +137,10 @@ def _add_warnings(page: Page, found: "Decomposition") -> None:
         page.warning(f"{seconds:.1f} s could not be repaired, and are marked BAD on cleaning.")
 
 
-def _before_and_after(found: "Decomposition", given: Given, gone: list[int]) -> dict[str, Any]:
+def _before_and_after(found: FittedSources, given: DataOrPath, gone: list[int]) -> dict[str, Any]:
     data, rate, rows = found._locate(given, None)
     with warnings.catch_warnings(action="ignore", category=JaxssmWarning):
-        after = extract(found.apply(data, gone), rate, rows)
+        after = extract(remove_sources(found, data, gone), rate, rows)
     before = extract(data, rate, rows).samples
     units = [_UNITS.get(kind, ("µV", 1e6)) if found._named else ("", 1) for kind in after.types]
     breaks = np.column_stack([after.breaks] * 2)[: 0 if after.epochs else None]
@@ -164,12 +149,12 @@ def _before_and_after(found: "Decomposition", given: Given, gone: list[int]) -> 
 
 
 def _groups(
-    found: "Decomposition", table: pd.DataFrame, gone: list[int]
+    found: FittedSources, table: pd.DataFrame, gone: list[int]
 ) -> list[tuple[str, str, str, list[report.Card]]]:
     """Rhythms keep their order, by power times evidence. The other kinds go by their size."""
     types, groups = dict(zip(found.ch_names, found._types, strict=True)), []
     powers = np.sum(found._comparable() ** 2, axis=0)
-    for kind, (heading, text) in _SECTIONS.items():
+    for kind, heading, text, _ in REPORTED:
         members = np.flatnonzero(table.kind == kind)
         if kind != "rhythm" or found._combination is None:
             members = members[np.argsort(-powers[members], kind="stable")]
@@ -178,14 +163,14 @@ def _groups(
             unit, factor = _UNITS.get(types[row.channel], ("µV", 1e6)) if found._named else ("", 1)
             detail = f"{float(f'{row.rms * factor:.2g}'):g} {unit} RMS at {row.channel}"
             detail += f", on for {row.active:.0%}" * (kind in SWITCHING)
-            color = report.COLORS[report.KIND_COLORS[kind]]
+            color = report.COLORS[report.KIND_COLORS.get(kind, "grey")]
             label = label_of(found, row.source)
             cards.append(report.Card(row.source, label, detail, color, row.source in gone))
         groups += [(kind, heading, text, cards)] * bool(cards)
     return groups
 
 
-def _fates(found: "Decomposition") -> pd.DataFrame:
+def _fates(found: FittedSources) -> pd.DataFrame:
     groups: dict[Source, list[int]] = collections.defaultdict(list)
     switching = found.origins[np.isin(found.kinds, SWITCHING)]
     for n, source in enumerate(found.proposed[: len(found.proposed) - len(switching)]):

@@ -26,6 +26,11 @@ class Frame(NamedTuple):
     scale: np.ndarray
     basis: np.ndarray  # (channels, rank), with orthonormal columns
 
+    @property
+    def log_volume(self) -> float:
+        """What a log density loses for each sample, in the user's units."""
+        return np.linalg.slogdet((self.basis.T * self.scale**2) @ self.basis)[1] / 2
+
 
 def usable_channels(recording: Recording, screening: Screening) -> np.ndarray:
     """False for the channels that are flat, railed or empty. They pass through unchanged."""

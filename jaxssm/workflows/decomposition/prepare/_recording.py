@@ -13,7 +13,7 @@ from jaxssm.io import agreed_rate, boundaries, read_recording, seconds_in
 from jaxssm.workflows.decomposition.prepare._mains import USUAL_SUPPLIES
 
 Data: TypeAlias = np.ndarray | mne.io.BaseRaw | mne.BaseEpochs
-Given: TypeAlias = Data | str | os.PathLike[str]
+DataOrPath: TypeAlias = Data | str | os.PathLike[str]
 
 _AT_ONCE = 4096  # samples
 
@@ -43,7 +43,9 @@ class Recording:
         return np.moveaxis(rows.reshape(shape), -2, 0)
 
 
-def as_data(data: Given, sfreq: float | None, usual: float | None = None) -> tuple[Data, float]:
+def as_data(
+    data: DataOrPath, sfreq: float | None, usual: float | None = None
+) -> tuple[Data, float]:
     """An MNE object or a real array, and its rate, which for an array may be the `usual` one."""
     if isinstance(data, str | os.PathLike):
         data = read_recording(data, sfreq)

@@ -1,0 +1,93 @@
+"""From samples to overlapping windows."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, ndimage, signal
+
+from jaxssm import lattice
+from jaxssm.numerics import bridge
+from jaxssm.workflows.spindles._settings import BROAD_BAND, WINDOW, Setting
+from jaxssm.workflows.spindles.features._lattice import describe
+
+_FLAT = 0.25  # seconds of equal samples that count as a gap
+_DRIFT = 0.3  # Hz
+
+
+@dataclass(frozen=True)
+class Windows:
+    """A recording cut into windows. Powers are relative to the channel's median."""
+
+    trace: Float[np.ndarray, "channels times"]  # without drift, at `sfreq`
+    envelope: Float[np.ndarray, "channels times"]  # of the spindle band of `trace`
+    sfreq: float
+    times: Float[np.ndarray, " windows"]  # the centres, in seconds
+    hop: float
+    features: lattice.Features
+    power: Float[np.ndarray, "windows channels"]  # in the spindle band; zero where missing
+    share: Float[np.ndarray, "windows channels"]  # of the broad band's power
+    drowned: Bool[np.ndarray, "windows channels"]  # in a stretch of loud white noise
+
+    @property
+    def usable(self) -> Bool[np.ndarray, " windows"]:
+        return np.count_nonzero(self.features.observed, axis=1) > 0
+
+
+def cut(
+    data: Float[np.ndarray, "channels samples"],
+    sfreq: float,
+    setting: Setting,
+    band: tuple[float, float],
+    included: Bool[np.ndarray, " samples"] | None = None,
+) -> Windows:
+    """Window a recording. Gaps (NaN), flat stretches and what is not `included` are missing."""
+    ratio = Fraction(setting.sfreq / sfreq).limit_denominator(2000)
+    rate = float(sfreq * ratio)
+    width = round(WINDOW * setting.sfreq)
+    hop = width // setting.phases
+    count = (int(data.shape[1] * ratio) - width) // hop + 1
+    starts = np.arange(count) * hop / rate
+    spans = np.rint(np.stack([starts, starts + width / rate]) * sfreq).astype(int)
+    spans = spans.clip(max=data.shape[1])
+
+    def windows(series: np.ndarray) -> np.ndarray:
+        return sliding_window_view(series, width)[::hop][:count]
+
+    traces, envelopes, channels = [], [], []
+    for samples in data:
+        good = _good_samples(samples, sfreq)
+        trace = _resample(samples, good, sfreq, ratio)
+        sigma = _band_pass(trace, rate, band)
+        before = np.concatenate([[0], np.cumsum(~(good if included is None else good & included))])
+        observed = before[spans[0]] == before[spans[1]]
+        broad = _band_pass(trace, rate, BROAD_BAND)
+        narrow, wide = (windows(x**2).mean(axis=1) for x in (sigma, broad))
+        channels.append(describe(windows(trace), narrow, wide, observed, setting, band))
+        traces.append(trace)
+        envelopes.append(np.abs(signal.hilbert(sigma, fft.next_fast_len(len(sigma))))[: len(sigma)])
+    features, *measures = jax.tree.map(lambda *x: np.stack(x, axis=1), *channels)
+    times = starts + width / rate / 2
+    return Windows(
+        np.stack(traces), np.stack(envelopes), rate, times, hop / rate, features, *measures
+    )
+
+
+def _band_pass(trace: np.ndarray, sfreq: float, band: tuple[float, float]) -> np.ndarray:
+    return signal.sosfiltfilt(signal.butter(4, band, "bandpass", fs=sfreq, output="sos"), trace)
+
+
+def _good_samples(samples: np.ndarray, sfreq: float) -> np.ndarray:
+    repeats = np.concatenate([[False], samples[1:] == samples[:-1]])
+    flat = ndimage.binary_opening(repeats, np.ones(round(_FLAT * sfreq), bool))
+    return np.isfinite(samples) & ~flat
+
+
+def _resample(samples: np.ndarray, good: np.ndarray, sfreq: float, ratio: Fraction) -> np.ndarray:
+    samples = bridge(samples, ~good)
+    high_pass = signal.butter(2, _DRIFT, "highpass", fs=sfreq, output="sos")
+    samples = signal.sosfiltfilt(high_pass, samples - np.median(samples))
+    return signal.resample_poly(samples, ratio.numerator, ratio.denominator, window=("kaiser", 7))

@@ -1,0 +1,13 @@
+"""Learning what a spindle is, from marks or from a rule."""
+
+from jaxssm.workflows.spindles.training._bursts import as_course, find_bursts, fit_weights
+from jaxssm.workflows.spindles.training._sampling import (
+    posterior_from_state,
+    posterior_state,
+    predict_windows,
+    sample_pieces,
+)
+from jaxssm.workflows.spindles.training._scoring import event_f1
+from jaxssm.workflows.spindles.training._screen import has_spindles
+from jaxssm.workflows.spindles.training._seeds import seed_labels
+from jaxssm.workflows.spindles.training._threshold import threshold_from_marks, threshold_from_seeds

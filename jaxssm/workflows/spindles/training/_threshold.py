@@ -1,0 +1,42 @@
+"""Choosing the probability above which there is a spindle."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+from scipy import ndimage, special
+
+from jaxssm import lattice
+from jaxssm.workflows.spindles._events import lasting_runs, to_events
+from jaxssm.workflows.spindles.features import Labelled, Prepared
+from jaxssm.workflows.spindles.training._sampling import predict_windows
+from jaxssm.workflows.spindles.training._scoring import count_matches
+
+_CANDIDATES = special.expit(np.linspace(-4, 3, 57))
+_SEED_SHARE = 0.7
+
+
+def threshold_from_marks(
+    recordings: Sequence[Prepared], probabilities: Sequence[Float[np.ndarray, " windows"]]
+) -> float:
+    """The one with the best event F1 where there are labels, smoothed so that luck does not win."""
+    matches, sizes = np.zeros((2, len(_CANDIDATES)))
+    for one, probability in zip(recordings, probabilities, strict=True):
+        windows, marks = one.windows, one.searched_marks()
+        chance = probability * (one.labels() >= 0)
+        for n, threshold in enumerate(_CANDIDATES):
+            spans = lasting_runs(chance > threshold, windows.hop)
+            matches[n] += count_matches(to_events(spans, windows.times, windows.hop), marks)
+            sizes[n] += len(spans) + len(marks)
+    scores = ndimage.gaussian_filter1d(2 * matches / np.maximum(sizes, 1), 2, mode="constant")
+    best = np.flatnonzero(scores >= scores.max() - 1e-3)
+    return float(_CANDIDATES[best[len(best) // 2]])
+
+
+def threshold_from_seeds(posterior: lattice.Posterior, runs: Sequence[Labelled]) -> float:
+    """Somewhat below the seeds' typical probability, which is lower the fewer they are."""
+    chances = [
+        predict_windows(posterior, features).probabilities[labels == 1, 1]
+        for features, labels in runs
+    ]
+    return _SEED_SHARE * float(np.median(np.concatenate(chances)))
