@@ -27,4 +27,4 @@ nav:
   - index.md
   - Tasks: [cleaning.md, live.md, decompose.md, dfa.md, cohorts.md, classify.md, spindles.md, beats.md, dcm.md]
   - For JAX users: [kalman.md, factorial.md, switching.md, hmm.md, tuning.md]
-  - Look-up: [files.md, limits.md, benchmarks.md, architecture.md, reference.md]
+  - Look-up: [files.md, limits.md, benchmarks.md, data.md, architecture.md, reference.md]

@@ -1,0 +1,1 @@
+"""Removing artefacts, offline and live."""
