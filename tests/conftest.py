@@ -1,13 +1,36 @@
+import gc
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import settings
 
+# Nearly all of the suite's time goes to tracing and compiling, on as many workers as cores.
+QUICK_XLA = (
+    "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
+    "--xla_cpu_multi_thread_eigen=false"
+)
+
+gc.set_threshold(100_000, 20, 100)
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    if hasattr(config, "workerinput") or config.option.markexpr == "examples":
+        return
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # XLA ends the process on a flag that it does not know, so another process tries them.
+    probe = [sys.executable, "-c", "import jax; jax.devices()"]
+    if not subprocess.run(
+        probe, env=os.environ | {"XLA_FLAGS": QUICK_XLA}, capture_output=True
+    ).returncode:
+        os.environ.setdefault("XLA_FLAGS", QUICK_XLA)
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,6 @@
 """Accuracy of the classifiers beside their peers.
 
-JAXSSM_DATA=... python -m benchmarks classify.accuracy [imagery|runs|fingers|tasks|pooled|stream|nested]
+python -m benchmarks classify.accuracy [imagery|runs|fingers|tasks|pooled|stream|nested]
 """
 
 import sys

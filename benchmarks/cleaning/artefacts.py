@@ -1,4 +1,6 @@
-"""Removing artefacts: `python -m benchmarks cleaning.artefacts [known|habits|sleep|blinks|muse|heart]`.
+"""Removing artefacts.
+
+python -m benchmarks cleaning.artefacts [known|habits|sleep|blinks|muse|heart]
 
 It reads the recordings in the folder that JAXSSM_DATA names. The manual gives the protocols.
 """

@@ -1,4 +1,7 @@
-"""How well known sources are recovered: `python -m benchmarks decomposition.recovery [letter|eeg] [seeds]`."""
+"""How well known sources are recovered.
+
+python -m benchmarks decomposition.recovery [letter|eeg] [seeds]
+"""
 
 import sys
 import warnings

@@ -1,4 +1,6 @@
-"""Finding steady sources: `python -m benchmarks decomposition.rhythms [count|recovery|stability|real|iteration]`.
+"""Finding steady sources.
+
+python -m benchmarks decomposition.rhythms [count|recovery|stability|real|iteration]
 
 It reads the recordings in the folder that JAXSSM_DATA names. The manual gives the protocols.
 """

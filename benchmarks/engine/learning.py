@@ -1,4 +1,7 @@
-"""Learning beside dynamax, and a long sequence: `python -m benchmarks engine.learning [em|million]`."""
+"""Learning beside dynamax, and a long sequence.
+
+python -m benchmarks engine.learning [em|million]
+"""
 
 import resource
 import sys

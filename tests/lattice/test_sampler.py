@@ -26,6 +26,16 @@ def test_ranks_are_uniform_on_data_from_the_prior():
         assert 0.82 < coverage < 0.98, name
 
 
+@pytest.mark.slow
+@pytest.mark.timeout(1200)
+def test_ranks_are_uniform_on_a_thousand_longer_data_sets():
+    # Ranks are uniform only among nearly independent draws.
+    found = exact.calibration(jax.random.key(1), 1000, 40, warmup=240, thinning=14)
+    print(found)
+    for name, (uniform, coverage) in found.items():
+        assert uniform > 0.001 and 0.86 < coverage < 0.94, name
+
+
 @pytest.mark.parametrize("shape", [0.2, 1, 7, 1e5])
 def test_gamma_draws_have_their_distribution(shape):
     rng, size = np.random.default_rng(0), 20_000

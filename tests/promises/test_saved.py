@@ -11,7 +11,7 @@ from jaxssm import classify, simulate
 from jaxssm.io import Saveable, read_saved
 from jaxssm.io._saved import FORMAT
 from tests.classify import simulated
-from tests.classify.test_contrasts import Y, subject
+from tests.classify.features.test_contrasts import Y, subject
 from tests.workflows.spindles.quick import f1, night
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -51,9 +51,15 @@ def test_a_decomposition_with_artefacts():
     assert found.stream().push(truth.data).std() < truth.data.std()
 
 
+def test_factors_over_an_aperiodic_background():
+    found, truth = load("Decomposition-dfa", 2), simulate.eeg(12, 125, channels=4, seed=3)
+    np.testing.assert_allclose(found.transform(truth.data), found.sources, atol=1e-3)
+    assert {"rhythm", "mains"} <= set(found.kinds) and len(found.background) == 4
+
+
 def test_every_sample_of_format_2_opens():
     for file in (HERE / "format-2").iterdir():
-        assert type(jaxssm.load(file)).__name__ == file.stem
+        assert type(jaxssm.load(file)).__name__ == file.stem.split("-")[0]
 
 
 @pytest.mark.parametrize(

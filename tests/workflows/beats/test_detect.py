@@ -4,9 +4,9 @@ import pandas as pd
 import pytest
 
 import jaxssm
-from benchmarks.beats_protocol import interval_errors, nearest
 from jaxssm import simulate
 from jaxssm.workflows.beats._stitch import Piece, stitch
+from tests.workflows.beats.scoring import interval_errors, nearest
 
 
 @pytest.fixture(scope="module")

@@ -1,9 +1,18 @@
 import numpy as np
 import pytest
+import scipy.signal
 
 import jaxssm
-from benchmarks.beats_separation import best_fir, error
 from jaxssm import simulate
+
+
+def error(estimate, truth):
+    return np.mean((estimate - truth)[512:-512] ** 2) / np.mean(truth[512:-512] ** 2)
+
+
+def best_filter(signal, truth, bands):
+    taps = (scipy.signal.firwin(1025, x, pass_zero=np.isscalar(x), fs=200) for x in bands)
+    return min(error(scipy.signal.fftconvolve(signal, each, "same"), truth) for each in taps)
 
 
 def test_separation_beats_the_best_filters_in_any_unit(tmp_path):
@@ -13,9 +22,14 @@ def test_separation_beats_the_best_filters_in_any_unit(tmp_path):
     jaxssm.separate_bcg(y, truth.sfreq).save(tmp_path / "parts.safetensors")
     found = jaxssm.load(tmp_path / "parts.safetensors")
     assert np.flatnonzero(np.isnan(found.cardiac)).tolist() == [0, 1, 2]
-    assert error(-1e6 * found.cardiac, truth.cardiac) < best_fir([truth], "cardiac") / 2
+    lows = np.arange(0.3, 2.01, 0.05)
+    bands = [(low, high) for low in lows for high in (5, 6, 7, 8, 9, 10, 12, 15, 20, 40)]
+    assert (
+        error(-1e6 * found.cardiac, truth.cardiac)
+        < best_filter(truth.signal, truth.cardiac, bands) / 2
+    )
     breathing = -1e6 * (found.respiratory - 5e-3)
-    assert error(breathing, truth.respiratory) < best_fir([truth], "respiratory")
+    assert error(breathing, truth.respiratory) < best_filter(truth.signal, truth.respiratory, lows)
 
 
 def test_the_simulator_has_the_rhythm_and_noise_asked_for():

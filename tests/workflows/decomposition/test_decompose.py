@@ -1,4 +1,6 @@
+import dataclasses
 import html
+import inspect
 
 import mne
 import numpy as np
@@ -6,6 +8,7 @@ import pytest
 
 import jaxssm
 from jaxssm import simulate
+from jaxssm.workflows.decomposition._options import Options
 from tests.workflows.decomposition.common import SIMULATION, decibels, decompose, usual
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -198,3 +201,10 @@ def test_lazy_epochs_and_empty_selections():
     np.testing.assert_array_equal(found.apply(DATA, sfreq=500), DATA)
     with pytest.raises(ValueError, match="longer epochs"):
         found.apply(np.stack([DATA[:, :7]] * 2), "mains")
+
+
+def test_clean_and_decompose_have_the_same_options():
+    arguments = list(inspect.signature(jaxssm.decompose).parameters.values())[2:]
+    assert {x.name: x.default for x in arguments} == dataclasses.asdict(Options())
+    with pytest.raises(TypeError, match=r"'sauces'\. The options are sources, "):
+        jaxssm.clean(SIMULATION.data, 250, sauces=[10])
