@@ -12,6 +12,7 @@ from jaxssm.io import Saveable, read_saved
 from jaxssm.io._saved import FORMAT
 from tests.classify import simulated
 from tests.classify.features.test_contrasts import Y, subject
+from tests.workflows.decomposition.common import waking_alpha
 from tests.workflows.spindles.quick import f1, night
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -52,8 +53,8 @@ def test_a_decomposition_with_artefacts():
 
 
 def test_factors_over_an_aperiodic_background():
-    found, truth = load("Decomposition-dfa", 2), simulate.eeg(12, 125, channels=4, seed=3)
-    np.testing.assert_allclose(found.transform(truth.data), found.sources, atol=1e-3)
+    found = load("Decomposition-dfa", 2)
+    np.testing.assert_allclose(found.transform(waking_alpha()), found.sources, atol=1e-3)
     assert {"rhythm", "mains"} <= set(found.kinds) and len(found.background) == 4
 
 

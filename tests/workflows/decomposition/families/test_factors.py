@@ -8,7 +8,7 @@ import jaxssm
 from jaxssm import dfa, simulate
 from jaxssm.io import read_recording
 from jaxssm.workflows.decomposition.families.factors._unmixing import spectral_unmixing
-from tests.workflows.decomposition.common import decibels
+from tests.workflows.decomposition.common import decibels, waking_alpha
 
 pytestmark = [
     pytest.mark.usefixtures("quick_compile"),
@@ -98,33 +98,34 @@ def test_it_removes_a_real_hum(data):
     assert abs(decibels(clean, real, 0, 2)) < 1
 
 
-EEG = simulate.eeg(12, 125, channels=4, seed=3)
+EEG = waking_alpha()
 
 
 @pytest.fixture(scope="module")
 def aperiodic():
     options = {"switching": True, "tolerance": 1e-4, "max_iterations": 150}
-    return jaxssm.decompose(EEG.data, 125, [[8, 12], 50], model="dfa", **options)
+    return jaxssm.decompose(EEG, 125, [[8, 12], 50], model="dfa", **options)
 
 
 def test_over_the_aperiodic_background_each_pair_keeps_to_its_peak(aperiodic):
     assert aperiodic.settings["background"] == "aperiodic" and len(aperiodic.background) == 4
     with warnings.catch_warnings(action="error"):
-        clean = aperiodic.apply(EEG.data, "mains")
-    assert decibels(clean, EEG.data, 49.5, 50.5, 125) < -15
-    assert abs(decibels(clean, EEG.data, 1, 30, 125)) < 0.02
-    rest = aperiodic.apply(EEG.data, "rhythm")
-    assert decibels(rest, EEG.data, 9, 11, 125) < -3
-    assert abs(decibels(rest, EEG.data, 49.5, 50.5, 125)) < 0.05
+        clean = aperiodic.apply(EEG, "mains")
+    assert decibels(clean, EEG, 49.5, 50.5, 125) < -15
+    assert abs(decibels(clean, EEG, 1, 30, 125)) < 0.02
+    rest = aperiodic.apply(EEG, "rhythm")
+    assert decibels(rest, EEG, 9, 11, 125) < -3
+    assert abs(decibels(rest, EEG, 49.5, 50.5, 125)) < 0.05
 
 
 def test_over_that_background_it_saves_streams_and_bears_a_bad_channel(aperiodic, tmp_path):
     aperiodic.save(tmp_path / "model.safetensors")
     loaded = jaxssm.load(tmp_path / "model.safetensors")
-    np.testing.assert_allclose(loaded.transform(EEG.data), aperiodic.sources, atol=1e-8)
-    live = loaded.stream("mains", delay=0).push(EEG.data)
-    assert decibels(live[:, 500:], EEG.data[:, 500:], 49.5, 50.5, 125) < -10
-    damaged = EEG.data * [[1], [np.nan], [1], [1]]
+    assert "levels" in loaded._separator.networks
+    np.testing.assert_allclose(loaded.transform(EEG), aperiodic.sources, atol=1e-8)
+    live = loaded.stream("mains", delay=0).push(EEG)
+    assert decibels(live[:, 500:], EEG[:, 500:], 49.5, 50.5, 125) < -10
+    damaged = EEG * [[1], [np.nan], [1], [1]]
     hum = aperiodic.kinds.index("mains")
     assert np.corrcoef(loaded.transform(damaged)[hum], aperiodic.sources[hum])[0, 1] > 0.98
 
