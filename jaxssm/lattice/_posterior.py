@@ -9,10 +9,14 @@ from jaxtyping import Array, Float
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
 from jaxssm.lattice._model import FusionModel
-from jaxssm.numerics import check_count, warn
+from jaxssm.numerics import JaxssmWarning, check_count, warn
 
 _MAX_R_HAT = 1.1
 _MIN_ESS_PER_CHAIN = 10
+
+
+class _MixingWarning(JaxssmWarning, RuntimeWarning):
+    """Filters for either class catch it."""
 
 
 class Posterior(eqx.Module):
@@ -64,7 +68,7 @@ class Posterior(eqx.Module):
                 f"The chains have not mixed, least of all on {name} (R-hat {r_hat:.2f}, effective "
                 f"sample size {ess:.0f}), so another seed may give other probabilities. More "
                 "warmup and draws (--effort in a command), or fewer states, may help.",
-                RuntimeWarning,  # Equinox wraps each method.
+                _MixingWarning,
             )
         return not poor
 

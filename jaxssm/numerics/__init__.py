@@ -1,6 +1,7 @@
 """Linear algebra, the two fit loops, and the status of a fit.
 
-Users take `Fit`, `Status`, `map_subjects` and `tune` from `jaxssm`. The rest may change.
+Users take `Fit`, `JaxssmWarning`, `Status`, `map_subjects` and `tune` from `jaxssm`. The rest may
+change.
 """
 
 from jaxssm.numerics._acceleration import Slope as Slope

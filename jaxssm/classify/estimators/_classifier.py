@@ -22,7 +22,7 @@ from jaxssm.classify.probabilities import (
     uncalibrated,
 )
 from jaxssm.io import computing
-from jaxssm.numerics import Fit, Status, check_count, warn
+from jaxssm.numerics import Fit, JaxssmWarning, Status, check_count, warn
 
 Scores = Float[np.ndarray, "epochs classes"]
 
@@ -47,6 +47,10 @@ class Evidence(NamedTuple):
     def of(cls, scores: ArrayLike) -> Self:
         scores = np.asarray(scores)
         return cls(scores, np.empty((len(scores), 0)))
+
+
+class _ConvergenceWarning(JaxssmWarning, ConvergenceWarning):
+    """Filters for either class catch it."""
 
 
 class Classifier(ClassifierMixin, Estimator):
@@ -176,7 +180,7 @@ class Classifier(ClassifierMixin, Estimator):
         if self.status_ != Status.CONVERGED:
             hint = " Raise max_iter." if self.status_ == Status.ITERATION_LIMIT else ""
             message = f"{type(self).__name__}: {self.status_.message}{hint}"
-            warn(message, ConvergenceWarning)
+            warn(message, _ConvergenceWarning)
 
 
 def event_names(X: EpochsLike) -> np.ndarray:

@@ -157,5 +157,5 @@ def _explained(path: Path) -> Iterator[None]:
             if file.read(256)[_EDF_RECORD_COUNT].strip() != b"-1":
                 raise ValueError(f"{path} is cut short: its header promises more data. {remedy}")
     for warning in caught or []:
-        if warning.category is JaxssmWarning:
+        if issubclass(warning.category, JaxssmWarning):
             warn(str(warning.message))
