@@ -7,11 +7,11 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import optax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxssm.bcg._renewal import Renewal, Scalar, Times
 from jaxssm.bcg._template import IntervalScores
-from jaxssm.numerics import tree_where
 
 Likelihood = IntervalScores | Callable[[Times], Float[Array, ""]] | None
 
@@ -59,7 +59,7 @@ def shift(key: PRNGKeyArray, target: Target, point: Point) -> tuple[Point, Float
         chosen = slot == jnp.floor(choice[0] * real.sum())
         trial = target.at(jnp.where(chosen, moved, times))
         accepted = jnp.log(luck[0]) < trial.log_density - point.log_density
-        return tree_where(accepted, trial, point), accepted.astype(times.dtype)
+        return optax.tree.where(accepted, trial, point), accepted.astype(times.dtype)
 
     def half(point: Point, parity: Array) -> tuple[Point, Array]:
         chosen = real & (slot % 2 == parity)
@@ -105,7 +105,7 @@ def jump(key: PRNGKeyArray, target: Target, point: Point) -> tuple[Point, Bool[A
     )
     possible = jnp.where(splitting, count < len(times), count > 1)
     accepted = possible & (jnp.log(luck) < trial.log_density - point.log_density + log_odds)
-    return tree_where(accepted, trial, point), accepted
+    return optax.tree.where(accepted, trial, point), accepted
 
 
 def _log_division(shares: Float[Array, " parts"], span: Array) -> Float[Array, ""]:

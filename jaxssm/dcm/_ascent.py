@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -12,7 +13,7 @@ from jaxssm.dcm._group import Group, GroupState, summarize
 from jaxssm.dcm._linear import Beliefs, Expansion, Hyperparameters, expand, infer, update
 from jaxssm.dcm._mixture import Mixture, Population
 from jaxssm.dcm._subject import Subject, check_subject
-from jaxssm.numerics import RUNNING, Fit, Status, compiled, tree_where
+from jaxssm.numerics import RUNNING, Fit, Status, compiled
 
 _LOOKAHEAD = 6  # iterations on the linear model
 _WINDOW = 4
@@ -113,7 +114,7 @@ def _ascend(
             return (hyper, infer(population, state.expansions, hyper)[0]), None
 
         (ahead, beliefs), _ = lax.scan(look, (state.hyper, state.beliefs), length=_LOOKAHEAD)
-        bold = jax.tree.map(lambda a, b: a + state.reach * (b - a), state.hyper, ahead)
+        bold = optax.tree.add_scale(state.hyper, state.reach, optax.tree.sub(ahead, state.hyper))
         own = state.beliefs.drift
         step = state.strides[:, None] * own + state.reach * (beliefs.drift - own)
         return state.expansions.point + step, bold
@@ -123,7 +124,7 @@ def _ascend(
             state.iterations > 0, propose, lambda s: (s.expansions.point, s.hyper), state
         )
         trial = jax.vmap(expand, (None, 0, 0, 0))(population, subjects, points, expansions.tilt)
-        old = tree_where(state.iterations > 0, state.expansions, trial)
+        old = optax.tree.where(state.iterations > 0, state.expansions, trial)
         # The second offer changes nothing that the subjects share, so it cannot lose.
         offers = jax.tree.map(lambda *pair: jnp.stack(pair), bold, state.hyper)
         values, moved, beliefs = lax.map(lambda h: _choose(population, old, trial, h), offers)
@@ -141,7 +142,7 @@ def _ascend(
             RUNNING,
         ).astype(jnp.int32)
         return _Ascent(
-            expansions=jax.vmap(tree_where)(moved, trial, old),
+            expansions=jax.vmap(optax.tree.where)(moved, trial, old),
             hyper=hyper,
             beliefs=beliefs,
             strides=jnp.minimum(state.strides * jnp.where(moved, 2, 1 / 3), 1),
@@ -151,7 +152,7 @@ def _ascend(
             status=status,
         )
 
-    beliefs = jax.tree.map(jnp.zeros_like, jax.eval_shape(infer, population, expansions, hyper)[0])
+    beliefs = optax.tree.zeros_like(jax.eval_shape(infer, population, expansions, hyper)[0])
     strides = jnp.full_like(expansions.freedom, 0.5)
     trace, zero = jnp.full(max_iterations, -jnp.inf, strides.dtype), jnp.int32(0)
     first = _Ascent(expansions, hyper, beliefs, strides, strides[0], trace, zero, zero + RUNNING)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -52,7 +53,7 @@ def _runge_kutta(params: Parameters, u: Array, durations: Array, kinds: Array) -
         u, duration = now
 
         def moved(start: State, slope: State, share: float) -> State:
-            return jax.tree.map(lambda x, rate: x + share * duration * rate, start, slope)
+            return optax.tree.add_scale(start, share * duration, slope)
 
         stage = end = state
         for onward, weight in ((0.5, 1 / 6), (0.5, 1 / 3), (1.0, 1 / 3), (0.0, 1 / 6)):

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple, get_args
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
@@ -20,7 +21,6 @@ from jaxssm.numerics import (
     compiled,
     eigh,
     psd_solve,
-    tree_where,
     whitener,
 )
 
@@ -148,7 +148,7 @@ def _fit(
         value = trial.score.free_energy
         better = (value > state.best.score.free_energy) | (state.iterations < rules.unchecked)
         accepted = better & jnp.isfinite(value)
-        best = tree_where(accepted, trial, state.best)
+        best = optax.tree.where(accepted, trial, state.best)
         log_reach = jnp.where(
             accepted,
             jnp.minimum(state.log_reach + 0.5, _BOLDEST),

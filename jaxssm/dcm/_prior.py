@@ -3,8 +3,8 @@
 from typing import Self
 
 import equinox as eqx
-import jax
 import numpy as np
+import optax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxssm.dcm._model import Parameters
@@ -70,4 +70,4 @@ class Prior(eqx.Module):
     def parameters(self, w: Float[Array, "*batch free"]) -> Parameters:
         """The parameters at these coordinates."""
         shift = Parameters.unflatten(w @ self.basis.T, *self.mean.C.shape)
-        return jax.tree.map(lambda a, b: a + b, self.mean, shift)
+        return optax.tree.add(self.mean, shift)

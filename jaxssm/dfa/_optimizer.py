@@ -16,7 +16,6 @@ from jaxssm.dfa._model import Data, Networks, moments
 from jaxssm.dfa._network import Moments, Network
 from jaxssm.dfa._priors import Gaussian
 from jaxssm.dfa._steps import redriven, settled
-from jaxssm.numerics import tree_where
 
 HELD = 60  # For this many iterations the weights' priors are held, so nothing is pruned untried.
 
@@ -96,7 +95,7 @@ def _natural(network: Network, gradient: Network, sums: Moments, held: Array) ->
     step = jax.tree.map(_newton, network, gradient, is_leaf=lambda x: isinstance(x, Gaussian))
     mean, log_sd = optax.tree.sub(network.best_weights(sums), network.weights)
     hidden = Gaussian(step.hidden.mean, jnp.where(held, 0, step.hidden.log_sd))
-    relevance = tree_where(held, optax.tree.zeros_like(step.relevance), step.relevance)
+    relevance = optax.tree.where(held, optax.tree.zeros_like(step.relevance), step.relevance)
     return Network(hidden, Gaussian(mean, log_sd / 2), relevance, step.noise)
 
 

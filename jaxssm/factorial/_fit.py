@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxssm import lgssm
@@ -149,7 +150,7 @@ def _settled(prior: Prior, data: Data, known: Array, at: Coordinates) -> tuple[A
     value, *sums = expect(model, data)
     mixing, dynamics = update(model, *sums)
     mixing = mixing._replace(mean=known) if prior.known_mixing else mixing
-    return value, jax.tree.map(jnp.subtract, (mixing, dynamics), at)
+    return value, optax.tree.sub((mixing, dynamics), at)
 
 
 def bound(model: FLGSSM, y: Sequences, *, length: Length = None) -> Float[Array, ""]:

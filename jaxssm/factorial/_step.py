@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -160,7 +161,7 @@ def step(
         return sensors + jnp.sum(sources) - penalty(model, share)
 
     (gradient,) = pull_back(jax.grad(expected, allow_int=True)(model))
-    boost = jax.tree.map(jnp.zeros_like, gradient)
+    boost = optax.tree.zeros_like(gradient)
     if not prior.known_mixing:
         exchange = _exchange(model, dynamics, gradient[0].mean)
         if total is None:  # A source's own scale is then free, as its state noise can follow.

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import optax
 from jaxtyping import Array, Float
 
 from jaxssm.hmm._counts import expected_counts
@@ -158,7 +159,7 @@ def fit(
     if y.shape[-1] != model.means.shape[-1]:
         raise ValueError(f"y has {y.shape[-1]} features, but means has {model.means.shape[-1]}.")
     mean, variance = (center, unit**2) if prior is None else prior
-    model = _rescale(jax.tree.map(lambda x: x.astype(unit.dtype), model), 1 / unit, -center / unit)
+    model = _rescale(optax.tree.cast(model, unit.dtype), 1 / unit, -center / unit)
     steps = jnp.sum(data.mask, dtype=unit.dtype)
     found = iterate(
         functools.partial(_step, data, ((mean - center) / unit, variance / unit**2), shrinkage),

@@ -192,7 +192,7 @@ def finetune(
     displace = displacer(mixture, epochs, shared_mixing)
 
     def build(standard: Offsets) -> Mixture:
-        return displace(jax.tree.map(lambda leaf: freedom * leaf, standard))
+        return displace(optax.tree.scale(freedom, standard))
 
     def objective(standard: Offsets) -> Array:
         joint = steps * all_regime_scores(build(standard), epochs)

@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -127,7 +128,7 @@ def _predict(model: FusionModel, features: Features, labels: Array) -> Predictio
     features = fill_missing(features)
 
     def add(total: Prediction, draw: FusionModel) -> tuple[Prediction, None]:
-        return jax.tree.map(jnp.add, total, _predict_once(draw, features, labels)), None
+        return optax.tree.add(total, _predict_once(draw, features, labels)), None
 
     dtype = jnp.result_type(model.means, features.means)
     zero = Prediction(

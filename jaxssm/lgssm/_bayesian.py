@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import lax
 from jax.scipy.special import digamma, gammaln
 from jaxtyping import Array, Bool, Float
@@ -181,7 +182,7 @@ def _fit(batch: Batch, states: int, max_iterations: int, tolerance: Array) -> Fi
             return -(fits[0] + fits[1]) / 2 - penalty(pair)
 
         first, second = map(_Weights.updated, pair, sums, counts, _SHAPES)
-        slope = Slope(jax.grad(expected)(point), jax.tree.map(jnp.zeros_like, point))
+        slope = Slope(jax.grad(expected)(point), optax.tree.zeros_like(point))
         return (
             log_normalizer - penalty(pair),
             (first.to_coordinates(), second.to_coordinates()),

@@ -11,6 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jaxtyping import Array
 
 from jaxssm.lgssm._batch import Batch, Controls, Lengths, Masks, Sequences, as_batch
@@ -112,7 +113,7 @@ def _fit(
             names = [name for name in WEIGHTS[side] if name in free]
             moments = _moments(batch, found, side, names)
             updated |= _maximize(side, names, noise, values, gradient, *moments)
-        return value, updated, Slope(pull_back(gradient)[0], jax.tree.map(jnp.zeros_like, point))
+        return value, updated, Slope(pull_back(gradient)[0], optax.tree.zeros_like(point))
 
     count = jnp.sum(batch.observed, dtype=batch.y.dtype)
     found = iterate(

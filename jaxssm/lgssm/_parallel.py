@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -14,7 +15,7 @@ from jaxssm.lgssm import _kalman
 from jaxssm.lgssm._kalman import Belief, Update
 from jaxssm.lgssm._model import Filtered, Smoothed, Statistics
 from jaxssm.lgssm._problem import Problem, Step, lay_out, statistics
-from jaxssm.numerics import solve, symmetrize, tree_where
+from jaxssm.numerics import solve, symmetrize
 
 Kernel = tuple[Array, Array, Array]  # G, g and C of the conditional N(G·h + g, C)
 
@@ -80,7 +81,7 @@ def updates(problem: Problem) -> Update:
     def leave(entry: dict[str, Array]) -> Kernel:
         step = steps.at(entry)
         onward = step.transition, zero if step.drift is None else step.drift, step.transition_cov
-        return tree_where(step.linked, onward, (identity, zero, 0 * identity))
+        return optax.tree.where(step.linked, onward, (identity, zero, 0 * identity))
 
     entries = jax.tree.map(
         lambda first, rest: jnp.concatenate([first[None], rest[:-1]]),

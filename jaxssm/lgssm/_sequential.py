@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import lax
 from jaxtyping import Array, PyTree
 
@@ -15,7 +16,6 @@ from jaxssm.lgssm import _kalman, _roots
 from jaxssm.lgssm._kalman import Belief, Update
 from jaxssm.lgssm._model import Filtered, Smoothed, Statistics
 from jaxssm.lgssm._problem import Problem, Steps, lay_out, statistics
-from jaxssm.numerics import tree_where
 
 Series = dict[str, Array]
 
@@ -47,7 +47,7 @@ class _Sweeps:
             step = self.steps.at(entry)
             updated = self.form.update(belief, step)
             predicted = self.form.predict(updated.belief, step)
-            return tree_where(step.linked, predicted, updated.belief), keep(updated)
+            return optax.tree.where(step.linked, predicted, updated.belief), keep(updated)
 
         return lax.scan(body, belief, series)
 
@@ -57,7 +57,7 @@ class _Sweeps:
         def body(later: Belief, item: tuple[Series, Belief]) -> tuple[Belief, tuple]:
             step, filtered = self.steps.at(item[0]), item[1]
             smoothed, cross_cov = self.form.retreat(filtered, step, later)
-            smoothed = tree_where(step.linked, smoothed, filtered)
+            smoothed = optax.tree.where(step.linked, smoothed, filtered)
             return smoothed, (smoothed.mean, smoothed.cov, cross_cov)
 
         return lax.scan(body, later, (series, filtered), reverse=True)

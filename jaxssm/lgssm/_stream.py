@@ -5,6 +5,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxssm.lgssm import _kalman, _roots
@@ -12,7 +13,7 @@ from jaxssm.lgssm._checks import as_array, check_data, check_model, check_no_flu
 from jaxssm.lgssm._kalman import Belief
 from jaxssm.lgssm._model import LGSSM
 from jaxssm.lgssm._problem import lay_out, pose, promote
-from jaxssm.numerics import cast, compiled, tree_where
+from jaxssm.numerics import cast, compiled
 
 
 class Stream(eqx.Module):
@@ -68,6 +69,6 @@ class Stream(eqx.Module):
         steps = steps if self._factor is None else _roots.with_factors(steps)
         step = steps.at({name: value[0] for name, value in steps.series.items()})
         belief = Belief(self.mean, self.cov, self._factor)
-        belief = tree_where(self._started, form.predict(belief, step), belief)
+        belief = optax.tree.where(self._started, form.predict(belief, step), belief)
         (mean, cov, factor), term, _ = form.update(belief, step)
         return type(self)(mean, cov, self.log_likelihood + term, factor, jnp.array(True))

@@ -9,11 +9,12 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxssm.live._spectra import autoregression, grid, promptest, spectrum
-from jaxssm.numerics import dot, tree_where, whitener
+from jaxssm.numerics import dot, whitener
 from jaxssm.switching import SwitchingModel
 
 _MOST_STATES, _ORDERS = 64, (4, 12)
@@ -142,7 +143,7 @@ def detect(
         jnp.concatenate([old[1:], new[None]])
         for old, new in ((state.priors, moved), (state.fits, jnp.zeros_like(moved)))
     )
-    priors, fits = tree_where(state.place == 0, turned, (state.priors, state.fits))
+    priors, fits = optax.tree.where(state.place == 0, turned, (state.priors, state.fits))
     fits = fits.at[-1].add(counted * model.trust[:, None] / 2 * (gains - model.costs))
 
     pace = model.pace * counted * (latest[:, 0] + _ALWAYS)

@@ -44,7 +44,6 @@ from jaxssm.numerics._status import Fit as Fit
 from jaxssm.numerics._status import Status as Status
 from jaxssm.numerics._trees import cast as cast
 from jaxssm.numerics._trees import is_concrete as is_concrete
-from jaxssm.numerics._trees import tree_where as tree_where
 from jaxssm.numerics._tuning import tune as tune
 from jaxssm.numerics._warnings import JaxssmWarning as JaxssmWarning
 from jaxssm.numerics._warnings import warn as warn

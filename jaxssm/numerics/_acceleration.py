@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
+import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxssm.numerics._linalg import solve_triangular
-from jaxssm.numerics._trees import tree_where
 
 Vector = Float[Array, " size"]
 Flag = Bool[Array, ""]
@@ -42,7 +42,7 @@ class Plain(NamedTuple):
         self, best: Point, trial: Point, accepted: Flag, total: Total
     ) -> tuple[Self, Vector, Flag]:
         """The new state, the next position, and whether that is the best point's plain update."""
-        best = tree_where(accepted, trial, best)
+        best = optax.tree.where(accepted, trial, best)
         return self, best.position + best.step, jnp.array(True)
 
 
@@ -102,7 +102,7 @@ class QuasiNewton(NamedTuple):
             jnp.concatenate([rows[1:], row[None]]) for rows, row in zip(self[:3], pair, strict=True)
         )
         useful = accepted & jnp.isfinite(best.value) & (curvature > 0) & (bend > 0)
-        history = tree_where(useful, pushed, self[:3])
+        history = optax.tree.where(useful, pushed, self[:3])
         history = tuple(jnp.where(failures > _RETRIES, 0, part) for part in history)
 
         # Go further while the slope holds up, and back to a parabola's top after a fall.
@@ -111,7 +111,7 @@ class QuasiNewton(NamedTuple):
         length = jnp.where(accepted, onward, jnp.clip(back, 0.1, 0.5) * self.length)
         length = jnp.where(jnp.isfinite(best.value) & (failures <= _RETRIES), length, 1)
 
-        best, (gradient, step) = tree_where(accepted, (trial, new), (best, old))
+        best, (gradient, step) = optax.tree.where(accepted, (trial, new), (best, old))
         direction = _direction(history[0], history[1], history[2], gradient, step, total)
         uphill = total(direction @ gradient) > 0
         plain = ~uphill | (failures > _RETRIES)

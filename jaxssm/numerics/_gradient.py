@@ -13,7 +13,6 @@ from jaxtyping import Array, Float
 from jaxssm.numerics._checks import check_count
 from jaxssm.numerics._implicit import at_optimum, detached
 from jaxssm.numerics._status import RUNNING, Fit, Params, Status
-from jaxssm.numerics._trees import tree_where
 
 _STOPPED_EARLY = (
     "A fit that stops early on a validation score ends at no optimum, so it has no derivative. "
@@ -68,7 +67,7 @@ def ascend(
             fit.objective.dtype
         )
         finite = jnp.isfinite(value) & jnp.isfinite(score)
-        best, top = tree_where(
+        best, top = optax.tree.where(
             finite & (score > fit.objective), (state.params, score), (fit.params, fit.objective)
         )
         trace = fit.trace.at[fit.iterations].set(jnp.where(finite, score, top))

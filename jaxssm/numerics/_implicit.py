@@ -10,6 +10,7 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import optax
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
@@ -59,7 +60,7 @@ def _follow_jvp(primals: tuple, tangents: tuple) -> tuple:
     )
     _, slope = jax.linearize(lambda c, at: residual(eqx.combine(c, fixed), at), moving, position)
     gain, push = slope(given, jnp.zeros_like(position))
-    still = jax.tree.map(jnp.zeros_like, moving)
+    still = optax.tree.zeros_like(moving)
     move = lax.custom_linear_solve(lambda x: slope(still, x)[1], -push, _gmres, _gmres)
     return _follow(*primals), (unravel(move), gain)
 

@@ -5,6 +5,7 @@ from typing import Generic, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import optax
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
@@ -20,7 +21,6 @@ from jaxssm.numerics._acceleration import (
 )
 from jaxssm.numerics._checks import check_count
 from jaxssm.numerics._status import RUNNING, Fit, Params, Status
-from jaxssm.numerics._trees import tree_where
 
 Step = Callable[[Params], tuple[Array, Params] | tuple[Array, Params, Slope]]
 Scalar = float | Float[Array, ""]
@@ -109,7 +109,7 @@ class Iteration(eqx.Module, Generic[Params]):
         finite = jnp.isfinite(trial.value) & (total(jnp.sum(~jnp.isfinite(trial.step))) == 0)
         accepted = finite & (trial.value >= self.best.value)
         accelerator, candidate, plain = self.accelerator.propose(self.best, trial, accepted, total)
-        best = tree_where(accepted, trial, self.best)
+        best = optax.tree.where(accepted, trial, self.best)
 
         recorded = jnp.where(self.plain & finite, trial.value, best.value)
         trace, iterations = self.trace.at[self.iterations].set(recorded), self.iterations + 1

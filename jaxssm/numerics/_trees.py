@@ -1,20 +1,17 @@
-"""Small operations on pytrees."""
+"""What `optax.tree` lacks."""
 
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import PyTree
 
 T = TypeVar("T")
 
 
-def tree_where(condition: Bool[Array, ""], chosen: T, otherwise: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
-
-
 def cast(tree: T, dtype: DTypeLike) -> T:
+    """Unlike `optax.tree.cast`, it takes Python numbers, and makes each leaf a JAX array."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
 
 

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxssm.numerics import Fit, compiled, detached, iterate, solve, tree_where
+from jaxssm.numerics import Fit, compiled, detached, iterate, solve
 from jaxssm.switching import _lags
 from jaxssm.switching._inference import (
     Belief,
@@ -105,7 +106,7 @@ def _predictor(moments: Float[Array, "batch taps taps"]) -> Float[Array, "batch 
 def _with_sources(model: SwitchingModel, start: SwitchingModel, totals: Moments) -> SwitchingModel:
     seen = jnp.any(model.mixing != 0, axis=0)
     moments = jnp.einsum("kmij,km->kij", totals.level_moments, 1 / model.levels)
-    dynamics = jax.vmap(tree_where)(seen, _predictor(moments), model.dynamics)
+    dynamics = jax.vmap(optax.tree.where)(seen, _predictor(moments), model.dynamics)
     taps = _lags.error_filter(dynamics)
     energies = jnp.einsum("kmij,ki,kj->km", totals.level_moments, taps, taps)
     prior = _PRIOR_FRAMES * model.frame
