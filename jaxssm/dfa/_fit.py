@@ -14,7 +14,7 @@ from jaxssm.dfa._factors import Factors
 from jaxssm.dfa._model import DFA, Data, change_of_units, check_model, data_for, objective
 from jaxssm.dfa._start import affine_networks
 from jaxssm.dfa._steps import first_driven, settled
-from jaxssm.numerics import Fit, ascend, check_count, compiled, is_concrete
+from jaxssm.numerics import Fit, ascend, check_count, check_shape, compiled, is_concrete
 
 Sequences = Float[ArrayLike, "*pieces steps channels"]
 
@@ -114,8 +114,7 @@ def infer(
     check_count("max_iterations", max_iterations, 1)
     y = _any_data(model, y)
     seen = np.ones(y.shape[-1], bool) if present is None else present
-    if np.shape(seen) != y.shape[-1:]:
-        raise ValueError(f"present must have shape {y.shape[-1:]}, got {np.shape(seen)}.")
+    check_shape("present", seen, channels=y.shape[-1])
     steps = y.shape[-2] if length is None else length
     if is_concrete(steps) and not 2 <= np.asarray(steps) <= y.shape[-2]:
         raise ValueError(f"length must be from 2 to y's {y.shape[-2]} steps, got {length}.")

@@ -14,7 +14,7 @@ from jaxssm.factorial._prior import Inference, Noise, Prior, diagonal, make_prio
 from jaxssm.factorial._regression import Weights
 from jaxssm.factorial._source import Source, SourceLike, as_sources
 from jaxssm.factorial._step import Data, Pieces
-from jaxssm.numerics import cholesky, compiled, eigh, solve, solve_triangular
+from jaxssm.numerics import check_shape, cholesky, compiled, eigh, solve, solve_triangular
 
 Spectrum = Complex[Array, "pieces bins channels"]
 
@@ -50,10 +50,7 @@ def initialize(
     """
     pieces, listed = as_pieces(y), as_sources(sources, sfreq)
     if mixing is not None:
-        if np.shape(mixing) != (shape := (pieces.shape[2], len(listed))):
-            raise ValueError(
-                f"mixing must have shape (channels, sources) = {shape}, got {np.shape(mixing)}."
-            )
+        check_shape("mixing", mixing, channels=pieces.shape[2], sources=len(listed))
         mixing = jnp.asarray(mixing, pieces.dtype)
     prior = make_prior(listed, sfreq, inference, noise, mixing is not None, pieces.dtype)
     bands, ranks = _bands(listed, sfreq, pieces.shape[1])

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxssm.hmm._recursions import Chain, to_chain
-from jaxssm.numerics import is_concrete
+from jaxssm.numerics import check_shape, is_concrete
 
 
 def check_chain(
@@ -18,11 +18,7 @@ def check_chain(
             "Use jax.vmap for many sequences."
         )
     steps, states = shape
-    if np.shape(initial) != (states,):
-        raise ValueError(
-            f"initial must have shape (states,) = {(states,)} to match log_emissions of shape "
-            f"(steps, states) = {shape}, got {np.shape(initial)}."
-        )
+    check_shape("initial", initial, "Give one for each column of log_emissions.", states=states)
     if np.shape(transition) not in ((states, states), (steps - 1, states, states)):
         raise ValueError(
             f"transition must have shape {(states, states)}, or {(steps - 1, states, states)} if "

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxssm.hmm._recursions import safe_log
-from jaxssm.numerics import full_precision, whitener
+from jaxssm.numerics import check_shape, full_precision, whitener
 
 
 class GaussianMixtureHMM(eqx.Module):
@@ -40,11 +40,8 @@ class GaussianMixtureHMM(eqx.Module):
 
         Masked rows of y may hold NaN. They give zeros, and leave gradients finite.
         """
-        if y.ndim != 2 or y.shape[1] != self.means.shape[-1]:
-            raise ValueError(
-                f"y must have shape (steps, {self.means.shape[-1]}), got {y.shape}. "
-                "Use jax.vmap for many sequences."
-            )
+        features = self.means.shape[-1]
+        check_shape("y", y, "Use jax.vmap for many sequences.", steps=None, features=features)
         observed = True if mask is None else mask[:, None]
         joint = component_log_densities(self, jnp.where(observed, y, 0))
         return jnp.where(observed, jax.nn.logsumexp(joint, axis=-1), 0)

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxssm.numerics import is_concrete
+from jaxssm.numerics import check_shape, is_concrete
 
 
 def check_signal(y: ArrayLike, axes: str, order: int, channels: int | None = None) -> None:
@@ -22,7 +22,6 @@ def check_signal(y: ArrayLike, axes: str, order: int, channels: int | None = Non
 
 
 def check_labels(labels: ArrayLike, epochs: int, classes: int) -> None:
-    if np.shape(labels) != (epochs,):
-        raise ValueError(f"labels must have shape (epochs,) = {(epochs,)}, got {np.shape(labels)}.")
+    check_shape("labels", labels, epochs=epochs)
     if is_concrete(labels) and not np.isin(labels, range(classes)).all():
         raise ValueError(f"labels must be integers from 0 to {classes - 1}.")

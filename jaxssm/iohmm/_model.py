@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxssm.numerics import check_count
+from jaxssm.numerics import check_count, check_shape
 
 
 class Network(eqx.Module):
@@ -78,11 +78,7 @@ class IOHMM(eqx.Module):
     ]:
         """The initial and transition probabilities, and log p(class | state), for `jaxssm.hmm`."""
         features = self.emission.hidden.in_features
-        if x.ndim != 2 or x.shape[1] != features:
-            raise ValueError(
-                f"x must have shape (steps, {features}), got {x.shape}. "
-                "Use jax.vmap for many sequences."
-            )
+        check_shape("x", x, "Use jax.vmap for many sequences.", steps=None, features=features)
         if self.transition is None:
             moves = jnp.ones((len(x), 2, 1), x.dtype)
         else:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxssm import hmm
 from jaxssm.iohmm._model import IOHMM, squared_weights
-from jaxssm.numerics import Fit, ascend
+from jaxssm.numerics import Fit, ascend, check_shape
 
 Objective = Literal["apposite", "continual", "endpoint"]
 Scalar = float | Float[Array, ""]
@@ -24,8 +24,7 @@ def log_likelihood(
     mask: Bool[Array, " steps"] | None = None,
 ) -> Float[Array, ""]:
     """log p(labels | x), for a label at each step. Those that `mask` marks False are summed out."""
-    if labels.shape != x.shape[:1]:
-        raise ValueError(f"labels must have shape (steps,) = {x.shape[:1]}, got {labels.shape}.")
+    check_shape("labels", labels, steps=len(x))
     initial, transition, emissions = model.factors(x)
     chosen = jnp.take_along_axis(emissions, labels[:, None, None], axis=2)[..., 0]
     return hmm.log_likelihood(initial, transition, chosen, mask)
@@ -82,11 +81,8 @@ def fit(
         tolerance: the fit has converged once `patience` iterations gain less than this each.
         patience: see `tolerance`.
     """
-    if x.ndim != 3 or labels.shape != x.shape[:1]:
-        raise ValueError(
-            "x must have shape (sequences, steps, features), and labels (sequences,); "
-            f"got {x.shape} and {labels.shape}."
-        )
+    check_shape("x", x, sequences=None, steps=None, features=None)
+    check_shape("labels", labels, sequences=len(x))
     weights = jnp.ones(len(x), x.dtype) if weights is None else weights
     training = weights if validation is None else jnp.where(validation, 0, weights)
 

@@ -8,6 +8,7 @@ from jaxssm.numerics._acceleration import Slope as Slope
 from jaxssm.numerics._acceleration import Total as Total
 from jaxssm.numerics._checks import as_sequences as as_sequences
 from jaxssm.numerics._checks import check_count as check_count
+from jaxssm.numerics._checks import check_shape as check_shape
 from jaxssm.numerics._compile import compiled as compiled
 from jaxssm.numerics._compile import in_turn as in_turn
 from jaxssm.numerics._devices import default_mesh as default_mesh

@@ -2,6 +2,8 @@
 
 import numbers
 
+import chex
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -30,6 +32,18 @@ def as_sequences(
         )
     array = jnp.asarray(y)
     return array if array.dtype in (jnp.float32, jnp.float64) else array.astype(float)
+
+
+def check_shape(name: str, value: ArrayLike, remedy: str = "", /, **axes: int | None) -> None:
+    """`axes` gives each axis its name and its size, or None for any size."""
+    found = jax.ShapeDtypeStruct(np.shape(value), float)  # chex reads a list as many arrays.
+    try:
+        chex.assert_shape(found, tuple(axes.values()))
+    except AssertionError:
+        named, sized = tuple(axes), tuple(a if n is None else n for a, n in axes.items())
+        wanted = f"{sized}" if None in axes.values() else f"{named} = {sized}"
+        message = f"{name} must have shape {wanted}, got {found.shape}. {remedy}"
+        raise ValueError(message.replace("'", "").strip()) from None
 
 
 def check_count(name: str, value: int, least: int) -> None:
