@@ -69,6 +69,7 @@ def _gmres(product: Callable[[Array], Array], rhs: Array) -> Array:
     """The x of least residual in a growing Krylov space, which may be singular for `product`.
 
     JAX's own GMRES holds three copies of `product`, and that triples the wait for the compiler.
+    Lineax's is as accurate, but makes a gradient slower, and puts a host callback in it.
     """
     most, limits = min(len(rhs), _DIRECTIONS), jnp.finfo(rhs.dtype)
     enough = limits.eps**0.4 * jnp.linalg.norm(rhs)
