@@ -27,7 +27,8 @@ def dcm(
         int | None, typer.Option(min=1, help="How many clusters are offered. Default: 10.")
     ] = None,
     sweep: Annotated[
-        bool, typer.Option("--sweep", help="Try each number of clusters in turn.")
+        bool,
+        typer.Option("--sweep", help="Try each number of clusters in turn, and keep the best."),
     ] = False,
     integrator: Annotated[
         Literal["spm", "full"], typer.Option(help="SPM's approximation, or the full equations.")

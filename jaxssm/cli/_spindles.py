@@ -56,10 +56,18 @@ def spindles(
         float | None, typer.Option(help="The least probability of a spindle. Default: fitted.")
     ] = None,
     chapter: Annotated[
-        bool, typer.Option("--chapter", help="Use the setting of Sykacek, Rezek and Roberts.")
+        bool,
+        typer.Option(
+            "--chapter",
+            help="Use the method as Sykacek, Rezek and Roberts (2005) published it: no band "
+            "powers, and windows that do not overlap.",
+        ),
     ] = False,
     effort: Annotated[
-        float, typer.Option(min=0.1, max=1000, help="Multiplies the sampler's warmup and draws.")
+        float,
+        typer.Option(
+            min=0.1, max=1000, help="Sample this many times as long, for steadier probabilities."
+        ),
     ] = 1.0,
     sfreq: Rate = None,
     seed: Seed = 0,
