@@ -18,7 +18,18 @@ _PACKAGES = (
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Open what a `save` wrote, or the model in a command's folder. No code in the file is run."""
+    """Open what a `save` wrote, or the model in a command's folder. No code in the file is run.
+
+    Args:
+        path: the file, or the folder.
+
+    Returns:
+        The result or estimator, of the class that was saved.
+
+    Raises:
+        FileNotFoundError: if there is no such file.
+        ValueError: if the file is damaged, or needs a later jaxssm.
+    """
     if (inside := Path(path) / "model.safetensors").is_file():
         path = inside
     kind, state = read_saved(path)

@@ -34,7 +34,19 @@ class FourierLikelihood(eqx.Module):
 
     @classmethod
     def of(cls, process: WaveformProcess, y: Seconds, sfreq: float, mask: Mask = None) -> Self:
-        """Choose a basis that holds the covariance to about a millionth."""
+        """Choose a basis that holds the covariance to about a millionth.
+
+        The other arguments are those of `WaveformProcess.log_likelihood`.
+
+        Args:
+            process: the waveform's covariance.
+
+        Returns:
+            The likelihood, as a function of the beats.
+
+        Raises:
+            ValueError: if the process or `sfreq` is traced, or y holds NaN that is not masked.
+        """
         if not is_concrete((process, sfreq)):
             raise ValueError(
                 "The basis depends on the values of the process and sfreq. Call "

@@ -59,6 +59,14 @@ class ReversibleJump(MCMCKernel):
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
     ) -> _State:
+        """NumPyro's `MCMC` calls this to begin a chain, with the arguments of `MCMCKernel.init`.
+
+        Returns:
+            The chain's first state.
+
+        Raises:
+            ValueError: without `init_params`.
+        """
         if init_params is None:
             raise ValueError(
                 'Give run() a start: init_params={"times": estimate_beats(...).times}.'
@@ -71,6 +79,11 @@ class ReversibleJump(MCMCKernel):
         return _State({"times": times}, point.log_density, zero, zero, point, rng_key)
 
     def sample(self, state: _State, model_args: Any, model_kwargs: Any) -> _State:
+        """NumPyro's `MCMC` calls this for each step, with the arguments of `MCMCKernel.sample`.
+
+        Returns:
+            The chain's next state.
+        """
         target = self._target(state.point.times, model_args, model_kwargs)
 
         def sweep(point: Point, keys: PRNGKeyArray) -> tuple[Point, Array]:

@@ -26,6 +26,8 @@ def lpnr(
 ) -> Float[Array, " steps"]:
     """Project each delay vector onto the principal axes of its neighbours, and average the results.
 
+    This is locally projective noise reduction.
+
     Args:
         y: the signal.
         dimension: the samples in a delay vector.
@@ -36,6 +38,16 @@ def lpnr(
         horizon: neighbours are sought about this many samples to either side, so time and memory
             are linear in the steps.
         hop: only every hop-th vector is corrected. All serve as neighbours.
+
+    Returns:
+        The denoised signal.
+
+    Raises:
+        ValueError: if y holds NaN, `rank` is not below `dimension`, or `hop` is above it.
+
+    References:
+        Yao (2015), "Model-based algorithm development with focus on biosignal processing", thesis,
+        University of Wuppertal, section 3.2.
     """
     y = check_embedding(y, dimension, rank)
     for name, size in {"neighbors": neighbors, "horizon": horizon, "hop": hop}.items():

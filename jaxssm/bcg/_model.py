@@ -54,6 +54,10 @@ def beat_model(
         steps: its length.
         capacity: the most beats. The slots that hold none are +∞.
         y: the signal, if it is observed.
+
+    References:
+        Yao (2015), "Model-based algorithm development with focus on biosignal processing", thesis,
+        University of Wuppertal, section 3.5.
     """
     times = numpyro.sample("times", BeatTimes(prior, steps / sfreq, capacity))
     mean, variance = _waveform(template, times * sfreq, steps)

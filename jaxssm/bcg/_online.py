@@ -43,7 +43,19 @@ class OnlineLPNR(eqx.Module):
         neighbors: int = 20,
         models: int = 128,
     ) -> Self:
-        """Begin after the samples `past`, whose length is how far back neighbours are sought."""
+        """Begin to denoise. The other arguments are those of `lpnr`.
+
+        Args:
+            past: the samples so far. Their number is how far back neighbours are sought.
+            models: how many local models are stored.
+
+        Returns:
+            The state after those samples.
+
+        Raises:
+            ValueError: if `past` holds NaN or is shorter than `dimension`, or `rank` is not below
+                that.
+        """
         past = check_embedding(past, dimension, rank)
         check_count("neighbors", neighbors, 1)
         check_count("models", models, 1)
@@ -59,7 +71,17 @@ class OnlineLPNR(eqx.Module):
         )
 
     def update(self, y: Float[Array, " steps"]) -> tuple["OnlineLPNR", Float[Array, " steps"]]:
-        """Take new samples. Returns the next state, and as many denoised samples."""
+        """Take new samples.
+
+        Args:
+            y: the samples.
+
+        Returns:
+            The next state, and as many denoised samples.
+
+        Raises:
+            ValueError: if y holds NaN.
+        """
         return _scan(self, check_signal(y, remedy="Interpolate")[0].astype(self._past.dtype))
 
     def _step(self, sample: Array) -> tuple[Self, Array]:

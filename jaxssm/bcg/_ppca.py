@@ -14,7 +14,18 @@ _LEAST_NOISE = 1e-6  # of the signal's variance
 
 
 class PPCAMixture(eqx.Module):
-    """A delay vector is means[j] + loadings[j]·z + noise, for some j and a standard normal z."""
+    """A delay vector is means[j] + loadings[j]·z + noise, for some j and a standard normal z.
+
+    Attributes:
+        log_weights: the log probability of each component j.
+        means: each component's centre.
+        loadings: the axes along which it spreads.
+        log_noise: the logarithm of its noise's variance.
+
+    References:
+        Yao (2015), "Model-based algorithm development with focus on biosignal processing", thesis,
+        University of Wuppertal, section 3.3.
+    """
 
     log_weights: Float[Array, " components"]
     means: Float[Array, "components dimension"]
@@ -22,12 +33,26 @@ class PPCAMixture(eqx.Module):
     log_noise: Float[Array, " components"]  # the variance
 
     def log_prob(self, y: Float[Array, " steps"]) -> Float[Array, " vectors"]:
-        """The log density of each delay vector."""
+        """Score a signal. The argument and errors are those of `denoise`.
+
+        Returns:
+            The log density of each delay vector.
+        """
         y = check_embedding(y, *self.loadings.shape[1:])
         return jax.nn.logsumexp(_explain(self, embed(y, self.means.shape[1]))[0], axis=0)
 
     def denoise(self, y: Float[Array, " steps"]) -> Float[Array, " steps"]:
-        """The average of the delay vectors' posterior means without their noise."""
+        """Remove the noise from a signal.
+
+        Args:
+            y: the signal.
+
+        Returns:
+            The average of the delay vectors' posterior means without their noise.
+
+        Raises:
+            ValueError: if y holds NaN, or is shorter than a delay vector.
+        """
         return _denoise(self, check_embedding(y, *self.loadings.shape[1:]))
 
 
@@ -41,7 +66,24 @@ def fit_ppca_mixture(
     max_iterations: int = 100,
     tolerance: float = 1e-3,
 ) -> Fit[PPCAMixture]:
-    """Fit the delay vectors by EM. The objective and its tolerance are in nats a vector."""
+    """Fit a mixture of probabilistic PCA models to a signal's delay vectors, by EM.
+
+    Args:
+        key: draws the start.
+        y: the signal.
+        dimension: the samples in a delay vector.
+        rank: the axes of each component.
+        components: how many there are.
+        max_iterations: the most iterations.
+        tolerance: stop when an iteration gains less than this many nats a vector.
+
+    Returns:
+        The fit, whose `params` are the mixture. Its objective is in nats a vector.
+
+    Raises:
+        ValueError: if y holds NaN, `rank` is not from 1 to `dimension` − 1, or there are more
+            components than vectors.
+    """
     y = check_embedding(y, dimension, rank)
     if rank < 1 or not 1 <= components <= len(y) - dimension + 1:
         raise ValueError(

@@ -26,6 +26,22 @@ class WaveformProcess(eqx.Module):
     With `clock="phase"`, k_cycle = exp(−2 sin²(φ − φ′) / width²), and φ grows by π from beat to
     beat. With `clock="elapsed"`, k_cycle = g(e − e′, width) for the seconds e since the last beat,
     counted up to 2: that waveform does not stretch with the interval.
+
+    Attributes:
+        amplitude: the waveform's deviation.
+        width: of its features; in radians, or with `clock="elapsed"` in seconds.
+        memory: the seconds over which it changes.
+        background_sd: the deviation of each part of the background.
+        background_scale: the seconds over which each changes.
+        noise_sd: the deviation of the white noise.
+        clock: "phase" or "elapsed".
+
+    Raises:
+        ValueError: if the clock is unknown, or the background's two lists differ in length.
+
+    References:
+        Yao (2015), "Model-based algorithm development with focus on biosignal processing", thesis,
+        University of Wuppertal, section 3.5.
     """
 
     amplitude: Float[Array, ""] = eqx.field(converter=jnp.asarray)
@@ -58,7 +74,15 @@ class WaveformProcess(eqx.Module):
         return jnp.clip(t - previous, 0, LONGEST)
 
     def covariance(self, t: Seconds, beats: Times) -> Float[Array, "steps steps"]:
-        """Of the signal at the seconds `t`, white noise included."""
+        """The kernel k.
+
+        Args:
+            t: the samples' times, in seconds.
+            beats: their times in seconds, filled up with +∞.
+
+        Returns:
+            The covariance of the signal at those times, white noise included.
+        """
         position = self._position(t, beats)
         apart, squares = position[:, None] - position[None], (t[:, None] - t[None]) ** 2 / 2
         cycle = 2 * jnp.sin(apart) ** 2 if self.clock == "phase" else apart**2 / 2
@@ -70,16 +94,41 @@ class WaveformProcess(eqx.Module):
     def log_likelihood(
         self, y: Seconds, sfreq: Scalar, beats: Times, mask: Mask = None
     ) -> Float[Array, ""]:
-        """log p(y | beats), exactly, at a cost cubic in the steps. See also `FourierLikelihood`."""
+        """log p(y | beats), exactly, at a cost cubic in the steps. See also `FourierLikelihood`.
+
+        Args:
+            y: the signal.
+            sfreq: its rate in Hz.
+            beats: their times in seconds, filled up with +∞.
+            mask: True where observed.
+
+        Returns:
+            The log-likelihood, in nats.
+
+        Raises:
+            ValueError: if y holds NaN that is not masked, or the beats do not ascend.
+        """
         return _log_likelihood(self, *_checked(y, sfreq, beats, mask))
 
     def sample(self, key: PRNGKeyArray, steps: int, sfreq: Scalar, beats: Times) -> Seconds:
-        """A signal with these beats."""
+        """Draw a signal. The other arguments are those of `log_likelihood`.
+
+        Args:
+            key: the source of randomness.
+            steps: the signal's length.
+
+        Returns:
+            A signal with these beats.
+        """
         beats = check_times(beats)
         return _sample(self, key, jnp.arange(steps, dtype=beats.dtype) / sfreq, beats)
 
     def fill(self, y: Seconds, sfreq: Scalar, beats: Times, mask: Mask) -> tuple[Seconds, Seconds]:
-        """The mean and variance of every sample given those observed, which keep their values."""
+        """Fill gaps. The arguments and errors are those of `log_likelihood`.
+
+        Returns:
+            The mean and variance of every sample given those observed, which keep their values.
+        """
         return _fill(self, *_checked(y, sfreq, beats, mask))
 
     def fit(
@@ -91,7 +140,16 @@ class WaveformProcess(eqx.Module):
         *,
         max_iterations: int = 100,
     ) -> "Fit[WaveformProcess]":
-        """Maximise the likelihood over every hyperparameter by L-BFGS, starting from these."""
+        """Maximise the likelihood over every hyperparameter by L-BFGS, starting from these.
+
+        The other arguments and the errors are those of `log_likelihood`.
+
+        Args:
+            max_iterations: the most iterations.
+
+        Returns:
+            The fit, whose `params` are the process.
+        """
         return _fit(self, *_checked(y, sfreq, beats, mask), max_iterations)
 
 

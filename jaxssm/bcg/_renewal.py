@@ -20,6 +20,10 @@ class Renewal(eqx.Module):
 
     p(Δ) = √(shape / 2πΔ³) · exp(−shape·(Δ − mean)² / (2·mean²·Δ)), of variance mean³ / shape.
     A sequence of beats is an array of ascending seconds, filled up with +∞.
+
+    Attributes:
+        mean: of an interval, in seconds.
+        shape: in seconds; the larger, the more regular the beats.
     """
 
     mean: Float[Array, ""] = eqx.field(converter=jnp.asarray)
@@ -27,7 +31,15 @@ class Renewal(eqx.Module):
 
     @classmethod
     def fit(cls, intervals: Float[Array, " n"], weights: Float[Array, " n"] | None = None) -> Self:
-        """Maximum likelihood. An interval of weight zero may hold anything."""
+        """Fit by maximum likelihood.
+
+        Args:
+            intervals: in seconds.
+            weights: how much each counts. One of weight zero may hold anything.
+
+        Returns:
+            The fitted process.
+        """
         weights = jnp.ones_like(intervals) if weights is None else weights
         intervals = jnp.where(weights > 0, intervals, 1)
         mean = jnp.average(intervals, weights=weights)
@@ -35,14 +47,22 @@ class Renewal(eqx.Module):
         return cls(mean, mean**2 / jnp.maximum(excess, jnp.finfo(mean.dtype).eps * mean))
 
     def log_interval(self, interval: Float[Array, "*n"]) -> Float[Array, "*n"]:
-        """The log density of an interval."""
+        """Score each `interval`, given in seconds.
+
+        Returns:
+            Its log density, which is −∞ unless it is positive.
+        """
         safe = jnp.where(interval > 0, interval, 1)
         misfit = self.shape * (safe / self.mean - 1) ** 2 / safe
         value = (jnp.log(self.shape / (2 * jnp.pi * safe**3)) - misfit) / 2
         return jnp.where(interval > 0, value, -jnp.inf)
 
     def log_survival(self, interval: Float[Array, "*n"]) -> Float[Array, "*n"]:
-        """The log probability of a longer interval. Its factor exp(2·shape/mean) would overflow."""
+        """The upper tail at each `interval`, free of the overflow of exp(2·shape/mean).
+
+        Returns:
+            The log probability of a longer interval.
+        """
         safe = jnp.where(interval > 0, interval, 1)
         root = jnp.sqrt(self.shape / safe)
         first = log_ndtr(root * (1 - safe / self.mean))
@@ -61,11 +81,28 @@ class Renewal(eqx.Module):
         return jnp.where(slot == 0, first - jnp.log(self.mean), rest)
 
     def log_prob(self, times: Times, duration: Scalar) -> Float[Array, ""]:
-        """The log density of these beats, at least one, and no others from 0 to `duration`."""
+        """Score a sequence of beats.
+
+        Args:
+            times: the beats, at least one.
+            duration: the seconds that were watched, from 0.
+
+        Returns:
+            The log density of these beats, and no others, in that time.
+        """
         return self._log_terms(times, duration).sum()
 
     def sample(self, key: PRNGKeyArray, duration: Scalar, capacity: int) -> Times:
-        """The beats from 0 to `duration`, or the first `capacity` of them."""
+        """Draw a sequence of beats.
+
+        Args:
+            key: the source of randomness.
+            duration: beats lie from 0 to this many seconds.
+            capacity: the most beats. Any later ones are cut off.
+
+        Returns:
+            Their times, filled up with +∞.
+        """
         normal_key, side_key, start_key = jax.random.split(key, 3)
         dtype = jnp.result_type(self.mean, float)
         spread = jax.random.normal(normal_key, (capacity,), dtype) ** 2 * self.mean / self.shape / 2

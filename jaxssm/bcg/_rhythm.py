@@ -115,7 +115,20 @@ def sample_rhythm(
     warmup: int = 150,
     draws: int = 100,
 ) -> dict[str, Float[Array, "chains draws ..."]]:
-    """Draw the sites of `rhythm_model` with NumPyro's NUTS. The arguments are that model's."""
+    """Sample `rhythm_model` with NumPyro's NUTS. The other arguments are those of `rhythm_model`.
+
+    Args:
+        key: the source of randomness.
+        chains: how many run.
+        warmup: the draws that each discards.
+        draws: those that each keeps.
+
+    Returns:
+        The draws of each site, by name.
+
+    Raises:
+        ValueError: if a count is under 1.
+    """
     for name, size in {"chains": chains, "warmup": warmup, "draws": draws}.items():
         check_count(name, size, 1)
     delay = jax.tree.map(lambda x: jnp.asarray(x, measured.dtype), delay)

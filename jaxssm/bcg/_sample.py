@@ -57,6 +57,12 @@ def sample_beats(
         warmup: the draws that each discards.
         draws: those that each keeps.
         sweeps: rounds of moves from one draw to the next.
+
+    Returns:
+        The sequences, with their log densities and the rates of acceptance.
+
+    Raises:
+        ValueError: if `start` does not ascend from 0 to `duration`, or a count is out of range.
     """
     given = {"chains": chains, "warmup": warmup, "draws": draws, "sweeps": sweeps}
     for name, size in given.items():

@@ -48,6 +48,12 @@ def estimate_beats(
         y: a whitened signal of unit variance, best at about 128 Hz.
         sfreq: its rate in Hz, a Python number.
         weights: how much each sample counts, from 0 to 1. One of weight 0 may be NaN.
+
+    Returns:
+        The beats, with their template and the law of their intervals.
+
+    Raises:
+        ValueError: if y is under 4 s long, or holds NaN where its weight is not zero.
     """
     weights = jnp.ones(jnp.shape(y)) if weights is None else jnp.asarray(weights)
     y, _ = check_signal(y, weights > 0, round(2 * LONGEST * sfreq), "Pass weights= of zero")

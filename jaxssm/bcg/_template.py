@@ -21,7 +21,12 @@ Weights = Shaped[Array, " steps"]
 
 
 class Template(eqx.Module):
-    """The signal's mean and variance at each lag since a beat, over a background of 0 and 1."""
+    """The signal's mean and variance at each lag since a beat, over a background of 0 and 1.
+
+    Attributes:
+        mean: at each lag, in samples.
+        variance: likewise.
+    """
 
     mean: Float[Array, " lags"]
     variance: Float[Array, " lags"]
@@ -34,6 +39,12 @@ class Template(eqx.Module):
 
         Each frequency of the mean is shrunk by its share of noise, as under a stationary Gaussian
         process. The other arguments are those of `estimate_beats`.
+
+        Args:
+            beats: their times in seconds, filled up with +∞.
+
+        Returns:
+            The template, at the rate of y.
         """
         weights = jnp.ones_like(y) if weights is None else weights
         steps, lags = jnp.arange(len(y)), round(LONGEST * sfreq)
@@ -80,10 +91,19 @@ class IntervalScores(eqx.Module):
         oversampling: int = 1,
         temperature: Scalar = 1.0,
     ) -> Self:
-        """Score a signal whose rate `sfreq` is `oversampling` times the template's.
+        """Score a signal.
 
-        Oversampling resolves beats finely, and counts no more evidence. The scores are divided by
-        `temperature`.
+        Args:
+            template: the waveform after a beat.
+            y: the whitened signal.
+            sfreq: its rate in Hz.
+            weights: how much each sample counts, from 0 to 1.
+            oversampling: how many times the template's rate `sfreq` is. It resolves beats finely,
+                and counts no more evidence.
+            temperature: the scores are divided by it.
+
+        Returns:
+            The scores, to give to `sample_beats`.
         """
         weight = (jnp.ones_like(y) if weights is None else weights) / (2 * temperature)
         y = jnp.where(weight > 0, y, 0)

@@ -50,6 +50,12 @@ class Design(eqx.Module):
                 is taken at the start of the bin that ends nearest that time.
             integrator: "spm" or "full".
             max_step: in seconds. Default: 0.25 for "full", and 4 for "spm", whose steps are exact.
+
+        Returns:
+            The design, for `predict` or a `Subject`.
+
+        Raises:
+            ValueError: if the integrator is unknown, or `max_step` is not positive.
         """
         if integrator not in get_args(Integrator):
             raise ValueError(f"integrator must be 'spm' or 'full', got {integrator!r}.")

@@ -20,7 +20,18 @@ _MOST_KINDS = 256  # With more, a table of their propagators' derivatives would 
 
 @compiled
 def predict(params: Parameters, design: Design) -> Float[Array, "scans regions"]:
-    """The BOLD signal in percent, starting from rest. It is not finite if the dynamics explode."""
+    """The BOLD signal that a model gives, starting from rest.
+
+    Args:
+        params: the model.
+        design: the experiment.
+
+    Returns:
+        The signal in percent. It is not finite if the dynamics explode.
+
+    Raises:
+        ValueError: if the model and the design differ in their regions or inputs.
+    """
     regions, inputs = design.readings.shape[1], design.inputs.shape[1]
     if (params.A.shape, params.B.shape, params.C.shape) != (
         (regions, regions),

@@ -111,6 +111,17 @@ def fit(
         scheme: "converged" takes the noise to its optimum at each step. "spm" makes SPM's eight
             updates, which on noisy data swing about the optimum, and takes SPM's differences.
         max_iterations: the most steps.
+
+    Returns:
+        The fit, whose `params` are the posterior.
+
+    Raises:
+        ValueError: if the scheme is unknown, the subject's shapes disagree, or a scan that is not
+            masked holds NaN.
+
+    References:
+        Yao (2015), "Model-based algorithm development with focus on biosignal processing", thesis,
+        University of Wuppertal, section 4.2.
     """
     if scheme not in get_args(Scheme):
         raise ValueError(f"scheme must be 'spm' or 'converged', got {scheme!r}.")
@@ -126,6 +137,14 @@ def free_energy(prior: Prior, subject: Subject, posterior: Posterior) -> Float[A
 
     F = ln N(residual; 0, Π⁻¹) + ½·Σ (ln|Σ·Σ₀⁻¹| − δᵀ·Σ₀⁻¹·δ), summed over the parameters and the
     log precisions. δ is the mean less the prior's, and Σ is the best covariance for these means.
+
+    Args:
+        prior: the model.
+        subject: the data.
+        posterior: such as the `params` of `fit`. Its covariance is not used.
+
+    Returns:
+        F, in nats.
     """
     prior, posterior = cast((prior, posterior), subject.y.dtype)
     w = (posterior.mean.flatten() - prior.mean.flatten()) @ prior.basis

@@ -1,7 +1,7 @@
 """Embedded clustering when each subject's prediction is linear: every update has a closed form.
 
 The posterior lets a subject's parameters depend on its cluster k and on that cluster's mean μ:
-q(θ | k, μ)·q(k)·q(μ)·q(Σ)·q(π)·q(λ). With the thesis's independent q(θ), subjects stick to their
+q(θ | k, μ)·q(k)·q(μ)·q(Σ)·q(π)·q(λ). With Yao's (2015) independent q(θ), subjects stick to their
 first cluster, and their uncertainty omits what they share.
 """
 

@@ -34,6 +34,10 @@ class Parameters(eqx.Module):
         transit: the log-scaling of each region's transit time.
         decay: the log-scaling of the vasodilatory signal's rate of decay.
         epsilon: the log-ratio of intravascular to extravascular signal.
+
+    References:
+        Yao (2015), "Model-based algorithm development with focus on biosignal processing", thesis,
+        University of Wuppertal, section 4.2.
     """
 
     A: Float[Array, "regions regions"]
@@ -45,18 +49,42 @@ class Parameters(eqx.Module):
 
     @classmethod
     def zeros(cls, regions: int, inputs: int, dtype: DTypeLike = float) -> Self:
+        """A model with no connections, and the usual haemodynamics.
+
+        Args:
+            regions: how many regions it has.
+            inputs: how many inputs.
+            dtype: of its fields.
+
+        Returns:
+            Parameters that are all zero.
+        """
         size = (regions * (inputs + 1) + inputs + 1) * regions + 2
         return cls.unflatten(jnp.zeros(size, dtype), regions, inputs)
 
     @classmethod
     def unflatten(cls, flat: Float[Array, "*batch entries"], regions: int, inputs: int) -> Self:
+        """The inverse of `flatten`.
+
+        Args:
+            flat: the entries, on the last axis.
+            regions: how many regions the model has.
+            inputs: how many inputs.
+
+        Returns:
+            The parameters. Any leading axes of `flat` lead each field.
+        """
         shapes = (regions,) * 2, (regions, regions, inputs), (regions, inputs), (regions,), (), ()
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
         parts = zip((0, *ends), ends, shapes, strict=False)
         return cls(*(flat[..., a:b].reshape(flat.shape[:-1] + shape) for a, b, shape in parts))
 
     def flatten(self) -> Float[Array, " entries"]:
-        """Every entry, field after field, each in row-major order."""
+        """The parameters as one vector.
+
+        Returns:
+            Every entry, field after field, each in row-major order.
+        """
         fields = self.A, self.B, self.C, self.transit, self.decay, self.epsilon
         xp = jnp if any(isinstance(field, Array) for field in fields) else np  # NumPy keeps float64
         return xp.concatenate([xp.ravel(field) for field in fields])

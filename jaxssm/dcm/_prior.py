@@ -47,6 +47,12 @@ class Prior(eqx.Module):
             c: the mask of C.
             noise: the mean and variance of the log noise precision.
             modes: orthonormal spatial patterns, onto which A's covariance is projected.
+
+        Returns:
+            The prior. Entries that are switched off stay at zero, unless `modes` mixes them.
+
+        Raises:
+            ValueError: if the masks' shapes disagree.
         """
         a, b, c = (np.asarray(mask) != 0 for mask in (a, b, c))
         if c.ndim != 2 or a.shape != (len(c),) * 2 or b.shape != (len(c), *c.shape):
@@ -68,6 +74,13 @@ class Prior(eqx.Module):
         return cls(means, basis[:, free], variances[free], noise_mean, noise_variance)  # type: ignore[arg-type]
 
     def parameters(self, w: Float[Array, "*batch free"]) -> Parameters:
-        """The parameters at these coordinates."""
+        """From the prior's coordinates to a model.
+
+        Args:
+            w: coordinates in `basis`.
+
+        Returns:
+            The parameters mean + basis·w.
+        """
         shift = Parameters.unflatten(w @ self.basis.T, *self.mean.C.shape)
         return optax.tree.add(self.mean, shift)

@@ -33,6 +33,9 @@ class DCMStudy:
         center: whether each input loses its mean.
         rescale: whether to shrink y to a range of 4 if it is wider, as SPM does.
         noise_prior: the mean and variance of the log noise precision, for `fit_dcm`.
+
+    Raises:
+        ValueError: if the shapes of the series, the inputs and the masks disagree.
     """
 
     y: Float[np.ndarray, "scans regions"]
@@ -71,14 +74,29 @@ class DCMStudy:
         return float(_RANGE / max(_RANGE, spread)) if self.rescale else 1.0
 
     def subject(self, integrator: Integrator = "spm") -> Subject:
-        """The prepared data, for the functions of `jaxssm.dcm`."""
+        """The prepared data, for the functions of `jaxssm.dcm`.
+
+        Args:
+            integrator: "spm" for SPM's bilinear approximation, or "full" for the equations.
+
+        Returns:
+            The centred and scaled series, with their design and confounds.
+        """
         u = self.u - self.u.mean(axis=0) if self.center else self.u
         design = Design.from_inputs(u, self.tr, len(self.y), self.delays, integrator)
         y = self.scale * (self.y - self.y.mean(axis=0))
         return Subject(design, y, self.confounds, np.ones(len(y), bool))  # type: ignore[arg-type]
 
     def prior(self, max_modes: int | None = 8) -> Prior:
-        """SPM's prior. With more regions than `max_modes`, A keeps to the data's leading modes."""
+        """SPM12's prior for this study's masks.
+
+        Args:
+            max_modes: with more regions than this, A keeps to so many leading modes of the data.
+                None sets no limit.
+
+        Returns:
+            The prior, for the functions of `jaxssm.dcm`.
+        """
         modes = None
         if max_modes is not None and len(self.regions) > max_modes:
             signal = without_confounds(self, self.y - self.y.mean(axis=0))

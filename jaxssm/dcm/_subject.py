@@ -70,7 +70,17 @@ def padded(subject: Subject) -> Subject:
 
 
 def stack(subjects: Sequence[Subject]) -> Subject:
-    """One batch for `jax.vmap`. Subjects may differ in their inputs, scans and confounds."""
+    """One batch for `jax.vmap`.
+
+    Args:
+        subjects: they may differ in their inputs' timing, their scans and their confounds.
+
+    Returns:
+        The subjects, padded to one shape, along a new first axis.
+
+    Raises:
+        ValueError: if they differ in their integrator, or their number of regions or inputs.
+    """
 
     def stacked(*arrays: Array) -> np.ndarray:
         shape = np.max([array.shape for array in arrays], axis=0)

@@ -22,13 +22,31 @@ Sequences = Float[ArrayLike, "*pieces steps channels"]
 def fit(
     model: DFA, y: Sequences, *, max_iterations: int = 1000, tolerance: float = 1e-5
 ) -> Fit[DFA]:
-    """Raise `bound` over the networks, their priors and the factors.
+    """Raise `bound`, the lower bound on the log evidence, over the networks, priors and factors.
 
     Args:
         model: the start for these data, from `initialize`, `infer` or an earlier fit.
         y: one sequence, or several of one length, which share the model.
         max_iterations: the most iterations.
         tolerance: stop when an iteration gains less than this many nats for each entry of y.
+
+    Returns:
+        The fit. Its `params` are the model, which holds the factors of y.
+
+    Raises:
+        ValueError: if y holds NaN or is not of the shape of the model's data, or the model comes
+            from `fit_switching`.
+
+    Examples:
+        >>> from jaxssm import dfa, simulate
+        >>> y = simulate.modulated_sinusoids(steps=200).data.T
+        >>> start = dfa.initialize(y, [(8, 12), (19, 21)], sfreq=200)
+        >>> dfa.fit(start, y, max_iterations=20).params.factors.shape
+        (200, 4)
+
+    References:
+        Särelä, Valpola, Vigário and Oja (2001), "Dynamical factor analysis of rhythmic
+        magnetoencephalographic activity".
     """
     check_count("max_iterations", max_iterations, 1)
     y = _steady_data(model, y)
@@ -74,6 +92,12 @@ def fit_switching(
         levels: how many variances each chain has.
         max_iterations: the most iterations.
         tolerance: as in `fit`.
+
+    Returns:
+        The fit, whose `params` are the model with its chains.
+
+    Raises:
+        ValueError: as `fit` does, or if `frame` is under 1 or `levels` under 2.
     """
     check_count("frame", frame, 1)
     check_count("levels", levels, 2)
@@ -110,6 +134,13 @@ def infer(
         length: the steps from this one on are padding, and their factors are zero.
         max_iterations: the most iterations.
         tolerance: as in `fit`.
+
+    Returns:
+        The fit, whose `params` hold the factors of y.
+
+    Raises:
+        ValueError: if y holds NaN or has other channels, or `present` or `length` does not match
+            it.
     """
     check_count("max_iterations", max_iterations, 1)
     y = _any_data(model, y)
@@ -169,11 +200,21 @@ def _as_fit(found: Fit, model: DFA, data: Data) -> Fit[DFA]:
 
 
 def bound(model: DFA, y: Sequences) -> Float[Array, ""]:
-    """The lower bound on log p(y), which is minus the ensemble-learning cost:
+    """The lower bound on the log evidence log p(y), which is minus the ensemble-learning cost:
 
         E_q[log p(y, s | θ)] + H[q(s)] - KL(q(θ) ‖ p(θ)).
 
-    Expectations through tanh units are by quadrature. `y` is the data whose factors `model` holds.
+    Expectations through tanh units are by quadrature.
+
+    Args:
+        model: from `initialize`, `fit` or `infer`.
+        y: the data whose factors it holds. For other data, call `infer` first.
+
+    Returns:
+        The bound, in nats.
+
+    Raises:
+        ValueError: if y holds NaN, or its shape is not that of the model's data.
     """
     return _bound(model, _own_data(model, y))
 

@@ -17,6 +17,18 @@ def forecast(
 
     Each draw has its own networks, last state and noise, so their quantiles are predictive
     intervals. Prefer their median to their mean: a draw that leaves the states seen can diverge.
+
+    Args:
+        key: the source of randomness.
+        model: from `fit` or `infer`.
+        steps: how far to go on.
+        draws: how many continuations.
+
+    Returns:
+        The continuations, in the units of the data.
+
+    Raises:
+        ValueError: if `steps` or `draws` is under 1.
     """
     check_model(model)
     check_count("steps", steps, 1)

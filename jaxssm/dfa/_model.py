@@ -34,6 +34,10 @@ class DFA(eqx.Module):
     too in NDFA. Q and R are diagonal; after `fit_switching`, a hidden chain scales each Q_c.
     A model comes from `initialize`, `fit` or `infer`, and holds the factors of the data that it was
     given there. Its fields are private.
+
+    References:
+        Särelä, Valpola, Vigário and Oja (2001), "Dynamical factor analysis of rhythmic
+        magnetoencephalographic activity".
     """
 
     _networks: Networks

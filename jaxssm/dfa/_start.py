@@ -40,6 +40,12 @@ def initialize(
         mixing_hidden: the tanh units in the mixing. 0 makes it linear.
         joint: put all factors in one block. Otherwise each pair is a block.
         key: draws the units' weights.
+
+    Returns:
+        The model, with first factors for y.
+
+    Raises:
+        ValueError: if y holds NaN or a flat channel, or a band is not within 0 and half of `sfreq`.
     """
     check_count("hidden", hidden, 0)
     check_count("mixing_hidden", mixing_hidden, 0)

@@ -107,7 +107,7 @@ def fit(
     tolerance: float = 1e-6,
     accelerate: bool = True,
 ) -> Fit[FLGSSM]:
-    """Raise `bound` by variational EM.
+    """Raise `bound`, by default the lower bound on the log evidence, by variational EM.
 
     The result is differentiable in y and in the arguments of `with_prior`. The derivative is that
     of the optimum, so it is as accurate as the fit has converged.
@@ -120,6 +120,26 @@ def fit(
         max_iterations: the most E-steps.
         tolerance: stop when an iteration gains less than this many nats for each entry of y.
         accelerate: False gives plain EM.
+
+    Returns:
+        The fit, whose `params` are the model.
+
+    Raises:
+        ValueError: if y holds NaN or has other channels than the model, or `length` is out of
+            range.
+        TypeError: if `model` is not from `initialize` or `fit`.
+
+    Examples:
+        >>> from jaxssm import factorial, simulate
+        >>> y = simulate.modulated_sinusoids(steps=400).data.T
+        >>> start = factorial.initialize(y, [[10], [14], [20]], sfreq=200)
+        >>> found = factorial.fit(start, y, max_iterations=20)
+        >>> factorial.separate(found.params, y).shape
+        (400, 3)
+
+    References:
+        Chiappa and Barber (2007), "Bayesian factorial linear Gaussian state-space models for
+        biosignal decomposition", Signal Processing Letters.
     """
     pieces = _data_for(model, y)
     length, nats = as_length(length, pieces), jnp.asarray(tolerance, pieces.dtype)
@@ -154,11 +174,16 @@ def _settled(prior: Prior, data: Data, known: Array, at: Coordinates) -> tuple[A
 
 
 def bound(model: FLGSSM, y: Sequences, *, length: Length = None) -> Float[Array, ""]:
-    """The objective of `fit`. For "vb" it is the lower bound on log p(y),
+    """The objective of `fit`. For "vb" it is the lower bound on the log evidence log p(y),
 
         log ∫ exp E_q[log p(y, h | A, W)] dh - KL(q(A) ‖ p(A)) - KL(q(W) ‖ p(W));
 
     for "map", log p(y, A, W); and for "ml", log p(y | A, W).
+
+    The arguments and errors are those of `fit`.
+
+    Returns:
+        The objective in nats, summed over the sequences.
     """
     pieces = _data_for(model, y)
     return _bound(model, pieces, as_length(length, pieces))
@@ -173,7 +198,11 @@ def _bound(model: FLGSSM, y: Pieces, length: Array | None) -> Array:
 def log_likelihood(
     model: FLGSSM, y: Sequences, *, length: Length = None
 ) -> Float[Array, "*pieces"]:
-    """log p(y) of each sequence at the parameters' posterior mean: the score for held-out data."""
+    """The score for held-out data. The arguments and errors are those of `fit`.
+
+    Returns:
+        The log-likelihood of each sequence, at the parameters' posterior mean.
+    """
     pieces = _data_for(model, y)
     return _log_likelihood(model, pieces, as_length(length, pieces)).reshape(np.shape(y)[:-2])
 
@@ -193,7 +222,11 @@ def _each(chain: lgssm.LGSSM, data: Data) -> Float[Array, " pieces"]:
 def separate(
     model: FLGSSM, y: Sequences, *, length: Length = None
 ) -> Float[Array, "*pieces steps sources"]:
-    """The posterior mean of the sources. Steps from `length` on are padding, and come back zero."""
+    """The sources in y. The arguments and errors are those of `fit`.
+
+    Returns:
+        Their posterior means, which are zero in the padding from `length` on.
+    """
     pieces = _data_for(model, y)
     return _separate(model, pieces, as_length(length, pieces)).reshape(*np.shape(y)[:-1], -1)
 

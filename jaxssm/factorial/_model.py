@@ -24,6 +24,10 @@ class FLGSSM(eqx.Module):
     Column c of W has the prior N(0, I/β_c), and the entries of A_c have the precision α_c about the
     source's rotations. A model comes from `initialize` or `fit`. Its fields are private; read it
     through the properties and `to_lgssm`.
+
+    References:
+        Chiappa and Barber (2007), "Bayesian factorial linear Gaussian state-space models for
+        biosignal decomposition", Signal Processing Letters.
     """
 
     _prior: Prior
@@ -83,6 +87,13 @@ class FLGSSM(eqx.Module):
             bandwidths: of each source's rotations.
             transition_precision: holds α at this value. Where it is zero, α is learnt.
             mixing_precision: holds β likewise.
+
+        Returns:
+            A copy, with the priors that were given.
+
+        Raises:
+            ValueError: if a value is negative or of the wrong length, or the model has no such
+                prior.
         """
         prior, sources = self._prior, len(self._prior.orders)
         if prior.inference == "ml" and not (transition_precision is mixing_precision is None):
@@ -104,7 +115,15 @@ class FLGSSM(eqx.Module):
 
     @full_precision
     def to_lgssm(self, *, fluctuations: bool = False) -> lgssm.LGSSM:
-        """The model at the posterior mean, or with the `fluctuations` that give q(h)."""
+        """The same model, for the functions of `jaxssm.lgssm`.
+
+        Args:
+            fluctuations: add the parameters' uncertainty, so that smoothing gives the variational
+                posterior of the states. Only a "vb" model has any.
+
+        Returns:
+            The model at the parameters' posterior mean.
+        """
         prior, readout = self._prior, self.projection
         states, dtype = readout.shape[1], readout.dtype
         model = lgssm.LGSSM(

@@ -32,9 +32,6 @@ def fit_shared(
 ) -> Fit[FLGSSM]:
     """Fit subjects who share their sources' dynamics. Each has its own mixing and sensor noise.
 
-    The result leads with the subjects' axis, and its objective is the whole cohort's bound. A
-    subject whose bound is not finite at the start is left out, and has that as its status.
-
     Args:
         models: the starts, from `initialize` under `vmap`. Their dynamics are averaged.
         y: each subject's data.
@@ -42,6 +39,14 @@ def fit_shared(
         mesh: the devices, as for `map_subjects`.
         max_iterations: the most E-steps.
         tolerance: stop when an iteration gains less than this many nats for each entry of y.
+
+    Returns:
+        A fit that leads with the subjects' axis. Its objective is the whole cohort's lower bound on
+            the log evidence. A subject whose own is not finite at the start is left out, and has
+            that as its status.
+
+    Raises:
+        ValueError: unless `models` has one start for each subject of y.
     """
     y = y if isinstance(y, jax.Array) else np.asarray(y)
     length = length if length is None or isinstance(length, jax.Array) else np.asarray(length)

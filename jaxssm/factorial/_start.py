@@ -47,6 +47,13 @@ def initialize(
         mixing: known patterns, such as a lead field. Each is scaled once, and then kept.
         length: as for `fit`.
         key: perturbs the start, for restarts under `vmap`.
+
+    Returns:
+        The model, in the floating type of y.
+
+    Raises:
+        ValueError: if y holds NaN or seems to have channels first, or a source or `mixing` does not
+            suit the data.
     """
     pieces, listed = as_pieces(y), as_sources(sources, sfreq)
     if mixing is not None:

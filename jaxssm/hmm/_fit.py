@@ -153,6 +153,12 @@ def fit(
         max_iterations: the most E-steps.
         tolerance: stop when an iteration gains less than this many nats for each observed step.
         accelerate: False gives plain EM.
+
+    Returns:
+        The fit, whose `params` are the model.
+
+    Raises:
+        ValueError: if the shapes of the model, y and the mask disagree.
     """
     data = Standardized.of(y, mask)
     center, unit = data.center, data.unit

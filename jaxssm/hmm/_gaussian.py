@@ -15,7 +15,17 @@ class GaussianMixtureHMM(eqx.Module):
     """p(y_t | s_t = i) = Σ_m weights[i, m] · N(y_t; means[i, m], covs[i, m]).
 
     With one component this is the Gaussian HMM, and with one state the static Gaussian mixture.
-    `covs` holds either variances, in the shape of `means`, or full matrices.
+
+    Attributes:
+        initial: the probability of each state at the first step.
+        transition: `[i, j]` is the probability of a move from state i to state j.
+        weights: the probability of each component, given the state.
+        means: of the components.
+        covs: their variances, in the shape of `means`, or full matrices.
+
+    References:
+        Chiappa (2006), "Analysis and classification of EEG signals using probabilistic models for
+        brain computer interfaces", EPFL thesis 3547, section 3.5.
     """
 
     initial: Float[Array, " states"]
@@ -36,9 +46,17 @@ class GaussianMixtureHMM(eqx.Module):
     def log_emissions(
         self, y: Float[Array, "steps features"], mask: Bool[Array, " steps"] | None = None
     ) -> Float[Array, "steps states"]:
-        """log p(y_t | state), for the functions of this package.
+        """Score the observations, for the functions of this package.
 
-        Masked rows of y may hold NaN. They give zeros, and leave gradients finite.
+        Args:
+            y: one sequence.
+            mask: True where observed. The other rows may hold NaN, and leave gradients finite.
+
+        Returns:
+            The log density of each step in each state; zero where masked.
+
+        Raises:
+            ValueError: unless y is (steps, features), with the model's features.
         """
         features = self.means.shape[-1]
         check_shape("y", y, "Use jax.vmap for many sequences.", steps=None, features=features)

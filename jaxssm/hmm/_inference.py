@@ -26,6 +26,14 @@ def log_likelihood(
             axis it changes over time, and `transition[t]` leads from step t to step t + 1.
         log_emissions: log p(y_t | state), time first. −∞ rules a state out at that step.
         mask: True where observed. Masked rows may hold anything, NaN included.
+
+    Returns:
+        The log-likelihood, in nats.
+
+    Raises:
+        ValueError: if the shapes disagree, a probability is negative, or a row that is not masked
+            holds NaN. Under `jit` only shapes are checked.
+        TypeError: if the mask is not boolean.
     """
     return _recursions.log_likelihood(check_chain(initial, transition, log_emissions, mask))
 
@@ -33,16 +41,32 @@ def log_likelihood(
 def filter(
     initial: Initial, transition: Transition, log_emissions: LogEmissions, mask: Mask = None
 ) -> Filtered:
-    """Each state given the observations so far. The arguments are those of `log_likelihood`."""
+    """The forward pass. The arguments and errors are those of `log_likelihood`.
+
+    Returns:
+        Each state's probability given the observations so far, and log p(y).
+    """
     return _recursions.filter(check_chain(initial, transition, log_emissions, mask))
 
 
 def smooth(
     initial: Initial, transition: Transition, log_emissions: LogEmissions, mask: Mask = None
 ) -> Smoothed:
-    """Each state given all observations. The arguments are those of `log_likelihood`.
+    """The forward–backward pass. The arguments and errors are those of `log_likelihood`.
 
-    If no path is possible, the probabilities and counts are all zero.
+    Returns:
+        Each state's probability given all observations, the expected moves, and log p(y). If no
+            path is possible, the probabilities and counts are all zero.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from jaxssm import hmm
+        >>> y = jnp.array([0.1, -0.2, 1.6, 0.0, 3.1, 2.9])
+        >>> log_emissions = -((y[:, None] - jnp.array([0.0, 3.0])) ** 2) / 2
+        >>> sticky = jnp.array([[0.9, 0.1], [0.1, 0.9]])
+        >>> found = hmm.smooth(jnp.array([0.5, 0.5]), sticky, log_emissions)
+        >>> print(found.probabilities.argmax(axis=1))
+        [0 0 0 0 1 1]
     """
     return _recursions.smooth(check_chain(initial, transition, log_emissions, mask))
 
@@ -50,7 +74,11 @@ def smooth(
 def viterbi(
     initial: Initial, transition: Transition, log_emissions: LogEmissions, mask: Mask = None
 ) -> Path:
-    """The most probable path. The arguments are those of `log_likelihood`."""
+    """The most probable path. The arguments and errors are those of `log_likelihood`.
+
+    Returns:
+        Its states, and their log probability jointly with y.
+    """
     return _recursions.viterbi(check_chain(initial, transition, log_emissions, mask))
 
 
@@ -61,8 +89,14 @@ def sample_path(
     log_emissions: LogEmissions,
     mask: Mask = None,
 ) -> Int[Array, " steps"]:
-    """One path drawn from the posterior. The other arguments are those of `log_likelihood`.
+    """Draw from the posterior. The other arguments and the errors are those of `log_likelihood`.
 
     For many draws use `jax.vmap` over keys; they then share one forward pass.
+
+    Args:
+        key: the source of randomness.
+
+    Returns:
+        The state at each step.
     """
     return _recursions.sample_path(key, check_chain(initial, transition, log_emissions, mask))

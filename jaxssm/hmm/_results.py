@@ -5,17 +5,26 @@ from jaxtyping import Array, Float, Int
 
 
 class Filtered(eqx.Module):
-    """The probability of each state given the observations so far, and log p(y)."""
+    """What `filter` gives.
+
+    Attributes:
+        probabilities: of each state, given the observations so far.
+        log_likelihood: log p(y).
+    """
 
     probabilities: Float[Array, "steps states"]
     log_likelihood: Float[Array, ""]
 
 
 class Smoothed(eqx.Module):
-    """The probability of each state given all observations, and log p(y).
+    """What `smooth` gives.
 
-    `transition_counts[..., i, j]` is the expected number of moves from state i to state j. It has
-    the shape of the transition: summed over time if that is constant, and otherwise step by step.
+    Attributes:
+        probabilities: of each state, given all observations.
+        transition_counts: `[..., i, j]` is the expected number of moves from state i to state j. It
+            has the shape of the transition: summed over time if that is constant, and otherwise
+            step by step.
+        log_likelihood: log p(y).
     """
 
     probabilities: Float[Array, "steps states"]
@@ -24,7 +33,12 @@ class Smoothed(eqx.Module):
 
 
 class Path(eqx.Module):
-    """The most probable sequence of states, and log p(states, y)."""
+    """What `viterbi` gives.
+
+    Attributes:
+        states: the most probable sequence of states.
+        log_probability: log p(states, y).
+    """
 
     states: Int[Array, " steps"]
     log_probability: Float[Array, ""]

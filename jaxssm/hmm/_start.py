@@ -85,7 +85,22 @@ def initialize(
     covariance: Literal["diagonal", "full"] = "diagonal",
     mask: Masks = None,
 ) -> GaussianMixtureHMM:
-    """A model for `fit` to start from: k-means finds the states, and then each one's components."""
+    """A model for `fit` to start from: k-means finds the states, and then each one's components.
+
+    Args:
+        key: the source of randomness.
+        y: one sequence, or several of one length.
+        states: how many hidden states there are.
+        components: how many Gaussians each has.
+        covariance: "diagonal" or "full".
+        mask: True where observed, and False on padding.
+
+    Returns:
+        The model, in the units of y.
+
+    Raises:
+        ValueError: if `covariance` is unknown, or a count is under 1.
+    """
     if covariance not in ("diagonal", "full"):
         raise ValueError(f"covariance must be 'diagonal' or 'full', got {covariance!r}.")
     check_count("states", states, 1)

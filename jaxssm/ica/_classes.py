@@ -117,6 +117,12 @@ def fit_classes(
         include: the epochs to learn from. Folds chosen this way share one compilation.
         max_iterations: as in `fit`.
         tolerance: likewise.
+
+    Returns:
+        The fit, whose `params` are the mixture of each class.
+
+    Raises:
+        ValueError: if y does not match the model, or the labels are not one class for each epoch.
     """
     check_signal(y, "epochs, steps, channels", pooled.order, pooled.unmixing.shape[-1])
     check_labels(labels, len(y), classes)
@@ -182,6 +188,12 @@ def finetune(
         include: likewise.
         max_iterations: likewise.
         tolerance: the gain under which the fit has converged.
+
+    Returns:
+        The fit, whose `params` are the changed mixture.
+
+    Raises:
+        ValueError: as `fit_classes` does.
     """
     model, classes = mixture.regimes, len(mixture.log_weights)
     check_signal(y, "epochs, steps, channels", model.order, model.unmixing.shape[-1])

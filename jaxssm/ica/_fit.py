@@ -72,14 +72,31 @@ def fit(
 ) -> Fit[ICA]:
     """Unmix a sequence, or epochs of one, by L-BFGS. The objective is the log-likelihood per step.
 
-    The result has unit scales, and exponents between 0.5 and 8.
-
     Args:
         y: zero-mean data of full rank.
         order: the sources' autoregressive order; 0 for gICA.
         key: starts from a random rotation, for restarts under `vmap`.
         max_iterations: the limit on iterations.
         tolerance: the gain per step and source under which the fit has converged.
+
+    Returns:
+        The fit. Its `params` are a model with unit scales, and exponents between 0.5 and 8.
+
+    Raises:
+        ValueError: if y has the wrong number of axes, or no more steps than `order`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxssm import ica
+        >>> mixing = np.array([[1.0, 0.5], [0.3, 1.0]])
+        >>> y = np.random.default_rng(0).laplace(size=(2000, 2)) @ mixing.T
+        >>> gains = np.abs(ica.fit(y).params.unmixing @ mixing)
+        >>> print(gains.min(axis=1) < 0.1 * gains.max(axis=1))  # Each row holds one source.
+        [ True  True]
+
+    References:
+        Chiappa (2006), "Analysis and classification of EEG signals using probabilistic models for
+        brain computer interfaces", EPFL thesis 3547, chapters 4 and 5.
     """
     check_signal(y, "steps, channels" if y.ndim < 3 else "epochs, steps, channels", order)
     epochs = y.reshape(-1, *y.shape[-2:]).mT.astype(jnp.result_type(y, float))

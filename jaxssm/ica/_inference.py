@@ -13,7 +13,18 @@ from jaxssm.numerics import full_precision
 @jax.jit
 @full_precision
 def log_likelihood(model: ICA, y: Float[Array, "steps channels"]) -> Float[Array, ""]:
-    """log p(y), given its first `model.order` steps."""
+    """Score one sequence.
+
+    Args:
+        model: one model, with no leading axes.
+        y: the sequence.
+
+    Returns:
+        The log-likelihood in nats, given the first `model.order` steps.
+
+    Raises:
+        ValueError: if y has other channels than the model, or no more steps than its order.
+    """
     check_signal(y, "steps, channels", model.order, model.unmixing.shape[-1])
     normalizer, g = _density.constants(model)
     mean = normalizer - g @ _density.moments(model, y.T, smoothing=0.0)
@@ -26,7 +37,16 @@ def log_density(
     scale: Float[Array, "*#shape"],
     exponent: Float[Array, "*#shape"],
 ) -> Float[Array, "*shape"]:
-    """The generalised-exponential log density whose standard deviation is `scale`."""
+    """The generalised-exponential density of `ICA`'s innovations. The arguments broadcast.
+
+    Args:
+        value: where to evaluate it.
+        scale: its standard deviation.
+        exponent: its shape; 2 is Gaussian, and 1 Laplacian.
+
+    Returns:
+        Its logarithm.
+    """
     log_f, log_g = _density.log_constants(exponent)
     return log_f - jnp.log(scale) - jnp.exp(log_g) * _density.power(value / scale, exponent, 0.0)
 
@@ -39,6 +59,16 @@ def regime_log_likelihoods(
     """log p(epoch, regime | class), with the density's cusp rounded off as it is in a fit.
 
     A `logsumexp` over the regimes gives each class's likelihood, and a softmax their posterior.
+
+    Args:
+        mixture: as from `fit_classes`.
+        y: the epochs.
+
+    Returns:
+        A value in nats for each epoch, class and regime.
+
+    Raises:
+        ValueError: if y does not match the models.
     """
     model = mixture.regimes
     check_signal(y, "epochs, steps, channels", model.order, model.unmixing.shape[-1])

@@ -15,6 +15,10 @@ class ICA(eqx.Module):
         scale: σ, the standard deviation of each source's innovations.
         exponent: α. It is 2 for a Gaussian, 1 for a Laplacian, and large for a near-uniform source.
         autoregression: the coefficients, nearest lag first. With none, this is gICA; else gtICA.
+
+    References:
+        Chiappa (2006), "Analysis and classification of EEG signals using probabilistic models for
+        brain computer interfaces", EPFL thesis 3547, chapters 4 and 5.
     """
 
     unmixing: Float[Array, "*batch sources channels"]
@@ -33,6 +37,10 @@ class Mixture(eqx.Module):
     Attributes:
         regimes: the models, with leading axes (classes, regimes).
         log_weights: log p(regime | class).
+
+    References:
+        Chiappa (2006), "Analysis and classification of EEG signals using probabilistic models for
+        brain computer interfaces", EPFL thesis 3547, section 4.4.
     """
 
     regimes: ICA

@@ -30,7 +30,15 @@ class Saveable:
         raise NotImplementedError
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write one file, which `jaxssm.load` opens. An existing one is kept unless `overwrite`."""
+        """Write one file, which `jaxssm.load` opens.
+
+        Args:
+            path: the file, by custom with the suffix .safetensors.
+            overwrite: whether to replace one that exists.
+
+        Raises:
+            FileExistsError: if the file exists, and `overwrite` is False.
+        """
         tensors: dict[str, np.ndarray] = {}
         state = json.dumps(_encode(self._state(), tensors))
         ours = next(cls for cls in type(self).__mro__ if cls.__module__.startswith("jaxssm."))

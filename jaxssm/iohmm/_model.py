@@ -43,9 +43,24 @@ class IOHMM(eqx.Module):
     With one state nothing is carried over time, and it is an MLP whose outputs are multiplied.
     The networks expect inputs of about zero mean and unit variance.
 
+    Args:
+        features: the size of each input.
+        classes: how many there are.
+        states: how many hidden states there are.
+        hidden: the tanh units in each network.
+        key: draws the first weights.
+        dtype: of the weights; by default, JAX's floating type.
+
     Attributes:
         transition: a row of logits for each previous state, then one for the first step.
         emission: a row of class logits for each state.
+
+    Raises:
+        ValueError: if a size is under 1.
+
+    References:
+        Chiappa (2006), "Analysis and classification of EEG signals using probabilistic models for
+        brain computer interfaces", EPFL thesis 3547, chapter 3.
     """
 
     transition: Network | None
@@ -76,7 +91,18 @@ class IOHMM(eqx.Module):
         Float[Array, "steps-1 states states"],
         Float[Array, "steps states classes"],
     ]:
-        """The initial and transition probabilities, and log p(class | state), for `jaxssm.hmm`."""
+        """The chain that one input sequence sets up, for `jaxssm.hmm`.
+
+        Args:
+            x: the sequence.
+
+        Returns:
+            The initial probabilities, those of each move, and log p(class given state) at each
+                step.
+
+        Raises:
+            ValueError: unless x is (steps, features), with the model's features.
+        """
         features = self.emission.hidden.in_features
         check_shape("x", x, "Use jax.vmap for many sequences.", steps=None, features=features)
         if self.transition is None:

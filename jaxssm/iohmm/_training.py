@@ -23,7 +23,20 @@ def log_likelihood(
     labels: Int[Array, " steps"],
     mask: Bool[Array, " steps"] | None = None,
 ) -> Float[Array, ""]:
-    """log p(labels | x), for a label at each step. Those that `mask` marks False are summed out."""
+    """Score a label at each step.
+
+    Args:
+        model: the networks.
+        x: one sequence.
+        labels: each step's class, from 0.
+        mask: True where the label is known. The others are summed out.
+
+    Returns:
+        The log probability of the labels given x.
+
+    Raises:
+        ValueError: if x does not match the model, or the labels do not match x.
+    """
     check_shape("labels", labels, steps=len(x))
     initial, transition, emissions = model.factors(x)
     chosen = jnp.take_along_axis(emissions, labels[:, None, None], axis=2)[..., 0]
@@ -39,6 +52,17 @@ def class_scores(
     continual   log p(y_1 = … = y_T = c | x)
     apposite    the same, normalised over c, so that only the choice of class is rewarded
     endpoint    log p(y_T = c | x)
+
+    Args:
+        model: the networks.
+        x: one sequence.
+        objective: one of the three above.
+
+    Returns:
+        That log probability for each class.
+
+    Raises:
+        ValueError: if the objective is unknown, or x does not match the model.
     """
     if objective not in get_args(Objective):
         raise ValueError(f"objective must be one of {get_args(Objective)}, got {objective!r}.")
@@ -80,6 +104,12 @@ def fit(
         max_iterations: the limit on iterations.
         tolerance: the fit has converged once `patience` iterations gain less than this each.
         patience: see `tolerance`.
+
+    Returns:
+        The fit, whose `params` are the model.
+
+    Raises:
+        ValueError: unless x is (sequences, steps, features), with one label for each sequence.
     """
     check_shape("x", x, sequences=None, steps=None, features=None)
     check_shape("labels", labels, sequences=len(x))

@@ -1,6 +1,6 @@
 """The Bayesian lattice filter, and a classifier that fuses uncertain features over space and time.
 
-After Sykacek, Rezek and Roberts, "Bayes consistent classification of EEG data by approximate
+After Sykacek, Rezek and Roberts (2005), "Bayes consistent classification of EEG data by approximate
 marginalisation".
 """
 

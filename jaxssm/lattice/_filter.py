@@ -35,7 +35,11 @@ class Reflections(eqx.Module):
         return jax.nn.sigmoid(self.log_odds)
 
     def fisher(self) -> Features:
-        """The features ρ = arctanh r, which range over the whole line."""
+        """Fisher's transform, which gives the classifier its input.
+
+        Returns:
+            The features ρ = arctanh r, which range over the whole line.
+        """
         slope = 1 - self.coefficients**2
         # The filter's flat prior on r is (1 − r²) / 2 on ρ. The classifier puts its own in place.
         log_prior = jnp.sum(jnp.log(slope / 2), axis=-1)
@@ -55,6 +59,27 @@ def reflections(segments: Float[ArrayLike, "*batch samples"], order: int = 3) ->
     odds against white noise by (1 − r²)^(−n/2) · ½ · ∫₋₁¹ exp(−(x − r)² / 2s²) dx.
 
     Segments shaped (steps, sensors, samples) give the features that the classifier takes.
+
+    Args:
+        segments: with their samples on the last axis.
+        order: the number of stages.
+
+    Returns:
+        The posterior of each segment's reflection coefficients.
+
+    Raises:
+        ValueError: if a segment has fewer than `order` + 2 samples.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxssm import lattice
+        >>> slow = np.sin(0.1 * np.arange(200))
+        >>> round(float(lattice.reflections(slow, order=1).coefficients[0]), 1)
+        -1.0
+
+    References:
+        Sykacek, Rezek and Roberts (2005), "Bayes consistent classification of EEG data by
+        approximate marginalisation".
     """
     check_count("order", order, 1)
     shape = np.shape(segments)

@@ -33,8 +33,11 @@ def log_likelihood(
 ) -> Float[Array, ""]:
     """log p(segments, labels) of one sequence, up to a constant that is free of the model.
 
-    States, unknown labels, indicators and true features are all integrated out. A label of −1 is
-    unknown.
+    States, unknown labels, indicators and true features are all integrated out. The arguments and
+    errors are those of `predict`, but the model is a single one.
+
+    Returns:
+        That value, in nats.
     """
     return _log_likelihood(model, *_checked(model, features, labels))
 
@@ -42,10 +45,20 @@ def log_likelihood(
 def predict(
     model: FusionModel, features: Features, labels: Int[ArrayLike, " steps"] | None = None
 ) -> Prediction:
-    """Classify each step of one sequence, given any labels that are known (−1 where they are not).
+    """Classify each step of one sequence.
 
-    If the model's fields have leading axes, as `Posterior.draws` does, the prediction is the
-    average over them. Memory does not grow with their number.
+    Args:
+        model: if its fields have leading axes, as `Posterior.draws` does, the prediction is the
+            average over them. Memory does not grow with their number.
+        features: of the sequence.
+        labels: any that are known, with −1 for the others.
+
+    Returns:
+        Each step's class probabilities, expected features and reliability.
+
+    Raises:
+        ValueError: if the shapes disagree, an observed feature is NaN, or a label is out of range.
+        TypeError: if the labels are not signed integers.
     """
     return _predict(model, *_checked(model, features, labels))
 

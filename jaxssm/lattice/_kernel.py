@@ -30,6 +30,11 @@ class BlockedGibbs(MCMCKernel):
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
     ) -> _State:
+        """NumPyro's `MCMC` calls this to begin a chain, with the arguments of `MCMCKernel.init`.
+
+        Returns:
+            The chain's first state.
+        """
         key, start_key = jax.random.split(rng_key)
         if init_params is None:
             given = _arguments(model_args, model_kwargs)
@@ -38,6 +43,11 @@ class BlockedGibbs(MCMCKernel):
         return _State(init_params, key)
 
     def sample(self, state: _State, model_args: Any, model_kwargs: Any) -> _State:
+        """NumPyro's `MCMC` calls this for each sweep, with the arguments of `MCMCKernel.sample`.
+
+        Returns:
+            The chain's next state.
+        """
         features, labels, prior, *_ = _arguments(model_args, model_kwargs)
         key, sweep_key = jax.random.split(state.rng_key)
         drawn = sweep(sweep_key, from_sites(state.z, prior), features, labels, prior)

@@ -15,6 +15,9 @@ class Features(eqx.Module):
 
     Attributes:
         observed: False where a sensor is missing. The other fields may hold anything there.
+        means: of each feature, given its segment alone.
+        variances: of the same.
+        log_weight: how much the segment favours being reliable, as above.
     """
 
     means: Float[Array, "*steps sensors features"]
@@ -23,7 +26,11 @@ class Features(eqx.Module):
     observed: Bool[Array, "*steps sensors"]
 
     def as_certain(self) -> "Features":
-        """Point estimates: the same means, taken as exact and always reliable."""
+        """Point estimates, for comparison.
+
+        Returns:
+            The same means, taken as exact and always reliable.
+        """
         certain = jnp.full_like(self.log_weight, jnp.inf)
         return Features(self.means, jnp.zeros_like(self.variances), certain, self.observed)
 
@@ -36,6 +43,19 @@ class FusionModel(eqx.Module):
 
     Segment i of sensor j depends on ρ_ij if I_ij is 1, and is noise otherwise. The first step draws
     from `initial` and `label_initial`. Posterior draws have leading axes on every field.
+
+    Attributes:
+        initial: the probability of each state at the first step.
+        transition: that of each move between states.
+        label_initial: that of each first label, given the state.
+        label_transition: that of each move between labels, given the state.
+        reliability: that of a sensor's segment not being noise, given the state.
+        means: of the true features in each state.
+        variances: of the same.
+
+    References:
+        Sykacek, Rezek and Roberts (2005), "Bayes consistent classification of EEG data by
+        approximate marginalisation".
     """
 
     initial: Float[Array, "*draws states"]

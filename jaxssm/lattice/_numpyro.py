@@ -30,6 +30,10 @@ def fusion_model(
         prior: such as `Prior.from_features(features)`.
         states: how many hidden states there are.
         classes: how many classes.
+
+    References:
+        Sykacek, Rezek and Roberts (2005), "Bayes consistent classification of EEG data by
+        approximate marginalisation".
     """
 
     def draw(name: str, law: dist.Distribution, *leading: int) -> Array:

@@ -26,23 +26,41 @@ class Posterior(eqx.Module):
     renumbering of the states changes:
 
     - `joint_log_likelihood`: of the segments and the known labels;
-    - `label_log_likelihood`: of the known labels given the segments, which the chapter watches;
+    - `label_log_likelihood`: of the known labels given the segments;
     - `class_share`: the expected share of the steps in each class;
     - `class_means`: the expected mean of the states that each class visits.
+
+    Attributes:
+        draws: the models.
+        summaries: those above, by name.
     """
 
     draws: FusionModel
     summaries: dict[str, Float[Array, "chains draws ..."]]
 
     def thinned(self, size: int) -> FusionModel:
-        """At most `size` draws, spaced evenly through all chains, for a cheaper `predict`."""
+        """Fewer draws, for a cheaper `predict`.
+
+        Args:
+            size: the most to keep.
+
+        Returns:
+            Draws spaced evenly through all chains, on one leading axis.
+
+        Raises:
+            ValueError: if `size` is under 1.
+        """
         check_count("size", size, 1)
         total = self.draws.initial[..., 0].size
         chosen = np.linspace(0, total - 1, min(size, total)).round().astype(int)
         return jax.tree.map(lambda x: x.reshape(total, *x.shape[2:])[chosen], self.draws)
 
     def diagnostics(self) -> dict[str, tuple[float, float]]:
-        """The largest split R-hat and the least effective sample size of each summary."""
+        """Measure convergence.
+
+        Returns:
+            For each summary that varies, its largest split R-hat and least effective sample size.
+        """
         found = {}
         for name, summary in self.summaries.items():
             values = np.asarray(summary).reshape(*summary.shape[:2], -1)
@@ -55,7 +73,11 @@ class Posterior(eqx.Module):
         return found
 
     def check(self) -> bool:
-        """Whether the chains agree and have mixed. If not, a warning names the worst summary."""
+        """Judge convergence. If it is poor, a `JaxssmWarning` names the worst summary.
+
+        Returns:
+            Whether the chains agree and have mixed.
+        """
         least = _MIN_ESS_PER_CHAIN * len(self.draws.initial)
         poor = {
             name: (r_hat, ess)
@@ -73,7 +95,14 @@ class Posterior(eqx.Module):
         return not poor
 
     def to_arviz(self) -> Any:
-        """The summaries and the draws, as the posterior group of ArviZ's data structure."""
+        """Export to ArviZ.
+
+        Returns:
+            Its data structure, with the summaries and the draws as the posterior group.
+
+        Raises:
+            ImportError: if ArviZ is not installed.
+        """
         try:
             import arviz
         except ImportError as error:

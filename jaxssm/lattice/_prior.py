@@ -20,6 +20,12 @@ class Prior(eqx.Module):
     Attributes:
         tied_reliability: whether a sensor is as reliable in one state as in another. Then noise
             says nothing about the state, as is right when it comes from the electrode.
+        center: the prior mean of the states' means.
+        spread: their prior deviation.
+        hyper_rate: the rate of β.
+        shape: the shape of each precision.
+        hyper_shape: the shape of β.
+        counts: the imagined observations in each cell.
     """
 
     center: Float[Array, "sensors features"]
@@ -32,7 +38,15 @@ class Prior(eqx.Module):
 
     @classmethod
     def from_features(cls, features: Features, *, tied_reliability: bool = False) -> Self:
-        """The chapter's prior: about each feature's midpoint, and as wide as its range."""
+        """The prior of Sykacek, Rezek and Roberts (2005).
+
+        Args:
+            features: the training data.
+            tied_reliability: whether a sensor is as reliable in one state as in another.
+
+        Returns:
+            A prior about each feature's midpoint, and as wide as its range.
+        """
         steps = tuple(range(features.means.ndim - 2))
         seen = features.observed[..., None]
         low = jnp.min(jnp.where(seen, features.means, jnp.inf), axis=steps)

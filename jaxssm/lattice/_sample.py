@@ -47,11 +47,22 @@ def sample_posterior(
         labels: each step's class, or −1 where it is unknown.
         classes: how many there are.
         states: how many hidden states there are; at least one for each class.
-        prior: by default `Prior.from_features(features)`, the chapter's.
+        prior: by default `Prior.from_features(features)`.
         chains: how many chains run. All go on from the best of many short runs.
         warmup: the sweeps that each chain discards, of which half go to those short runs.
         draws: the draws that each chain keeps.
         thinning: the sweeps from one draw to the next.
+
+    Returns:
+        The draws, with the summaries on which to judge convergence.
+
+    Raises:
+        ValueError: if the shapes disagree, an observed feature is NaN, or a label or a count is out
+            of range.
+
+    References:
+        Sykacek, Rezek and Roberts (2005), "Bayes consistent classification of EEG data by
+        approximate marginalisation".
     """
     sizes = _Sizes(classes, states, chains, warmup, draws, thinning)
     for name, least in zip(sizes._fields, (2, classes, 1, 0, 4, 1), strict=True):

@@ -61,7 +61,7 @@ def random_starts(
 ) -> FusionModel:
     """Models in which each state belongs to a class, and sits at random within its spread.
 
-    A start from the prior, as in the chapter, can leave a rare class without a state.
+    A start from the prior, as in Sykacek et al. (2005), can leave a rare class without a state.
     """
     dtype = features.means.dtype
     estimates = features.means.reshape(-1, *features.means.shape[2:])

@@ -41,12 +41,19 @@ def fit_gradient(
 ) -> Fit[LGSSM]:
     """Raise the log-likelihood with an optax optimiser. Covariances keep their rank.
 
+    The other arguments, and the parameters that are kept, are those of `fit_em`.
+
     Args:
         optimizer: L-BFGS by default. It sees the loss for one observed entry, in coordinates of
             order one, so `optax.adam(0.03)` suits data in any units.
         stable: keep the transition's spectral radius below 1.
 
-    The other arguments, and the parameters that are kept, are those of `fit_em`.
+    Returns:
+        The fit, whose `params` are the model and whose `objective` is its log-likelihood.
+
+    Raises:
+        ValueError: as `log_likelihood` does, or if a `stable` fit starts from an unstable
+            transition.
     """
     model, batch, free, chosen = prepare(model, as_batch(y, mask, inputs, length), frozen, method)
     if stable and "transition" in free and is_concrete(model.transition):

@@ -1,4 +1,4 @@
-"""The Bayesian LGSSM (Chiappa's thesis, §7.2), which prunes the states that it does not need."""
+"""The Bayesian LGSSM (Chiappa 2006, §7.2), which prunes the states that it does not need."""
 
 from typing import NamedTuple
 
@@ -122,7 +122,15 @@ class BayesianLGSSM(eqx.Module):
 
     @full_precision
     def to_lgssm(self, *, fluctuations: bool = False) -> LGSSM:
-        """The model at the posterior mean, or with the `fluctuations` that give q(h)."""
+        """One model, for the other functions of this package.
+
+        Args:
+            fluctuations: add the parameters' uncertainty, so that smoothing gives the variational
+                posterior of the states.
+
+        Returns:
+            The model at the parameters' posterior mean.
+        """
         transition, emission = self._weights
         ones = jnp.ones_like(transition.noise)
         model = LGSSM(
@@ -146,10 +154,23 @@ def fit_bayesian(
     max_iterations: int = 1000,
     tolerance: float = 1e-7,
 ) -> Fit[BayesianLGSSM]:
-    """Raise a variational bound on log p(y), with up to `states` states.
+    """Raise a variational lower bound on the log evidence, and so prune needless states.
 
     The model has no offset, so remove each channel's mean first. Split a sequence at its gaps.
     The other arguments are those of `fit_em`.
+
+    Args:
+        states: the most states.
+
+    Returns:
+        The fit, whose `params` are the posterior over models.
+
+    Raises:
+        ValueError: if y holds NaN, or `states` is under 1.
+
+    References:
+        Chiappa (2006), "Analysis and classification of EEG signals using probabilistic models for
+        brain computer interfaces", EPFL thesis 3547, section 7.2.
     """
     batch = as_batch(y, None, None, length)
     check_count("states", states, 1)

@@ -22,6 +22,9 @@ class Marginal(Distribution):
         numpyro.sample("y", lgssm.Marginal(model, len(y)), obs=y)
 
     The other arguments are those of `log_likelihood`. The sequences of a plate share them all.
+
+    Args:
+        steps: the length of a sequence.
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
@@ -44,12 +47,32 @@ class Marginal(Distribution):
         super().__init__(event_shape=(steps, self.model.emission.shape[-2]))
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:  # type: ignore[override]
+        """Draw sequences, with `simulate`.
+
+        Args:
+            key: the source of randomness.
+            sample_shape: the leading axes of the result.
+
+        Returns:
+            The observations.
+        """
         keys = jax.random.split(key, int(np.prod(sample_shape)))
         steps = self.event_shape[0]
         draws = jax.vmap(lambda key: simulate(key, self.model, steps, inputs=self._inputs)[1])(keys)
         return draws.reshape(*sample_shape, *self.event_shape)
 
     def log_prob(self, value: Float[ArrayLike, "*batch steps channels"]) -> Float[Array, "*batch"]:  # type: ignore[override]
+        """Score sequences, with `log_likelihood`.
+
+        Args:
+            value: the observations, with any leading axes.
+
+        Returns:
+            The log-likelihood of each sequence.
+
+        Raises:
+            ValueError: if `value` does not end in the distribution's (steps, channels).
+        """
         if (shape := np.shape(value))[-2:] != self.event_shape:
             raise ValueError(f"y must end in (steps, channels) = {self.event_shape}, got {shape}.")
 

@@ -64,6 +64,28 @@ def fit_em(
         max_iterations: the most E-steps.
         tolerance: stop when an iteration gains less than this many nats for each observed entry.
         accelerate: False gives plain EM.
+
+    Returns:
+        The fit, whose `params` are the model and whose `objective` is its log-likelihood.
+
+    Raises:
+        ValueError: as `log_likelihood` does; if `frozen` names an unknown parameter; or if a weight
+            is to be learnt while its noise varies over time.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> from jaxssm import lgssm
+        >>> one = jnp.eye(1)
+        >>> truth = lgssm.LGSSM(jnp.zeros(1), one, 0.9 * one, one, one, one)
+        >>> _, y = lgssm.simulate(jax.random.key(0), truth, 2000)
+        >>> found = lgssm.fit_em(truth.replace(transition=0.5 * one), y)
+        >>> round(found.params.transition.item(), 1)
+        0.9
+
+    References:
+        Chiappa (2006), "Analysis and classification of EEG signals using probabilistic models for
+        brain computer interfaces", EPFL thesis 3547, section 6.3.
     """
     model, batch, free, chosen = prepare(model, as_batch(y, mask, inputs, length), frozen, method)
     for side, names in WEIGHTS.items():

@@ -31,6 +31,27 @@ def log_likelihood(
             for `filter` and `smooth` the reuse of settled covariances.
         inputs: the control inputs, if the model has weights for them.
         length: the steps from this one on are padding. Unlike a mask, it allows "cyclic".
+
+    Returns:
+        The log-likelihood, in nats.
+
+    Raises:
+        ValueError: if the shapes disagree, a covariance is not positive semi-definite, or an entry
+            that is not masked is NaN. Under `jit` only shapes are checked.
+        TypeError: if the mask is not boolean, or y is not real.
+        FloatingPointError: if the result is not finite. Under `jit` it is returned as it is.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> from jaxssm import lgssm
+        >>> one = jnp.eye(1)
+        >>> walk = lgssm.LGSSM(jnp.zeros(1), one, one, one, one, one)
+        >>> y = jnp.array([[1.0], [2.0]])
+        >>> print(f"{lgssm.log_likelihood(walk, y):.2f}")
+        -3.34
+        >>> jax.grad(lgssm.log_likelihood)(walk, y).transition.shape
+        (1, 1)
     """
     return infer("log_likelihood", model, y, mask, method, inputs, length)
 
@@ -43,7 +64,11 @@ def filter(
     *,
     inputs: Inputs = None,
 ) -> Filtered:
-    """Each state given the observations so far. The arguments are those of `log_likelihood`."""
+    """The Kalman filter. The arguments and errors are those of `log_likelihood`.
+
+    Returns:
+        Each state's mean and covariance given the observations so far, and log p(y).
+    """
     return infer("filter", model, y, mask, method, inputs)
 
 
@@ -55,7 +80,21 @@ def smooth(
     *,
     inputs: Inputs = None,
 ) -> Smoothed:
-    """Each state given all observations. The arguments are those of `log_likelihood`."""
+    """The Kalman smoother. The arguments and errors are those of `log_likelihood`.
+
+    Returns:
+        Each state's mean and covariance given all observations, its covariance with the next, and
+            log p(y).
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from jaxssm import lgssm
+        >>> one = jnp.eye(1)
+        >>> walk = lgssm.LGSSM(jnp.zeros(1), one, one, one, one, 0.001 * one)
+        >>> y = jnp.array([[1.0], [jnp.nan], [3.0]])
+        >>> print(lgssm.smooth(walk, y, mask=jnp.isfinite(y)).means[:, 0].round(1))
+        [1. 2. 3.]
+    """
     return infer("smooth", model, y, mask, method, inputs)
 
 
@@ -68,10 +107,13 @@ def expected_statistics(
     inputs: Inputs = None,
     length: Int[ArrayLike, ""] | None = None,
 ) -> Statistics:
-    """The E-step: smoothed means and summed moments. The arguments are those of `log_likelihood`.
+    """The E-step. The arguments and errors are those of `log_likelihood`.
 
     Its memory grows as steps × states, with any method but "parallel". The sums cover masked steps,
     but not the padding from `length` on, where the means are zero.
+
+    Returns:
+        The smoothed means, their moments summed over time, and log p(y).
     """
     return infer("expected_statistics", model, y, mask, method, inputs, length)
 
@@ -86,6 +128,10 @@ def innovations(
 ) -> Float[Array, "steps channels"]:
     """One-step prediction errors, whitened by the Cholesky factor of their covariance.
 
-    If the model is right they are independent standard normals. Masked entries are zero.
+    The arguments and errors are those of `log_likelihood`.
+
+    Returns:
+        The errors, which are independent standard normals if the model is right. Masked entries are
+            zero.
     """
     return infer("updates", model, y, mask, method, inputs).innovation

@@ -43,6 +43,25 @@ class LGSSM(eqx.Module):
     the density by exp(-½·hᵀ·S·h): `transition_fluctuation` at h[t-1] for each t > 0, and
     `emission_fluctuation` at h[t] for each t with an observed channel. The log-likelihood is then
     the log normaliser of the variational posterior.
+
+    Attributes:
+        initial_mean: of the first state, which emits y[0].
+        initial_cov: its covariance.
+        transition: from each state to the next.
+        transition_cov: of the noise that drives the states.
+        emission: from a state to its observation.
+        emission_cov: of the observations' noise.
+        transition_offset: a constant added to each state but the first.
+        emission_offset: a constant added to each observation.
+        transition_input: the inputs' weights in the states.
+        emission_input: their weights in the observations.
+        transition_fluctuation: S for the transition, as above.
+        emission_fluctuation: S for the emission.
+        time_varying: the names of the parameters that change from step to step.
+
+    References:
+        Chiappa (2006), "Analysis and classification of EEG signals using probabilistic models for
+        brain computer interfaces", EPFL thesis 3547, chapter 6.
     """
 
     initial_mean: Float[Array, " states"]
@@ -61,7 +80,14 @@ class LGSSM(eqx.Module):
     time_varying: tuple[str, ...] = eqx.field(default=(), static=True, converter=as_names)
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with the named parameters changed."""
+        """Change some parameters.
+
+        Args:
+            **changes: their new values, by name.
+
+        Returns:
+            A copy with those values.
+        """
         return dataclasses.replace(self, **changes)
 
 
@@ -71,7 +97,13 @@ def parameters(model: LGSSM) -> dict[str, Array]:
 
 
 class Filtered(eqx.Module):
-    """The moments of each h[t] given y[0], ..., y[t]."""
+    """The moments of each h[t] given y[0], ..., y[t].
+
+    Attributes:
+        means: of the states.
+        covs: their covariances.
+        log_likelihood: log p(y).
+    """
 
     means: Float[Array, "steps states"]
     covs: Float[Array, "steps states states"]
@@ -79,7 +111,14 @@ class Filtered(eqx.Module):
 
 
 class Smoothed(eqx.Module):
-    """The moments of each h[t] given all of y. `cross_covs[t]` is Cov(h[t], h[t+1])."""
+    """The moments of each h[t] given all of y.
+
+    Attributes:
+        means: of the states.
+        covs: their covariances.
+        cross_covs: entry t is Cov(h[t], h[t+1]).
+        log_likelihood: log p(y).
+    """
 
     means: Float[Array, "steps states"]
     covs: Float[Array, "steps states states"]

@@ -19,7 +19,14 @@ from jaxssm.numerics import check_count, compiled, is_concrete, solve, stationar
 
 
 class Forecast(eqx.Module):
-    """The moments of each future observation, and of its state."""
+    """The moments of each future observation, and of its state.
+
+    Attributes:
+        means: of the observations.
+        covs: their covariances.
+        state_means: of the states.
+        state_covs: their covariances.
+    """
 
     means: Float[Array, "steps channels"]
     covs: Float[Array, "steps channels channels"]
@@ -36,9 +43,18 @@ def forecast(
     *,
     inputs: Inputs = None,
 ) -> Forecast:
-    """The `steps` that follow y. Inputs and time-varying parameters must cover those steps too.
+    """Predict what follows y.
 
     The other arguments are those of `log_likelihood`.
+
+    Args:
+        steps: how far. Inputs and time-varying parameters must cover these steps too.
+
+    Returns:
+        The moments of those steps' observations and states.
+
+    Raises:
+        ValueError: as `log_likelihood` does, or if the model has fluctuations.
     """
     check_count("steps", steps, 1)
     check_sequence(y, mask, None)
@@ -70,9 +86,17 @@ def _observe(model: LGSSM, filtered: Filtered, inputs: Array | None, steps: int)
 
 
 def stationary(model: LGSSM) -> LGSSM:
-    """The model, started in its stationary state: the mean and covariance that a step keeps.
+    """Start a model in its stationary state.
 
-    Inputs count as zero. The transition must be stable; if it is not, a traced call gives NaN.
+    Args:
+        model: one with constant parameters and a stable transition. Inputs count as zero.
+
+    Returns:
+        A copy whose initial mean and covariance are those that a step keeps.
+
+    Raises:
+        ValueError: if the model has fluctuations, or its transition is unstable. A traced call
+            gives NaN for the latter.
     """
     model = check_model(model, None)
     check_no_fluctuations(model, "stationary")

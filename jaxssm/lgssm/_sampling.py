@@ -18,7 +18,20 @@ from jaxssm.numerics import check_count, compiled, psd_factor
 def simulate(
     key: PRNGKeyArray, model: LGSSM, steps: int, *, inputs: Inputs = None
 ) -> tuple[Float[Array, "steps states"], Float[Array, "steps channels"]]:
-    """States and observations, drawn from the model. Use `jax.vmap` over keys for many."""
+    """Draw from the model. Use `jax.vmap` over keys for many draws.
+
+    Args:
+        key: the source of randomness.
+        model: the model.
+        steps: how many to draw.
+        inputs: the control inputs, if the model has weights for them.
+
+    Returns:
+        The states, and the observations.
+
+    Raises:
+        ValueError: if the shapes disagree, or the model has fluctuations.
+    """
     check_count("steps", steps, 1)
     model = check_model(model, steps, inputs)
     check_no_fluctuations(model, "simulate")
@@ -63,7 +76,13 @@ def sample_path(
 ) -> Float[Array, "steps states"]:
     """One path of states given y. Under `jax.vmap` over keys, all paths share one filter.
 
-    The other arguments are those of `log_likelihood`.
+    The other arguments and the errors are those of `log_likelihood`.
+
+    Args:
+        key: the source of randomness.
+
+    Returns:
+        The state at each step.
     """
     filtered = filter(model, y, mask, method, inputs=inputs)
     model = check_model(model, len(filtered.means), inputs)

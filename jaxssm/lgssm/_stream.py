@@ -33,7 +33,17 @@ class Stream(eqx.Module):
 
     @classmethod
     def start(cls, model: LGSSM) -> Self:
-        """Before the first observation. The stream keeps the model's floating type."""
+        """Begin to filter.
+
+        Args:
+            model: one with constant parameters. The stream keeps its floating type.
+
+        Returns:
+            The stream before the first observation.
+
+        Raises:
+            ValueError: if the model's shapes disagree, or it names parameters in `time_varying`.
+        """
         model, dtype = promote(check_model(model, None))
         belief = Belief(model.initial_mean, model.initial_cov)
         factor = _roots.with_factor(belief).factor if dtype == jnp.float32 else None
@@ -47,7 +57,20 @@ class Stream(eqx.Module):
         *,
         inputs: Float[ArrayLike, " inputs"] | None = None,
     ) -> Self:
-        """Take in the next observation. For parameters that change, pass this step's model."""
+        """Take in the next observation.
+
+        Args:
+            model: for parameters that change, this step's.
+            y: the observation.
+            mask: True if it was observed; or one such value for each channel.
+            inputs: this step's control inputs.
+
+        Returns:
+            The stream after it.
+
+        Raises:
+            ValueError: if y is not one step, the shapes disagree, or the model has fluctuations.
+        """
         if np.ndim(y) != 1:
             raise ValueError(f"y must be one step, of shape (channels,), got {np.shape(y)}.")
         row, seen, driven = (x if x is None else as_array(x)[None] for x in (y, mask, inputs))

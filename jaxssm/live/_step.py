@@ -67,7 +67,17 @@ class Estimate(eqx.Module):
 
 
 def init(model: LiveModel) -> State:
-    """The state before the first sample. It needs `jax_enable_x64`."""
+    """Start the filters.
+
+    Args:
+        model: the `model` of a `LiveCleaner`.
+
+    Returns:
+        The state before the first sample.
+
+    Raises:
+        ValueError: unless `jax_enable_x64` is on.
+    """
     if not jax.config.values["jax_enable_x64"]:
         raise ValueError("The live filters need float64. Turn on jax_enable_x64.")
     model = jax.tree.map(jnp.asarray, model)
@@ -90,7 +100,19 @@ def init(model: LiveModel) -> State:
 def step(
     model: LiveModel, state: State, y: Float[ArrayLike, " channels"]
 ) -> tuple[State, Estimate]:
-    """Take in one sample, in the units of the fit. NaN stands for a value that is missing."""
+    """Take in one sample.
+
+    Args:
+        model: the filters.
+        state: from `init`, or from the step before.
+        y: the sample, in the units of the fit. NaN stands for a value that is missing.
+
+    Returns:
+        The next state, and the estimate.
+
+    Raises:
+        ValueError: unless y has one value for each of the model's channels.
+    """
     if np.shape(y) != model._unit.shape:
         raise ValueError(f"y must be one sample of shape {model._unit.shape}, got {np.shape(y)}.")
     y, steady = jnp.asarray(y, float), model._oscillators

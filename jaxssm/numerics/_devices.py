@@ -34,6 +34,17 @@ def map_subjects(function: Callable[..., T], mesh: Mesh | None = None) -> Callab
     Args:
         function: of one subject's arguments.
         mesh: the devices, on all of its axes. By default every device, on every host.
+
+    Returns:
+        A function of all subjects' arguments, whose results lead with the subjects' axis. It raises
+            ValueError if the arrays differ in their number of subjects.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxssm
+        >>> y = jnp.arange(6.0).reshape(3, 2)  # three subjects
+        >>> print(jaxssm.map_subjects(jnp.sum)(y))
+        [1. 5. 9.]
     """
     return functools.partial(_mapped, function, default_mesh() if mesh is None else mesh)
 

@@ -30,6 +30,15 @@ def tune(
         optimizer: by default Adam, whose steps fall from 0.5 to zero. That suits Hz and logarithms.
         max_iterations: the most evaluations of the score and its gradient.
         tolerance: stop when ten iterations have gained less than this each.
+
+    Returns:
+        The best hyperparameters as `params`, and their score as `objective`.
+
+    Examples:
+        >>> import jaxssm
+        >>> found = jaxssm.tune(lambda p: -((p["hz"] - 10) ** 2), {"hz": 8.0})
+        >>> round(float(found.params["hz"]))
+        10
     """
     start = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, float)), start)
     return _tune(score, start, optimizer, max_iterations, jnp.asarray(tolerance))

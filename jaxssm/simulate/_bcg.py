@@ -42,7 +42,14 @@ class BCGTemplates:
     breathing: float = 5.0
 
     def heartbeat(self, phase: Samples) -> Samples:
-        """Of mean zero."""
+        """The shape of a beat, which has a mean of zero.
+
+        Args:
+            phase: in radians.
+
+        Returns:
+            The waveform at each phase.
+        """
         wave = self.baseline[0] * np.cos(phase) + self.baseline[1] * np.sin(phase)
         for height, center, width in self.peaks:
             apart = (phase - center + np.pi) % (2 * np.pi) - np.pi
@@ -50,6 +57,14 @@ class BCGTemplates:
         return wave
 
     def breath(self, phase: Samples) -> Samples:
+        """The shape of a breath.
+
+        Args:
+            phase: in radians.
+
+        Returns:
+            The waveform at each phase.
+        """
         return np.polynomial.polynomial.polyval(np.exp(1j * phase), [0, *self.harmonics]).real
 
     @classmethod
@@ -61,7 +76,21 @@ class BCGTemplates:
         sfreq: float,
         peaks: int = 7,
     ) -> "BCGTemplates":
-        """From a recording's components and beats, as `separate_bcg` and `detect_beats` give."""
+        """Learn the shapes from a recording, after `separate_bcg` and `detect_beats`.
+
+        Args:
+            cardiac: its cardiac component.
+            respiratory: its respiratory component.
+            beats: their times, in seconds.
+            sfreq: the sampling rate in Hz.
+            peaks: how many Gaussian deflections describe a beat.
+
+        Returns:
+            The templates, to give to `bcg`.
+
+        Raises:
+            ValueError: if the components hold NaN, or differ in shape.
+        """
         heart, chest = np.asarray(cardiac, float), np.asarray(respiratory, float)
         if heart.ndim != 1 or heart.shape != chest.shape or not np.isfinite(heart + chest).all():
             raise ValueError(
@@ -111,7 +140,16 @@ def _mean_cycle(signal: Samples, marks: np.ndarray, name: str) -> Float[np.ndarr
 
 @dataclass(frozen=True)
 class SimulatedBCG:
-    """`signal` is the sum of the three components. `beats` are in seconds."""
+    """A simulated ballistocardiogram, and the truth behind it.
+
+    Attributes:
+        signal: the sum of the three components.
+        respiratory: breathing.
+        cardiac: the heartbeat.
+        noise: low-pass noise.
+        beats: their times, in seconds.
+        sfreq: the sampling rate in Hz.
+    """
 
     signal: Samples
     respiratory: Samples
@@ -146,6 +184,17 @@ def bcg(
         noise: the deviation of the noise.
         templates: the waveforms, if not the built-in ones.
         seed: of the starting phases and the noise.
+
+    Returns:
+        The signal, its components and its beats.
+
+    Raises:
+        ValueError: if a length or a rate is not positive, `arrhythmia` is not in [0, 1), or `noise`
+            is negative.
+
+    References:
+        Yao (2015), "Model-based algorithm development with focus on biosignal processing", thesis,
+        University of Wuppertal, section 3.5.
     """
     if not (min(seconds, sfreq, heart_rate, breathing_rate) > 0 and seconds * sfreq >= 2):
         raise ValueError("seconds and all rates must be positive, and give two samples or more.")

@@ -59,6 +59,12 @@ def fmri(
         integrator: "full" or "spm".
         seed: of the noise.
         name: the study's.
+
+    Returns:
+        The study, for `jaxssm.fit_dcm`.
+
+    Raises:
+        ValueError: if `snr` is not positive, or the dynamics explode.
     """
     if not snr > 0:
         raise ValueError(f"snr must be positive, got {snr}.")
@@ -85,7 +91,7 @@ def fmri_groups(
     integrator: Integrator = "spm",
     seed: int = 0,
 ) -> SimulatedGroups:
-    """One or two groups that differ in the coupling of two regions, as in the thesis's validation.
+    """One or two groups of subjects, which differ in the coupling of two regions.
 
     Every entry of A, B and C varies between subjects, as do the haemodynamics. Each subject has
     two inputs in blocks of its own, and is scanned every 2 s.
@@ -96,6 +102,16 @@ def fmri_groups(
         snr: each region's deviation over that of its white noise.
         integrator: "full" or "spm".
         seed: of every random choice.
+
+    Returns:
+        The studies, with their true parameters and groups.
+
+    Raises:
+        ValueError: unless `sizes` holds one or two positive numbers.
+
+    References:
+        Yao (2015), "Model-based algorithm development with focus on biosignal processing", thesis,
+        University of Wuppertal, section 4.6.
     """
     if len(sizes) not in (1, 2) or min(sizes) < 1:
         raise ValueError(f"sizes must hold one or two positive numbers, got {sizes}.")

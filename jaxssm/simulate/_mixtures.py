@@ -58,15 +58,23 @@ class Mixture:
     projection: np.ndarray
 
     def to_raw(self) -> mne.io.RawArray:
-        """The data as an MNE recording."""
+        """The data as an MNE recording.
+
+        Returns:
+            A copy, in which every channel is EEG.
+        """
         info = mne.create_info(self.ch_names, self.sfreq, "eeg")
         return mne.io.RawArray(self.data.copy(), info, verbose="error")
 
     def match(self, estimates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Pair estimated sources one to one with the true ones.
 
-        Returns, for each true source, its estimate's index and their absolute correlation; or -1
-        and 0 if the estimates ran out.
+        Args:
+            estimates: (sources, times).
+
+        Returns:
+            For each true source, its estimate's index and their absolute correlation; or -1 and 0
+                if the estimates ran out.
         """
         count = len(self.sources)
         correlations = np.abs(np.corrcoef(self.sources, estimates)[:count, count:])
@@ -86,9 +94,20 @@ def eeg(
 ) -> Mixture:
     """Raw EEG in volts: two drifts, rhythms at 6, 10, 10.5 and 20 Hz, 50 Hz hum, and 4 µV of noise.
 
-    By default it has the 19 channels of the 10-20 system, and smooth scalp patterns. A number of
-    `channels` gives that many, with random patterns. `blinks` is their number in a minute, up to
-    90: they are one more source, the last, which is not part of `model`.
+    Args:
+        seconds: the length.
+        sfreq: the sampling rate in Hz.
+        channels: how many, with random patterns. By default, the 19 of the 10-20 system, with
+            smooth scalp patterns.
+        blinks: their number in a minute. They are one more source, the last, which is not part of
+            `model`.
+        seed: of every random choice.
+
+    Returns:
+        The data, with their true sources and mixing.
+
+    Raises:
+        ValueError: if `sfreq` is 100 Hz or less, or `blinks` is not from 0 to 90.
     """
     if sfreq <= 100:
         raise ValueError(f"sfreq must be above 100 Hz to hold the hum, got {sfreq}.")
@@ -152,7 +171,22 @@ def _with_blinks(
 def random_sources(
     steps: int = 1000, *, sources: int = 3, order: int = 5, channels: int = 3, seed: int = 0
 ) -> Mixture:
-    """Chiappa and Barber's demonstration: random transitions of radius 0.97, and unit noises."""
+    """Linear sources with random transitions of spectral radius 0.97, and unit noises.
+
+    Args:
+        steps: the number of samples.
+        sources: how many there are.
+        order: the states of each.
+        channels: how many they are mixed into.
+        seed: of every random choice.
+
+    Returns:
+        The data, with their true sources, mixing and model.
+
+    References:
+        Chiappa and Barber (2007), "Bayesian factorial linear Gaussian state-space models for
+        biosignal decomposition", Signal Processing Letters.
+    """
     rng = np.random.default_rng(seed)
     blocks = [
         (0.97 * block / np.abs(np.linalg.eigvals(block)).max(), np.eye(order), np.ones(order))

@@ -21,11 +21,29 @@ def modulated_sinusoids(
     noise_variance: float = 0.5,
     seed: int = 0,
 ) -> Mixture:
-    """The experiment of Särelä, Valpola, Vigário and Oja: sources exp(α[t])·sin(β[t]), in noise.
+    """Sinusoids of wandering amplitude and phase, exp(α[t])·sin(β[t]), mixed in noise.
 
     α and β are random walks, and β advances at a frequency drawn from the source's band, in Hz.
     Each source is scaled to unit variance, and the mixing is uniform in (-1, 1). No linear model
     makes such data: `model` has their mixing and noise, and oscillators of about their width.
+
+    Args:
+        steps: the number of samples.
+        sfreq: the sampling rate in Hz.
+        bands: a low and a high frequency for each source.
+        channels: how many there are.
+        noise_variance: of each channel's white noise.
+        seed: of every random choice.
+
+    Returns:
+        The data, with their true sources and mixing.
+
+    Raises:
+        ValueError: if a band is not within 0 and half of `sfreq`, or a size is out of range.
+
+    References:
+        Särelä, Valpola, Vigário and Oja (2001), "Dynamical factor analysis of rhythmic
+        magnetoencephalographic activity".
     """
     edges = np.asarray(bands, float)
     if edges.shape[1:] != (2,) or not np.all((edges >= 0) & (edges <= sfreq / 2)):

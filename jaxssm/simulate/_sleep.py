@@ -16,7 +16,7 @@ def sleep_eeg(
     amplitude: float = 35.0,
     seed: int = 0,
 ) -> tuple[Float[np.ndarray, "channels times"], Float[np.ndarray, "events 2"]]:
-    """A signal in microvolts, and the onsets and durations of its spindles in seconds.
+    """Sleep EEG with spindles at known times.
 
     The channels share the spindles, over Gaussian backgrounds of their own with a power that falls
     as 1/f^1.7. One seed gives the same waveform at any rate.
@@ -28,6 +28,12 @@ def sleep_eeg(
         density: spindles a minute.
         amplitude: a typical spindle's, from peak to peak.
         seed: of every random choice.
+
+    Returns:
+        The signal in microvolts, and the onsets and durations of its spindles in seconds.
+
+    Raises:
+        ValueError: if `density` is negative, or too high for the spindles to stay apart.
     """
     slots, count = int(seconds / _SLOT), round(density * seconds / 60)
     if not 0 <= count <= slots:

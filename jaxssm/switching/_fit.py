@@ -42,9 +42,10 @@ def fit(
 ) -> Fit[SwitchingModel]:
     """Learn the patterns, dynamics, levels, transitions and the background's spectra.
 
-    The objective is the bound plus a log prior. The prior draws the levels and transitions towards
-    their start, and keeps a white floor under the background, so that a band which was filtered out
-    cannot dominate. `unmixing` and `trust` stay as given. For gradients, use `smooth`'s bound.
+    The objective is the lower bound on the log evidence plus a log prior. The prior draws the
+    levels and transitions towards their start, and keeps a white floor under the background, so
+    that a band which was filtered out cannot dominate. `unmixing` and `trust` stay as given. For
+    gradients, use `smooth`'s bound.
 
     Args:
         model: the start, as from `initialize`.
@@ -52,6 +53,12 @@ def fit(
         mask: True where a step is observed.
         max_iterations: the most sweeps.
         tolerance: stop when a sweep gains less than this many nats a step and channel.
+
+    Returns:
+        The fit, whose `params` are the model.
+
+    Raises:
+        ValueError: if the shapes of the model, y and the mask disagree.
     """
     return _fit(*detached(checked(model, y, mask)), max_iterations, tolerance)
 

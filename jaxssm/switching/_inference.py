@@ -64,7 +64,14 @@ def smooth(
         model: the parameters.
         y: the data. Pieces are independent.
         mask: True where a step is observed. The other steps may hold anything.
-        sweeps: how often each source is updated. Each sweep after the first raises the bound.
+        sweeps: how often each source is updated. Each sweep after the first raises the lower bound
+            on the log evidence.
+
+    Returns:
+        The sources' moments, their chains' probabilities, and that bound.
+
+    Raises:
+        ValueError: if the shapes of the model, y and the mask disagree, or `sweeps` is under 1.
     """
     check_count("sweeps", sweeps, 1)
     found = _smooth(*checked(model, y, mask), sweeps)

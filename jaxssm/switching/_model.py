@@ -61,8 +61,8 @@ class Posterior(eqx.Module):
         means: of the sources.
         variances: of the sources.
         probabilities: of each chain's level in each frame.
-        evidence: the nats that the bound would lose without each source, all else unchanged.
-        bound: a lower bound on log p(y).
+        evidence: the nats that `bound` would lose without each source, all else unchanged.
+        bound: a lower bound on the log evidence, log p(y).
     """
 
     means: Float[Array, "*pieces steps sources"]

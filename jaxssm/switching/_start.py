@@ -45,6 +45,12 @@ def initialize(
         y: the data, near zero on average, with channels on comparable scales and of full rank.
         sfreq: the sampling rate in Hz.
         mask: True where a step is observed.
+
+    Returns:
+        The model, for `fit` to start from.
+
+    Raises:
+        ValueError: if `sfreq` is not positive, y is under 32 steps long, or no step is observed.
     """
     if not 0 < sfreq < np.inf:
         raise ValueError(f"sfreq must be a positive rate in Hz, got {sfreq}.")

@@ -83,6 +83,13 @@ class Classifier(ClassifierMixin, Estimator):
             y: each epoch's label. For Epochs it defaults to the names of their events.
             groups: each epoch's run or session, so that inner validation holds out whole ones.
                 Without them it holds out stretches of neighbouring epochs.
+
+        Returns:
+            The classifier itself.
+
+        Raises:
+            ValueError: if X is constant or has the wrong shape, or the labels do not match it.
+            FloatingPointError: if the fit's objective is not finite.
         """
         data = self._read(X, reset=True)
         if not np.ptp(data, axis=(0, 2)).any():
@@ -102,7 +109,17 @@ class Classifier(ClassifierMixin, Estimator):
         return hasattr(self, "_calibration_")
 
     def predict_log_proba(self, X: EpochsLike) -> Scores:
-        """The log probability of each class in `classes_`."""
+        """The log probability of each class.
+
+        Args:
+            X: an array or MNE Epochs, with the channels of the fit.
+
+        Returns:
+            An array of (epochs, classes), in the order of `classes_`.
+
+        Raises:
+            ValueError: if X does not match the training data, or is too far from them to be scored.
+        """
         data = self._read(X)
         with computing():
             logits = Calibration(*self._calibration_).logits(*self._evidence(data))
@@ -113,7 +130,11 @@ class Classifier(ClassifierMixin, Estimator):
         return log_softmax(logits, axis=1)
 
     def predict_proba(self, X: EpochsLike) -> Scores:
-        """The probability of each class in `classes_`."""
+        """The probability of each class. The argument and errors are those of `predict_log_proba`.
+
+        Returns:
+            An array of (epochs, classes), in the order of `classes_`.
+        """
         return np.exp(self.predict_log_proba(X))
 
     def filter_proba(self, X: EpochsLike) -> Scores:
@@ -121,6 +142,15 @@ class Classifier(ClassifierMixin, Estimator):
 
         It is for a stream in which a task lasts for many epochs. How long, it learns from the
         order of the training labels.
+
+        Args:
+            X: the epochs, in the order of their recording.
+
+        Returns:
+            An array of (epochs, classes), in the order of `classes_`.
+
+        Raises:
+            ValueError: if the fit was not calibrated.
         """
         logs = self.predict_log_proba(X)
         if not hasattr(self, "_persistence_"):
@@ -129,19 +159,36 @@ class Classifier(ClassifierMixin, Estimator):
             return Persistence(*self._persistence_).filter(logs)
 
     def decision_function(self, X: EpochsLike) -> np.ndarray:
-        """The log odds of the second class if there are two, and otherwise `predict_log_proba`."""
+        """Scores for ranking epochs. The argument and errors are those of `predict_log_proba`.
+
+        Returns:
+            With two classes, the log odds of the second; otherwise `predict_log_proba`.
+        """
         logs = self.predict_log_proba(X)
         return logs[:, 1] - logs[:, 0] if logs.shape[1] == 2 else logs
 
     def predict(self, X: EpochsLike) -> np.ndarray:
-        """The most probable label of each epoch."""
+        """Classify epochs. The argument and errors are those of `predict_log_proba`.
+
+        Returns:
+            The most probable label of each.
+        """
         best = self.predict_log_proba(X).argmax(axis=1)
         return self.classes_[best]
 
     def score(
         self, X: EpochsLike, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
     ) -> float:
-        """The accuracy. For Epochs, y defaults to the names of their events."""
+        """The accuracy.
+
+        Args:
+            X: as for `predict_log_proba`.
+            y: the true labels. For Epochs it defaults to the names of their events.
+            sample_weight: how much each epoch counts.
+
+        Returns:
+            The share of epochs that are classified correctly.
+        """
         return super().score(X, event_names(X) if y is None else y, sample_weight)
 
     def stream(
@@ -157,6 +204,12 @@ class Classifier(ClassifierMixin, Estimator):
             hop: the samples from one window to the next; by default, an eighth of `length`.
             prepare: what was done to the training epochs, such as a filter or the `transform` of
                 `SlidingSpectra`. It gets (1, channels, length), and needs `length` to be given.
+
+        Returns:
+            A running classifier that has seen no sample yet.
+
+        Raises:
+            ValueError: if `length` is needed and not given, or it or `hop` is under 1.
         """
         check_is_fitted(self)
         if length is None and (prepare or not (length := getattr(self, "_length_", None))):

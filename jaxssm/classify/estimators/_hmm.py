@@ -27,7 +27,7 @@ class HMMClassifier(Classifier):
         shrinkage: the weight of the pooled data in each Gaussian, as a share of the frames that an
             average one gets.
         calibrate: fit the probabilities by inner cross-validation.
-        plain: plain maximum likelihood with equal priors, as in Chiappa's thesis. It overrides the
+        plain: plain maximum likelihood with equal priors, as in Chiappa (2006). It overrides the
             two options above.
         max_iter: EM stops at this limit.
         tol: or on a gain below this many nats per frame.
@@ -37,6 +37,10 @@ class HMMClassifier(Classifier):
         initial_, transition_, weights_: each class's probabilities of the first state, of each
             move, and of each state's Gaussians.
         classes_, status_, n_iter_: the labels, why the fit stopped, and after how many iterations.
+
+    References:
+        Chiappa (2006), "Analysis and classification of EEG signals using probabilistic models for
+        brain computer interfaces", EPFL thesis 3547, section 3.5.
     """
 
     _AXES = "epochs", "features", "frames"

@@ -42,7 +42,7 @@ class GenerativeICA(SignalClassifier):
         finetune: if above 0, the class posterior is then raised by gradient ascent, and this is the
             relative change expected of each parameter. Try 0.01, with hundreds of epochs.
         calibrate: fit the probabilities by inner cross-validation.
-        plain: plain maximum likelihood with equal priors, as in Chiappa's thesis. It overrides the
+        plain: plain maximum likelihood with equal priors, as in Chiappa (2006). It overrides the
             four options above.
         max_iter: each fit stops at this limit.
         tol: or on a gain below this many nats per sample.
@@ -59,6 +59,18 @@ class GenerativeICA(SignalClassifier):
         ar_coefs_: (classes, regimes, sources, ar_order), nearest lag first.
         weights_: (classes, regimes): the probability of each regime.
         classes_, status_, n_iter_: the labels, why the fit stopped, and after how many iterations.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxssm.classify import GenerativeICA
+        >>> X, y = np.random.default_rng(0).laplace(size=(40, 3, 100)), np.arange(40) % 2
+        >>> X[y == 1, 0] *= 2  # The classes differ in the power of one channel.
+        >>> print(GenerativeICA().fit(X[:30], y[:30]).score(X[30:], y[30:]) > 0.8)
+        True
+
+    References:
+        Chiappa (2006), "Analysis and classification of EEG signals using probabilistic models for
+        brain computer interfaces", EPFL thesis 3547, chapters 4 and 5.
     """
 
     _leveller_: tuple
@@ -113,6 +125,13 @@ class GenerativeICA(SignalClassifier):
             y: likewise, with labels from `classes_`.
             classes: scikit-learn's list of all labels. The first epochs must hold each of them.
             memory: the epochs that the present model counts for.
+
+        Returns:
+            The classifier itself.
+
+        Raises:
+            ValueError: if a class is new, an epoch is flat, the labels do not match X, or `memory`
+                is not positive.
         """
         labels = np.ravel(event_names(X) if y is None else y)
         known = self.classes_ if self.__sklearn_is_fitted__() else np.unique(labels)
@@ -156,6 +175,12 @@ class GenerativeICA(SignalClassifier):
         """The sources under each model, levelled as the model sees them.
 
         For sources that are linear in X, apply `filters_` to it.
+
+        Args:
+            X: as for `predict_log_proba`.
+
+        Returns:
+            Each epoch's sources, for each class and regime.
         """
         data = self._read(X)
         white, _ = Leveller(*self._leveller_).apply(data)
@@ -164,7 +189,14 @@ class GenerativeICA(SignalClassifier):
     def source_density(
         self, values: ArrayLike
     ) -> Float[np.ndarray, "classes regimes sources values"]:
-        """Each source's fitted density at `values`; with `ar_order`, that of its innovations."""
+        """Each source's fitted density; with `ar_order`, that of its innovations.
+
+        Args:
+            values: where to evaluate it, in the units of `sources`.
+
+        Returns:
+            The density at each value, for each class, regime and source.
+        """
         check_is_fitted(self)
         grid = np.asarray(values, float).reshape(1, 1, 1, -1)
         with computing():
@@ -172,7 +204,14 @@ class GenerativeICA(SignalClassifier):
         return np.exp(logs)
 
     def regime_proba(self, X: EpochsLike) -> Float[np.ndarray, "epochs classes regimes"]:
-        """p(regime | epoch, class). Over a session's epochs, it shows changes of strategy."""
+        """Which regime made each epoch. Over a session, it shows changes of strategy.
+
+        Args:
+            X: as for `predict_log_proba`.
+
+        Returns:
+            The probability of each regime, given the epoch and the class.
+        """
         data = self._read(X)
         white, _ = Leveller(*self._leveller_).apply(data)
         with computing():

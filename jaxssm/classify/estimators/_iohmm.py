@@ -30,7 +30,7 @@ class IOHMMClassifier(Classifier):
         n_folds: the number of stretches, and so of models.
         calibrate: fit the probabilities on the held-out stretches.
         plain: one model, stopped on the last stretch, with no weight decay or calibration, as in
-            Chiappa's thesis.
+            Chiappa (2006).
         learning_rate: Adam's step.
         max_iter: training stops at this limit.
         patience: or when the held-out likelihood has not risen for this many iterations.
@@ -38,6 +38,10 @@ class IOHMMClassifier(Classifier):
 
     Attributes:
         classes_, status_, n_iter_: the labels, why the fit stopped, and after how many iterations.
+
+    References:
+        Chiappa (2006), "Analysis and classification of EEG signals using probabilistic models for
+        brain computer interfaces", EPFL thesis 3547, chapter 3.
     """
 
     _AXES = "epochs", "features", "frames"

@@ -26,6 +26,10 @@ class Population(Saveable):
         X: each subject's epochs, as arrays or MNE Epochs, with the same channels, rate and filter.
         y: each subject's labels, with every class. For Epochs, by default their events' names.
         bands: as in the classifier.
+
+    Raises:
+        ValueError: if X and y are not lists with an entry for each subject, or the subjects differ
+            in their classes.
     """
 
     def __init__(

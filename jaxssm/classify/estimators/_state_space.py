@@ -50,6 +50,10 @@ class StateSpaceClassifier(SignalClassifier):
     Attributes:
         patterns_: (classes, sources, channels): what one unit of each source adds to the channels.
         classes_, status_, n_iter_: the labels, why the fit stopped, and after how many iterations.
+
+    References:
+        Chiappa (2006), "Analysis and classification of EEG signals using probabilistic models for
+        brain computer interfaces", EPFL thesis 3547, chapter 6.
     """
 
     _leveller_: tuple

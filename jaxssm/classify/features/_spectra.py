@@ -16,7 +16,7 @@ _FLOOR = 1e-12  # of a channel's mean power in training, so that silence has a l
 class SlidingSpectra(TransformerMixin, Estimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """Turns (epochs, channels, times) into (epochs, channels × frequencies, frames).
 
-    Each frame is a Hann periodogram. The defaults are those of Chiappa's thesis, which makes seven
+    Each frame is a Hann periodogram. The defaults are those of Chiappa (2006), and make seven
     frames of a two-second epoch.
 
     Args:
@@ -28,6 +28,10 @@ class SlidingSpectra(TransformerMixin, Estimator, auto_wrap_output_keys=None):  
 
     Attributes:
         frequencies_: in Hz. Feature `c * len(frequencies_) + f` is channel c at frequency f.
+
+    References:
+        Chiappa (2006), "Analysis and classification of EEG signals using probabilistic models for
+        brain computer interfaces", EPFL thesis 3547, chapter 3.
     """
 
     def __init__(
@@ -46,7 +50,19 @@ class SlidingSpectra(TransformerMixin, Estimator, auto_wrap_output_keys=None):  
         self.log = log
 
     def fit(self, X: EpochsLike, y: object = None) -> Self:
-        """Learn the channels and the frequencies. y is ignored."""
+        """Learn the channels and the frequencies.
+
+        Args:
+            X: MNE Epochs, or an array of (epochs, channels, times).
+            y: ignored.
+
+        Returns:
+            The transformer itself.
+
+        Raises:
+            ValueError: if there is no rate, the window or the step is too short, or the band holds
+                no frequency.
+        """
         data = self._read(X, reset=True)
         self._check_options(window=0.0, step=0.0)
         self.sfreq_ = rate = self._rate(self.sfreq)
@@ -74,7 +90,14 @@ class SlidingSpectra(TransformerMixin, Estimator, auto_wrap_output_keys=None):  
         return hasattr(self, "_floor_")
 
     def transform(self, X: EpochsLike) -> Float[np.ndarray, "epochs features frames"]:
-        """The spectra of each epoch's frames."""
+        """The spectra of each epoch's frames.
+
+        Args:
+            X: as for `fit`.
+
+        Returns:
+            The power density of each feature in each frame, or with `log` its logarithm.
+        """
         power = self._power(self._read(X))
         if self.log:
             power = np.log(power + self._floor_[:, None, None])

@@ -25,10 +25,19 @@ class LiveClassifier:
         self._past: np.ndarray | None = None
 
     def push(self, chunk: ArrayLike) -> np.ndarray:
-        """Take (channels, samples), and return each class's probability as (classes, samples).
+        """Take the next samples, and give each class's probability at each.
 
         They are equal until the first window is full. A few dropped samples (NaN) are bridged, and
         a window in which a channel has lost over half gives equal probabilities again.
+
+        Args:
+            chunk: (channels, samples), at the rate and in the units of the training data.
+
+        Returns:
+            An array of (classes, samples).
+
+        Raises:
+            ValueError: if the chunk has the wrong shape.
         """
         chunk = np.asarray(chunk)
         channels = self._channels if self._past is None else len(self._past)

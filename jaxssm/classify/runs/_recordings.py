@@ -75,14 +75,33 @@ class RecordingClassifier(Saveable, BaseEstimator):
         self.channels = channels
 
     def fit(self, recordings: mne.io.BaseRaw | Sequence[mne.io.BaseRaw]) -> Self:
-        """Learn from every cue of these recordings that is not under a "bad" annotation."""
+        """Learn from every cue that is not under a "bad" annotation.
+
+        Args:
+            recordings: one or several, annotated with `labels`.
+
+        Returns:
+            The classifier itself.
+
+        Raises:
+            TypeError: if a recording is not an MNE Raw, or `classifier` is not one of jaxssm's.
+        """
         return self._learn(self._training_trials(recordings))
 
     def predict(self, recording: mne.io.BaseRaw, cues: Sequence[str] | None = None) -> pd.DataFrame:
-        """A row for each cue: its `onset` and `annotation`, the `predicted` class, and each `p(…)`.
+        """Classify the cues of a recording.
 
-        `cues` names the annotations to classify. By default they are the classes' own, and a
-        recording with none of those is classified window by window.
+        Args:
+            recording: with the channels of the fit.
+            cues: the annotations to classify. By default they are the classes' own, and a recording
+                with none of those is classified window by window.
+
+        Returns:
+            A row for each cue, with its `onset` and `annotation`, the `predicted` class, and each
+                class's `p(…)`.
+
+        Raises:
+            ValueError: if `cues` names an annotation that the recording lacks.
         """
         check_is_fitted(self, "classifier_")
         name = _name(recording, 0)

@@ -68,8 +68,12 @@ def read_recording(
         part: the stream of an XDF file, the sheet of a workbook, or the variable that holds the
             signals. By default, the largest.
 
+    Returns:
+        The recording, as an MNE Raw.
+
     Raises:
         ValueError: if the file is damaged or has two readings, or its format needs a package.
+        FileNotFoundError: if the file is missing, or another that it needs.
     """
     path, types = check_readable(path), types or {}
     if (header := _HEADERS.get(path.suffix.lower())) and path.with_suffix(header).exists():

@@ -43,9 +43,9 @@ def detect_beats(
 ) -> Beats:
     """Find the heartbeats in a ballistocardiogram or seismocardiogram, with their uncertainty.
 
-    A beat is the heart's own, put later by its mean delay to the waveform's largest deflection.
-    An interval's limits are those of what an ECG would give. Polarity, unit and offset do not
-    matter. Movement, clipping, gaps and an empty bed give flagged spans, which hold no beats.
+    A beat is the heart's own, put later by its mean delay to the waveform's largest deflection. An
+    interval's uncertainty is about what an ECG would give. Polarity, unit and offset do not matter.
+    Movement, clipping, gaps and an empty bed give flagged spans, which hold no beats.
 
     Args:
         signal: one channel as an array, with NaN in gaps; or an MNE Raw, or a file. 10 s or more.
@@ -56,6 +56,24 @@ def detect_beats(
         draws: that each chain keeps.
         seed: of the sampler.
         progress: is called with a line of text for each window.
+
+    Returns:
+        The beats' times and intervals, and the flagged spans.
+
+    Raises:
+        ValueError: if the signal is too short or has no rate, or the channel is ambiguous.
+
+    Examples:
+        >>> import jaxssm
+        >>> from jaxssm import simulate
+        >>> bed = simulate.bcg(seconds=30, heart_rate=60)
+        >>> beats = jaxssm.detect_beats(bed.signal, bed.sfreq, sample=False)
+        >>> print(beats.table["interval"].mean().round(1))
+        1.0
+
+    References:
+        Yao (2015), "Model-based algorithm development with focus on biosignal processing", thesis,
+        University of Wuppertal, chapter 3.
     """
     check_count("chains", chains, 1)
     check_count("draws", draws, 10)

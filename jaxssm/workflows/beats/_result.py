@@ -45,11 +45,27 @@ class Beats(Saveable):
         return None if self.draws is None else self.table["interval_sd"].to_numpy(copy=True)[:-1]
 
     def density(self, sfreq: float = 250.0) -> Samples:
-        """The marginal density of beats, per second, at this rate from time zero."""
+        """The marginal density of beats, smoothed.
+
+        Args:
+            sfreq: the rate of the result, in Hz.
+
+        Returns:
+            Beats a second, at each sample from time zero.
+        """
         return _summary.density(self._sequences(), self.duration, sfreq)
 
     def rhythm(self, start: float = 0.0, stop: float = np.inf) -> pd.DataFrame:
-        """Heart rate, SDNN and RMSSD between two times, with 90% credible limits if sampled."""
+        """The heart rate and its variability (SDNN and RMSSD).
+
+        Args:
+            start: the second from which beats count.
+            stop: the second before which they do.
+
+        Returns:
+            A row for each measure, with its `estimate` and `unit`, and after sampling its 90%
+                credible interval from `low` to `high`. With too few beats there is no row.
+        """
         draws = self._sequences()
         table = _summary.rhythm(
             np.where((draws >= start) & (draws < stop), draws, np.inf), spans_of(self.flags)

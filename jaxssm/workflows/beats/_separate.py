@@ -30,6 +30,25 @@ def separate_bcg(
         signal: one channel as an array, with NaN in gaps; or an MNE Raw, or a file. 10 s or more.
         sfreq: the sampling rate in Hz, if the signal does not give it.
         channel: its name. Default: the only one, or the one named like BCG or SCG.
+
+    Returns:
+        The `respiratory` and `cardiac` parts, at the signal's rate and in its unit.
+
+    Raises:
+        ValueError: if the signal is too short or has no rate, or the channel is ambiguous.
+
+    Examples:
+        >>> import jaxssm
+        >>> import numpy as np
+        >>> from jaxssm import simulate
+        >>> bed = simulate.bcg(seconds=30)
+        >>> parts = jaxssm.separate_bcg(bed.signal, bed.sfreq)
+        >>> print(np.corrcoef(parts.respiratory, bed.respiratory)[0, 1] > 0.95)
+        True
+
+    References:
+        Yao (2015), "Model-based algorithm development with focus on biosignal processing", thesis,
+        University of Wuppertal, section 3.4.
     """
     return separate(as_signal(signal, sfreq, channel))
 

@@ -40,6 +40,12 @@ def decompose_many(
             default 64. A CPU runs one at a time.
         progress: called with a line of text now and then.
         options: the other options of `decompose`.
+
+    Returns:
+        A `Decomposition` or a `Failure` for each recording, in their order.
+
+    Raises:
+        ValueError: if `recordings` is a single one, or `sfreq` lists another number of rates.
     """
     single = str | os.PathLike | mne.io.BaseRaw | mne.BaseEpochs
     if isinstance(recordings, single) or getattr(recordings, "ndim", 3) < 3:

@@ -22,7 +22,12 @@ _EXPECTED = ValueError, OSError, MemoryError, FloatingPointError
 
 @dataclasses.dataclass(frozen=True)
 class Failure:
-    """The result of a recording that could not be decomposed. It is false in an `if`."""
+    """The result of a recording that could not be decomposed. It is false in an `if`.
+
+    Attributes:
+        reason: what went wrong.
+        status: always `Status.FAILED`.
+    """
 
     reason: str
     status: Status = dataclasses.field(default=Status.FAILED, init=False, repr=False)

@@ -43,6 +43,17 @@ def cluster_dcm(
         max_iterations: of each ascent.
         seed: of the restarts.
         progress: is called with a line of text for each stage.
+
+    Returns:
+        Each subject's connectivity and cluster, and the clusters' centres.
+
+    Raises:
+        ValueError: if the studies differ in their model, or an option is out of range.
+        FloatingPointError: if a subject's model explodes at its starting point.
+
+    References:
+        Yao (2015), "Model-based algorithm development with focus on biosignal processing", thesis,
+        University of Wuppertal, chapter 4.
     """
     if selection not in ("prune", "sweep"):
         raise ValueError(f"selection must be 'prune' or 'sweep', got {selection!r}.")

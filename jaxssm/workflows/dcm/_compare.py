@@ -13,10 +13,16 @@ from jaxssm.workflows.dcm._result import DCMFit
 def compare_dcm(fits: Sequence[DCMFit] | Mapping[str, DCMFit]) -> pd.DataFrame:
     """Models of the same data, best first, with their probabilities if all were as likely before.
 
-    `difference` is the log Bayes factor against the best; below −3 is strong evidence.
-
     Args:
         fits: by name, or named by their studies.
+
+    Returns:
+        A row for each `model`, with its `free_energy`, its `probability`, the share of variance
+            `explained`, and the `difference`, which is the log Bayes factor against the best. Below
+            −3 that is strong evidence.
+
+    Raises:
+        ValueError: if there is no fit, or the fits differ in their data, confounds or scheme.
     """
     if isinstance(fits, Mapping):
         names, fits = list(fits), list(fits.values())

@@ -47,6 +47,13 @@ def dcm_from_events(
         delays: the seconds into a scan at which each region is read. Default: tr / 2.
         center: whether each input loses its mean.
         name: the study's. Default: that of the series' file.
+
+    Returns:
+        The study, for `fit_dcm` or `cluster_dcm`.
+
+    Raises:
+        ValueError: if `tr` or `high_pass` is out of range, a connection names what is not there, or
+            the events or confounds do not match the scans.
     """
     name = name or (Path(series).stem if isinstance(series, str | os.PathLike) else "")
     who = name or "the study"

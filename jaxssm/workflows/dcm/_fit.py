@@ -43,6 +43,25 @@ def fit_dcm(
         max_iterations: from each start.
         seed: of the later starts.
         progress: is called with a line of text for each start.
+
+    Returns:
+        The posterior, with its means `A`, `B` and `C` and its `free_energy`.
+
+    Raises:
+        ValueError: if `study` is neither a study nor a path, or an option is out of range.
+        FloatingPointError: if the model explodes at its starting point.
+
+    Examples:
+        >>> import jaxssm
+        >>> from jaxssm import simulate
+        >>> study = simulate.fmri_groups(sizes=(1,), scans=100).studies[0]
+        >>> found = jaxssm.fit_dcm(study, restarts=1)
+        >>> print(found.A.shape, found.status)
+        (2, 2) converged
+
+    References:
+        Yao (2015), "Model-based algorithm development with focus on biosignal processing", thesis,
+        University of Wuppertal, section 4.2.
     """
     study = as_study(study)
     if restarts is not None:

@@ -29,6 +29,14 @@ def read_dcm(path: str | os.PathLike[str], name: str | None = None) -> DCMStudy:
     Args:
         path: the file. Only bilinear, one-state, deterministic models of fMRI are accepted.
         name: the study's. Default: the file's, without its suffix.
+
+    Returns:
+        The study, for `fit_dcm` or `cluster_dcm`.
+
+    Raises:
+        FileNotFoundError: if there is no such file.
+        ValueError: if the model is of another kind or lacks a field, or its inputs and scans differ
+            in length.
     """
     path = check_readable(path)
     model = _load(path)

@@ -70,6 +70,29 @@ def decompose(
         line_freq: the frequency of the hum in Hz, such as 16.7 near a railway. By default it is
             50 Hz, 60 Hz or the file's own, whichever the data show.
         progress: called with a line of text now and then; `print` will do.
+
+    Returns:
+        The retained sources with their patterns and kinds, and the means to remove them.
+
+    Raises:
+        ValueError: if an option is out of range, or the data lack a rate or usable channels.
+        FloatingPointError: if the fit's objective is not finite.
+        MemoryError: if the fit would not fit in memory.
+
+    Examples:
+        >>> import jaxssm
+        >>> from jaxssm import simulate
+        >>> eeg = simulate.eeg(seconds=20, channels=4)
+        >>> found = jaxssm.decompose(eeg.data, eeg.sfreq)
+        >>> round(found.frequencies[found.kinds.index("mains")])
+        50
+
+    References:
+        Chiappa and Barber (2007), "Bayesian factorial linear Gaussian state-space models for
+        biosignal decomposition", Signal Processing Letters.
+
+        Särelä, Valpola, Vigário and Oja (2001), "Dynamical factor analysis of rhythmic
+        magnetoencephalographic activity".
     """
     options = Options(
         sources=sources,
@@ -98,6 +121,8 @@ def clean(
 ) -> Data:
     """A copy of `data` without some kinds of source: `decompose`, and then `apply`.
 
+    A recording of over 75 minutes is fitted on 30 minutes from all over it, and cleaned whole.
+
     Args:
         data: as for `decompose`. The result has the same type, and is a Raw for a path.
         sfreq: the sampling rate in Hz, if the data do not give it.
@@ -105,7 +130,18 @@ def clean(
             and transient.
         **options: the others of `decompose`.
 
-    A recording of over 75 minutes is fitted on 30 minutes from all over it, and cleaned whole.
+    Returns:
+        The cleaned data. The input is not changed.
+
+    Raises:
+        ValueError: if `remove` names an unknown kind, and as `decompose` does.
+
+    Examples:
+        >>> import jaxssm
+        >>> from jaxssm import simulate
+        >>> eeg = simulate.eeg(seconds=20, channels=4)
+        >>> jaxssm.clean(eeg.data, eeg.sfreq, remove="mains").shape
+        (4, 5000)
     """
     remove = check_kinds(remove)
     data, sfreq = as_data(data, sfreq)

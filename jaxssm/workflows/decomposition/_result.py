@@ -42,7 +42,8 @@ class Decomposition(FittedSources):
         proposed: the sources that the fit started from, or that were born in it.
             DFA lists each band twice, for its pair.
         origins: for each retained source, its index in `proposed`.
-        elbo: the objective after each iteration.
+        elbo: the objective after each iteration. With variational Bayes it is a lower bound on the
+            log evidence.
         changes: the indices in `elbo` at which the model changed, as when sources were pruned.
         status: why the fit stopped.
         ch_names: the chosen channels. One that was left out as flat has zeros in `mixing`.
@@ -65,7 +66,11 @@ class Decomposition(FittedSources):
         return output.notebook_view(self)
 
     def transform(self, data: DataOrPath, *, sfreq: float | None = None) -> np.ndarray:
-        """The same sources in other data, at the rate `self.sfreq`. See `apply`."""
+        """The same sources in other data. The arguments and errors are those of `apply`.
+
+        Returns:
+            The sources at the rate `self.sfreq`, with the axes of `self.sources`.
+        """
         return sources_in(self, *self._locate(data, sfreq))
 
     def apply(
@@ -82,6 +87,21 @@ class Decomposition(FittedSources):
             exclude: kinds of source, and indices of sources. "artefacts" (or "artifacts") stands
                 for mains, eye, muscle, heart and transient.
             sfreq: an array's rate, if it is higher than that of the fitted data.
+
+        Returns:
+            The cleaned data, of the same type and shape; for a path, a Raw.
+
+        Raises:
+            ValueError: if `exclude` names an unknown kind or index, or the data do not match the
+                fitted channels.
+
+        Examples:
+            >>> import jaxssm
+            >>> from jaxssm import simulate
+            >>> raw = simulate.eeg(seconds=20, channels=4).to_raw()
+            >>> cleaned = jaxssm.decompose(raw).apply(raw, exclude=["drift", "mains"])
+            >>> print(cleaned.get_data().std() < raw.get_data().std())
+            True
         """
         return remove_sources(self, data, exclude, sfreq)
 
@@ -91,24 +111,58 @@ class Decomposition(FittedSources):
         Args:
             exclude: as for `apply`.
             delay: the seconds of look-ahead, by which the cleaned data are late. It may be 0.
+
+        Returns:
+            A filter that has seen no sample yet.
+
+        Raises:
+            ValueError: if `delay` is negative or too long, or the sampling rate is too low.
+
+        Examples:
+            >>> import jaxssm
+            >>> from jaxssm import simulate
+            >>> eeg = simulate.eeg(seconds=20, channels=4)
+            >>> live = jaxssm.decompose(eeg.data, eeg.sfreq).stream("mains", delay=0.1)
+            >>> live.push(eeg.data[:, :50]).shape
+            (4, 50)
         """
         return LiveCleaner(self, entries_of(exclude), delay)
 
     def plot_sources(self, picks: Selection | None = None) -> "Figure":
-        """The time course, spectrum and pattern of each source, or of some kinds or indices."""
+        """Plot the time course, spectrum and pattern of sources.
+
+        Args:
+            picks: kinds of source, and indices of sources. By default, all.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            ValueError: if no source is picked.
+        """
         from jaxssm.workflows.decomposition import output
 
         chosen = list(range(len(self.kinds))) if picks is None else select(self.kinds, picks)
         return output.plot_sources(self, chosen)
 
     def plot_cleaning(self, data: DataOrPath, exclude: Selection = ("drift", "mains")) -> "Figure":
-        """Traces and spectra of `data`, before and after `apply`."""
+        """Traces and spectra of `data`, before and after `apply`.
+
+        The arguments and errors are those of `apply`.
+
+        Returns:
+            A matplotlib figure.
+        """
         from jaxssm.workflows.decomposition import output
 
         return output.plot_cleaning(self, data, select(self.kinds, exclude))
 
     def plot_bound(self) -> "Figure":
-        """The objective at each iteration."""
+        """Plot `elbo`, the objective at each iteration.
+
+        Returns:
+            A matplotlib figure.
+        """
         from jaxssm.workflows.decomposition import output
 
         return output.plot_bound(self)
@@ -121,7 +175,17 @@ class Decomposition(FittedSources):
         title: str = "Decomposition",
         overwrite: bool = False,
     ) -> None:
-        """Write one self-contained HTML page. With `data`, it also shows their cleaning."""
+        """Write one self-contained HTML page.
+
+        Args:
+            path: the file.
+            data: a recording, whose cleaning the page then also shows.
+            title: the page's heading.
+            overwrite: whether to replace a file that exists.
+
+        Raises:
+            FileExistsError: if the file exists, and `overwrite` is False.
+        """
         from jaxssm.workflows.decomposition import output
 
         with output_file(path, overwrite) as scratch:

@@ -45,6 +45,10 @@ class LatticeClassifier(ClassifierMixin, BaseEstimator, Saveable):
         classes_: the labels, in the order of the columns of `predict_proba`.
         ch_names_: the names of the channels that it was fitted to, if they had any.
         posterior_: the `jaxssm.lattice.Posterior`, with `diagnostics()` and `to_arviz()`.
+
+    References:
+        Sykacek, Rezek and Roberts (2005), "Bayes consistent classification of EEG data by
+        approximate marginalisation".
     """
 
     def __init__(
@@ -67,7 +71,20 @@ class LatticeClassifier(ClassifierMixin, BaseEstimator, Saveable):
         self.seed = seed
 
     def fit(self, X: Segments, y: ArrayLike, lengths: Sequence[int] | None = None) -> Self:
-        """A label of None or NaN is unknown. `lengths` divides the segments into separate runs."""
+        """Sample the posterior, given labelled segments.
+
+        Args:
+            X: MNE Epochs, or an array of (segments, channels, times).
+            y: each segment's label. None or NaN is unknown.
+            lengths: the number of segments in each separate run. By default there is one run.
+
+        Returns:
+            The classifier itself.
+
+        Raises:
+            ValueError: if y lacks an entry for each segment or has fewer than two classes, or no
+                segment is usable.
+        """
         names = _channel_names(X)
         features = self._features(X, names)
         count = len(features.observed)
@@ -97,18 +114,31 @@ class LatticeClassifier(ClassifierMixin, BaseEstimator, Saveable):
         return self
 
     def predict_proba(self, X: Segments, lengths: Sequence[int] | None = None) -> np.ndarray:
-        """The probability of each class, averaged over the posterior: (segments, classes)."""
+        """Class probabilities, averaged over the posterior. The arguments are those of `fit`.
+
+        Returns:
+            An array of (segments, classes), in the order of `classes_`.
+        """
         return np.asarray(self._predict(X, lengths).probabilities)
 
     def predict(self, X: Segments, lengths: Sequence[int] | None = None) -> np.ndarray:
-        """The most probable class of each segment."""
+        """Classify segments. The arguments are those of `fit`.
+
+        Returns:
+            The most probable label of each.
+        """
         best = self.predict_proba(X, lengths).argmax(axis=1)
         return self.classes_[best]
 
     def expected_features(self, X: Segments, lengths: Sequence[int] | None = None) -> np.ndarray:
-        """The expected arctanh of each reflection coefficient: (segments, channels, order).
+        """The expected arctanh of each reflection coefficient.
 
         Those of a noisy or missing segment come from the other channels and its neighbours.
+
+        The arguments are those of `fit`.
+
+        Returns:
+            An array of (segments, channels, order).
         """
         return np.asarray(self._predict(X, lengths).features)
 

@@ -51,7 +51,8 @@ class SpindleDetector(Saveable):
 
     Args:
         seed: of the sampler.
-        setting: "default", or "chapter" for that of Sykacek, Rezek and Roberts.
+        setting: "default", or "chapter" for the published method, which has reflection coefficients
+            as its only features, windows that do not overlap, and ten states.
         band: of the spindles, in Hz.
         threshold: the probability above which there is a spindle. By default `fit` chooses it.
         screen: whether a recording gives no events if chance explains its bursts in the band.
@@ -65,6 +66,10 @@ class SpindleDetector(Saveable):
         posterior_: the `jaxssm.lattice.Posterior`, with `diagnostics()` and `to_arviz()`.
         threshold_: the threshold that `fit` chose.
         ch_names_: the names of the channels that it was fitted to, if they had any.
+
+    References:
+        Sykacek, Rezek and Roberts (2005), "Bayes consistent classification of EEG data by
+        approximate marginalisation".
     """
 
     seed: int = 0
@@ -115,6 +120,13 @@ class SpindleDetector(Saveable):
             hypnograms: for each, a hypnogram or None.
             stages: as for `detect`.
             channels: likewise.
+
+        Returns:
+            The detector itself.
+
+        Raises:
+            ValueError: if the lists differ in length, or an array has no rate.
+            FloatingPointError: if the sampler gives NaN.
         """
         prepared: list[Prepared] = []
         rows = by_recording(signals, events, sfreq, scored, hypnograms)
@@ -136,10 +148,6 @@ class SpindleDetector(Saveable):
     ) -> pd.DataFrame:
         """The spindles of one recording, a row each.
 
-        The columns are `onset` and `duration` in seconds, the `probability`, the peak
-        `frequency` in Hz, and the peak-to-peak `amplitude` in the band, in the signal's unit. The
-        last two are measured in `channel`, where the spindle is clearest.
-
         Args:
             signal: the recording.
             sfreq: its rate in Hz. Only an array needs it.
@@ -147,6 +155,14 @@ class SpindleDetector(Saveable):
                 are W, N1, N2, N3 and R, or the numbers 0 to 4.
             stages: those to search; by default N2 and N3. Numbers allow any other numbering.
             channels: the names of the channels of a Raw or a file. By default, those of the fit.
+
+        Returns:
+            A table with `onset` and `duration` in seconds, the `probability`, the peak `frequency`
+                in Hz, and the peak-to-peak `amplitude` in the band, in the signal's unit. The last
+                two are measured in `channel`, where the spindle is clearest.
+
+        Raises:
+            ValueError: if the detector is not fitted, or was fitted to another number of channels.
         """
         self._check_fitted()
         return self._detect(self._prepare(signal, sfreq, hypnogram, stages, channels))[0]
@@ -160,7 +176,12 @@ class SpindleDetector(Saveable):
         stages: Sequence[Stage] | None = None,
         channels: Sequence[str] | str | None = None,
     ) -> pd.DataFrame:
-        """The `probability` of a spindle at each `time`. It is zero where `searched` is False."""
+        """The probability of a spindle over time. The arguments and errors are those of `detect`.
+
+        Returns:
+            A row for each window, with its `time` in seconds, the `probability`, and whether it was
+                `searched`. Where it was not, the probability is zero.
+        """
         self._check_fitted()
         windows = self._prepare(signal, sfreq, hypnogram, stages, channels).windows
         chance = self._probability(windows)
@@ -320,9 +341,29 @@ def detect_spindles(
 ) -> pd.DataFrame:
     """Find sleep spindles without labels: the clearest ones in the recording teach the classifier.
 
-    The arguments and the table are those of `SpindleDetector.detect`; `options`, such as `seed`,
-    are those of `SpindleDetector`. By default a Raw or a file gives its frontal, central and
-    parietal channels, or only the central ones if there are more than three.
+    The arguments are those of `SpindleDetector.detect`. By default a Raw or a file gives its
+    frontal, central and parietal channels, or only the central ones if there are more than three.
+
+    Args:
+        **options: those of `SpindleDetector`, such as `seed`.
+
+    Returns:
+        The table of `SpindleDetector.detect`, with a row for each spindle.
+
+    Raises:
+        ValueError: if an array has no rate, or an option is out of range.
+
+    Examples:
+        >>> import jaxssm
+        >>> from jaxssm import simulate
+        >>> signal, truth = simulate.sleep_eeg(seconds=300, sfreq=100)
+        >>> events = jaxssm.detect_spindles(signal, sfreq=100)
+        >>> abs(len(events) - len(truth)) <= 5
+        True
+
+    References:
+        Sykacek, Rezek and Roberts (2005), "Bayes consistent classification of EEG data by
+        approximate marginalisation".
     """
     detector = SpindleDetector(**options)
     prepared = detector._prepare(signal, sfreq, hypnogram, stages, channels)

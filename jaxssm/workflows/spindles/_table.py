@@ -34,7 +34,14 @@ def event_table(
 
 
 def to_annotations(events: pd.DataFrame) -> mne.Annotations:
-    """The events of `detect_spindles` or `SpindleDetector.detect`, for `raw.set_annotations`."""
+    """Spindles in the form that `raw.set_annotations` takes.
+
+    Args:
+        events: the table of `detect_spindles` or `SpindleDetector.detect`.
+
+    Returns:
+        An annotation named "spindle" for each row.
+    """
     return mne.Annotations(
         events["onset"].to_numpy(), events["duration"].to_numpy(), ["spindle"] * len(events)
     )

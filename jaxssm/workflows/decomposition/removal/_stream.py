@@ -83,6 +83,12 @@ class LiveCleaner:
         Args:
             chunk: (channels, samples), at the rate and in the units of the fitted data. It holds
                 all of their channels, or the fitted ones, in order. NaN marks what was dropped.
+
+        Returns:
+            The cleaned samples, in the shape of `chunk`.
+
+        Raises:
+            ValueError: if the chunk has the wrong shape.
         """
         chunk = np.asarray(chunk)
         rows, count = self._rows(chunk), chunk.shape[1]
