@@ -39,6 +39,7 @@ class GaussianMixtureHMM(eqx.Module):
 
     @property
     def diagonal(self) -> bool:
+        """Whether `covs` holds variances, and not full matrices."""
         return self.covs.ndim == self.means.ndim
 
     @jax.jit

@@ -28,6 +28,7 @@ class ICA(eqx.Module):
 
     @property
     def order(self) -> int:
+        """The lags in each source's autoregression."""
         return self.autoregression.shape[-1]
 
 

@@ -103,7 +103,7 @@ class IOHMM(eqx.Module):
         Raises:
             ValueError: unless x is (steps, features), with the model's features.
         """
-        features = self.emission.hidden.in_features
+        features = self.emission.hidden.weight.shape[1]
         check_shape("x", x, "Use jax.vmap for many sequences.", steps=None, features=features)
         if self.transition is None:
             moves = jnp.ones((len(x), 2, 1), x.dtype)

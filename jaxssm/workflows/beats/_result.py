@@ -32,6 +32,7 @@ class Beats(Saveable):
 
     @property
     def times(self) -> Float[np.ndarray, " beats"]:
+        """Of the beats, in seconds."""
         return self.table["time"].to_numpy(copy=True)
 
     @property
