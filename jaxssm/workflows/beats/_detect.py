@@ -26,8 +26,8 @@ from jaxssm.workflows.beats._window import (
 )
 
 CHAINS, DRAWS = 4, 100
-_OVERLAP = 12 * RATE
-_LEAST_SEEN = 5 * RATE
+_OVERLAP = 12 * RATE  # samples that neighbouring windows share, at least
+_LEAST_SEEN = 5 * RATE  # samples without a flag, or the window is skipped
 
 
 def detect_beats(

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from jaxssm.workflows.beats._signal import Samples, Signal, filtered, resampled
 
-RATE = 128
+RATE = 128  # Hz, at which beats are sought
 REASONS = (
     "no heartbeat",
     "new waveform",
@@ -18,7 +18,7 @@ REASONS = (
     "missing",
 )  # code 1, 2, ...
 
-_BAND = (2.0, 45.0)
+_BAND = (2.0, 45.0)  # Hz
 _LOUD, _RESTLESS, _MOVEMENT = 1.3, 1.6, 2.3  # times the usual amplitude
 _CLIPPED_SHARE = 0.1  # of a second
 _LEAST_CALM = 3 * RATE // 2 + 1  # samples between two movements

@@ -15,7 +15,7 @@ from jaxssm.numerics import compiled
 from jaxssm.workflows.beats._screen import RATE, Screened
 from jaxssm.workflows.beats._signal import Samples
 
-LENGTH = 60 * RATE
+LENGTH = 60 * RATE  # samples
 _MARGIN = 2 * RATE  # unobserved, so that a beat cut by the window's edge has a place
 _ORDER = 12
 _FLOOR = 1e-2  # of the power; whitening lifts nothing that is weaker

@@ -39,7 +39,7 @@ from jaxssm.workflows.spindles.training import (
 
 # A piece lasts 40 s. The posterior is narrow long before these, and more would add only time.
 _MOST_SEEDED_PIECES, _MOST_MARKED_PIECES = 96, 48
-_THINNING = 12
+_THINNING = 12  # sweeps from one draw to the next
 
 
 @dataclass(eq=False)

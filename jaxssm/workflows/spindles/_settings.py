@@ -5,7 +5,7 @@ from dataclasses import dataclass
 WINDOW = 0.625  # seconds
 SHORTEST = 0.5  # the least duration of a spindle, in seconds
 ORDER = 3
-BROAD_BAND = (4.5, 23.0)
+BROAD_BAND = (4.5, 23.0)  # Hz
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ from jaxssm.workflows.decomposition.prepare import (
 )
 
 _FASTEST = 512  # Hz. Beyond it, the precision of a slow source outruns float64.
-_SLOWEST, _FEWEST_SECONDS = 40, 4
+_SLOWEST, _FEWEST_SECONDS = 40, 4  # Hz and seconds, under which no artefact is looked for
 
 
 class FoundArtefacts(NamedTuple):

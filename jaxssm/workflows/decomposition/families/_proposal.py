@@ -13,7 +13,7 @@ from jaxssm.workflows.decomposition.prepare import seen_at, welch
 _MOST_DRIFTS, _MOST_WEAK_DRIFTS = 64, 16
 _MOST_BROADBAND, _MOST_PEAKS, _MOST_PER_PEAK = 4, 6, 4
 _MOST_HARMONICS, _MOST_ALIASES = 10, 5
-_LOWEST_RHYTHM = 2.0
+_LOWEST_RHYTHM = 2.0  # Hz
 _MUSCLE_ABOVE = 45.0  # Hz. Bursts of muscle leave ripples there that look like peaks.
 
 

@@ -13,7 +13,7 @@ from jaxssm.workflows.decomposition.families._shapes import padded_steps
 from jaxssm.workflows.decomposition.prepare import Recording, Screening, stretches, trend
 
 WINDOW = 2**17  # A longer stretch is smoothed in windows that overlap by a quarter.
-_SHORTEST_STRETCH = 8
+_SHORTEST_STRETCH = 8  # samples
 _SLOW_PRIOR = 1e4  # How much further than in the fit a drift may have wandered, in variance.
 
 Chosen = list[int] | slice

@@ -15,10 +15,8 @@ BROADBAND = Kind("broadband", "Broadband", "Steady sources without a clear peak.
 
 _DRIFT_BELOW = 1.0  # Hz, where the slowest waves of the waking brain end
 _SUPPLIES = (50.0, 60.0)  # Hz
-_MAINS_SHIFT, _MAINS_WIDTH = (
-    1.0,
-    2.5,
-)  # Hz. A hum is this near its line, and narrower than a rhythm.
+# Hz. A hum is this near its line, and narrower than a rhythm.
+_MAINS_SHIFT, _MAINS_WIDTH = 1.0, 2.5
 _MOST_SAMPLES = 2**17  # More would cost time, and tell no more of a spectrum.
 
 

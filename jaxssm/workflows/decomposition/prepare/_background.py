@@ -14,8 +14,8 @@ import scipy.signal
 
 _ORDER = 12
 _KNEE = 1.5  # Hz. The background is taken as flat below it, so that what is slower counts as drift.
-_BAND_RATIO = 1.3
-_RANGE = 1e-8
+_BAND_RATIO = 1.3  # of a band's upper edge to its lower
+_RANGE = 1e-8  # the least power, relative to the lowest band
 _FEW_CHANNELS = 12
 
 

@@ -15,12 +15,12 @@ from jaxssm.workflows.decomposition.prepare._screening import Screening, stretch
 from jaxssm.workflows.decomposition.prepare._timeline import TREND_SECONDS, trend
 
 _WINDOW_SECONDS = (4, 2, 1)  # The longest that uses most of the data is taken.
-_SLOWEST, _FEWEST_SECONDS = 40, 10
+_SLOWEST, _FEWEST_SECONDS = 40, 10  # Hz, and seconds
 _CORNER = 0.5  # Hz, of the filter that keeps drift from leaking over the spectrum
 _LOUDEST = 3  # A window with more than this times the usual power counts for less.
 _FLOOR = 1e-7  # of the usual power: what a band that was filtered out is taken to hold
 _AT_ONCE = 2**22  # values
-_HARMONICS, _ALIASES, _LOWEST_ALIAS = 10, 5, 25
+_HARMONICS, _ALIASES, _LOWEST_ALIAS = 10, 5, 25  # two multiples of the supply, and Hz
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,7 +8,7 @@ from jaxssm.numerics import bridge, warn
 from jaxssm.workflows.decomposition.prepare._recording import Recording
 from jaxssm.workflows.decomposition.prepare._screening import Screening, stretches
 
-_SHORTEST_PIECE = 32
+_SHORTEST_PIECE = 32  # samples
 _FEWEST_SAMPLES = 100
 _PIECES_OF_A_LONG_RECORDING = 4
 _WORST_CHANNEL = 0.25  # A channel that lacks more of its samples would cost the others too much.

@@ -9,8 +9,9 @@ from jaxssm.numerics import runs
 from jaxssm.workflows.decomposition.prepare._recording import Recording
 from jaxssm.workflows.decomposition.prepare._resampling import ratio_of, resample
 
-_STUCK_SECONDS, _STUCK_SAMPLES = 0.2, 16
+_STUCK_SECONDS, _STUCK_SAMPLES = 0.2, 16  # A value held for longer than both is missing.
 _SHORT_GAP_SECONDS = 0.1
+# A jump's step, as a multiple of the channel's median step and of those nearby; and its margin.
 _JUMP_SIZE, _JUMP_CONTRAST, _JUMP_SECONDS = 25, 8, 0.04
 _MOST_JUMPS = 2000
 _RINGING = 20  # samples at the lower rate

@@ -17,7 +17,7 @@ from jaxssm.workflows.decomposition.prepare._screening import Screening, stretch
 _GAP_SECONDS = 0.5  # between stretches, so that no source reaches from one into the next
 TREND_SECONDS = 30  # Any shorter, and the trend would take part of each blink.
 _SHORTEST = 16  # samples
-_HUM_BLOCK, _HUM_SECONDS = 0.05, 0.3
+_HUM_BLOCK, _HUM_SECONDS = 0.05, 0.3  # seconds: a block of sums, and their smoothing
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,7 +10,7 @@ from jaxssm.workflows.spindles.features import Windows, measure
 from jaxssm.workflows.spindles.training._seeds import bursts
 
 _NEIGHBORHOOD = 30  # seconds
-_FALSE_ALARM = 1e-3
+_FALSE_ALARM = 1e-3  # Bursts less probable than this under noise are not chance.
 _LOUD = 3  # times the median power outside the band, as from muscle or movement
 _PURE = 0.9  # a share of the power at which the rest is only the burst's own leakage
 

@@ -13,7 +13,7 @@ from jaxssm.workflows.spindles.training._sampling import predict_windows
 from jaxssm.workflows.spindles.training._scoring import count_matches
 
 _CANDIDATES = special.expit(np.linspace(-4, 3, 57))
-_SEED_SHARE = 0.7
+_SEED_SHARE = 0.7  # of the seeds' median probability
 
 
 def threshold_from_marks(

@@ -10,7 +10,7 @@ import scipy.signal
 
 _BANDS = 40
 _ITERATIONS = 200
-_RIDGE = 1e-9
+_RIDGE = 1e-9  # of each channel's mean power
 
 
 def spectral_unmixing(factors: np.ndarray) -> np.ndarray:

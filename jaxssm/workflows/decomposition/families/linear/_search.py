@@ -18,7 +18,7 @@ from jaxssm.workflows.decomposition.families._shapes import pad_pieces, pad_sour
 from jaxssm.workflows.decomposition.families.linear._spectra import Spectra, spectra_of
 
 _CHUNK = 25  # iterations between reports of progress
-_OPENING = 40
+_OPENING = 40  # iterations
 _ROUND = 100  # iterations between rounds of moves, and for each restart
 _TRIAL = 40  # iterations for a move to prove itself
 _ALIKE = 0.8  # the cosine between two patterns above which a merge is worth trying
