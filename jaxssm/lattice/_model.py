@@ -14,10 +14,10 @@ class Features(eqx.Module):
     scale where it is 1 if the segment is noise and says nothing about ρ.
 
     Attributes:
-        observed: False where a sensor is missing. The other fields may hold anything there.
         means: of each feature, given its segment alone.
         variances: of the same.
         log_weight: how much the segment favours being reliable, as above.
+        observed: False where a sensor is missing. The other fields may hold anything there.
     """
 
     means: Float[Array, "*steps sensors features"]

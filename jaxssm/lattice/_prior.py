@@ -18,14 +18,14 @@ class Prior(eqx.Module):
     Every row of probabilities is Dirichlet, with `counts` in each cell.
 
     Attributes:
-        tied_reliability: whether a sensor is as reliable in one state as in another. Then noise
-            says nothing about the state, as is right when it comes from the electrode.
         center: the prior mean of the states' means.
         spread: their prior deviation.
         hyper_rate: the rate of β.
         shape: the shape of each precision.
         hyper_shape: the shape of β.
         counts: the imagined observations in each cell.
+        tied_reliability: whether a sensor is as reliable in one state as in another. Then noise
+            says nothing about the state, as is right when it comes from the electrode.
     """
 
     center: Float[Array, "sensors features"]

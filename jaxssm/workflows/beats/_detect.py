@@ -43,9 +43,10 @@ def detect_beats(
 ) -> Beats:
     """Find the heartbeats in a ballistocardiogram or seismocardiogram, with their uncertainty.
 
-    A beat is the heart's own, put later by its mean delay to the waveform's largest deflection. An
-    interval's uncertainty is about what an ECG would give. Polarity, unit and offset do not matter.
-    Movement, clipping, gaps and an empty bed give flagged spans, which hold no beats.
+    A beat is the heart's own, put later by its mean delay to the waveform's largest deflection. The
+    credible range of an interval is for the one that an ECG would show. Polarity, unit and offset
+    do not matter. Movement, clipping, gaps and an empty bed give flagged spans, which hold no
+    beats.
 
     Args:
         signal: one channel as an array, with NaN in gaps; or an MNE Raw, or a file. 10 s or more.
