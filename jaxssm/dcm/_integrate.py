@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -19,7 +20,18 @@ _MOST_KINDS = 256  # With more, a table of their propagators' derivatives would 
 
 @compiled
 def predict(params: Parameters, design: Design) -> Float[Array, "scans regions"]:
-    """The BOLD signal in percent, starting from rest. It is not finite if the dynamics explode."""
+    """The BOLD signal that a model gives, starting from rest.
+
+    Args:
+        params: the model.
+        design: the experiment.
+
+    Returns:
+        The signal in percent. It is not finite if the dynamics explode.
+
+    Raises:
+        ValueError: if the model and the design differ in their regions or inputs.
+    """
     regions, inputs = design.readings.shape[1], design.inputs.shape[1]
     if (params.A.shape, params.B.shape, params.C.shape) != (
         (regions, regions),
@@ -52,7 +64,7 @@ def _runge_kutta(params: Parameters, u: Array, durations: Array, kinds: Array) -
         u, duration = now
 
         def moved(start: State, slope: State, share: float) -> State:
-            return jax.tree.map(lambda x, rate: x + share * duration * rate, start, slope)
+            return optax.tree.add_scale(start, share * duration, slope)
 
         stage = end = state
         for onward, weight in ((0.5, 1 / 6), (0.5, 1 / 3), (1.0, 1 / 3), (0.0, 1 / 6)):

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import optax
 from jaxtyping import Array, Float
 
 from jaxssm.hmm._counts import expected_counts
@@ -152,13 +153,19 @@ def fit(
         max_iterations: the most E-steps.
         tolerance: stop when an iteration gains less than this many nats for each observed step.
         accelerate: False gives plain EM.
+
+    Returns:
+        The fit, whose `params` are the model.
+
+    Raises:
+        ValueError: if the shapes of the model, y and the mask disagree.
     """
     data = Standardized.of(y, mask)
     center, unit = data.center, data.unit
     if y.shape[-1] != model.means.shape[-1]:
         raise ValueError(f"y has {y.shape[-1]} features, but means has {model.means.shape[-1]}.")
     mean, variance = (center, unit**2) if prior is None else prior
-    model = _rescale(jax.tree.map(lambda x: x.astype(unit.dtype), model), 1 / unit, -center / unit)
+    model = _rescale(optax.tree.cast(model, unit.dtype), 1 / unit, -center / unit)
     steps = jnp.sum(data.mask, dtype=unit.dtype)
     found = iterate(
         functools.partial(_step, data, ((mean - center) / unit, variance / unit**2), shrinkage),

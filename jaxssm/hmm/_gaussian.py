@@ -8,14 +8,24 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxssm.hmm._recursions import safe_log
-from jaxssm.numerics import full_precision, whitener
+from jaxssm.numerics import check_shape, full_precision, whitener
 
 
 class GaussianMixtureHMM(eqx.Module):
     """p(y_t | s_t = i) = Σ_m weights[i, m] · N(y_t; means[i, m], covs[i, m]).
 
     With one component this is the Gaussian HMM, and with one state the static Gaussian mixture.
-    `covs` holds either variances, in the shape of `means`, or full matrices.
+
+    Attributes:
+        initial: the probability of each state at the first step.
+        transition: `[i, j]` is the probability of a move from state i to state j.
+        weights: the probability of each component, given the state.
+        means: of the components.
+        covs: their variances, in the shape of `means`, or full matrices.
+
+    References:
+        Chiappa (2006), "Analysis and classification of EEG signals using probabilistic models for
+        brain computer interfaces", EPFL thesis 3547, section 3.5.
     """
 
     initial: Float[Array, " states"]
@@ -29,6 +39,7 @@ class GaussianMixtureHMM(eqx.Module):
 
     @property
     def diagonal(self) -> bool:
+        """Whether `covs` holds variances, and not full matrices."""
         return self.covs.ndim == self.means.ndim
 
     @jax.jit
@@ -36,15 +47,20 @@ class GaussianMixtureHMM(eqx.Module):
     def log_emissions(
         self, y: Float[Array, "steps features"], mask: Bool[Array, " steps"] | None = None
     ) -> Float[Array, "steps states"]:
-        """log p(y_t | state), for the functions of this package.
+        """Score the observations, for the functions of this package.
 
-        Masked rows of y may hold NaN. They give zeros, and leave gradients finite.
+        Args:
+            y: one sequence.
+            mask: True where observed. The other rows may hold NaN, and leave gradients finite.
+
+        Returns:
+            The log density of each step in each state; zero where masked.
+
+        Raises:
+            ValueError: unless y is (steps, features), with the model's features.
         """
-        if y.ndim != 2 or y.shape[1] != self.means.shape[-1]:
-            raise ValueError(
-                f"y must have shape (steps, {self.means.shape[-1]}), got {y.shape}. "
-                "Use jax.vmap for many sequences."
-            )
+        features = self.means.shape[-1]
+        check_shape("y", y, "Use jax.vmap for many sequences.", steps=None, features=features)
         observed = True if mask is None else mask[:, None]
         joint = component_log_densities(self, jnp.where(observed, y, 0))
         return jnp.where(observed, jax.nn.logsumexp(joint, axis=-1), 0)

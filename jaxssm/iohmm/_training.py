@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxssm import hmm
 from jaxssm.iohmm._model import IOHMM, squared_weights
-from jaxssm.numerics import Fit, ascend
+from jaxssm.numerics import Fit, ascend, check_shape
 
 Objective = Literal["apposite", "continual", "endpoint"]
 Scalar = float | Float[Array, ""]
@@ -23,9 +23,21 @@ def log_likelihood(
     labels: Int[Array, " steps"],
     mask: Bool[Array, " steps"] | None = None,
 ) -> Float[Array, ""]:
-    """log p(labels | x), for a label at each step. Those that `mask` marks False are summed out."""
-    if labels.shape != x.shape[:1]:
-        raise ValueError(f"labels must have shape (steps,) = {x.shape[:1]}, got {labels.shape}.")
+    """Score a label at each step.
+
+    Args:
+        model: the networks.
+        x: one sequence.
+        labels: each step's class, from 0.
+        mask: True where the label is known. The others are summed out.
+
+    Returns:
+        The log probability of the labels given x.
+
+    Raises:
+        ValueError: if x does not match the model, or the labels do not match x.
+    """
+    check_shape("labels", labels, steps=len(x))
     initial, transition, emissions = model.factors(x)
     chosen = jnp.take_along_axis(emissions, labels[:, None, None], axis=2)[..., 0]
     return hmm.log_likelihood(initial, transition, chosen, mask)
@@ -40,6 +52,17 @@ def class_scores(
     continual   log p(y_1 = … = y_T = c | x)
     apposite    the same, normalised over c, so that only the choice of class is rewarded
     endpoint    log p(y_T = c | x)
+
+    Args:
+        model: the networks.
+        x: one sequence.
+        objective: one of the three above.
+
+    Returns:
+        That log probability for each class.
+
+    Raises:
+        ValueError: if the objective is unknown, or x does not match the model.
     """
     if objective not in get_args(Objective):
         raise ValueError(f"objective must be one of {get_args(Objective)}, got {objective!r}.")
@@ -81,12 +104,15 @@ def fit(
         max_iterations: the limit on iterations.
         tolerance: the fit has converged once `patience` iterations gain less than this each.
         patience: see `tolerance`.
+
+    Returns:
+        The fit, whose `params` are the model.
+
+    Raises:
+        ValueError: unless x is (sequences, steps, features), with one label for each sequence.
     """
-    if x.ndim != 3 or labels.shape != x.shape[:1]:
-        raise ValueError(
-            "x must have shape (sequences, steps, features), and labels (sequences,); "
-            f"got {x.shape} and {labels.shape}."
-        )
+    check_shape("x", x, sequences=None, steps=None, features=None)
+    check_shape("labels", labels, sequences=len(x))
     weights = jnp.ones(len(x), x.dtype) if weights is None else weights
     training = weights if validation is None else jnp.where(validation, 0, weights)
 

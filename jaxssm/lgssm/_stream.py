@@ -5,6 +5,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxssm.lgssm import _kalman, _roots
@@ -12,7 +13,7 @@ from jaxssm.lgssm._checks import as_array, check_data, check_model, check_no_flu
 from jaxssm.lgssm._kalman import Belief
 from jaxssm.lgssm._model import LGSSM
 from jaxssm.lgssm._problem import lay_out, pose, promote
-from jaxssm.numerics import cast, compiled, tree_where
+from jaxssm.numerics import cast, compiled
 
 
 class Stream(eqx.Module):
@@ -32,7 +33,17 @@ class Stream(eqx.Module):
 
     @classmethod
     def start(cls, model: LGSSM) -> Self:
-        """Before the first observation. The stream keeps the model's floating type."""
+        """Begin to filter.
+
+        Args:
+            model: one with constant parameters. The stream keeps its floating type.
+
+        Returns:
+            The stream before the first observation.
+
+        Raises:
+            ValueError: if the model's shapes disagree, or it names parameters in `time_varying`.
+        """
         model, dtype = promote(check_model(model, None))
         belief = Belief(model.initial_mean, model.initial_cov)
         factor = _roots.with_factor(belief).factor if dtype == jnp.float32 else None
@@ -46,7 +57,20 @@ class Stream(eqx.Module):
         *,
         inputs: Float[ArrayLike, " inputs"] | None = None,
     ) -> Self:
-        """Take in the next observation. For parameters that change, pass this step's model."""
+        """Take in the next observation.
+
+        Args:
+            model: for parameters that change, this step's.
+            y: the observation.
+            mask: True if it was observed; or one such value for each channel.
+            inputs: this step's control inputs.
+
+        Returns:
+            The stream after it.
+
+        Raises:
+            ValueError: if y is not one step, the shapes disagree, or the model has fluctuations.
+        """
         if np.ndim(y) != 1:
             raise ValueError(f"y must be one step, of shape (channels,), got {np.shape(y)}.")
         row, seen, driven = (x if x is None else as_array(x)[None] for x in (y, mask, inputs))
@@ -68,6 +92,6 @@ class Stream(eqx.Module):
         steps = steps if self._factor is None else _roots.with_factors(steps)
         step = steps.at({name: value[0] for name, value in steps.series.items()})
         belief = Belief(self.mean, self.cov, self._factor)
-        belief = tree_where(self._started, form.predict(belief, step), belief)
+        belief = optax.tree.where(self._started, form.predict(belief, step), belief)
         (mean, cov, factor), term, _ = form.update(belief, step)
         return type(self)(mean, cov, self.log_likelihood + term, factor, jnp.array(True))

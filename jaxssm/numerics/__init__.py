@@ -1,12 +1,14 @@
 """Linear algebra, the two fit loops, and the status of a fit.
 
-Users take `Fit`, `Status`, `map_subjects` and `tune` from `jaxssm`. The rest may change.
+Users take `Fit`, `JaxssmWarning`, `Status`, `map_subjects` and `tune` from `jaxssm`. The rest may
+change.
 """
 
 from jaxssm.numerics._acceleration import Slope as Slope
 from jaxssm.numerics._acceleration import Total as Total
 from jaxssm.numerics._checks import as_sequences as as_sequences
 from jaxssm.numerics._checks import check_count as check_count
+from jaxssm.numerics._checks import check_shape as check_shape
 from jaxssm.numerics._compile import compiled as compiled
 from jaxssm.numerics._compile import in_turn as in_turn
 from jaxssm.numerics._devices import default_mesh as default_mesh
@@ -43,7 +45,6 @@ from jaxssm.numerics._status import Fit as Fit
 from jaxssm.numerics._status import Status as Status
 from jaxssm.numerics._trees import cast as cast
 from jaxssm.numerics._trees import is_concrete as is_concrete
-from jaxssm.numerics._trees import tree_where as tree_where
 from jaxssm.numerics._tuning import tune as tune
 from jaxssm.numerics._warnings import JaxssmWarning as JaxssmWarning
 from jaxssm.numerics._warnings import warn as warn

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxssm.numerics import Fit, compiled, detached, iterate, solve, tree_where
+from jaxssm.numerics import Fit, compiled, detached, iterate, solve
 from jaxssm.switching import _lags
 from jaxssm.switching._inference import (
     Belief,
@@ -41,9 +42,10 @@ def fit(
 ) -> Fit[SwitchingModel]:
     """Learn the patterns, dynamics, levels, transitions and the background's spectra.
 
-    The objective is the bound plus a log prior. The prior draws the levels and transitions towards
-    their start, and keeps a white floor under the background, so that a band which was filtered out
-    cannot dominate. `unmixing` and `trust` stay as given. For gradients, use `smooth`'s bound.
+    The objective is the lower bound on the log evidence plus a log prior. The prior draws the
+    levels and transitions towards their start, and keeps a white floor under the background, so
+    that a band which was filtered out cannot dominate. `unmixing` and `trust` stay as given. For
+    gradients, use `smooth`'s bound.
 
     Args:
         model: the start, as from `initialize`.
@@ -51,6 +53,12 @@ def fit(
         mask: True where a step is observed.
         max_iterations: the most sweeps.
         tolerance: stop when a sweep gains less than this many nats a step and channel.
+
+    Returns:
+        The fit, whose `params` are the model.
+
+    Raises:
+        ValueError: if the shapes of the model, y and the mask disagree.
     """
     return _fit(*detached(checked(model, y, mask)), max_iterations, tolerance)
 
@@ -105,7 +113,7 @@ def _predictor(moments: Float[Array, "batch taps taps"]) -> Float[Array, "batch 
 def _with_sources(model: SwitchingModel, start: SwitchingModel, totals: Moments) -> SwitchingModel:
     seen = jnp.any(model.mixing != 0, axis=0)
     moments = jnp.einsum("kmij,km->kij", totals.level_moments, 1 / model.levels)
-    dynamics = jax.vmap(tree_where)(seen, _predictor(moments), model.dynamics)
+    dynamics = jax.vmap(optax.tree.where)(seen, _predictor(moments), model.dynamics)
     taps = _lags.error_filter(dynamics)
     energies = jnp.einsum("kmij,ki,kj->km", totals.level_moments, taps, taps)
     prior = _PRIOR_FRAMES * model.frame

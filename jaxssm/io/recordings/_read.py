@@ -68,8 +68,12 @@ def read_recording(
         part: the stream of an XDF file, the sheet of a workbook, or the variable that holds the
             signals. By default, the largest.
 
+    Returns:
+        The recording, as an MNE Raw.
+
     Raises:
         ValueError: if the file is damaged or has two readings, or its format needs a package.
+        FileNotFoundError: if the file is missing, or another that it needs.
     """
     path, types = check_readable(path), types or {}
     if (header := _HEADERS.get(path.suffix.lower())) and path.with_suffix(header).exists():
@@ -157,5 +161,5 @@ def _explained(path: Path) -> Iterator[None]:
             if file.read(256)[_EDF_RECORD_COUNT].strip() != b"-1":
                 raise ValueError(f"{path} is cut short: its header promises more data. {remedy}")
     for warning in caught or []:
-        if warning.category is JaxssmWarning:
+        if issubclass(warning.category, JaxssmWarning):
             warn(str(warning.message))
