@@ -3,8 +3,9 @@ VENV ?= .venv
 OLDEST_PYTHON ?= python3.11
 NEWEST_PYTHON ?= python3.14
 BIN := $(VENV)/bin
+EVERY_TEST := not examples and not exhaustive
 
-.PHONY: demo test test-versions test-oldest test-newest lint docs bench-setup
+.PHONY: demo test test-slow site test-versions test-oldest test-newest lint docs bench-setup
 
 demo: $(VENV)/.dev
 	$(BIN)/jaxssm demo --out out --overwrite
@@ -12,18 +13,21 @@ demo: $(VENV)/.dev
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadfile
 
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -n 2 --dist loadfile -m slow
+
 test-versions: test-oldest test-newest
 
 test-oldest:
 	$(OLDEST_PYTHON) -m venv --clear $(VENV)-oldest
 	sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > $(VENV)-oldest/bounds.txt
 	$(VENV)-oldest/bin/pip install --quiet --constraint $(VENV)-oldest/bounds.txt --editable '.[dev]'
-	$(VENV)-oldest/bin/pytest -n 2 --dist loadfile
+	$(VENV)-oldest/bin/pytest -n 2 --dist loadfile -m '$(EVERY_TEST)'
 
 test-newest:
 	$(NEWEST_PYTHON) -m venv --clear $(VENV)-newest
 	$(VENV)-newest/bin/pip install --quiet --editable '.[dev]'
-	$(VENV)-newest/bin/pytest -n 2 --dist loadfile
+	$(VENV)-newest/bin/pytest -n 2 --dist loadfile -m '$(EVERY_TEST)'
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -31,8 +35,10 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-docs: $(VENV)/.docs
+site: $(VENV)/.docs
 	$(BIN)/mkdocs build
+
+docs: site
 	$(BIN)/pytest -n 2 -m examples
 
 bench-setup: $(VENV)/.dev

@@ -8,12 +8,15 @@ import jax
 import pytest
 from hypothesis import settings
 
+from tests import shapes
+
 # Nearly all of the suite's time goes to tracing and compiling, on as many workers as cores.
 QUICK_XLA = (
     "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
     "--xla_cpu_multi_thread_eigen=false"
 )
 
+shapes.install()
 gc.set_threshold(100_000, 20, 100)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_include_full_tracebacks_in_locations", False)

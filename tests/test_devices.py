@@ -154,6 +154,7 @@ USES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("package", USES)
 def test_it_lowers_for_accelerators(package):
     source = "".join(map(inspect.getsource, USES[package]))

@@ -51,6 +51,7 @@ def test_the_scores_are_the_models_density_on_the_grid_and_near_it_between(y):
         assert_allclose(own, ratio + stats.norm.logpdf(y).sum(), atol=tolerance)
 
 
+@pytest.mark.slow
 def test_the_kernel_agrees_with_nuts_with_or_without_scores(y):
     scores = bcg.IntervalScores.of(
         TEMPLATE, signal.resample(y, 8 * STEPS), 8 * RATE, oversampling=8
@@ -83,6 +84,7 @@ def test_the_rhythms_density_is_that_of_its_equations():
     assert sites["beats"]["fn"].log_prob(value["beats"]) == pytest.approx(expected.sum())
 
 
+@pytest.mark.slow
 def test_the_rhythms_coupling_to_the_breath_and_its_beats_are_recovered():
     truth = {
         "mean": 900.0,

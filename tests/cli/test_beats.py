@@ -1,11 +1,13 @@
 import numpy as np
 import pandas as pd
+import pytest
 
 import jaxssm
 from jaxssm import simulate
 from jaxssm.cli import main
 
 
+@pytest.mark.slow
 def test_a_table_becomes_beats_components_and_a_report(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     truth = simulate.bcg(40, seed=2)

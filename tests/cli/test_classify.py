@@ -23,6 +23,7 @@ def run(line):
     return main(["classify", *line.split()])
 
 
+@pytest.mark.slow
 def test_cross_validate_then_predict_with_the_saved_model(tmp_path, capsys):
     assert run(f"a_raw.fif b_raw.fif --out first {TRAIN}") == 0
     said = capsys.readouterr().out

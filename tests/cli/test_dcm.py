@@ -46,6 +46,7 @@ def test_models_of_one_subject_are_fitted_and_compared(capsys):
     assert "--overwrite" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_subjects_in_their_own_folders_are_clustered():
     files = [write(f"{study.name}/DCM.mat", study) for study in groups().studies]
     assert main(["dcm", *files, "--cluster", "--max-clusters", str(CAPACITY), "--out", "out"]) == 0

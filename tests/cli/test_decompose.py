@@ -25,6 +25,7 @@ def folder(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_the_demo_finds_its_eight_sources_and_removes_the_blinks(tmp_path, capsys):
     assert run("demo", "--out", tmp_path) == 0
     out, err = capsys.readouterr()

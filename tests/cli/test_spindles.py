@@ -23,6 +23,7 @@ def run(line):
     return main(["spindles", "--sfreq", "100", "--effort", "0.1", *line.split()])
 
 
+@pytest.mark.slow
 def test_train_then_apply_the_saved_model(tmp_path, capsys):
     marks = write("a.csv")
     np.savetxt("labels.txt", marks, header="[vis1_Spindles/C3-A1]", comments="")

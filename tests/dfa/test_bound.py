@@ -73,6 +73,7 @@ def test_with_known_parameters_it_is_the_kalman_smoother(linear, length, channel
     assert not means[:, length:].any()
 
 
+@pytest.mark.slow
 def test_with_switching_the_bound_is_close_under_the_sum_over_all_paths(linear):
     model, price = certain(linear)
     levels, moves = np.array([[0.05, 2], [0.5, 30]]), np.array([[0.7, 0.3], [0.2, 0.8]])

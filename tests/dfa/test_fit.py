@@ -86,6 +86,7 @@ def test_units_in_the_dynamics_learn_a_limit_cycle_and_forecast_it(fits):
     assert np.mean((low < future) & (future < high)) > 0.75
 
 
+@pytest.mark.slow
 def test_a_rhythm_that_comes_and_goes_is_followed():
     rng, on = np.random.default_rng(0), np.arange(2 * STEPS) % 400 < 200
     drive = np.where(on, 1, 0.1) * ([1, 1j] @ rng.standard_normal((2, len(on))))

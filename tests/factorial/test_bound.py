@@ -47,6 +47,7 @@ def test_the_bound_equals_a_dense_computation():
     np.testing.assert_allclose(factorial.separate(model, Y), expected.means @ readout.T, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inference", ["ml", "map"])
 def test_the_point_estimates_objectives(inference):
     start = factorial.initialize(Y, [Source(order=2)] * 2, inference=inference, noise="diagonal")

@@ -34,6 +34,7 @@ def fitted(y):
     return factorial.fit(factorial.initialize(y, MIXED, SFREQ), y)
 
 
+@pytest.mark.slow
 def test_more_sources_than_channels_with_each_kind_of_dynamics():
     found = fitted(Y)
     model = found.params
@@ -56,6 +57,7 @@ def test_units_do_not_matter_and_a_fit_compiles_once(monkeypatch):
     np.testing.assert_allclose(tesla.trace[5] + Y.size * np.log(1e-13), usual.trace[5], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_plain_iteration_rises_at_every_step_and_is_slower():
     start = factorial.initialize(Y, MIXED, SFREQ)
     plain = factorial.fit(start, Y, max_iterations=300, tolerance=0, accelerate=False)
@@ -63,6 +65,7 @@ def test_plain_iteration_rises_at_every_step_and_is_slower():
     assert fitted(Y).trace[100] > plain.objective
 
 
+@pytest.mark.slow
 def test_a_known_mixing_keeps_its_patterns_in_float32():
     y = np.float32(Y[0])
     start = factorial.initialize(y, [Source(f + 0.5) for f in TRUE], SFREQ, mixing=PATTERNS)
@@ -73,6 +76,7 @@ def test_a_known_mixing_keeps_its_patterns_in_float32():
     np.testing.assert_allclose(hertz(found.params), TRUE, atol=0.3)
 
 
+@pytest.mark.slow
 def test_subjects_under_vmap_have_a_status_each():
     subjects = np.stack([Y, np.where(Y > 2, np.nan, Y)])
     found = eqx.filter_jit(jax.vmap(fitted))(subjects)
@@ -87,6 +91,7 @@ def test_the_bound_is_differentiable():
     np.testing.assert_allclose(slope(1.0)[1], difference, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_padding_changes_nothing():
     padded = np.pad(Y, ((0, 1), (0, 12), (0, 0)))
     padded[:, 500:] = 7

@@ -14,6 +14,7 @@ TRAIN, TEST = dense.draw(TRUTH, 2 * 32 * 16).reshape(2, 32, 16, 4)
 SOURCES = [Source(5, dynamics="oscillator"), Source(12), Source(30, dynamics="fixed"), Source(44)]
 
 
+@pytest.mark.slow
 def test_hypergradients_match_finite_differences():
     start = factorial.drop(factorial.initialize(TRAIN, SOURCES, 100), [3])
     at = {

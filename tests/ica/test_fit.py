@@ -60,6 +60,7 @@ def test_gtica_unmixes_gaussian_autoregressions_which_gica_cannot(static):
     assert crosstalk(static.params.unmixing[1])[0] > 0.3
 
 
+@pytest.mark.slow
 def test_gtica_restarts_under_vmap_reach_one_optimum():
     keys = jax.random.split(jax.random.key(0), 3)
     found = jax.vmap(lambda key: ica.fit(GAUSSIAN, 2, key=key, **OPTIONS))(keys)
@@ -67,6 +68,7 @@ def test_gtica_restarts_under_vmap_reach_one_optimum():
     assert np.ptp(found.objective) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_validation_loss_is_differentiable_in_the_shrinkage(static):
     pooled, labels = jax.tree.map(lambda leaf: leaf[0], static.params), np.arange(EPOCHS) % 2
     y = WHITE * (1 + 0.02 * labels)[:, None, None]
@@ -88,6 +90,7 @@ def test_labels_must_match_the_epochs():
         ica.fit_classes(pooled, np.ones((4, 9, 3)), np.zeros(3, int), 2)
 
 
+@pytest.mark.slow
 def test_classes_are_fitted_and_tuned_under_vmap(static):
     pooled, labels = jax.tree.map(lambda leaf: leaf[0], static.params), np.arange(EPOCHS) % 2
     louder = WHITE * (1 + 0.5 * labels)[:, None, None]

@@ -24,6 +24,7 @@ def some_sites():
     return {name: site["value"] for name, site in trace.items() if not site["is_observed"]}
 
 
+@pytest.mark.slow
 def test_the_density_is_the_prior_and_the_likelihood():
     sites = some_sites()
     rate, one = sites["rate"].item(), jax.tree.map(lambda x: x[0], FEATURES)
@@ -45,6 +46,7 @@ def test_predictive_labels_of_a_conditioned_model_have_the_predicted_probabiliti
     np.testing.assert_allclose(labels.mean(axis=0)[0], expected.probabilities[:, 1], atol=0.03)
 
 
+@pytest.mark.slow
 def test_the_kernel_agrees_with_nuts():
     def run(kernel, draws):
         mcmc = MCMC(kernel, num_warmup=300, num_samples=draws, progress_bar=False)

@@ -11,6 +11,7 @@ REPEATS = 150  # Both checks use one compiled sampler, under jit and vmap.
 QUICK = "rbg"  # a generator that compiles sooner than the default
 
 
+@pytest.mark.slow
 def test_posterior_means_match_enumeration():
     for name, row in exact.against_enumeration(jax.random.key(0, impl=QUICK), REPEATS).items():
         true, sampled, error = row
@@ -18,6 +19,7 @@ def test_posterior_means_match_enumeration():
         assert abs(sampled - true) < 4 * error, name
 
 
+@pytest.mark.slow
 def test_ranks_are_uniform_on_data_from_the_prior():
     for name, (uniform, coverage) in exact.calibration(
         jax.random.key(1, impl=QUICK), REPEATS
@@ -26,7 +28,7 @@ def test_ranks_are_uniform_on_data_from_the_prior():
         assert 0.82 < coverage < 0.98, name
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.timeout(1200)
 def test_ranks_are_uniform_on_a_thousand_longer_data_sets():
     # Ranks are uniform only among nearly independent draws.

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pytest
 import scipy.stats
 from numpyro.diagnostics import split_gelman_rubin
 from numpyro.infer import MCMC, NUTS, Predictive
@@ -10,6 +11,7 @@ from jaxssm import Status, lgssm
 from tests.lgssm import dense
 
 
+@pytest.mark.slow
 def test_ten_states_are_pruned_to_the_true_number():
     for angles in ([0.4], [0.3, 1.1], [0.2, 0.7, 1.9]):
         truth = dense.rotations(0.95, angles, 8)
@@ -20,6 +22,7 @@ def test_ten_states_are_pruned_to_the_true_number():
         np.testing.assert_allclose(np.diag(model.emission_cov).mean(), 0.3e-12, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_the_bound_equals_a_monte_carlo_estimate():
     y, rng, draws = (
         dense.draw(dense.rotations(0.9, [0.5], 2), 12),
@@ -61,6 +64,7 @@ def oscillator(y, mask=None):
     numpyro.sample("y", lgssm.Marginal(model, 300, mask), obs=y)
 
 
+@pytest.mark.slow
 def test_nuts_recovers_an_oscillators_frequency():
     truth = dense.rotations(0.95, [0.5], 1).replace(emission=np.eye(1, 2))
     mask = np.arange(300) % 20 > 0

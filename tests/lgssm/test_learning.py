@@ -39,6 +39,7 @@ def test_one_em_step_on_ragged_sequences_is_the_textbooks():
     assert found.status == Status.ITERATION_LIMIT
 
 
+@pytest.mark.slow
 def test_em_and_gradients_find_one_optimum_with_gaps_inputs_and_frozen_parameters():
     rng = np.random.default_rng(0)
     truth, inputs = dense.random_model(states=2, inputs=1), rng.standard_normal((300, 1))
@@ -61,6 +62,7 @@ def test_em_and_gradients_find_one_optimum_with_gaps_inputs_and_frozen_parameter
 ADAM = optax.adam(0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fit",
     [lgssm.fit_em, lambda *data: lgssm.fit_gradient(*data, optimizer=ADAM)],
@@ -77,6 +79,7 @@ def test_a_rhythm_is_learnt_in_any_units(fit):
     np.testing.assert_allclose(*scores, atol=0.01)
 
 
+@pytest.mark.slow
 def test_em_keeps_an_autoregression_in_companion_form():
     truth = dense.companion()
     start = truth.replace(transition=np.eye(3, k=-1), transition_cov=np.diag([3.0, 0, 0]))
@@ -86,6 +89,7 @@ def test_em_keeps_an_autoregression_in_companion_form():
     np.testing.assert_allclose(found.transition_cov, truth.transition_cov, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_stable_fit_stays_stable_on_explosive_data():
     y, one = 1.05 ** np.arange(100.0)[:, None], np.eye(1)
     start = lgssm.LGSSM(np.ones(1), one, 0.9 * one, one, one, one)
@@ -98,6 +102,7 @@ def test_a_stable_fit_stays_stable_on_explosive_data():
     np.testing.assert_allclose(radii[1], 1.05, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_em_stays_finite_on_degenerate_channels(dtype):
     y = Y[:300]

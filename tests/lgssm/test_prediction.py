@@ -69,6 +69,7 @@ def test_the_stationary_state_solves_its_equations():
     np.testing.assert_allclose(stepped, found.initial_mean)
 
 
+@pytest.mark.slow
 def test_predictions_work_under_jit_vmap_and_grad():
     def total(scale):
         base = dense.random_model()

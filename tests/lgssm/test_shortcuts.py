@@ -50,6 +50,7 @@ def test_gaps_under_jit_and_vmap_equal_the_scan_whether_or_not_the_shortcut_serv
             assert_matches(jax.tree.map(lambda x, n=n: x[n], found), expected, 1e-7)
 
 
+@pytest.mark.slow
 def test_derivatives_over_gaps_equal_the_scans():
     model = dense.random_model(inputs=2, fluctuations=True)
 

@@ -41,6 +41,7 @@ def test_the_gradient_matches_finite_differences(method):
     np.testing.assert_allclose(by_y.sum(), (up - down) / 2e-5, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["scan", "sqrt", "cyclic"])
 def test_second_derivatives(method):
     model, direction = dense.random_model(), dense.random_model(1)
@@ -51,6 +52,7 @@ def test_second_derivatives(method):
     np.testing.assert_allclose(jax.jit(along)(0.0), np.diff(values, 2)[0] / 1e-8, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["sqrt", "cyclic"])
 def test_the_posterior_is_differentiable(method):
     model = dense.companion() if method == "sqrt" else dense.random_model()

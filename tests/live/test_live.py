@@ -139,6 +139,7 @@ def test_the_pure_step_under_scan_vmap_and_grad():
     np.testing.assert_allclose(power(1.0)[1], slope, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_listed_fit_at_a_lower_rate_streams_at_the_recordings_own():
     fast = simulate.eeg(16, 600, channels=6, blinks=20)
     listed = [jaxssm.Source(f, dynamics="oscillator") for f in (0, 0, 6, 10, 10.5, 20, 50)]

@@ -42,6 +42,7 @@ def largest_lapack_batch(function, *arguments):
     return max((np.prod(s) * s[-1] for s in shapes if np.prod(s[:-2]) > 1), default=0)
 
 
+@pytest.mark.slow
 def test_no_fit_hands_lapack_a_batch_that_it_would_share_out():
     y = np.zeros((4, 50, 20))
     model = dense.random_model(states=30, channels=20)

@@ -52,6 +52,7 @@ def test_a_decomposition_with_artefacts():
     assert found.stream().push(truth.data).std() < truth.data.std()
 
 
+@pytest.mark.slow
 def test_factors_over_an_aperiodic_background():
     found = load("Decomposition-dfa", 2)
     np.testing.assert_allclose(found.transform(waking_alpha()), found.sources, atol=1e-3)
@@ -108,6 +109,7 @@ def test_causal_models():
     assert group.assignments.cluster.tolist() == group.labels.tolist()
 
 
+@pytest.mark.slow
 def test_a_population():
     population = jaxssm.load(HERE / "format-2/Population.safetensors")
     model = classify.GenerativeICA(population=population).fit(subject(9)[:6], Y[:6])

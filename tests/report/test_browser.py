@@ -100,6 +100,7 @@ def test_the_command_removes_the_ticked_sources(page, folder, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_a_long_recording_leaves_room_for_the_rest_of_the_page():
     after = np.random.default_rng(0).standard_normal((64, 3600 * 64), np.float32)
     names, units = list(map(str, range(64))), [("", 1)] * 64
@@ -109,6 +110,7 @@ def test_a_long_recording_leaves_room_for_the_rest_of_the_page():
     assert len(json.dumps(content)) < 6e6 and len(content["tracks"]) > 3
 
 
+@pytest.mark.slow
 def test_a_result_shows_itself_in_a_notebook(folder):
     html = jaxssm.load(folder)._repr_html_()
     assert "1 eye" in html and "<img" in html and ODD not in html

@@ -171,6 +171,7 @@ def bursts(seed, size=1.0):
     return (patterns @ x + np.linalg.qr(rng.standard_normal((3, 3)))[0] @ noise).T, x, patterns, on
 
 
+@pytest.mark.slow
 def test_the_sources_their_number_and_their_activity_are_learnt():
     y, x, patterns, on = bursts(0)
     fit = switching.fit(switching.initialize(y, 160), y, tolerance=0)
@@ -186,6 +187,7 @@ def test_the_sources_their_number_and_their_activity_are_learnt():
         assert active[on[k, 4::8]].mean() > 0.95 and active[near[4::8] == 0].mean() < 0.3
 
 
+@pytest.mark.slow
 def test_a_fit_corrects_a_wrong_pattern_and_dynamics_under_vmap():
     ys, _, patterns, _ = map(np.stack, zip(*map(bursts, (0, 0)), strict=True))
     ys[1] *= 1e-6

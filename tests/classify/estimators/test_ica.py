@@ -97,6 +97,7 @@ def test_scikit_learn_searches_and_cross_validates(model):
     assert search.fit(both, labels).cv_results_["mean_test_score"].min() > 0.95
 
 
+@pytest.mark.slow
 def test_gtica_with_shared_mixing_hears_a_change_of_frequency_and_gica_does_not():
     train, test = rhythms(), rhythms(1)
     temporal = GenerativeICA(ar_order=2, shared_mixing=True, plain=True).fit(train, LABELS)
@@ -106,6 +107,7 @@ def test_gtica_with_shared_mixing_hears_a_change_of_frequency_and_gica_does_not(
     assert GenerativeICA(bands=0).fit(train, LABELS).score(test, LABELS) < 0.75
 
 
+@pytest.mark.slow
 def test_a_fine_tuned_mixture_follows_a_change_of_regime():
     def session(seed):
         sources = np.linalg.solve(MIXING, signals(seed, gain=2))

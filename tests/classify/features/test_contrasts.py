@@ -35,6 +35,7 @@ def test_changes_that_cancel_in_the_whole_band_are_seen():
     assert scores[0] < 0.8 and scores[1] > 0.9
 
 
+@pytest.mark.slow
 def test_other_subjects_help_a_new_one_and_are_saved_with_it(tmp_path):
     weak = 1.2, 1 / 1.2
     population = Population([subject(n, weak) for n in range(6)], [Y] * 6)
@@ -60,6 +61,7 @@ def test_a_population_must_match():
         Population(subject(0), Y)
 
 
+@pytest.mark.slow
 def test_the_past_of_a_stream_helps_and_its_future_is_not_used():
     y = np.tile(np.repeat([0, 1], 15), 5)
     X = subject(0, (1.25, 1 / 1.25), y)

@@ -121,6 +121,7 @@ def test_bad_input_is_named(signal, sfreq, message):
         jaxssm.detect_beats(signal, sfreq)
 
 
+@pytest.mark.slow
 def test_an_irregular_chest_recording(data):
     with np.load(data / "cardiac" / "scg_CP-40.npz") as file:
         signal, reference = file["signal"][: 60 * 256], file["r_times"]
@@ -128,6 +129,7 @@ def test_an_irregular_chest_recording(data):
     assert np.mean(np.abs(errors) <= 0.03) > 0.8
 
 
+@pytest.mark.slow
 def test_real_limits_hold_the_ecgs_intervals(data):
     with np.load(data / "cardiac/scg_CP-60.npz") as file:
         found = jaxssm.detect_beats(file["signal"][: 100 * 256], 256)
@@ -138,6 +140,7 @@ def test_real_limits_hold_the_ecgs_intervals(data):
     assert (own["interval_high"] - own["interval_low"]).median() < 0.015
 
 
+@pytest.mark.slow
 def test_a_weak_heartbeat_under_strong_breathing(data):
     with np.load(data / "cardiac/bcg_rwth.npz") as file:
         found = jaxssm.detect_beats(file["signal"], 1000, sample=False)

@@ -48,6 +48,7 @@ def test_the_batch_size_changes_nothing_on_a_cpu(singles):
         np.testing.assert_array_equal(found.sources, single.sources)
 
 
+@pytest.mark.slow
 def test_an_accelerators_batch_starts_alike_and_ends_near(singles, monkeypatch):
     monkeypatch.setattr("jaxssm.workflows.cohort._batches._ONE_AT_A_TIME", ())
     for found, single in zip(many(RECORDINGS, batch_size=2), singles, strict=True):
@@ -149,6 +150,7 @@ def assert_same_cohort(folder, name):
     assert "damaged" in (folder / name / "summary.csv").read_text()
 
 
+@pytest.mark.slow
 def test_eight_devices_give_the_same_cohort_and_a_kill_loses_nothing(folder):
     out = folder / "command"
     process = hosts.launch(folder, "command", devices=8)
@@ -164,6 +166,7 @@ def test_eight_devices_give_the_same_cohort_and_a_kill_loses_nothing(folder):
     shutil.rmtree(out)
 
 
+@pytest.mark.slow
 def test_two_hosts_give_the_same_cohort(folder):
     assert hosts.on_two_hosts(folder, "command") == [1, 0]
     assert_same_cohort(folder, "command")

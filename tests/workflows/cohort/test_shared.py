@@ -16,6 +16,7 @@ def shared():
     return hosts.shared_fit()
 
 
+@pytest.mark.slow
 def test_shared_dynamics_are_found_and_a_bad_subject_is_left_out(shared):
     assert shared.status.tolist() == np.where(GOOD, Status.CONVERGED, Status.NON_FINITE).tolist()
     transitions = shared.params.transitions[GOOD]
@@ -25,6 +26,7 @@ def test_shared_dynamics_are_found_and_a_bad_subject_is_left_out(shared):
     np.testing.assert_allclose(np.abs(poles), 0.97, atol=0.015)
 
 
+@pytest.mark.slow
 def test_the_objective_is_the_subjects_bounds_with_the_dynamics_paid_for_once(shared):
     @jax.jit
     def terms(model, y, length):
@@ -35,6 +37,7 @@ def test_the_objective_is_the_subjects_bounds_with_the_dynamics_paid_for_once(sh
     np.testing.assert_allclose(shared.objective[0], expected, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("devices", [8, 2], ids=["eight devices", "two hosts"])
 def test_more_devices_find_the_same(shared, tmp_path, devices):
     if devices == 8:

@@ -30,6 +30,7 @@ def test_the_attention_models_match_spm_and_the_winner_turns_on_the_delay(data):
     assert [jaxssm.compare_dcm(each)["model"][0] for each in (fits, early)] == ["bwd", "fwd"]
 
 
+@pytest.mark.slow
 def test_limits_widen_for_noise_that_is_loud_and_correlated():
     study = groups().studies[1]
     noise = lfilter(
@@ -69,6 +70,7 @@ def test_a_model_that_cannot_start_is_an_error():
         jaxssm.fit_dcm(dataclasses.replace(study, u=study.u * 1e200), scheme="converged")
 
 
+@pytest.mark.slow
 def test_a_sweep_finds_the_groups_with_calibrated_estimates(tmp_path):
     truth = groups()
     found = jaxssm.cluster_dcm(truth.studies, CAPACITY, selection="sweep", restarts=2)
@@ -86,6 +88,7 @@ def test_a_sweep_finds_the_groups_with_calibrated_estimates(tmp_path):
     assert again.table.equals(found.table) and again.cluster_table.equals(found.cluster_table)
 
 
+@pytest.mark.slow
 def test_a_subject_that_cannot_start_is_named():
     *studies, odd = groups().studies
     with pytest.raises(FloatingPointError, match="sub-12 explodes"):

@@ -116,6 +116,7 @@ def test_a_duplicate_channel_changes_little():
     assert SIMULATION.match(found.sources)[1][2:].min() > 0.93
 
 
+@pytest.mark.slow
 def test_epochs_bad_spans_gaps_and_jumps_make_pieces():
     epochs = DATA.reshape(6, 3, 1000).transpose(1, 0, 2)
     by_epoch = decompose(mne.EpochsArray(epochs, SIMULATION.to_raw().info))

@@ -1,6 +1,7 @@
 """Real recordings."""
 
 import numpy as np
+import pytest
 
 import jaxssm
 from jaxssm.io import read_recording
@@ -8,6 +9,7 @@ from jaxssm.workflows.decomposition.prepare._background import could_be_white
 from tests.workflows.decomposition.common import SIMULATION, decibels
 
 
+@pytest.mark.slow
 def test_the_letters_sources_remove_hum_and_leave_its_neighbours(data):
     raw = read_recording(data / "eeg/openbci-raw.txt").crop(20, 30, include_tmax=False)
     sources = [[0.5]] * 4 + [[10, 11]] * 4 + [[20, 21]] * 4 + [[60]] * 4
@@ -18,6 +20,7 @@ def test_the_letters_sources_remove_hum_and_leave_its_neighbours(data):
     assert abs(decibels(*both, 8, 13)) < 0.2 and abs(decibels(*both, 52, 58)) < 0.2
 
 
+@pytest.mark.slow
 def test_closed_eyes_give_alpha_over_the_back_of_the_head(data):
     found = jaxssm.decompose(data / "eeg/S001R02.edf", start=30, channels=[*range(0, 64, 3)])
     alpha = found.table.query("kind == 'rhythm' and 9.5 < frequency < 11")
@@ -31,6 +34,7 @@ def test_a_real_background_is_not_left_to_the_drifts(data):
     assert could_be_white(SIMULATION.data.T[None], 250)
 
 
+@pytest.mark.slow
 def test_blinks_go_and_clenches_are_named_on_unnamed_channels(data):
     raw = read_recording(data / "eeg/openbci-raw.txt").crop(0, 30)
     found = jaxssm.decompose(raw)

@@ -26,6 +26,7 @@ def classifier():
     return clone(LatticeClassifier(chains=1, warmup=10, draws=20)).fit(X, y)
 
 
+@pytest.mark.slow
 def test_three_classes_from_half_the_labels(classifier, tmp_path):
     X, y = tasks(1)
     assert classifier.score(X, y) > 0.95
@@ -35,6 +36,7 @@ def test_three_classes_from_half_the_labels(classifier, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_expected_features_see_through_a_noisy_channel(classifier):
     X, y = tasks(1)
     X[:, 0] = np.random.default_rng(0).normal(size=X[:, 0].shape)

@@ -101,6 +101,7 @@ def test_the_fitted_data_are_not_separated_twice_and_other_data_are(tmp_path, mo
             usual().apply(other, "artefacts")
 
 
+@pytest.mark.slow
 def test_a_very_long_recording_is_fitted_on_excerpts_and_cleaned_in_chapters(monkeypatch):
     truth = np.hstack([brain(n) for n in range(3)])
     added = np.hstack([blinks(n)[0] + clenches(n) for n in range(3)])
@@ -206,6 +207,7 @@ def test_a_heartbeat_is_named_and_removed_but_not_a_response_by_the_clock():
     assert "heart" not in jaxssm.decompose(brain(5) + beating(np.arange(1, 50, 0.75)), RATE).kinds
 
 
+@pytest.mark.slow
 def test_a_fast_recording_is_cleaned_at_its_own_rate():
     mixture = simulate.eeg(20, 1000, channels=8, blinks=30)
     added = np.outer(mixture.mixing[:, -1], mixture.sources[-1])

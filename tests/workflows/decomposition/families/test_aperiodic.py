@@ -96,6 +96,7 @@ def test_a_bin_is_solved_among_the_sources_or_the_channels_alike(sources, size):
     np.testing.assert_allclose(log_det, np.log1p(values**2).sum(axis=1))
 
 
+@pytest.mark.slow
 def test_it_agrees_with_the_exact_kalman_fit_and_smoother():
     mixture = simulate.eeg(20, 125, channels=6, seed=100)
     found = jaxssm.decompose(mixture.data, 125, switching=False)

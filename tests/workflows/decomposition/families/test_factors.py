@@ -86,6 +86,7 @@ def test_ndfa_has_one_block_and_units_in_its_mixing(monkeypatch):
     assert asked["bands"][:2] == [(8.5, 11.5), (14.5, 15.5)]
 
 
+@pytest.mark.slow
 def test_it_removes_a_real_hum(data):
     raw = read_recording(data / "eeg/openbci-raw.txt")
     real = raw.get_data([f"EXG Channel {n}" for n in range(3, 8)], start=5000, stop=5500)
@@ -107,6 +108,7 @@ def aperiodic():
     return jaxssm.decompose(EEG, 125, [[8, 12], 50], model="dfa", **options)
 
 
+@pytest.mark.slow
 def test_over_the_aperiodic_background_each_pair_keeps_to_its_peak(aperiodic):
     assert aperiodic.settings["background"] == "aperiodic" and len(aperiodic.background) == 4
     with warnings.catch_warnings(action="error"):
@@ -118,6 +120,7 @@ def test_over_the_aperiodic_background_each_pair_keeps_to_its_peak(aperiodic):
     assert abs(decibels(rest, EEG, 49.5, 50.5, 125)) < 0.05
 
 
+@pytest.mark.slow
 def test_over_that_background_it_saves_streams_and_bears_a_bad_channel(aperiodic, tmp_path):
     aperiodic.save(tmp_path / "model.safetensors")
     loaded = jaxssm.load(tmp_path / "model.safetensors")

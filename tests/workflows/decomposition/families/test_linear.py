@@ -10,6 +10,7 @@ from tests.workflows.decomposition.common import SIMULATION, SOURCES
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
 
+@pytest.mark.slow
 def test_the_letters_demonstration_keeps_three_sources_after_restarts():
     mixture = simulate.random_sources(seed=101)
     found = jaxssm.decompose(mixture.data, 1, [jaxssm.Source(order=7)] * 5, restarts=2)
@@ -17,6 +18,7 @@ def test_the_letters_demonstration_keeps_three_sources_after_restarts():
     assert np.diff(found.elbo).min() > -1e-6
 
 
+@pytest.mark.slow
 def test_a_lead_field_gives_sources_in_its_units_by_maximum_likelihood():
     found = jaxssm.decompose(
         SIMULATION.data,
