@@ -4,11 +4,13 @@ use_directory_urls: false
 validation:
   anchors: warn
   omitted_files: warn
+exclude_docs: tools/
+hooks: [docs/tools/notebooks.py]
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.sections]
-markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences, toc: {permalink: true, toc_depth: 3}]
+  features: [content.code.copy, navigation.footer, navigation.sections, navigation.tabs]
+markdown_extensions: [attr_list, tables, pymdownx.highlight, pymdownx.superfences, toc: {permalink: true, toc_depth: 3}]
 plugins:
   - search
   - mkdocstrings:
@@ -24,7 +26,28 @@ plugins:
             show_root_heading: true
             show_source: false
 nav:
-  - index.md
+  - Start:
+      - Overview: index.md
+      - Tutorial: tutorial.md
+      - choosing.md
   - Tasks: [cleaning.md, live.md, decompose.md, dfa.md, cohorts.md, classify.md, spindles.md, beats.md, dcm.md]
   - For JAX users: [kalman.md, factorial.md, switching.md, hmm.md, tuning.md]
-  - Look-up: [files.md, limits.md, benchmarks.md, data.md, architecture.md, reference.md]
+  - Notebooks:
+      - notebooks/1-decomposing-eeg.md
+      - notebooks/2-the-differentiable-engine.md
+      - notebooks/3-classifying-motor-imagery.md
+      - notebooks/4-spindles-and-beats.md
+      - notebooks/5-a-cohort-and-dcm.md
+  - Methods and accuracy:
+      - Cleaning: methods/cleaning.md
+      - Live cleaning: methods/live.md
+      - Decomposition: methods/decompose.md
+      - Dynamical factor analysis: methods/dfa.md
+      - Classifiers: methods/classify.md
+      - Spindles: methods/spindles.md
+      - Heartbeats: methods/beats.md
+      - Causal models: methods/dcm.md
+      - Speed and memory: benchmarks.md
+      - data.md
+  - Look-up: [files.md, limits.md, glossary.md, papers.md, reference.md]
+  - Developing: [architecture.md, extending.md]

@@ -12,7 +12,18 @@ pytestmark = [pytest.mark.examples, pytest.mark.timeout(1200)]
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+RECORDING = re.compile(r"S\d{3}R\d{2}\.edf")  # a run of PhysioNet's eegmmidb
+PICTURE = re.compile(r"\]\(pictures/(.*?)\)")
+
+
+def link_recordings(code, folder):
+    """Put the recordings that the code names where a reader would have downloaded them."""
+    for name in set(RECORDING.findall(code)):
+        source = Path(os.environ.get("JAXSSM_DATA", ""), "motor-imagery", name).resolve()
+        if not source.exists():
+            pytest.skip(f"needs motor-imagery/{name} in JAXSSM_DATA")
+        (folder / name).symlink_to(source)
 
 
 @pytest.mark.parametrize(
@@ -21,9 +32,11 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 def test_a_pages_examples_run_in_order(page, tmp_path):
     script = tmp_path / "example.py"
     script.write_text("\n".join(BLOCK.findall(page.read_text())))
+    link_recordings(script.read_text(), tmp_path)
     ended = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
     assert ended.returncode == 0, ended.stderr
     assert not re.search(r"\bnan\b", ended.stdout)
+    assert set(PICTURE.findall(page.read_text())) <= {path.name for path in tmp_path.glob("*.png")}
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)

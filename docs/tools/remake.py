@@ -1,0 +1,75 @@
+"""Remake the outputs and pictures of the manual: `python docs/tools/remake.py FILE...`.
+
+A page's `python` blocks run in order, in an empty folder. A `text` block directly below one is
+replaced by what it prints. An `sh` block runs only if it has such a block below it. Each picture
+that the code saves and the page shows goes to `docs/pictures/`. A notebook is run in place.
+"""
+
+import contextlib
+import io
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import nbclient
+import nbformat
+from PIL import Image
+
+PICTURES = Path(__file__).resolve().parents[1] / "pictures"
+BLOCK = re.compile(
+    r"^(?P<block>```(?P<language>python|sh)\n(?P<code>(?:(?!```).*\n)*)```\n)"
+    r"(?P<output>\n```text.*\n(?:(?!```).*\n)*```\n)?",
+    re.MULTILINE,
+)
+RECORDING = re.compile(r"S\d{3}R\d{2}\.edf")  # a run of PhysioNet's eegmmidb
+
+
+def remake_page(page: Path) -> None:
+    text, names = page.read_text(), {}
+    for name in set(RECORDING.findall(text)):
+        folder = os.environ.get("JAXSSM_DATA") or sys.exit(f"{page.name} needs JAXSSM_DATA.")
+        Path(name).symlink_to(Path(folder, "motor-imagery", name))
+
+    def run(match: re.Match[str]) -> str:
+        printed = io.StringIO()
+        if match["language"] == "python":
+            with contextlib.redirect_stdout(printed):
+                exec(match["code"], names)
+        elif match["output"]:
+            printed.write(subprocess.check_output(["sh", "-ec", match["code"]], text=True))
+        if not match["output"]:
+            return match["block"]
+        lines = "\n".join(line.rstrip() for line in printed.getvalue().strip("\n").splitlines())
+        return f'{match["block"]}\n```text title="Output"\n{lines}\n```\n'
+
+    page.write_text(BLOCK.sub(run, text))
+    for picture in Path().glob("*.png"):
+        if f"pictures/{picture.name}" in text:
+            few_colours = (
+                Image.open(picture).convert("RGB").quantize(128, Image.Quantize.FASTOCTREE)
+            )
+            few_colours.save(PICTURES / picture.name, optimize=True)
+
+
+def remake_notebook(path: Path) -> None:
+    notebook = nbformat.read(path, as_version=4)
+    nbclient.NotebookClient(notebook, record_timing=False).execute()
+    nbformat.write(notebook, path)
+
+
+if __name__ == "__main__":
+    os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    if "JAXSSM_DATA" in os.environ:
+        os.environ["JAXSSM_DATA"] = os.path.abspath(os.environ["JAXSSM_DATA"])
+    match [Path(name).resolve() for name in sys.argv[1:]]:
+        case []:
+            sys.exit(__doc__)
+        case [path]:
+            with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+                (remake_notebook if path.suffix == ".ipynb" else remake_page)(path)
+        case paths:  # A page may change JAX's settings, so each gets a process of its own.
+            for path in paths:
+                subprocess.run([sys.executable, __file__, path], check=True)
