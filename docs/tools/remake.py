@@ -5,6 +5,7 @@ replaced by what it prints. An `sh` block runs only if it has such a block below
 that the code saves and the page shows goes to `docs/pictures/`. A notebook is run in place.
 """
 
+import base64
 import contextlib
 import io
 import os
@@ -48,16 +49,31 @@ def remake_page(page: Path) -> None:
     page.write_text(BLOCK.sub(run, text))
     for picture in Path().glob("*.png"):
         if f"pictures/{picture.name}" in text:
-            few_colours = (
-                Image.open(picture).convert("RGB").quantize(128, Image.Quantize.FASTOCTREE)
-            )
-            few_colours.save(PICTURES / picture.name, optimize=True)
+            (PICTURES / picture.name).write_bytes(smaller(picture.read_bytes()))
 
 
 def remake_notebook(path: Path) -> None:
     notebook = nbformat.read(path, as_version=4)
     nbclient.NotebookClient(notebook, record_timing=False).execute()
+    tidy(notebook)
     nbformat.write(notebook, path)
+
+
+def tidy(notebook: nbformat.NotebookNode) -> None:
+    """Shrink the pictures, and move warnings, which name local paths, to the terminal."""
+    for cell in notebook.cells:
+        for output in list(cell.get("outputs", [])):
+            if output.get("name") == "stderr":
+                sys.stderr.write(output.text)
+                cell.outputs.remove(output)
+            elif png := output.get("data", {}).get("image/png"):
+                output.data["image/png"] = base64.b64encode(smaller(base64.b64decode(png))).decode()
+
+
+def smaller(png: bytes) -> bytes:
+    picture, saved = Image.open(io.BytesIO(png)).convert("RGB"), io.BytesIO()
+    picture.quantize(128, Image.Quantize.FASTOCTREE).save(saved, "png", optimize=True)
+    return saved.getvalue()
 
 
 if __name__ == "__main__":
