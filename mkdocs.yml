@@ -5,6 +5,7 @@ validation:
   anchors: warn
   omitted_files: warn
 exclude_docs: tools/
+extra_css: [style.css]
 hooks: [docs/tools/notebooks.py]
 theme:
   name: material
