@@ -5,6 +5,7 @@ import contextlib
 import mne
 import numpy as np
 import pytest
+import scipy.signal
 from numpy.testing import assert_allclose
 
 import jaxssm
@@ -29,6 +30,17 @@ def test_a_named_hum_is_removed_with_its_harmonic(line):
 @pytest.mark.parametrize("line", [None, 16.7, 20])
 def test_a_recording_without_hum_loses_nothing_even_with_a_rhythm_there(line):
     assert_allclose(jaxssm.clean(HUMLESS, 250, "mains", line_freq=line), HUMLESS, atol=1e-12)
+
+
+def test_a_rhythm_at_50_hz_is_no_alias_of_a_60_hz_supply():
+    rng, times = np.random.default_rng(0), np.arange(7500) / 250
+    gamma = scipy.signal.lfilter(
+        [1], [1, -0.985 * np.exp(0.4j * np.pi)], rng.normal(size=7500)
+    ).real
+    sources = gamma / gamma.std(), np.sin(2 * np.pi * 60 * times)
+    data = rng.normal(size=(4, 7500)) + np.array([[1, 3], [-1, 2], [0.5, 1], [0, 2]]) @ sources
+    cleaned = jaxssm.clean(data, 250, "mains", switching=False)
+    assert abs(decibels(cleaned, data, 49, 51)) < 0.1 and decibels(cleaned, data, 59.5, 60.5) < -20
 
 
 @pytest.mark.parametrize("fit_projected", [False, True])

@@ -123,9 +123,14 @@ def _true_lines(model: Whittle) -> list[float]:
     direct = np.array([not model.spectra.lines.get(line, True) for line in lines], bool)
     # At 16.7 Hz, say, a line among the rhythms is the fundamental and no mere alias.
     telling = direct | np.isin(lines, [seen_at(x, sfreq) for x in supplies if x < sfreq / 2])
-    chosen = max(own, key=lambda members: evidence[members & telling].sum())
+    present = {int(np.argmax([evidence[members & telling].sum() for members in own]))}
     if supplies[0] not in USUAL_SUPPLIES:  # A railway's hum comes on top of the building's.
-        chosen = chosen | own[0]
+        present.add(0)
+    chosen = np.any([own[n] for n in present], axis=0)
+    # At 250 Hz, the line at 50 Hz is only an alias if the supply is 60 Hz.
+    direct &= np.any(
+        [np.abs(lines / supplies[n] - np.rint(lines / supplies[n])) < 1e-3 for n in present], axis=0
+    )
     close = np.abs(grid.frequencies[model.peaks] - lines) < 0.5
     return lines[chosen & close & (direct | (grid.widths[model.peaks] < 0.05))].tolist()
 
