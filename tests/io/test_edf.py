@@ -1,5 +1,7 @@
 """Reading EDF files that edfio wrote."""
 
+import warnings
+
 import edfio
 import mne
 import numpy as np
@@ -76,3 +78,10 @@ def test_signals_with_their_own_rates_pass_through(tmp_path):
         assert_allclose(each.data, values, atol=0.005)
     with pytest.warns(UserWarning, match="cannot hold the higher rate of 'Snore'"):
         io.write_recording(raw, tmp_path / "b_raw.fif")
+
+
+def test_a_recording_prints_without_a_warning(tmp_path):
+    raw = mne.io.RawArray(np.eye(2, 256) * 1e-6, mne.create_info(2, 128, "eeg"), verbose="error")
+    io.write_recording(raw, tmp_path / "plain.edf")
+    with warnings.catch_warnings(action="error"):
+        assert "2 x 256" in repr(io.read_recording(tmp_path / "plain.edf"))

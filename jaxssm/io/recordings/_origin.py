@@ -26,7 +26,9 @@ class Layout(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Origin:
+class Origin(dict):
+    """It lives in `info["temp"]`. It is an empty dict too, or MNE would warn on printing a Raw."""
+
     roles: dict[str, list[str]] = dataclasses.field(default_factory=dict)  # names, by role
     units: dict[str, Unit] = dataclasses.field(default_factory=dict)
     rate_source: str = ""
