@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxssm.lgssm._checks import (
     as_inputs,
@@ -11,7 +11,7 @@ from jaxssm.lgssm._checks import (
     check_no_fluctuations,
     check_sequence,
 )
-from jaxssm.lgssm._inference import Inputs, Mask, Observations, filter
+from jaxssm.lgssm._inference import Mask, Observations, filter
 from jaxssm.lgssm._methods import Method
 from jaxssm.lgssm._model import LGSSM, Filtered
 from jaxssm.lgssm._problem import offsets, promote, transform
@@ -41,7 +41,7 @@ def forecast(
     mask: Mask = None,
     method: Method = "auto",
     *,
-    inputs: Inputs = None,
+    inputs: Float[ArrayLike, "all_steps inputs"] | None = None,
 ) -> Forecast:
     """Predict what follows y.
 

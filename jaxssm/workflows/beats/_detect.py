@@ -13,7 +13,7 @@ from jaxssm.numerics import check_count, warn
 from jaxssm.workflows.beats._result import Beats, spans_of
 from jaxssm.workflows.beats._rhythm import Measured, as_marked, breathing, doubts, heart_beats
 from jaxssm.workflows.beats._screen import RATE, REASONS, code, screen
-from jaxssm.workflows.beats._signal import Given, Signal, as_signal
+from jaxssm.workflows.beats._signal import Signal, SignalLike, as_signal
 from jaxssm.workflows.beats._stitch import Piece, nearest, packed, stitch
 from jaxssm.workflows.beats._summary import consensus, crosses, point_table, posterior_table
 from jaxssm.workflows.beats._window import (
@@ -31,7 +31,7 @@ _LEAST_SEEN = 5 * RATE  # samples without a flag, or the window is skipped
 
 
 def detect_beats(
-    signal: Given,
+    signal: SignalLike,
     sfreq: float | None = None,
     *,
     channel: str | None = None,

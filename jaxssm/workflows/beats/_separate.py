@@ -8,7 +8,14 @@ from scipy.spatial.distance import cdist
 from jaxssm.bcg import lpnr
 from jaxssm.io import computing
 from jaxssm.workflows.beats._result import BCGComponents
-from jaxssm.workflows.beats._signal import Given, Samples, Signal, as_signal, filtered, resampled
+from jaxssm.workflows.beats._signal import (
+    Samples,
+    Signal,
+    SignalLike,
+    as_signal,
+    filtered,
+    resampled,
+)
 
 _SLOW_RATE, _FAST_RATE = 12.0, 64.0  # Hz
 _BREATH_EDGE, _HEART_EDGE = 3.5, 0.6  # Hz
@@ -19,7 +26,7 @@ _REACH = 1.8  # the radius of a neighbourhood, over the amplitude of what is to 
 
 
 def separate_bcg(
-    signal: Given, sfreq: float | None = None, *, channel: str | None = None
+    signal: SignalLike, sfreq: float | None = None, *, channel: str | None = None
 ) -> BCGComponents:
     """Split a ballistocardiogram into breathing and heartbeat, though their spectra overlap.
 

@@ -15,7 +15,7 @@ from scipy.signal import butter, sosfiltfilt
 from jaxssm.io import agreed_rate, good_samples, origin_of, read_recording, some, spell_channels
 from jaxssm.numerics import bridge
 
-Given: TypeAlias = ArrayLike | mne.io.BaseRaw | str | os.PathLike[str]
+SignalLike: TypeAlias = ArrayLike | mne.io.BaseRaw | str | os.PathLike[str]
 Samples: TypeAlias = Float[np.ndarray, " samples"]
 
 _SHORTEST = 10  # seconds
@@ -38,7 +38,7 @@ class Signal:
         return bridge(self.values, np.isnan(self.values))
 
 
-def as_signal(source: Given, sfreq: float | None, channel: str | None) -> Signal:
+def as_signal(source: SignalLike, sfreq: float | None, channel: str | None) -> Signal:
     if isinstance(source, str | os.PathLike):
         source = read_recording(source, sfreq)
     if isinstance(source, mne.io.BaseRaw):
@@ -103,7 +103,9 @@ def filtered(values: Samples, sfreq: float, low: float | None, high: float | Non
     return values
 
 
-def resampled(values: Samples, sfreq: float, rate: float, samples: int | None = None) -> Samples:
+def resampled(
+    values: Samples, sfreq: float, rate: float, samples: int | None = None
+) -> Float[np.ndarray, " new_samples"]:
     """By a spline, which keeps time exactly at any pair of rates. Filter first, to lower a rate."""
     samples = samples or int(np.ceil(len(values) * rate / sfreq))
     return ndimage.affine_transform(values, [[sfreq / rate]], 0, (samples,), mode="nearest")

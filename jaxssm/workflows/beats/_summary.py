@@ -29,7 +29,7 @@ def density(draws: Draws, duration: float, sfreq: float = _GRID) -> Float[np.nda
     return gaussian_filter1d(counts, _BANDWIDTH * sfreq)
 
 
-def crosses(starts: np.ndarray, stops: np.ndarray, spans: Spans) -> Bool[np.ndarray, " n"]:
+def crosses(starts: np.ndarray, stops: np.ndarray, spans: Spans) -> Bool[np.ndarray, "*shape"]:
     """Whether each stretch touches one of the ordered spans."""
     return np.searchsorted(spans[:, 0], stops, "right") > np.searchsorted(spans[:, 1], starts)
 

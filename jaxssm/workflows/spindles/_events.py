@@ -6,7 +6,7 @@ from jaxtyping import Bool, Float, Int
 from jaxssm.numerics import runs
 from jaxssm.workflows.spindles._settings import SHORTEST
 
-Events = Float[np.ndarray, "events 2"]
+Events = Float[np.ndarray, "_events 2"]  # Any two may differ in length.
 
 
 def lasting_runs(flags: Bool[np.ndarray, " steps"], hop: float) -> Int[np.ndarray, "runs 2"]:

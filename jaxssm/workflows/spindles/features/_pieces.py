@@ -9,7 +9,7 @@ from jaxtyping import Int
 from jaxssm import lattice
 from jaxssm.numerics import round_up
 
-Labelled = tuple[lattice.Features, Int[np.ndarray, "*steps"]]
+Labelled = tuple[lattice.Features, Int[np.ndarray, "..."]]
 
 _PIECE = 64  # steps; the sampler draws the paths of all pieces side by side
 
