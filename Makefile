@@ -3,7 +3,9 @@ VENV ?= .venv
 OLDEST_PYTHON ?= python3.11
 NEWEST_PYTHON ?= python3.14
 BIN := $(VENV)/bin
-EVERY_TEST := not examples and not exhaustive
+WHICH ?= quick
+MARKS_all := not examples and not exhaustive
+MARKS_quick := $(MARKS_all) and not slow
 
 .PHONY: demo test test-slow site test-versions test-oldest test-newest lint docs bench-setup
 
@@ -11,7 +13,7 @@ demo: $(VENV)/.dev
 	$(BIN)/jaxssm demo --out out --overwrite
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile -m '$(MARKS_$(WHICH))'
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadfile -m slow
@@ -22,12 +24,12 @@ test-oldest:
 	$(OLDEST_PYTHON) -m venv --clear $(VENV)-oldest
 	sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > $(VENV)-oldest/bounds.txt
 	$(VENV)-oldest/bin/pip install --quiet --constraint $(VENV)-oldest/bounds.txt --editable '.[dev]'
-	$(VENV)-oldest/bin/pytest -n 2 --dist loadfile -m '$(EVERY_TEST)'
+	$(VENV)-oldest/bin/pytest -n 2 --dist loadfile -m '$(MARKS_all)'
 
 test-newest:
 	$(NEWEST_PYTHON) -m venv --clear $(VENV)-newest
 	$(VENV)-newest/bin/pip install --quiet --editable '.[dev]'
-	$(VENV)-newest/bin/pytest -n 2 --dist loadfile -m '$(EVERY_TEST)'
+	$(VENV)-newest/bin/pytest -n 2 --dist loadfile -m '$(MARKS_all)'
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -37,7 +37,7 @@ class FLGSSM(eqx.Module):
     _dynamics_spread: Spread
 
     @property
-    def mixing(self) -> Float[Array, "channels sources"]:
+    def mixing(self) -> Float[Array, "*subjects channels sources"]:
         """The posterior mean of W."""
         return self._mixing.mean
 
@@ -52,7 +52,7 @@ class FLGSSM(eqx.Module):
         return self._dynamics.mean
 
     @property
-    def mixing_precision(self) -> Float[Array, " sources"]:
+    def mixing_precision(self) -> Float[Array, "*subjects  sources"]:
         """β, which grows without bound for a source that is not needed."""
         return self._mixing.precision
 
