@@ -7,8 +7,7 @@
 The names outside `__all__` serve the rest of jaxssm and may change.
 """
 
-from jaxssm.dfa._arrays import from_arrays as from_arrays
-from jaxssm.dfa._arrays import to_arrays as to_arrays
+from jaxssm.dfa._arrays import from_arrays, to_arrays
 from jaxssm.dfa._fit import bound, fit, fit_switching, infer
 from jaxssm.dfa._forecast import forecast
 from jaxssm.dfa._model import DFA

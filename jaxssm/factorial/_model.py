@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxssm import lgssm
 from jaxssm.factorial import _dynamics, _mixing
 from jaxssm.factorial._checks import as_hyperparameter
-from jaxssm.factorial._prior import Blocks, Prior
+from jaxssm.factorial._prior import Prior
 from jaxssm.factorial._regression import Spread, Weights, fluctuation
 from jaxssm.numerics import full_precision
 
@@ -47,7 +47,7 @@ class FLGSSM(eqx.Module):
         return self._mixing.noise_cov
 
     @property
-    def transitions(self) -> Blocks:
+    def transitions(self) -> Float[Array, "*subjects sources order order"]:
         """The posterior mean of each A_c, padded with zeros to the largest order."""
         return self._dynamics.mean
 

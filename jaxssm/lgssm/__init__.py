@@ -3,12 +3,11 @@
 from typing import TYPE_CHECKING, Any
 
 from jaxssm.lgssm._ascent import fit_gradient
-from jaxssm.lgssm._banded import Banded as Banded
-from jaxssm.lgssm._banded import smooth_banded as smooth_banded
+from jaxssm.lgssm._banded import Banded, smooth_banded
 from jaxssm.lgssm._bayesian import BayesianLGSSM, fit_bayesian
 from jaxssm.lgssm._em import fit_em
 from jaxssm.lgssm._inference import expected_statistics, filter, innovations, log_likelihood, smooth
-from jaxssm.lgssm._methods import Method as Method
+from jaxssm.lgssm._methods import Method
 from jaxssm.lgssm._model import LGSSM, Filtered, Smoothed, Statistics
 from jaxssm.lgssm._prediction import Forecast, forecast, stationary
 from jaxssm.lgssm._sampling import sample_path, simulate

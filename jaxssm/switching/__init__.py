@@ -10,13 +10,7 @@ The names outside `__all__` serve the rest of jaxssm and may change.
 from jaxssm.switching._fit import fit
 from jaxssm.switching._inference import smooth
 from jaxssm.switching._model import Posterior, SwitchingModel
-from jaxssm.switching._offers import Offer as Offer
-from jaxssm.switching._offers import band_pass as band_pass
-from jaxssm.switching._offers import bridged as bridged
-from jaxssm.switching._offers import bursty_directions as bursty_directions
-from jaxssm.switching._offers import find_offers as find_offers
-from jaxssm.switching._start import assemble as assemble
-from jaxssm.switching._start import initialize
-from jaxssm.switching._start import noise_level as noise_level
+from jaxssm.switching._offers import Offer, band_pass, bridged, bursty_directions, find_offers
+from jaxssm.switching._start import assemble, initialize, noise_level
 
 __all__ = ["Posterior", "SwitchingModel", "fit", "initialize", "smooth"]
