@@ -94,6 +94,7 @@ def test_gradients_of_both_likelihoods_match_finite_differences():
     np.testing.assert_allclose((values[2] - values[0]) / 2e-6, slopes[1] / 2, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_fit_recovers_the_hyperparameters():
     y = process().sample(KEY, STEPS, SFREQ, BEATS)
     start = dataclasses.replace(process(), width=1.0, noise_sd=0.4)

@@ -125,6 +125,7 @@ def test_the_bound_is_the_objective_and_has_its_gradient(fits):
     assert along(0.01)[1] == pytest.approx(float(difference), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_fit_refuses_a_derivative_that_would_be_wrong(fits):
     def objective(y):
         return dfa.infer(fits[0].params, y).objective

@@ -102,6 +102,7 @@ def test_padding_changes_nothing():
     np.testing.assert_allclose(own.noise_cov, start.noise_cov, rtol=0.1, atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_dropped_oscillator_leaves_the_fit_accelerated():
     dropped = factorial.drop(factorial.initialize(Y, MIXED, SFREQ), [3])
     plain = factorial.fit(dropped, Y, max_iterations=300, tolerance=0, accelerate=False)

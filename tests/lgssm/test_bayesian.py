@@ -78,6 +78,7 @@ def test_nuts_recovers_an_oscillators_frequency():
     assert Predictive(oscillator, num_samples=3)(jax.random.key(0), None)["y"].shape == (3, 300, 1)
 
 
+@pytest.mark.slow
 def test_the_distribution_takes_plates_and_passes_through_jit():
     model = dense.random_model()
     batch = lgssm.Marginal(model, 5, method="scan").expand([3])

@@ -117,6 +117,7 @@ def test_em_stays_finite_on_degenerate_channels(dtype):
         assert np.linalg.eigvalsh(np.float64(found.params.emission_cov)).min() > 0
 
 
+@pytest.mark.slow
 def test_one_bad_member_of_a_vmap_spoils_only_itself():
     batch = np.stack([Y, np.where(Y > 3, np.nan, Y)])
     found = jax.vmap(lambda y: lgssm.fit_em(START, y))(batch)

@@ -104,6 +104,7 @@ def test_settled_covariances_equal_the_scans(model):
     assert_matches(found, expected, 1e-9)
 
 
+@pytest.mark.slow
 def test_the_settling_filter_under_vmap_and_grad():
     def last(scale, method):
         model = dense.random_model()

@@ -77,6 +77,7 @@ def test_a_second_call_does_not_trace_again(monkeypatch):
         np.testing.assert_allclose(found, dense.posterior(model, Y).log_likelihood)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "task",
     [

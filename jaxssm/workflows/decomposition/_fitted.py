@@ -15,7 +15,7 @@ from jaxssm.numerics import Status
 from jaxssm.workflows.decomposition._activity import annotations_of, flags_of
 from jaxssm.workflows.decomposition.artefacts import Artefacts
 from jaxssm.workflows.decomposition.families import Separator, aperiodic_part, family_of
-from jaxssm.workflows.decomposition.naming import SWITCHING, Peak, share_in_place
+from jaxssm.workflows.decomposition.naming import KINDS, SWITCHING, Peak, share_in_place
 from jaxssm.workflows.decomposition.prepare import (
     USUAL_SUPPLIES,
     Data,
@@ -186,6 +186,11 @@ class FittedSources(Saveable):
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
         state = _UNKNOWN | (state if "artefacts" in state else _from_format_1(state))
+        if unknown := set(state["kinds"]) - set(KINDS):
+            raise ValueError(
+                f"This result has sources of the kind {min(unknown)!r}, which this jaxssm does not "
+                "know. Open it with the jaxssm that made it."
+            )
         separator = family_of(state["settings"]["model"]).separator(state["settings"]["background"])
         state |= {
             "artefacts": state["artefacts"] and Artefacts.from_state(state["artefacts"]),

@@ -12,6 +12,7 @@ from tests.dcm.common import CAPACITY, groups
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
 
+@pytest.mark.slow
 def test_the_attention_models_match_spm_and_the_winner_turns_on_the_delay(data):
     references = json.loads((data / "fmri" / "spm-reference.json").read_text())["fits"]
     paths = {model: data / "fmri" / f"DCM_attention_{model}.mat" for model in ("bwd", "fwd")}

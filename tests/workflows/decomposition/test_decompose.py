@@ -195,6 +195,7 @@ def test_channels_keep_the_order_given_and_numbers_are_names_too():
         found.apply(raw, [kind == "mains" for kind in found.kinds])
 
 
+@pytest.mark.slow
 def test_lazy_epochs_and_empty_selections():
     epochs = mne.make_fixed_length_epochs(SIMULATION.to_raw(), 4)
     found = decompose(epochs)
@@ -209,3 +210,9 @@ def test_clean_and_decompose_have_the_same_options():
     assert {x.name: x.default for x in arguments} == dataclasses.asdict(Options())
     with pytest.raises(TypeError, match=r"'sauces'\. The options are sources, "):
         jaxssm.clean(SIMULATION.data, 250, sauces=[10])
+
+
+def test_a_saved_kind_that_is_not_known_is_refused(tmp_path):
+    dataclasses.replace(usual(), kinds=[*usual().kinds[1:], "chewing"]).save(tmp_path / "model")
+    with pytest.raises(ValueError, match="of the kind 'chewing'"):
+        jaxssm.load(tmp_path / "model")

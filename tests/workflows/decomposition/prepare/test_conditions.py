@@ -18,6 +18,7 @@ HUMLESS = MIXTURE.data - np.outer(MIXTURE.mixing[:, 6], MIXTURE.sources[6])
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", [16.7, 49])
 def test_a_named_hum_is_removed_with_its_harmonic(line):
     phase = 2 * np.pi * line * np.arange(HUMLESS.shape[1]) / 250
@@ -43,6 +44,7 @@ def test_a_rhythm_at_50_hz_is_no_alias_of_a_60_hz_supply():
     assert abs(decibels(cleaned, data, 49, 51)) < 0.1 and decibels(cleaned, data, 59.5, 60.5) < -20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fit_projected", [False, True])
 def test_projectors_that_only_the_fit_or_only_the_data_had(tmp_path, fit_projected):
     raw = MIXTURE.to_raw().set_eeg_reference(projection=True, verbose="error")
