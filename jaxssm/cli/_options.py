@@ -38,7 +38,9 @@ Model = Annotated[
 ]
 Background = Annotated[
     Literal["auto", "white", "colored"],
-    typer.Option(help="The noise's spectrum. Use colored for listed sources or DFA on EEG."),
+    typer.Option(
+        help="The noise's spectrum. Use colored for listed sources on EEG, but not for DFA."
+    ),
 ]
 LineFreq = Annotated[
     float | None,

@@ -57,7 +57,8 @@ def decompose(
             source has no frequencies: a broad source and correlated noise can pass for each other.
         background: "colored" gives the noise one spectrum that falls with frequency, and "white" a
             flat one. With the default `sources`, `model` and `noise`, "auto" is aperiodic, with
-            a spectrum of its own in each direction. With listed sources it is "white".
+            a spectrum of its own in each direction. So it is for "dfa" and "ndfa". Otherwise, with
+            listed sources it is "white".
         restarts: how many starts to try at once. The best is continued. The aperiodic model
             has one start, and draws nothing at random.
         max_iterations: the most E-steps, apart from those that try a move.
@@ -66,7 +67,8 @@ def decompose(
         max_samples: a longer recording is fitted on this many samples, from all over it. By
             default the aperiodic model takes all, and the others 16,384.
         switching: whether to look for sources that come and go: eyes, muscle, heart and
-            transients. "auto" does so for `sources="auto"`, but not in intracranial data.
+            transients. "auto" does so for `sources="auto"`, but not in intracranial data. It also
+            lets the rhythms of "dfa" and "ndfa" come and go.
         line_freq: the frequency of the hum in Hz, such as 16.7 near a railway. By default it is
             50 Hz, 60 Hz or the file's own, whichever the data show.
         progress: called with a line of text now and then; `print` will do.

@@ -1,3 +1,4 @@
+import dataclasses
 import warnings
 
 import mne
@@ -131,6 +132,15 @@ def test_over_that_background_it_saves_streams_and_bears_a_bad_channel(aperiodic
     damaged = EEG * [[1], [np.nan], [1], [1]]
     hum = aperiodic.kinds.index("mains")
     assert np.corrcoef(loaded.transform(damaged)[hum], aperiodic.sources[hum])[0, 1] > 0.98
+
+
+@pytest.mark.slow
+def test_only_a_nonlinear_mixing_of_more_sources_than_channels_is_warned_of(aperiodic):
+    linear = aperiodic._separator
+    units = {"networks": linear.networks | {"mixing_hidden_mean": np.ones((1, 30, 5))}}
+    many = {"white": np.ones((4, 5))}
+    assert not any(dataclasses.replace(linear, **change).caution for change in (units, many))
+    assert "cancel each other" in dataclasses.replace(linear, **units, **many).caution
 
 
 def test_mixed_factors_are_told_apart_by_their_spectra():
