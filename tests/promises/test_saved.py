@@ -12,6 +12,7 @@ from jaxssm.io import Saveable, read_saved
 from jaxssm.io._saved import FORMAT
 from tests.classify import simulated
 from tests.classify.features.test_contrasts import Y, subject
+from tests.promises.recordings import FITS
 from tests.workflows.decomposition.common import waking_alpha
 from tests.workflows.spindles.quick import f1, night
 
@@ -114,3 +115,13 @@ def test_a_population():
     population = jaxssm.load(HERE / "format-2/Population.safetensors")
     model = classify.GenerativeICA(population=population).fit(subject(9)[:6], Y[:6])
     assert model.score(subject(9), Y) > 0.85
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_fit_of_each_kind_removes_what_it_did(name):
+    found, data = jaxssm.load(HERE / f"format-2-fits/{name}.safetensors"), FITS[name][0]()
+    record = np.load(HERE / "format-2-fits/removed.npz")  # from the first channel
+    for kind in set(found.kinds):
+        removed = (data.get_data() - found.apply(data, kind).get_data())[..., 0, :]
+        before = record[f"{name} {kind}"]
+        assert np.sum((removed - before) ** 2) < 0.01 * np.sum(before**2), kind
