@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxssm.workflows.decomposition.removal import _live_model
 from numpyro.infer import Predictive
 
 import jaxssm
 from jaxssm import bcg, dcm, dfa, factorial, hmm, ica, iohmm, lattice, lgssm, live, switching
-from jaxssm.workflows.decomposition.removal import _live_model
 from tests.lgssm import dense
 
 RNG, KEY = np.random.default_rng(0), jax.random.key(0)

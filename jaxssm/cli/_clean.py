@@ -76,7 +76,7 @@ def clean(
             chosen = settings | {"sources": listed, "channels": picked, "seed": seed}
             with progress_line() as progress:
                 found = fit_to_clean(
-                    raw, raw.info["sfreq"], bool(report), progress=progress, **chosen
+                    raw, raw.info["sfreq"], exclude, bool(report), progress=progress, **chosen
                 )
         else:
             found = load_saved(saved, jaxssm.Decomposition, "decompose")

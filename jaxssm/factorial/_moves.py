@@ -5,7 +5,7 @@ import dataclasses
 import equinox as eqx
 import jax
 import numpy as np
-import scipy.linalg
+import scipy
 
 from jaxssm.factorial._model import FLGSSM
 

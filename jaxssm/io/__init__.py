@@ -8,6 +8,7 @@ from jaxssm.io._chunks import check_chunk
 from jaxssm.io._computing import computing
 from jaxssm.io._electrodes import electrode_places, scalp_positions
 from jaxssm.io._names import folder_names, loosely, some, spell_channels, split_names
+from jaxssm.io._programs import in_stages
 from jaxssm.io._saved import Saveable, read_saved
 from jaxssm.io.export import (
     check_format,

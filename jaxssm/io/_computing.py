@@ -22,13 +22,13 @@ def computing() -> Iterator[None]:
         stack.enter_context(jax.enable_x64(True))
         if _owner.acquire(blocking=False):
             stack.callback(_owner.release)
-            if jax.config.values[_FOLDER] is None and (folder := _cache_folder()):
+            if jax.config.values[_FOLDER] is None and (folder := cache_folder()):
                 stack.callback(_set_cache, None, jax.config.values[_LEAST])
                 _set_cache(str(folder), _LEAST_SECONDS)
         yield
 
 
-def _cache_folder() -> Path | None:
+def cache_folder() -> Path | None:
     try:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxssm"
         folder.mkdir(parents=True, exist_ok=True)

@@ -13,13 +13,14 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxssm.live._spectra import autoregression, grid, promptest, spectrum
+from jaxssm import switching
+from jaxssm.live._spectra import autoregression, promptest
 from jaxssm.numerics import dot, whitener
-from jaxssm.switching import SwitchingModel
+from jaxssm.separation import Timeline
 
 _MOST_STATES, _ORDERS = 64, (4, 12)
 _MATCH_SECONDS = 0.4
-_OWN_RANGE = 1e-3  # Frequencies this far under a source's peak have no say in its level.
+_OWN_RANGE = 1e-3  # Frequencies this far under a source's peak do not count for its level.
 _GAUGE = 2  # the level whose filter measures the background
 _ADAPT_SECONDS = 20
 _ALWAYS, _CLIP = 0.05, 9  # the least weight of a sample in adapting, and its largest squared size
@@ -62,45 +63,48 @@ class Filter(NamedTuple):
 
 
 def design_bursts(
-    model: SwitchingModel, reading: np.ndarray, rate: float, sfreq: float, delay: int
+    unmixing: Float[np.ndarray, "rank channels"],
+    noise: Float[np.ndarray, "rank frequencies"],
+    mixing: Float[np.ndarray, "channels sources"],
+    power: Float[np.ndarray, "sources levels frequencies"],
+    slow: Bool[np.ndarray, " sources"],
+    weights: Float[np.ndarray, " sources"],
+    sfreq: float,
+    delay: int,
 ) -> Bursts:
-    """`model` is at `rate`, and sees reading @ y. The result is for `sfreq`."""
-    frequencies, faster = grid(sfreq), sfreq / rate
-    order = int(np.clip(_MOST_STATES // len(model.trust) - 1, *_ORDERS))
-    noise = spectrum(model.background, frequencies, rate)
-    noise *= faster * np.asarray(model.background_var)[:, None]
+    """From the spectra of the background's directions, and of each source at each level."""
+    order = int(np.clip(_MOST_STATES // len(slow) - 1, *_ORDERS))
     predictors, variances = autoregression(noise, order)
-    unmixing, noise = model.unmixing / np.sqrt(variances)[:, None], noise / variances[:, None]
-    patterns, taps = unmixing @ model.mixing, np.insert(-predictors, 0, 1, axis=1)
+    unmixing, noise = unmixing / np.sqrt(variances)[:, None], noise / variances[:, None]
+    patterns, taps = unmixing @ mixing, np.insert(-predictors, 0, 1, axis=1)
 
-    poles = [np.roots([1, *-row]).astype(complex) ** (1 / faster) for row in model.dynamics]
-    dynamics = np.array([-np.poly(pair)[1:].real for pair in poles])
-    shapes = spectrum(dynamics, frequencies, sfreq)
-    peaks, before = shapes.max(axis=1), spectrum(model.dynamics, frequencies, rate).max(axis=1)
-    levels = model.levels * (faster * before / peaks)[:, None]
-    power = levels[:, :, None] * shapes[:, None]
-    say = (shapes / (shapes + _OWN_RANGE * peaks[:, None]))[:, None]
+    dynamics, drives = autoregression(power[:, -1], 2)
+    dynamics[slow] = switching.slow_dynamics(sfreq)
+    drives = np.where(slow, power[:, -1, 0] * (1 - dynamics.sum(axis=1)) ** 2, drives)
+    levels = drives[:, None] * power[:, :, 0] / power[:, -1:, 0]
+    shapes = power[:, -1] / power[:, -1].max(axis=1, keepdims=True)
+    in_band = (shapes / (shapes + _OWN_RANGE))[:, None]
 
     ratios = power[:, _GAUGE] * (patterns.T**2 @ (1 / noise))
     filters = patterns.T * (ratios / (1 + ratios) @ (1 / noise).T)
     filters /= np.vecdot(filters, patterns.T)[:, None]
     ratios = power / (rest := filters**2 @ noise)[:, None]
-    shares = say * ratios / (1 + ratios)
+    shares = in_band * ratios / (1 + ratios)
     lag = min(order, delay // 2)
     parts: tuple = (
-        unmixing @ reading,
+        unmixing,
         predictors.T,
         (taps[:, :, None] * patterns[:, None]).reshape(len(taps), -1),
         dynamics.T,
         filters,
         promptest(shares / rest[:, None], round(_MATCH_SECONDS * sfreq)),
-        np.mean(say * np.log1p(ratios), axis=-1),
+        np.mean(in_band * np.log1p(ratios), axis=-1),
         np.mean(shares[:, _GAUGE] * (1 + ratios[:, 0]), axis=-1),
-        np.minimum(_MORE_TRUST * model.trust, 1),
+        np.minimum(_MORE_TRUST * weights, 1),
         levels,
-        model.transition,
+        np.where(slow[:, None, None], switching.SLOW_MOVES, switching.FAST_MOVES),
         np.float64(1 / (_ADAPT_SECONDS * sfreq)),
-        round(model.frame * faster),
+        Timeline(sfreq, 0).frame,
         delay - lag,
         lag,
     )

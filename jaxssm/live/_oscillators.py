@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
+import scipy
 from jaxtyping import Array, Complex, Float
 
 from jaxssm.live._spectra import autoregression, grid
@@ -26,7 +26,9 @@ class Oscillators(NamedTuple):
     predictors: Float[Array, "order rank"]
     gain: Float[Array, "states+rank rank"]  # and below it, what whitens the prediction's error
     rhythms: Float[Array, "rhythms sources"]
-    doubts: Float[Array, "3 rhythms"]  # its variance's decay and drive, and a sample's precision
+    uncertainty: Float[
+        Array, "3 rhythms"
+    ]  # its variance's decay and drive, and a sample's precision
 
 
 class Belief(NamedTuple):
@@ -51,8 +53,8 @@ def design_oscillators(
     (rank, count), noise = patterns.shape, _WHITE * spectra.min(axis=1)
     order = int(np.clip(_MOST_STATES // rank, *_ORDERS))
     predictors, variances = autoregression(spectra - noise[:, None], order)
-    clarity = np.sum(patterns**2 / spectra[:, np.searchsorted(grid(sfreq)[:-1], frequencies)], 0)
-    least = hums * 2 * (2 * np.pi * _HUM_HERTZ / sfreq) ** 2 / np.maximum(clarity, 1e-300)
+    snr = np.sum(patterns**2 / spectra[:, np.searchsorted(grid(sfreq)[:-1], frequencies)], 0)
+    least = hums * 2 * (2 * np.pi * _HUM_HERTZ / sfreq) ** 2 / np.maximum(snr, 1e-300)
     drives = np.maximum(1 - np.abs(poles) ** 2, least)
 
     companion, size = np.eye(order * rank, k=-rank), 2 * count + order * rank
@@ -73,8 +75,10 @@ def design_oscillators(
     settled = np.vecdot(rhythms @ (after[:count, :count] + after[count:, count:]), rhythms) / 2
     decay = 1 - rhythms**2 @ drives / np.sum(rhythms**2, axis=1)
     drive = rhythms**2 @ drives
-    doubts = np.array([decay, drive, np.maximum(1 / settled - 1 / (decay * settled + drive), 0)])
-    parts = poles, patterns, unmixing, predictors.T, np.vstack([gain, white]), rhythms, doubts
+    uncertainty = np.array(
+        [decay, drive, np.maximum(1 / settled - 1 / (decay * settled + drive), 0)]
+    )
+    parts = poles, patterns, unmixing, predictors.T, np.vstack([gain, white]), rhythms, uncertainty
     return Oscillators(*parts)  # type: ignore[arg-type]
 
 
@@ -110,7 +114,7 @@ def update(
     return Belief(sources + real + 1j * imaginary, past), jnp.mean(white**2, axis=1)
 
 
-def doubted(model: Oscillators, variances: Array, share: Array) -> Float[Array, " rhythms"]:
+def phase_variances(model: Oscillators, variances: Array, share: Array) -> Float[Array, " rhythms"]:
     """Each rhythm's variance one step on, with this share of the channels present."""
-    decay, drive, precision = model.doubts
+    decay, drive, precision = model.uncertainty
     return 1 / (1 / (decay * variances + drive) + share * precision)

@@ -4,22 +4,14 @@ Spectra lie on `grid`, and that of white noise is its variance.
 """
 
 import numpy as np
-import scipy.linalg
-from jaxtyping import Array, Float
+import scipy
+from jaxtyping import Float
 
 _STEPS = 4096
 
 
 def grid(sfreq: float) -> Float[np.ndarray, " frequencies"]:
     return np.fft.rfftfreq(_STEPS, 1 / sfreq)
-
-
-def spectrum(
-    predictors: Float[Array | np.ndarray, "rows order"], frequencies: np.ndarray, sfreq: float
-) -> Float[np.ndarray, "rows frequencies"]:
-    """Of autoregressions with a drive of unit variance. It is level beyond what `sfreq` holds."""
-    lags, turns = np.arange(predictors.shape[1]) + 1, np.minimum(frequencies / sfreq, 0.5)
-    return np.abs(1 - np.asarray(predictors) @ np.exp(-2j * np.pi * np.outer(lags, turns))) ** -2
 
 
 def autoregression(spectra: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:

@@ -83,7 +83,7 @@ def init(model: LiveModel) -> State:
     model = jax.tree.map(jnp.asarray, model)
     rows = jnp.zeros((model._delay + 1, len(model._unit)))
     white = jnp.zeros((len(rows), len(model._bursts.unmixing) if model._bursts else 0))
-    decay, drive, _ = model._oscillators.doubts
+    decay, drive, _ = model._oscillators.uncertainty
     return State(
         _intake.start(model._intake),
         _oscillators.start(model._oscillators, 2),
@@ -142,7 +142,9 @@ def step(
     belief, surprises = _oscillators.update(steady, state._belief, tracks, seen)
     removed = dot(model._removed, jnp.concatenate([then.moved, belief.sources[1].real, sources]))
 
-    variances = _oscillators.doubted(steady, state._variances, jnp.mean(now.present, dtype=float))
+    variances = _oscillators.phase_variances(
+        steady, state._variances, jnp.mean(now.present, dtype=float)
+    )
     pace = seen[0] / (_SURPRISE_SECONDS * model._intake.sfreq)
     largest = _LARGEST_SURPRISE * state._surprise
     surprise = state._surprise + pace * (jnp.minimum(surprises[0], largest) - state._surprise)
@@ -156,20 +158,20 @@ def step(
 def rhythms_of(model: LiveModel, state: State) -> tuple[Array, Array, Array]:
     """Their phases, those phases' deviations, and their amplitudes."""
     rhythms = dot(model._oscillators.rhythms, state._belief.sources[0])
-    clarity = jnp.abs(rhythms) / jnp.sqrt(state._variances * state._surprise)
-    return jnp.angle(rhythms), _spread(clarity), jnp.abs(rhythms)
+    snr = jnp.abs(rhythms) / jnp.sqrt(state._variances * state._surprise)
+    return jnp.angle(rhythms), _spread(snr), jnp.abs(rhythms)
 
 
-def _spread(clarity: Array) -> Array:
-    """The RMS angle of a point that lies `clarity` from zero, in round noise of unit deviation."""
-    return jnp.interp(1 / (1 + clarity), *_SPREADS)
+def _spread(snr: Array) -> Array:
+    """The RMS angle of a point that lies `snr` from zero, in round noise of unit deviation."""
+    return jnp.interp(1 / (1 + snr), *_SPREADS)
 
 
 def _tabled_spreads() -> tuple[np.ndarray, np.ndarray]:
     nearness, angles = np.linspace(0, 1, 33), np.linspace(0, np.pi, 512)[:, None]
-    clarity = 1 / nearness[1:] - 1
-    along, across = clarity * np.cos(angles), clarity * np.sin(angles)
-    density = np.exp(-(clarity**2) / 2) / np.sqrt(2 * np.pi)
+    snr = 1 / nearness[1:] - 1
+    along, across = snr * np.cos(angles), snr * np.sin(angles)
+    density = np.exp(-(snr**2) / 2) / np.sqrt(2 * np.pi)
     density = density + along * scipy.special.ndtr(along) * np.exp(-(across**2) / 2)
     squares = np.trapezoid(angles**2 * density, axis=0) / np.trapezoid(density, axis=0)
     return nearness, np.append(0, np.sqrt(squares))

@@ -6,7 +6,7 @@ change.
 
 from jaxssm.numerics._acceleration import Slope, Total
 from jaxssm.numerics._checks import as_sequences, check_count, check_shape
-from jaxssm.numerics._compile import compiled, in_turn
+from jaxssm.numerics._compile import compiled, compiler_options, in_turn, stage_runner, staged
 from jaxssm.numerics._devices import default_mesh, map_subjects, subject_axes
 from jaxssm.numerics._gradient import ascend
 from jaxssm.numerics._implicit import at_optimum, detached
@@ -31,7 +31,7 @@ from jaxssm.numerics._linalg import (
     whitener,
 )
 from jaxssm.numerics._serial import serial
-from jaxssm.numerics._series import bridge, round_up, runs
+from jaxssm.numerics._series import bridge, levels_of, round_up, runs, stretches, trend
 from jaxssm.numerics._status import RUNNING, Fit, Status
 from jaxssm.numerics._trees import cast, is_concrete
 from jaxssm.numerics._tuning import tune

@@ -2,7 +2,8 @@
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from contextvars import ContextVar
+from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -45,3 +46,27 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
 def in_turn(run_chain: Callable) -> Callable:
     """A `chain_method` for NumPyro, whose own "sequential" would compile each chain anew."""
     return functools.partial(jax.lax.map, run_chain)
+
+
+# Whoever sets this runs the stages that are called outside any transformation, in place of `jit`.
+stage_runner: ContextVar[Callable | None] = ContextVar("stage_runner", default=None)
+
+
+def staged(function: Callable[P, T]) -> Callable[P, T]:
+    """`compiled`, for one stage of a long computation. It takes no keywords.
+
+    A workflow may compile such stages side by side, and keep them on disk. Until it has run them,
+    their results have only shapes and dtypes, so what lies between stages must not compute.
+    """
+    plain = compiled(function)
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **_: P.kwargs) -> T:
+        runner = stage_runner.get()
+        return plain(*args) if runner is None else runner(function, args)  # type: ignore[call-arg]
+
+    return wrapped
+
+
+def compiler_options() -> dict[str, Any]:
+    return _OPTIONS if _options_are_known() else {}

@@ -8,9 +8,18 @@ The names outside `__all__` serve the rest of jaxssm and may change.
 """
 
 from jaxssm.switching._fit import fit
-from jaxssm.switching._inference import smooth
+from jaxssm.switching._inference import smooth, update_alone
 from jaxssm.switching._model import Posterior, SwitchingModel
 from jaxssm.switching._offers import Offer, band_pass, bridged, bursty_directions, find_offers
-from jaxssm.switching._start import assemble, initialize, noise_level
+from jaxssm.switching._start import (
+    FAST_MOVES,
+    LADDER,
+    SLOW_MOVES,
+    SLOW_SECONDS,
+    assemble,
+    initialize,
+    noise_level,
+    slow_dynamics,
+)
 
 __all__ = ["Posterior", "SwitchingModel", "fit", "initialize", "smooth"]

@@ -106,6 +106,24 @@ def _smooth(model: SwitchingModel, y: Array, mask: Array, sweeps: int) -> Poster
     )
 
 
+def update_alone(
+    model: SwitchingModel,
+    y: Float[Array, "pieces steps"],
+    mask: Bool[Array, "pieces steps"],
+    log_variances: Float[Array, "pieces frames"],
+    first: Array,
+) -> tuple[Array, Array, Array, Array]:
+    """One update of a model of one source in one channel, as if its mean had been zero.
+
+    It gives the means, the next `log_variances`, the levels' probabilities and the evidence.
+    """
+    white, weights = jax.vmap(whitened, (None, 0, 0))(model, y[..., None], mask)
+    before = Belief(jnp.zeros_like(y)[None], log_variances[None])
+    residual, belief, moments = sweep(model, white, weights, before, first)
+    evidence = jnp.sum(white**2 - residual**2) / 2 + moments.cost.sum()
+    return belief.means[0], belief.log_variances[0], moments.probabilities[0], evidence
+
+
 def at_rest(model: SwitchingModel, pieces: int, steps: int) -> Belief:
     sources, sizes = model.mixing.shape[1], (steps, -(-steps // model.frame))
     return Belief(*(jnp.zeros((sources, pieces, n), model.mixing.dtype) for n in sizes))

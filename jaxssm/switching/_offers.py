@@ -3,8 +3,7 @@
 from typing import Literal, NamedTuple
 
 import numpy as np
-import scipy.ndimage
-import scipy.signal
+import scipy
 from jaxtyping import Bool, Float
 
 from jaxssm.numerics import bridge

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
-import scipy.ndimage
+import scipy
 from jaxtyping import ArrayLike, Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -14,7 +13,8 @@ from jaxssm.switching._model import SwitchingModel, as_pieces
 from jaxssm.switching._offers import Offer, Pace, band_pass, bridged, find_offers
 
 _FRAME_SECONDS = 0.05
-_LADDER = np.array([1e-3, *4.0 ** np.arange(7)])  # in units of the background, within the band
+LADDER = np.array([1e-3, *4.0 ** np.arange(7)])  # in units of the background, within the band
+SLOW_SECONDS = 0.1, 0.05  # the time constants of a slow source
 _LOUD = 3  # Where an offer's power is this many times that at rest, the background is not learnt.
 
 
@@ -74,7 +74,7 @@ def assemble(
         "mixing": np.reshape([offer.pattern for offer in offers], (count, y.shape[-1])).T,
         "dynamics": np.reshape([_dynamics(offer.pace, sfreq) for offer in offers], (count, 2)),
         "levels": np.ones((count, 1)),
-        "transition": np.reshape([_transition(h) for h in habits], (count, *_LADDER.shape * 2)),
+        "transition": np.reshape([_transition(h) for h in habits], (count, *LADDER.shape * 2)),
         "unmixing": unmixing,
         "background": background,
         "background_var": variances,
@@ -83,7 +83,7 @@ def assemble(
     }
     model = SwitchingModel(**parts)
     units = [noise_level(model, n, offer.pace, sfreq) for n, offer in enumerate(offers)]
-    parts["levels"] = np.outer(units, _LADDER)
+    parts["levels"] = np.outer(units, LADDER)
     return SwitchingModel(**parts)
 
 
@@ -100,7 +100,7 @@ def noise_level(model: SwitchingModel, n: int, pace: Pace, sfreq: float) -> floa
 def _dynamics(pace: Pace, sfreq: float) -> np.ndarray:
     """A blink's rise and fall, or the broad hump of muscle."""
     poles = {
-        "slow": np.exp(-1 / (sfreq * np.array([0.1, 0.05]))),
+        "slow": np.exp(-1 / (sfreq * np.array(SLOW_SECONDS))),
         "fast": 0.7 * np.exp(np.array([2j, -2j]) * np.pi * max(32 / sfreq, 0.2)),
     }
     return -np.poly(poles[pace])[1:].real
@@ -108,7 +108,7 @@ def _dynamics(pace: Pace, sfreq: float) -> np.ndarray:
 
 def _transition(habit: _Habit) -> np.ndarray:
     """Moves to a near level are the likelier."""
-    levels = np.arange(len(_LADDER))
+    levels = np.arange(len(LADDER))
     moves = np.exp(-0.7 * np.abs(levels[:, None] - levels)) - np.eye(len(levels))
     stays = np.where(levels == 0, 1 - habit.starts, habit.stays)
     return np.diag(stays) + moves * ((1 - stays) / moves.sum(axis=1))[:, None]
@@ -141,3 +141,10 @@ def _background(
         predictors.append(np.linalg.solve(moments[1:, 1:], moments[1:, 0]))
         variances.append(moments[0, 0] - moments[0, 1:] @ predictors[-1])
     return unmixing, np.array(predictors), np.array(variances)
+
+
+def slow_dynamics(sfreq: float) -> np.ndarray:
+    return _dynamics("slow", sfreq)
+
+
+SLOW_MOVES, FAST_MOVES = _transition(_HABITS["slow"]), _transition(_HABITS["fast"])

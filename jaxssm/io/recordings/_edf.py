@@ -9,7 +9,7 @@ from pathlib import Path
 
 import mne
 import numpy as np
-import scipy.signal
+import scipy
 
 from jaxssm.io._edf_header import ANNOTATIONS, read_header
 from jaxssm.io.recordings._kinds import (

@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import make_interp_spline
+import scipy
 
 from jaxssm.io.recordings._kinds import TIME
 from jaxssm.io.tables import RATE_NAMES, is_missing
@@ -58,7 +58,8 @@ def in_seconds(cells: pd.Series, rate: float | None) -> np.ndarray | None:
             f"The column {cells.name!r} has {odd[0]!r} among times. Mend or delete that row."
         )
     if not known.all():
-        values = np.where(known, values, make_interp_spline(rows[known], values[known], k=1)(rows))
+        line = scipy.interpolate.make_interp_spline(rows[known], values[known], k=1)
+        values = np.where(known, values, line(rows))
     lag = min(len(values) // 8 + 1, 512)
     step = abs(np.median(values[lag:] - values[:-lag])) / lag
     named = TIME.fullmatch(str(cells.name))

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 LONGEST_GAP = 1.0  # seconds. A longer loss is a pause, which is cut out and not filled.
 
@@ -122,7 +122,7 @@ def _rough_steps(
 def _shifts(delay: np.ndarray, window: int) -> np.ndarray:
     """At each step, the least delay in the window after it less that in the window before."""
     padded = np.pad(delay, window, constant_values=np.inf)
-    ahead = ndimage.minimum_filter1d(padded, window, origin=-(window // 2))
+    ahead = scipy.ndimage.minimum_filter1d(padded, window, origin=-(window // 2))
     return ahead[window + 1 : window + len(delay)] - ahead[1 : len(delay)]
 
 

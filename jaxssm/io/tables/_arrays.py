@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.io
+import scipy
 
 from jaxssm.io._names import choose_part
 from jaxssm.io._optional import require

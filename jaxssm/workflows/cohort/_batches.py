@@ -1,23 +1,77 @@
-"""Running the stretches of several fits at once, on this host's devices."""
+"""A cohort's recordings, taken so that those of one shape are fitted together under `vmap`."""
 
+import contextlib
+import dataclasses
+import functools
 import math
-from collections.abc import Hashable, Sequence
+import warnings
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxssm.factorial import Run
-from jaxssm.numerics import check_count, map_subjects
-from jaxssm.workflows.decomposition import Iterations, memory_limit
+from jaxssm.io import computing
+from jaxssm.numerics import Status, check_count, map_subjects
+from jaxssm.workflows.decomposition import (
+    Decomposition,
+    Prepared,
+    complete,
+    fit_model,
+    memory_limit,
+)
 
 _MOST_ON_AN_ACCELERATOR = 64
 # A CPU gains nothing from a batch, and alone a fit is exactly that of `decompose`.
 _ONE_AT_A_TIME = ("cpu",)
+_EXPECTED = ValueError, OSError, MemoryError, FloatingPointError
+
+
+@dataclasses.dataclass(frozen=True)
+class Failure:
+    """The result of a recording that could not be decomposed. It is false in an `if`.
+
+    Attributes:
+        reason: what went wrong.
+        status: always `Status.FAILED`.
+    """
+
+    reason: str
+    status: Status = dataclasses.field(default=Status.FAILED, init=False, repr=False)
+
+    def __bool__(self) -> bool:
+        return False
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise AttributeError(
+            f"This recording failed, so it has no {name}: {vars(self).get('reason')}"
+        )
+
+
+@dataclasses.dataclass
+class Job:
+    """One recording's work. Whatever it raises or warns of stays with it."""
+
+    index: int
+    begin: Callable[[float], Prepared]  # It is given the bytes that it may use.
+    end: Callable[[Prepared, Decomposition], Any] = lambda _, found: found
+    result: Any = None
+    warnings: list[str] = dataclasses.field(default_factory=list)
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        with warnings.catch_warnings(record=True, action="default") as caught, computing():
+            try:
+                yield
+            except Exception as error:
+                kind = "" if isinstance(error, _EXPECTED) else f"{type(error).__name__}: "
+                self.result = Failure(kind + " ".join(str(error).split()))
+        self.warnings += [str(warning.message) for warning in caught or []]
 
 
 class Batches:
-    """Half of the memory budget is for the fits that run, and half for the recordings that wait."""
+    """How many recordings may be open, and how many are fitted at once."""
 
     def __init__(self, recordings: int, memory: float | None, batch_size: int | None) -> None:
         if memory is not None and not memory > 0:
@@ -26,28 +80,53 @@ class Batches:
         check_count("batch_size", batch_size, 1)
         if jax.default_backend() in _ONE_AT_A_TIME:
             batch_size = 1
-        self.budget = memory_limit() if memory is None else 1e9 * memory
+        self._budget = memory_limit() if memory is None else 1e9 * memory
         self._devices = jax.local_devices()[: max(recordings, 1)]
-        self.most = len(self._devices) * min(batch_size, math.ceil(recordings / len(self._devices)))
+        self._most = len(self._devices) * min(
+            batch_size, math.ceil(recordings / len(self._devices))
+        )
         on_device = (self._devices[0].memory_stats() or {}).get("bytes_limit", math.inf)
-        self._room = min(self.budget, on_device * len(self._devices)) / 2
-        self._sizes: dict[Hashable, int] = {}
+        self._room = min(self._budget, on_device * len(self._devices))
 
-    def size(self, shape: Hashable, bytes_each: float) -> int:
-        """How many stretches of this shape run together. It never changes, so it compiles once."""
-        size = int(np.clip(self._room // bytes_each, 1, self.most))
-        return self._sizes.setdefault(shape, size - size % min(size, len(self._devices)))
+    def run(self, jobs: Iterable[Job]) -> Iterator[Job]:
+        """Each job as it ends. A recording is opened only when there is room for another."""
+        groups: dict[Hashable, list[tuple[Job, Prepared]]] = {}
+        for job in jobs:
+            with job.running():
+                prepared = job.begin(self._budget)
+            if isinstance(job.result, Failure):
+                yield job
+                continue
+            shape = _shape_of(prepared) if prepared.problem else None
+            groups.setdefault(shape, []).append((job, prepared))
+            if shape is None or len(groups[shape]) == self._most:
+                yield from self._finish(groups.pop(shape))
+            del prepared
+            while (sizes := [x.memory for group in groups.values() for _, x in group]) and sum(
+                sizes
+            ) + max(sizes) > self._room:
+                yield from self._finish(groups.pop(max(groups, key=lambda key: len(groups[key]))))
+        while groups:
+            yield from self._finish(groups.pop(next(iter(groups))))
 
-    def advance(self, stretches: Sequence[Iterations], size: int) -> list[Run]:
-        if size == 1:
-            return [stretches[0].advance()]
-        idle = [stretches[0]._replace(steps=np.int32(0))] * (size - len(stretches))
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *stretches, *idle)
-        mesh = Mesh(np.array(self._devices[:size]), "subjects")
-        runs = jax.device_get(map_subjects(Iterations.advance, mesh)(stacked))
-        return [jax.tree.map(lambda x, n=n: x[n].copy(), runs) for n in range(len(stretches))]
+    def _finish(self, group: list[tuple[Job, Prepared]]) -> Iterator[Job]:
+        fits = None
+        if len(group) > 1:
+            problems = jax.tree.map(
+                lambda *leaves: np.stack(leaves), *(x.problem for _, x in group)
+            )
+            mesh = Mesh(np.array(self._devices[: len(group)]), "subjects")
+            # If the device has too little memory for the batch, each is tried alone.
+            with computing(), contextlib.suppress(jax.errors.JaxRuntimeError):
+                fit = map_subjects(fit_model, mesh)
+                fits = jax.device_get(fit(problems, *group[0][1].arguments))
+        for n, (job, prepared) in enumerate(group):
+            with job.running():
+                own = jax.tree.map(functools.partial(np.take, indices=n, axis=0), fits)
+                job.result = job.end(prepared, complete(prepared, jax.tree.map(np.asarray, own)))
+            yield job
 
 
-def shape_of(stretch: Iterations) -> Hashable:
-    leaves, structure = jax.tree.flatten(stretch)
-    return structure, *map(np.shape, leaves)
+def _shape_of(prepared: Prepared) -> Hashable:
+    leaves, structure = jax.tree.flatten(prepared.problem)
+    return structure, *map(np.shape, leaves), repr(prepared.arguments)

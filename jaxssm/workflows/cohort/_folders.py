@@ -3,6 +3,7 @@
 import json
 import shutil
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +20,10 @@ from jaxssm.io import (
     output_file,
 )
 from jaxssm.numerics import warn
-from jaxssm.workflows.cohort._batches import Batches
+from jaxssm.workflows.cohort._batches import Batches, Failure, Job
 from jaxssm.workflows.cohort._listing import find_recordings, fingerprint
 from jaxssm.workflows.cohort._summary import SUMMARIES, write_summary
-from jaxssm.workflows.cohort._turns import Failure, take_turns
-from jaxssm.workflows.decomposition import Resumable, plan
+from jaxssm.workflows.decomposition import Decomposition, Options, Prepared, prepare
 from jaxssm.workflows.decomposition.output import FILES, write_folder
 
 _MARK = "cohort.json"  # It says that the summaries beside it are ours, and may be written again.
@@ -59,22 +59,28 @@ def decompose_files(
     if len(todo) < len(mine):
         progress(f"{len(mine) - len(todo)} of {len(mine)} recordings are done already")
 
-    def work(file: Path, name: str) -> Resumable[None]:
-        raw, mark = read(file), fingerprint(file)
-        found = yield from plan(
-            raw, progress=lambda text: progress(f"{name}: {text}"), **options(raw)
-        )
+    marks = {}
+
+    def begin(file: Path, name: str, budget: float) -> Prepared:
+        raw, marks[name] = read(file), fingerprint(file)
+        own = options(raw) | {"progress": lambda text: progress(f"{name}: {text}")}
+        return prepare(raw, None, Options.of(own), budget=budget)
+
+    def end(file: Path, name: str, prepared: Prepared, found: Decomposition) -> None:
         scratch = out / f".partial-{name}"
         shutil.rmtree(scratch, ignore_errors=True)
         try:
-            notes, cleaning = {"flags": flags, "input": mark}, command(file, out / name)
-            write_folder(found, raw, file.name, scratch, False, notes=notes, command=cleaning)
+            notes, cleaning = {"flags": flags, "input": marks[name]}, command(file, out / name)
+            write_folder(
+                found, prepared.data, file.name, scratch, False, notes=notes, command=cleaning
+            )
             _move(scratch, out / name)
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
 
     failures = {}
-    for count, job in enumerate(take_turns((work(*entry) for entry in todo), batches), 1):
+    jobs = (Job(n, partial(begin, *each), partial(end, *each)) for n, each in enumerate(todo))
+    for count, job in enumerate(batches.run(jobs), 1):
         name = todo[job.index][1]
         for message in job.warnings:
             warn(f"{name}: {message}")

@@ -1,7 +1,9 @@
 """`decompose_many`."""
 
+import dataclasses
+import functools
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal
 
 import mne
@@ -9,9 +11,8 @@ import numpy as np
 
 from jaxssm.factorial import SourceLike
 from jaxssm.numerics import warn
-from jaxssm.workflows.cohort._batches import Batches
-from jaxssm.workflows.cohort._turns import Failure, take_turns
-from jaxssm.workflows.decomposition import DataOrPath, Decomposition, plan
+from jaxssm.workflows.cohort._batches import Batches, Failure, Job
+from jaxssm.workflows.decomposition import DataOrPath, Decomposition, Options, Prepared, prepare
 
 
 def decompose_many(
@@ -37,7 +38,7 @@ def decompose_many(
         memory: the gigabytes for the recordings under way; by default, all that the process may
             have. JAX itself and the finished results come on top.
         batch_size: how many fits an accelerator runs at once, under `vmap`, if memory allows; by
-            default 64. A CPU runs one at a time.
+            default 64. A CPU runs one at a time, and so do listed sources and DFA.
         progress: called with a line of text now and then.
         options: the other options of `decompose`.
 
@@ -59,24 +60,22 @@ def decompose_many(
         raise ValueError(
             f"sfreq has {len(rates)} rates for {len(listed)} recordings. Give one each."
         )
-    options |= {
-        "sources": list(sources) if isinstance(sources, Iterator) else sources,
-        "seed": seed,
-    }
     names = [
         os.fspath(data) if isinstance(data, str | os.PathLike) else f"Recording {n}"
         for n, data in enumerate(listed)
     ]
     progress = progress or (lambda text: None)
-    works = [
-        plan(data, sfreq=rate, progress=lambda text, n=name: progress(f"{n}: {text}"), **options)
-        for data, rate, name in zip(listed, rates, names, strict=True)
-    ]
-    results = {}
-    for job in take_turns(works, Batches(len(works), memory, batch_size)):
+    chosen = Options.of(options | {"sources": sources, "seed": seed})
+
+    def begin(n: int, budget: float) -> Prepared:
+        own = dataclasses.replace(chosen, progress=lambda text: progress(f"{names[n]}: {text}"))
+        return prepare(listed[n], rates[n], own, budget=budget)
+
+    jobs, results = [Job(n, functools.partial(begin, n)) for n in range(len(listed))], {}
+    for job in Batches(len(jobs), memory, batch_size).run(jobs):
         results[job.index] = job.result
         reasons = [job.result.reason] if isinstance(job.result, Failure) else []
         for message in job.warnings + reasons:
             warn(f"{names[job.index]}: {message}")
-        progress(f"{len(results)} of {len(works)} recordings done")
-    return [results[n] for n in range(len(works))]
+        progress(f"{len(results)} of {len(listed)} recordings done")
+    return [results[n] for n in range(len(listed))]

@@ -1,11 +1,14 @@
 """Splitting a recording into dynamical sources."""
 
-from jaxssm.workflows.decomposition._decompose import clean, decompose, fit_to_clean, plan
+from jaxssm.separation import GROUPS, KINDS, SWITCHING
+from jaxssm.workflows.decomposition._decompose import clean, decompose, fit_to_clean
 from jaxssm.workflows.decomposition._memory import memory_limit
-from jaxssm.workflows.decomposition._requests import Iterations, MemoryNeed, Resumable
+from jaxssm.workflows.decomposition._model import Problem, fit_model
+from jaxssm.workflows.decomposition._options import Options
+from jaxssm.workflows.decomposition._pipeline import Prepared, complete, prepare
 from jaxssm.workflows.decomposition._result import Decomposition
-from jaxssm.workflows.decomposition.naming import GROUPS, KINDS, SWITCHING
+from jaxssm.workflows.decomposition._stream import LiveCleaner
+from jaxssm.workflows.decomposition._subtraction import remove_sources
 from jaxssm.workflows.decomposition.prepare import DataOrPath
-from jaxssm.workflows.decomposition.removal import LiveCleaner, remove_sources
 
 __all__ = ["Decomposition", "LiveCleaner", "clean", "decompose"]

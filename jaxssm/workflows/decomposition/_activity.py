@@ -4,8 +4,8 @@ import mne
 import numpy as np
 
 from jaxssm.numerics import runs, warn
-from jaxssm.workflows.decomposition.artefacts import UNREPAIRED
-from jaxssm.workflows.decomposition.naming import SWITCHING
+from jaxssm.separation import SWITCHING
+from jaxssm.workflows.decomposition._model import UNREPAIRED
 from jaxssm.workflows.decomposition.prepare import Data
 
 BAD = "BAD_unrepaired"

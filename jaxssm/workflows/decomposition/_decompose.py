@@ -7,13 +7,12 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxssm.factorial import SourceLike
+from jaxssm.separation import GROUPS
 from jaxssm.workflows.decomposition._options import Options
-from jaxssm.workflows.decomposition._pipeline import decomposing
-from jaxssm.workflows.decomposition._requests import Resumable, complete
+from jaxssm.workflows.decomposition._pipeline import complete, prepare
 from jaxssm.workflows.decomposition._result import Decomposition
-from jaxssm.workflows.decomposition.families import family_of
+from jaxssm.workflows.decomposition._selection import Selection, check_kinds
 from jaxssm.workflows.decomposition.prepare import Data, DataOrPath, as_data, excerpts, span_of
-from jaxssm.workflows.decomposition.removal import Selection, check_kinds
 
 
 def decompose(
@@ -29,7 +28,7 @@ def decompose(
     resample: float | None = None,
     mixing: np.ndarray | None = None,
     noise: Literal["auto", "full", "diagonal"] = "auto",
-    background: Literal["auto", "white", "colored"] = "auto",
+    background: Literal["auto", "aperiodic", "white", "colored"] = "auto",
     restarts: int = 1,
     max_iterations: int = 1000,
     tolerance: float | None = None,
@@ -45,27 +44,26 @@ def decompose(
         sfreq: the sampling rate in Hz, if the data do not give it.
         sources: "auto", or for each source its frequencies in Hz, or a `Source`.
         seed: of the restarts, and of the start of sources without frequencies.
-        model: the factorial model by "vb" (variational Bayes), "map" (joint MAP) or "ml" (maximum
-            likelihood); or "dfa" or "ndfa", which have nonlinear dynamics. For those two, each
-            entry of `sources` is the band that a pair of factors starts from.
+        model: "vb" (variational Bayes), "map" (joint MAP) or "ml" (maximum likelihood); or "dfa" or
+            "ndfa", which have nonlinear dynamics. For those two, each entry of `sources` is the
+            band that a pair of factors starts from. With the default `sources` and `model`, all
+            is done by `jaxssm.separation`. Otherwise another model fits the steady sources.
         channels: names, indices or types. By default, every EEG and MEG channel not marked bad.
         start: where to begin, in seconds from the first sample.
         stop: where to end.
         resample: fit at this lower rate. `apply` still takes data at the original one.
         mixing: known patterns, as (chosen channels, sources). It needs listed `sources`.
-        noise: "full" or "diagonal" covariance of the sensor noise. "auto" is "full", unless a
+        noise: "full" or "diagonal" covariance of the background. "auto" is "full", unless a listed
             source has no frequencies: a broad source and correlated noise can pass for each other.
-        background: "colored" gives the noise one spectrum that falls with frequency, and "white" a
-            flat one. With the default `sources`, `model` and `noise`, "auto" is aperiodic, with
-            a spectrum of its own in each direction. So it is for "dfa" and "ndfa". Otherwise, with
-            listed sources it is "white".
-        restarts: how many starts to try at once. The best is continued. The aperiodic model
-            has one start, and draws nothing at random.
+        background: "aperiodic" has a smooth spectrum of its own in each direction, "colored" one
+            for all, and "white" a flat one. "auto" is aperiodic, except for the factorial model
+            in time, where it is white for listed sources and otherwise colored.
+        restarts: how many starts to try at once. The best is continued. The default model has one
+            start, and draws nothing at random.
         max_iterations: the most E-steps, apart from those that try a move.
         tolerance: stop when an iteration gains less than this many nats a sample and channel.
-            By default it is in proportion to what an iteration costs.
         max_samples: a longer recording is fitted on this many samples, from all over it. By
-            default the aperiodic model takes all, and the others 16,384.
+            default the default model takes up to about 18 minutes, and the others 16,384 samples.
         switching: whether to look for sources that come and go: eyes, muscle, heart and
             transients. "auto" does so for `sources="auto"`, but not in intracranial data. It also
             lets the rhythms of "dfa" and "ndfa" come and go.
@@ -115,7 +113,7 @@ def decompose(
         line_freq=line_freq,
         progress=progress,
     )
-    return complete(decomposing(data, sfreq, options))
+    return complete(prepare(data, sfreq, options))
 
 
 def clean(
@@ -123,7 +121,8 @@ def clean(
 ) -> Data:
     """A copy of `data` without some kinds of source: `decompose`, and then `apply`.
 
-    A recording of over 75 minutes is fitted on 30 minutes from all over it, and cleaned whole.
+    Artefacts need no exact rhythms. So if only they are removed, the fit stops sooner, and takes
+    about 5 minutes from all over a longer recording. The whole of it is cleaned.
 
     Args:
         data: as for `decompose`. The result has the same type, and is a Raw for a path.
@@ -147,21 +146,16 @@ def clean(
     """
     remove = check_kinds(remove)
     data, sfreq = as_data(data, sfreq)
-    return fit_to_clean(data, sfreq, **options).apply(data, remove)
+    return fit_to_clean(data, sfreq, remove, **options).apply(data, remove)
 
 
-def fit_to_clean(data: Data, sfreq: float, courses: bool = False, **options: Any) -> Decomposition:
+def fit_to_clean(
+    data: Data, sfreq: float, remove: Sequence[str | int], courses: bool = False, **options: Any
+) -> Decomposition:
     """`decompose`, on excerpts if the data are long. `courses` makes the result fit to be shown."""
     chosen = Options.of(options)
-    if (
-        pieces := excerpts(data, sfreq, span_of(data, sfreq, chosen.start, chosen.stop))
-    ) is not None:
+    span = span_of(data, sfreq, chosen.start, chosen.stop)
+    if (pieces := excerpts(data, sfreq, span)) is not None:
         data, chosen = pieces, dataclasses.replace(chosen, start=None, stop=None)
-    return complete(decomposing(data, sfreq, chosen, courses))
-
-
-def plan(data: DataOrPath, sfreq: float | None = None, **options: Any) -> Resumable[Decomposition]:
-    """What `decompose` would do with these options, not yet begun. A wrong option raises now."""
-    chosen = Options.of(options)
-    family_of(chosen.model)
-    return decomposing(data, sfreq, chosen)
+    quick = all(entry in (*GROUPS, *GROUPS["artefacts"]) for entry in remove)
+    return complete(prepare(data, sfreq, chosen, quick), courses=courses)

@@ -1,23 +1,23 @@
 """What a decomposition holds, and how it is saved. Removal and output need no more than this."""
 
 import dataclasses
+import functools
 from typing import Any, Self
 
 import mne
 import numpy as np
 import pandas as pd
-import scipy.fft
-import scipy.signal
+import scipy
 
+from jaxssm import separation
 from jaxssm.factorial import Source
 from jaxssm.io import Saveable
 from jaxssm.numerics import Status
+from jaxssm.separation import KINDS, SWITCHING, Model
+from jaxssm.workflows import legacy, listed
 from jaxssm.workflows.decomposition._activity import annotations_of, flags_of
-from jaxssm.workflows.decomposition.artefacts import Artefacts
-from jaxssm.workflows.decomposition.families import Separator, aperiodic_part, family_of
-from jaxssm.workflows.decomposition.naming import KINDS, SWITCHING, Peak, share_in_place
+from jaxssm.workflows.decomposition._rows import describe
 from jaxssm.workflows.decomposition.prepare import (
-    USUAL_SUPPLIES,
     Data,
     DataOrPath,
     as_data,
@@ -26,7 +26,14 @@ from jaxssm.workflows.decomposition.prepare import (
     typical_sizes,
 )
 
-_UNKNOWN = {"supplies": USUAL_SUPPLIES, "projected": None, "compensation": None}  # in older files
+
+class _Settings(dict):
+    """It still answers for the key that is no option of `decompose`."""
+
+    def __missing__(self, key: str) -> bool:
+        if key != "known_mixing":
+            raise KeyError(key)
+        return self["mixing"] is not None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -51,9 +58,12 @@ class FittedSources(Saveable):
     used: np.ndarray
     settings: dict[str, Any]
     notes: list[str]
-    _separator: Separator  # of the steady sources, which come first
-    _combination: np.ndarray | None  # (steady sources, the separator's), if they are not the same
-    _artefacts: Artefacts | None
+    # A row is a combination of parts: the separator's sources, if there is one, and then either
+    # the main model's slots or an older file's artefacts.
+    _main: Model | None
+    _separator: listed.Separator | None = None
+    _artefacts: legacy.Artefacts | None = None
+    _combination: np.ndarray  # (rows, parts)
     _spans: np.ndarray  # rows of an index among the other sources, a start and a stop
     _usable: np.ndarray
     _types: list[str]
@@ -64,7 +74,54 @@ class FittedSources(Saveable):
     _supplies: tuple[float, ...]
     _projected: np.ndarray | None  # (usable channels, directions) that MNE had taken out, if known
     _compensation: int | None
-    _fingerprint: int | None = None  # of the fitted data, while `sources` are at hand; not saved
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "settings", _Settings(self.settings))
+
+    @functools.cached_property
+    def model(self) -> Model:
+        """The fitted `separation.Model`, for the usable channels at the rate `sfreq`.
+
+        With listed sources, another `model=`, or a file of an older format, it is the nearest such
+        model: it has one damped rotation for each steady source. `stream` then runs on that one.
+        """
+        return self._model_and_weights[0]
+
+    @functools.cached_property
+    def _model_and_weights(self) -> tuple[Model, np.ndarray]:
+        """With each row's weights on its slots."""
+        if self._separator is None:
+            assert self._main is not None
+            return self._main, self._combination
+        steady, own = self._steady, len(self._separator.projection)
+        sizes = np.array([self.sources[..., n, :].std() or 1 for n in range(steady)])
+        peaks = self.kinds[:steady], self.frequencies[:steady], self.bandwidths[:steady]
+        model, weights = listed.nearest_model(
+            self._separator, self._combination[:steady, :own], sizes, *peaks, self.sfreq
+        )
+        more = self._combination[steady:, own:]
+        if self._artefacts and len(more):
+            model, more = legacy.with_artefacts(model, self._artefacts, self.kinds[steady:])
+        elif self._main and self._main._switching:
+            more = more[:, len(self._main._steady.active) :]
+            model = separation.with_switching(model, self._main)
+        else:
+            more = more[:, :0]
+        return model, scipy.linalg.block_diag(weights, more)
+
+    @property
+    def _patterns(self) -> np.ndarray:
+        """Of the parts, as (usable channels, parts)."""
+        own = [self._separator.scale[:, None] * self._separator.mixing] if self._separator else []
+        if self._artefacts:
+            own.append(self._artefacts.mixing)
+        elif self._main and (self._main._switching or not own):
+            own.append(describe(self._main)[4])
+        return np.hstack(own)
+
+    @property
+    def _scale(self) -> np.ndarray:
+        return self._separator.scale if self._separator else self.model._sensors.scale
 
     @property
     def pruned(self) -> list[int]:
@@ -99,13 +156,17 @@ class FittedSources(Saveable):
 
         Its density is 10**level / f**exponent, in the data's units squared per hertz.
         """
-        if (aperiodic := aperiodic_part(self._separator)) is None:
+        if self.settings["background"] != "aperiodic" and self._separator:
             raise AttributeError(
-                "This result has no aperiodic background. That takes 10 s of data or more, the "
-                "default background, and either DFA or the default model, sources and noise."
+                "This result has no aperiodic background. That takes the default background, and "
+                "either DFA or the default model and sources."
             )
-        frequencies = np.linspace(2, min(40, 0.45 * self.sfreq), 77)
-        density = np.log10(aperiodic.background(frequencies))
+        steady, scale = self.model._steady, self.model._sensors.scale
+        top = 0.45 * self.sfreq
+        frequencies = np.linspace(min(2, top / 9), min(40, top), 77)
+        spread = (np.eye(len(scale)) - self.model._sensors.empty) @ np.linalg.inv(steady.unmixing)
+        spectra = steady.background_at(frequencies * steady.sfreq / self.sfreq)
+        density = np.log10((scale[:, None] * spread) ** 2 @ spectra.T * 2 / self.sfreq)
         slope, level = np.polyfit(np.log10(frequencies), density.T, 1)
         names = np.array(self.ch_names)[self._usable]
         return pd.DataFrame({"channel": names, "exponent": -slope, "level": level})
@@ -154,7 +215,7 @@ class FittedSources(Saveable):
     def _comparable(self) -> np.ndarray:
         """The usable channels' patterns, with each type of channel on one scale."""
         types = np.array(self._types)[self._usable]
-        return self.mixing[self._usable] / typical_sizes(self._separator.scale, types)[:, None]
+        return self.mixing[self._usable] / typical_sizes(self._scale, types)[:, None]
 
     def _locate(self, given: DataOrPath, sfreq: float | None) -> tuple[Data, float, list[int]]:
         """The data, their rate, and the rows of the usable channels."""
@@ -176,46 +237,35 @@ class FittedSources(Saveable):
 
     def _state(self) -> dict[str, Any]:
         state = {name.lstrip("_"): getattr(self, name) for name in _SAVED}
+        sources = self.settings["sources"]
         return state | {
+            "settings": self.settings
+            | {"sources": sources if sources == "auto" else list(map(vars, sources))},
             "proposed": [vars(source) for source in self.proposed],
             "status": self.status.name,
-            "separator": self._separator.state(),
+            "main": self._main and separation.to_arrays(self._main),
+            "separator": self._separator and self._separator.state(),
             "artefacts": self._artefacts and self._artefacts.state(),
         }
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
-        state = _UNKNOWN | (state if "artefacts" in state else _from_format_1(state))
+        state = dict(state) if "main" in state else legacy.migrated(state)
         if unknown := set(state["kinds"]) - set(KINDS):
             raise ValueError(
                 f"This result has sources of the kind {min(unknown)!r}, which this jaxssm does not "
                 "know. Open it with the jaxssm that made it."
             )
-        separator = family_of(state["settings"]["model"]).separator(state["settings"]["background"])
+        if (sources := state["settings"]["sources"]) != "auto":
+            state["settings"] |= {"sources": [Source(**source) for source in sources]}
         state |= {
-            "artefacts": state["artefacts"] and Artefacts.from_state(state["artefacts"]),
             "proposed": tuple(Source(**source) for source in state["proposed"]),
             "status": Status[state["status"]],
-            "separator": separator.from_state(state["separator"]),
+            "main": state["main"] and separation.from_arrays(state["main"]),
+            "separator": state["separator"] and listed.separator_from(state["separator"]),
+            "artefacts": state["artefacts"] and legacy.Artefacts.from_state(state["artefacts"]),
         }
         return cls(**{name: state[name.lstrip("_")] for name in _SAVED})
 
 
-_SAVED = [field.name for field in dataclasses.fields(FittedSources) if field.name != "_fingerprint"]
-
-
-def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
-    """It has steady sources alone, and no confidences."""
-    peaks = map(Peak, state["frequencies"], state["bandwidths"], state["kinds"])
-    sources = zip(np.moveaxis(state["sources"], -2, 0), peaks, strict=True)
-    return state | {
-        "confidence": np.array([share_in_place(x, state["sfreq"], peak) for x, peak in sources]),
-        "notes": [
-            "This result was saved before jaxssm looked for eyes, muscle, heart and transients, "
-            "so it cannot remove them. Decompose the recording again."
-        ],
-        "changes": [],
-        "combination": None,
-        "artefacts": None,
-        "spans": np.zeros((0, 3), int),
-    }
+_SAVED = [field.name for field in dataclasses.fields(FittedSources)]

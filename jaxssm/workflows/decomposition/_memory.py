@@ -5,9 +5,9 @@ from pathlib import Path
 
 import psutil
 
+from jaxssm.factorial import Source
+from jaxssm.workflows import listed
 from jaxssm.workflows.decomposition._options import Options
-from jaxssm.workflows.decomposition._requests import MemoryNeed
-from jaxssm.workflows.decomposition.artefacts import WINDOW
 
 _GB = 1e9
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -25,26 +25,35 @@ def memory_limit() -> float:
 
 
 def check_memory(
-    channels: int, times: int, orders: list[int], options: Options, extra_states: int
-) -> MemoryNeed:
-    """`orders` are the states of each source."""
-    sources, states, fitted = len(orders), sum(orders), min(times, options.series_samples)
-    recording = times * (3 * channels + sources)
-    smoothing = min(times, WINDOW) * 5 * (states + channels)
-    parameters = (
-        channels * (channels + sources) + sources**2 + 3 * sources * max(orders, default=0) ** 2
-    )
+    channels: int, times: int, sources: tuple[Source, ...], options: Options, budget: float | None
+) -> float:
+    """The bytes that are needed, which must be within the machine's limit and any `budget`."""
+    orders, count = [source.states for source in sources], len(sources) or channels + 32
+    states, fitted = sum(orders), min(times, options.series_samples)
+    recording = times * (3 * channels + count)
+    parameters = channels * (channels + count) + count**2 + 3 * count * max(orders, default=0) ** 2
     fit = options.restarts * (fitted * 8 * (states + channels) + 200 * states**2 + 100 * parameters)
-    fit += fitted * 8 * extra_states
-    needed, limit = 8 * (recording + max(fit, smoothing)), memory_limit()
-    if needed > limit:
-        remedy = (
-            "Choose fewer channels, or a shorter span (--channels, --start, --stop)."
-            if recording > fit
-            else "Ask for fewer sources, lower orders, fewer channels or fewer restarts."
+    if options.factors:
+        fit += fitted * 8 * listed.factor_states(options.model, len(sources) or 12)
+    if options.automatic:
+        fit += 12 * min(times * (channels + 24), 2e7) + 3000 * count**2 + 4 * channels**3
+    needed, limit = 8 * (recording + fit), memory_limit()
+    if needed > (allowed := min(limit, budget or limit)):
+        name, remedy = (
+            "budget",
+            "Raise the budget (--memory), or choose fewer channels or a shorter span.",
         )
+        if allowed == limit:
+            name, remedy = (
+                "limit",
+                (
+                    "Choose fewer channels, or a shorter span (--channels, --start, --stop)."
+                    if recording > fit or options.automatic
+                    else "Ask for fewer sources, lower orders, fewer channels or fewer restarts."
+                ),
+            )
         raise MemoryError(
-            f"This needs about {needed / _GB:,.1f} GB of memory, and the limit is "
-            f"{limit / _GB:,.1f} GB. {remedy}"
+            f"This needs about {needed / _GB:.2g} GB of memory, and the {name} is "
+            f"{allowed / _GB:.2g} GB. {remedy}"
         )
-    return MemoryNeed(8 * recording, 8 * fit)
+    return needed

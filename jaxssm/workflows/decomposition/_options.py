@@ -1,7 +1,7 @@
 """The options of `decompose`, checked once."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -9,6 +9,8 @@ import numpy as np
 from jaxssm import factorial
 from jaxssm.factorial import Source, SourceLike
 from jaxssm.numerics import check_count
+from jaxssm.separation import USUAL_SUPPLIES
+from jaxssm.workflows import listed
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -24,7 +26,7 @@ class Options:
     resample: float | None = None
     mixing: np.ndarray | None = None
     noise: Literal["auto", "full", "diagonal"] = "auto"
-    background: Literal["auto", "white", "colored"] = "auto"
+    background: Literal["auto", "aperiodic", "white", "colored"] = "auto"
     restarts: int = 1
     max_iterations: int = 1000
     tolerance: float | None = None
@@ -35,8 +37,9 @@ class Options:
 
     def __post_init__(self) -> None:
         choices = {
+            "model": ("vb", "map", "ml", "dfa", "ndfa"),
             "noise": ("auto", "full", "diagonal"),
-            "background": ("auto", "white", "colored"),
+            "background": ("auto", "aperiodic", "white", "colored"),
             "switching": ("auto", True, False),
         }
         for name, allowed in choices.items():
@@ -54,6 +57,13 @@ class Options:
             object.__setattr__(self, "line_freq", float(self.line_freq))
         if not (self.tolerance or 0) >= 0:
             raise ValueError(f"tolerance must be zero or more, got {self.tolerance}.")
+        if isinstance(self.sources, Iterator):
+            object.__setattr__(self, "sources", list(self.sources))
+        if self.background == "aperiodic" and not (self.main or self.factors):
+            raise ValueError(
+                "The aperiodic background takes sources='auto' with model='vb', or DFA. Use "
+                "background='colored'."
+            )
 
     @classmethod
     def of(cls, keywords: dict[str, Any]) -> Self:
@@ -68,6 +78,44 @@ class Options:
     @property
     def automatic(self) -> bool:
         return isinstance(self.sources, str) and self.sources == "auto"
+
+    @property
+    def main(self) -> bool:
+        """Whether `separation` finds every source."""
+        return self.automatic and self.model == "vb"
+
+    @property
+    def factors(self) -> bool:
+        return self.model in ("dfa", "ndfa")
+
+    @property
+    def resolved_background(self) -> str:
+        usual = (
+            "aperiodic" if self.main or self.factors else "colored" if self.automatic else "white"
+        )
+        return usual if self.background == "auto" else self.background
+
+    @property
+    def resolved_noise(self) -> str:
+        """Of the main model."""
+        return "full" if self.noise == "auto" else self.noise
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """As `decompose` takes them."""
+        settings = {name: value for name, value in vars(self).items() if name != "progress"}
+        return settings | {
+            "sources": "auto" if self.automatic else list(self.listed_sources(np.inf)),
+            "mixing": None if self.mixing is None else np.array(self.mixing, float),
+            "background": self.resolved_background,
+        }
+
+    def supplies(self, stated: float | None) -> tuple[float, ...]:
+        """The one that the user named; or else the usual two, after any that the file `stated`."""
+        if self.line_freq is not None:
+            return (self.line_freq,)
+        unusual = (float(stated),) if stated and stated not in USUAL_SUPPLIES else ()
+        return unusual + USUAL_SUPPLIES
 
     @property
     def series_samples(self) -> int:
@@ -87,7 +135,10 @@ class Options:
         return self.resample or sfreq
 
     def listed_sources(self, rate: float) -> tuple[Source, ...]:
-        return () if self.automatic else factorial.as_sources(self.sources, rate)  # type: ignore[arg-type]
+        sources = () if self.automatic else factorial.as_sources(self.sources, rate)  # type: ignore[arg-type]
+        if self.factors:
+            listed.check_factors(self.model, sources, self.mixing is not None, self.noise)
+        return sources
 
     def known_mixing(self, channels: int, sources: int) -> np.ndarray | None:
         if self.mixing is None:

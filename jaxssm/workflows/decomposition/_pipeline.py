@@ -1,181 +1,243 @@
-"""The stages of one decomposition, in order."""
+"""The stages of one decomposition. A cohort runs the middle one, the fit, for many at once."""
 
-from dataclasses import replace
-from typing import NamedTuple
+import dataclasses
+import functools
+from typing import Any, NamedTuple
 
-import mne
 import numpy as np
 
+from jaxssm import separation
 from jaxssm.factorial import Source
-from jaxssm.io import electrode_places, scalp_positions
+from jaxssm.io import computing, electrode_places, in_stages, scalp_positions
+from jaxssm.numerics import Fit, Status, levels_of, warn
+from jaxssm.separation import SWITCHING, Model
+from jaxssm.workflows import listed
+from jaxssm.workflows.decomposition import prepare as inputs
 from jaxssm.workflows.decomposition._memory import check_memory
+from jaxssm.workflows.decomposition._model import Problem, fit_model, problem_of, smooth
 from jaxssm.workflows.decomposition._options import Options
-from jaxssm.workflows.decomposition._requests import MemoryNeed, Resumable
 from jaxssm.workflows.decomposition._result import Decomposition
-from jaxssm.workflows.decomposition.artefacts import (
-    FoundArtefacts,
-    Separated,
-    artefact_rate,
-    fit_artefacts,
-    no_artefacts,
-)
-from jaxssm.workflows.decomposition.families import SteadyFit, Task, family_of
-from jaxssm.workflows.decomposition.naming import share_in_place
-from jaxssm.workflows.decomposition.prepare import (
-    Data,
-    DataOrPath,
-    Recording,
-    Screening,
-    as_data,
-    channels_of,
-    choose_channels,
-    compensation_of,
-    count_epochs,
-    extract,
-    fingerprint,
-    projected_out,
-    read_references,
-    resample_and_screen,
-    rows_of,
-    span_of,
-    supplies_of,
-    usable_channels,
-)
+from jaxssm.workflows.decomposition._rows import as_sources, describe, rows_of
+from jaxssm.workflows.decomposition._subtraction import screened
+from jaxssm.workflows.sources import Rows, share_in_place
 
-# There, bursts of gamma and sharp waves are brain, and would be taken for artefacts.
-_INTRACRANIAL = ("ecog", "seeg", "dbs")
-_NOT_ASKED = (
-    "Eyes, muscle, heart and transients were not looked for. Decompose with switching=True."
+_INTRACRANIAL = ("ecog", "seeg", "dbs")  # There, bursts of gamma and sharp waves are brain.
+_FEWEST_SECONDS = 4
+_QUICK_TOLERANCE = 1e-3  # Artefacts need the background, but no exact rhythms.
+_NOT_SEARCHED = "Eyes, muscle, heart and transients were not looked for"
+_AMBIGUOUS = (
+    "Slow events were left in the data: with so few channels and no known name, an eye cannot be "
+    "told from the brain. Give each channel its electrode's name, such as Fp1."
 )
 
 
-def decomposing(
-    given: DataOrPath, sfreq: float | None, options: Options, courses: bool = True
-) -> Resumable[Decomposition]:
-    """Without `courses`, the result may lack the steady rows of `sources`, and serves to clean."""
-    family, (data, sfreq) = family_of(options.model), as_data(given, sfreq)
-    listed = options.listed_sources(rate := options.rate_for(sfreq))
-    family.check(options, listed)
-    names = choose_channels(data, options.channels)
-    mixing = options.known_mixing(len(names), len(listed))
-    span = span_of(data, sfreq, options.start, options.stop)
-
-    def memory_for(sources: tuple[Source, ...]) -> MemoryNeed:
-        times, orders = count_epochs(data) * (span.stop - span.start), [s.states for s in sources]
-        return check_memory(len(names), times, orders, options, family.extra_states(len(sources)))
-
-    yield memory_for(listed)
-    chosen = _read(data, sfreq, names, span, rate, options.line_freq)
-    if options.switching == "auto":
-        intracranial = set(chosen.types) & set(_INTRACRANIAL)
-        options = replace(options, switching=options.automatic and not intracranial)
-    artefacts, seen, rest = _artefacts(chosen, options)
-    chosen = chosen._replace(recording=rest)  # Two copies of a night may not fit in memory.
-    known = None if mixing is None else mixing[chosen.usable]
-    steady = yield from family.fit(
-        Task(rest, chosen.screening, options, listed, known, courses, memory_for)
-    )
-    return _assemble(chosen, steady, artefacts, options, seen)
-
-
-class _Chosen(NamedTuple):
+class Prepared(NamedTuple):
     """The chosen channels and span of the user's data, and the usable part of them."""
 
-    data: Data
+    data: inputs.Data
     sfreq: float
+    options: Options
     names: list[str]
     types: list[str]
     span: slice
     usable: np.ndarray
-    recording: Recording
-    screening: Screening
-
-    @property
-    def info(self) -> mne.Info | None:
-        return getattr(self.data, "info", None)
-
-
-def _read(
-    data: Data, sfreq: float, names: list[str], span: slice, rate: float, line_freq: float | None
-) -> _Chosen:
-    info = getattr(data, "info", None)
-    supplies = supplies_of(line_freq, info and info["line_freq"])
-    recording = replace(extract(data, sfreq, rows_of(data, names), span), supplies=supplies)
-    recording, screening = resample_and_screen(recording, rate)
-    types = recording.types
-    if not (usable := usable_channels(recording, screening)).all():
-        recording, screening = recording.only(usable), screening.only(usable)
-    return _Chosen(data, sfreq, names, types, span, usable, recording, screening)
+    recording: inputs.Recording
+    screening: inputs.Screening
+    supplies: tuple[float, ...]
+    notes: list[str]
+    problem: Problem | None  # None if the main model has no part in this fit
+    used: np.ndarray | None
+    arguments: tuple[float, dict[str, Any], dict[str, Any]]  # the rest of those of `fit_model`
+    memory: float  # bytes
 
 
-def _artefacts(chosen: _Chosen, options: Options) -> tuple[FoundArtefacts, int | None, Recording]:
-    """The sources that come and go, a fingerprint of their data, and the recording without them."""
-    recording = chosen.recording
-    if not options.switching:
-        return no_artefacts(_NOT_ASKED), None, recording
-    references = read_references(
-        chosen.data, chosen.sfreq, artefact_rate(recording.sfreq), chosen.span
-    )
-    places = electrode_places(recording.names, chosen.info)
-    found = fit_artefacts(recording, chosen.screening, places, references, options.report)
-    if not (found.model and found.rows):
-        return found, None, recording
-    rest = found.model.taken_from(recording, Separated(found.rows.sources, found.spans))
-    return found, fingerprint(recording, references, found.rows.sources), rest
-
-
-def _assemble(
-    chosen: _Chosen,
-    steady: SteadyFit,
-    artefacts: FoundArtefacts,
+def prepare(
+    given: inputs.DataOrPath,
+    sfreq: float | None,
     options: Options,
-    seen: int | None,
+    quick: bool = False,
+    budget: float | None = None,
+) -> Prepared:
+    """A `quick` fit serves to remove artefacts."""
+    data, sfreq = inputs.as_data(given, sfreq)
+    sources = options.listed_sources(rate := options.rate_for(sfreq))
+    names, info = inputs.choose_channels(data, options.channels), getattr(data, "info", None)
+    options.known_mixing(len(names), len(sources))
+    span = inputs.span_of(data, sfreq, options.start, options.stop)
+    times = inputs.count_epochs(data) * (span.stop - span.start)
+    memory = check_memory(len(names), times, sources, options, budget)
+
+    recording = inputs.extract(data, sfreq, inputs.rows_of(data, names), span)
+    recording, screening = inputs.resample_and_screen(recording, rate)
+    types, rate = recording.types, recording.sfreq
+    if not (usable := inputs.usable_channels(recording, screening)).all():
+        recording, screening = recording.only(usable), screening.only(usable)
+    supplies, notes = options.supplies(info and info["line_freq"]), []
+    if options.switching == "auto":
+        wanted = options.automatic and not set(types) & set(_INTRACRANIAL)
+        options = dataclasses.replace(options, switching=wanted)
+    good = ~recording.bad & ~screening.absent.all(axis=0)
+    if not options.switching:
+        notes = [f"{_NOT_SEARCHED}. Decompose with switching=True."]
+    elif rate < separation.SLOWEST or good.sum() < _FEWEST_SECONDS * rate:
+        least = f"{_FEWEST_SECONDS} s of good data, at {separation.SLOWEST} Hz or more"
+        notes = [f"{_NOT_SEARCHED}: that takes {least}."]
+
+    problem = used = None
+    if options.automatic or not notes or options.resolved_background == "aperiodic":
+        references = {} if notes else inputs.read_references(data, sfreq, rate, span)
+        places = electrode_places(recording.names, info)
+        problem, used = problem_of(
+            recording, screening, references, places, options.max_samples, quick
+        )
+    starting: dict[str, Any] = {"line_freq": supplies, "switching": not notes}
+    fitting: dict[str, Any] = {"max_iterations": 1000}
+    if options.main:
+        starting |= {"background": options.resolved_background, "noise": options.resolved_noise}
+        usual = _QUICK_TOLERANCE if quick else separation.TOLERANCE
+        tolerance = usual if options.tolerance is None else options.tolerance
+        fitting = {"max_iterations": options.max_iterations, "tolerance": tolerance}
+    chosen = data, sfreq, options, names, types, span, usable, recording, screening, supplies
+    return Prepared(*chosen, notes, problem, used, (rate, starting, fitting), memory)
+
+
+def complete(
+    prepared: Prepared, fitted: tuple[Model, Fit] | None = None, courses: bool = True
 ) -> Decomposition:
-    data, recording, rows, proposed = chosen.data, chosen.recording, steady.rows, steady.proposed
-    pairs = zip(rows.sources, rows.peaks, strict=False)
-    confidence = np.array([share_in_place(x, recording.sfreq, peak) for x, peak in pairs])
-    if more := artefacts.rows:
-        rows = rows.followed_by(more._replace(origins=len(proposed) + more.origins))
-        proposed += (Source(order=2),) * len(more.kinds)
-    mixing = np.zeros((len(chosen.names), len(rows.kinds)))
-    mixing[chosen.usable] = rows.mixing
-    kept = "seed", "model", "restarts", "max_iterations", "tolerance", "max_samples", "line_freq"
-    settings = {name: getattr(options, name) for name in kept} | {
-        "sources": "auto" if options.automatic else "listed",
-        "noise": steady.noise,
-        "background": steady.background,
-        "switching": bool(options.switching),
-        "known_mixing": options.mixing is not None,
-        "start": chosen.span.start / chosen.sfreq,
-        "stop": chosen.span.stop / chosen.sfreq,
-        "resample": options.resample,
+    """Without `courses`, the result may lack its `sources`, and serves only to clean."""
+    options, recording = prepared.options, prepared.recording
+    if fitted is None and prepared.problem:
+        options.report(f"Fitting {len(recording.names)} channels")
+        fitted = in_stages(functools.partial(fit_model, prepared.problem, *prepared.arguments))
+    if fitted and not np.isfinite(fitted[1].objective):
+        raise FloatingPointError(
+            "The likelihood is not finite. Check the data for extreme values, and for channels "
+            "without noise."
+        )
+    with computing():
+        rows, fields = (
+            _main(prepared, *fitted, courses)
+            if fitted and options.main
+            else _listed(prepared, fitted)
+        )
+    model, notes = fitted and fitted[1].params, list(prepared.notes)
+    steady = np.flatnonzero(~np.isin(rows.kinds, SWITCHING))
+    confidence = np.zeros(len(rows.kinds))
+    for n in steady if rows.sources.size else []:
+        confidence[n] = share_in_place(rows.sources[n], recording.sfreq, rows.peaks[n])
+    if model and model._switching:
+        own = np.concatenate([part.confidence for part in model._switching])
+        confidence[len(steady) :] = (fields["_combination"][len(steady) :, -len(own) :] != 0) @ own
+        unplaced = len(recording.names) < 3 and not np.isfinite(prepared.problem.places).any()  # type: ignore[union-attr]
+        notes += [_AMBIGUOUS] * (unplaced and "eye" not in rows.kinds)
+    mixing = np.zeros((len(prepared.names), len(rows.kinds)))
+    mixing[prepared.usable] = rows.mixing
+    data, span = prepared.data, prepared.span
+    settings = options.settings | {
+        "channels": prepared.names,
+        "noise": fields.pop("noise"),
+        "start": span.start / prepared.sfreq,
+        "stop": span.stop / prepared.sfreq,
     }
+    usable = np.array(inputs.rows_of(data, prepared.names))[prepared.usable].tolist()
     return Decomposition(
         **rows._replace(sources=recording.fold(rows.sources), mixing=mixing)._asdict(),
-        confidence=np.append(confidence, artefacts.confidence),
-        proposed=proposed,
-        elbo=steady.elbo,
-        changes=steady.changes,
-        status=steady.status,
-        used=recording.fold(steady.used),
-        ch_names=chosen.names,
+        **fields | {"used": recording.fold(fields["used"])},
+        confidence=confidence,
+        ch_names=prepared.names,
         sfreq=recording.sfreq,
         settings=settings,
-        notes=artefacts.notes,
-        _separator=steady.separator,
-        _combination=steady.combination,
-        _artefacts=artefacts.model,
-        _spans=artefacts.spans,
-        _usable=chosen.usable,
-        _positions=scalp_positions(recording.names, chosen.info),
-        _input_rate=chosen.sfreq,
-        _input_names=channels_of(data)[0],
+        notes=notes,
+        _main=model,
+        _usable=prepared.usable,
+        _positions=scalp_positions(recording.names, getattr(data, "info", None)),
+        _input_rate=prepared.sfreq,
+        _input_names=inputs.channels_of(data)[0],
         _named=not isinstance(data, np.ndarray),
-        _types=chosen.types,
-        _supplies=recording.supplies,
-        _projected=projected_out(
-            data, np.array(rows_of(data, chosen.names))[chosen.usable].tolist()
-        ),
-        _compensation=compensation_of(data),
-        _fingerprint=seen,
+        _types=prepared.types,
+        _supplies=prepared.supplies,
+        _projected=inputs.projected_out(data, usable),
+        _compensation=inputs.compensation_of(data),
     )
+
+
+def _rows(prepared: Prepared, model: Model, kinds: tuple[str, ...], courses: bool) -> tuple:
+    """Those of some kinds, with their weights on all of the model's slots, and their spans."""
+    recording, screening, found = prepared.recording, prepared.screening, None
+    slots = np.flatnonzero(np.isin(describe(model)[0], kinds))
+    if courses:
+        prepared.options.report("Separating the sources")
+        span, rates = prepared.span, (prepared.sfreq, recording.sfreq)
+        references = inputs.read_references(prepared.data, *rates, span, ["ecg"])
+        level = levels_of(recording.samples, screening.missing, recording.bad)
+        found = smooth(model, recording, screening, references, slots.tolist(), level)
+    rows, weights, spans = rows_of(model, slots, found, recording.types)
+    combination = np.zeros((len(weights), len(describe(model)[0])))
+    combination[:, slots] = weights
+    return rows, combination, spans
+
+
+def _main(prepared: Prepared, start: Model, fit: Fit, courses: bool) -> tuple[Rows, dict]:
+    if (status := Status(int(fit.status))) != Status.CONVERGED:
+        warn(status.message)
+    prepared.options.report(f"Iteration {fit.iterations}: bound {fit.objective:,.1f}, {status!s}")
+    rows, combination, spans = _rows(prepared, fit.params, separation.KINDS, courses)
+    steady = np.sum(~np.isin(rows.kinds, SWITCHING))
+    pruned = np.flatnonzero(start._steady.active > fit.params._steady.active)
+    proposed = as_sources(rows.frequencies[:steady], rows.bandwidths[:steady])
+    proposed += as_sources(*(column[pruned] for column in describe(start)[1:3]))
+    rows.origins[steady:] += len(pruned)
+    return rows, {
+        "proposed": proposed + (Source(order=2),) * (len(rows.kinds) - steady),
+        "elbo": fit.trace[: fit.iterations],
+        "changes": [],
+        "status": status,
+        "used": prepared.used,
+        "noise": prepared.options.resolved_noise,
+        "_combination": combination,
+        "_spans": spans,
+    }
+
+
+def _listed(prepared: Prepared, fitted: tuple[Model, Fit] | None) -> tuple[Rows, dict]:
+    """The main model takes out what comes and goes, and another model fits what is left."""
+    options, data = prepared.options, screened(prepared.recording, prepared.screening)
+    model, more, weights, spans = (
+        fitted[1].params if fitted else None,
+        None,
+        np.zeros((0, 0)),
+        np.zeros((0, 3), int),
+    )
+    if model and model._switching:
+        more, weights, spans = _rows(prepared, model, SWITCHING, courses=True)
+        data = screened(prepared.recording, prepared.screening, more.mixing @ more.sources, spans)
+    sources = options.listed_sources(data.sfreq)
+    mixing = options.known_mixing(len(prepared.names), len(sources))
+    shared = (
+        "model",
+        "noise",
+        "switching",
+        "seed",
+        "restarts",
+        "max_iterations",
+        "tolerance",
+        "report",
+    )
+    task = listed.Task(
+        data=data,
+        sources=sources,
+        main=model,
+        mixing=None if mixing is None else mixing[prepared.usable],
+        supplies=prepared.supplies,
+        background=options.resolved_background,
+        max_samples=options.series_samples,
+        **{name: getattr(options, name) for name in shared},
+    )
+    fields = (listed.fit_factors if options.factors else listed.fit_linear)(task)._asdict()
+    rows, separator = fields.pop("rows"), fields.pop("separator")
+    combination = np.eye(len(rows.kinds), len(rows.kinds) + weights.shape[1])
+    if more:
+        combination = np.vstack([combination, np.pad(weights, ((0, 0), (len(rows.kinds), 0)))])
+        rows = rows.followed_by(more._replace(origins=len(fields["proposed"]) + more.origins))
+        fields["proposed"] += (Source(order=2),) * len(more.kinds)
+    return rows, fields | {"_separator": separator, "_combination": combination, "_spans": spans}

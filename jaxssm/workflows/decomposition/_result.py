@@ -6,20 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxssm.io import output_file
+from jaxssm.separation import KINDS
 from jaxssm.workflows.decomposition._fitted import FittedSources
-from jaxssm.workflows.decomposition.naming import KINDS
-from jaxssm.workflows.decomposition.prepare import (
-    Data,
-    DataOrPath,
-)
-from jaxssm.workflows.decomposition.removal import (
-    LiveCleaner,
-    Selection,
-    entries_of,
-    remove_sources,
-    select,
-    sources_in,
-)
+from jaxssm.workflows.decomposition._selection import Selection, entries_of, select
+from jaxssm.workflows.decomposition._stream import LiveCleaner
+from jaxssm.workflows.decomposition._subtraction import remove_sources, sources_in
+from jaxssm.workflows.decomposition.prepare import Data, DataOrPath
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,17 +31,17 @@ class Decomposition(FittedSources):
         bandwidths: the peak's full width at half power, in Hz.
         source_sd: the posterior standard deviation of a sample of each source, away from gaps.
         evidence: the nats that the fit would lose without each source, all else unchanged.
-        proposed: the sources that the fit started from, or that were born in it.
+        proposed: the sources that the fit started from, or that it kept.
             DFA lists each band twice, for its pair.
         origins: for each retained source, its index in `proposed`.
         elbo: the objective after each iteration. With variational Bayes it is a lower bound on the
             log evidence.
-        changes: the indices in `elbo` at which the model changed, as when sources were pruned.
+        changes: the indices in `elbo` at which listed sources were pruned or merged.
         status: why the fit stopped.
         ch_names: the chosen channels. One that was left out as flat has zeros in `mixing`.
         sfreq: the rate of `sources`.
         used: True for the samples that the fit saw.
-        settings: the options that were in force.
+        settings: the options that were in force. `decompose(data, **settings)` repeats the fit.
         notes: what was left alone, and why.
     """
 

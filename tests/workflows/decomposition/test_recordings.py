@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from jaxssm.workflows.decomposition.prepare._background import could_be_white
 
 import jaxssm
 from jaxssm.io import read_recording
-from jaxssm.workflows.decomposition.prepare._background import could_be_white
 from tests.workflows.decomposition.common import SIMULATION, decibels
 
 

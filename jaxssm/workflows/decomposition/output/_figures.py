@@ -5,10 +5,10 @@ import warnings
 from matplotlib.figure import Figure
 
 from jaxssm.report import decomposition_figures as figures
+from jaxssm.separation import SWITCHING
 from jaxssm.workflows.decomposition._fitted import FittedSources
-from jaxssm.workflows.decomposition.naming import SWITCHING
+from jaxssm.workflows.decomposition._subtraction import remove_sources
 from jaxssm.workflows.decomposition.prepare import DataOrPath, extract
-from jaxssm.workflows.decomposition.removal import remove_sources
 
 
 def plot_sources(found: FittedSources, chosen: list[int]) -> Figure:

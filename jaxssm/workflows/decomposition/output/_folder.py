@@ -37,7 +37,9 @@ def write_folder(
         "file": title,
         "sfreq": found.sfreq,
         "channels": found.ch_names,
-        "settings": found.settings,
+        "settings": {name: value for name, value in found.settings.items() if name != "mixing"}
+        | {"sources": "auto" if found.settings["sources"] == "auto" else "listed"}
+        | {"known_mixing": found.settings["known_mixing"]},
         "status": str(found.status),
         "iterations": len(found.elbo),
         "bound": found.elbo[-1],

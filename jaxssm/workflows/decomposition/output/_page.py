@@ -12,17 +12,33 @@ from jaxssm import report
 from jaxssm.factorial import Source
 from jaxssm.numerics import JaxssmWarning, Status, runs
 from jaxssm.report import Page
+from jaxssm.separation import GROUPS, SWITCHING
 from jaxssm.workflows.decomposition._fitted import FittedSources
-from jaxssm.workflows.decomposition.families import family_of
-from jaxssm.workflows.decomposition.naming import GROUPS, REPORTED, SWITCHING
+from jaxssm.workflows.decomposition._subtraction import remove_sources
 from jaxssm.workflows.decomposition.output._figures import label_of, plot_sources
 from jaxssm.workflows.decomposition.prepare import DataOrPath, extract
-from jaxssm.workflows.decomposition.removal import remove_sources
 
 ANY_COMMAND = "jaxssm clean RECORDING --saved MODEL --out clean_raw.fif"
 
 _USUAL = ("drift", *GROUPS["artefacts"])
 _UNITS = {"mag": ("fT", 1e15), "grad": ("fT/cm", 1e13), "misc": ("", 1)}  # Others are in µV.
+_KINDS = {  # in the page's order
+    "eye": ("Eyes", "Blinks and eye movements."),
+    "muscle": ("Muscle", "Bursts of broad, fast activity. One clench often takes several sources."),
+    "heart": ("Heart", "The mean heartbeat, at each beat."),
+    "transient": ("Transients", "Pops of one electrode, knocks and movements."),
+    "rhythm": ("Rhythms", "Sources with a clear spectral peak."),
+    "mains": ("Mains hum", "The power supply's line, and its harmonics."),
+    "drift": ("Drift", "Sources with most of their power below 1 Hz."),
+    "broadband": ("Broadband", "Steady sources without a clear peak."),
+}
+_MODELS = {
+    "vb": "A factorial state-space model, fitted by variational Bayes",
+    "map": "A factorial state-space model, fitted by joint MAP",
+    "ml": "A factorial state-space model, fitted by maximum likelihood",
+    "dfa": "Dynamical factor analysis: nonlinear dynamics in pairs of factors, linearly mixed",
+    "ndfa": "Nonlinear dynamical factor analysis. Patterns are the mixing's average slope",
+}
 _HEADINGS = {
     "frequency": "peak (Hz)",
     "bandwidth": "width (Hz)",
@@ -83,10 +99,12 @@ def make_page(
         part.text("Its density is 10^level / f^exponent, from 2 to 40 Hz.")
         part.table(found.background)
     part, fates = page.fold("Pruned sources"), _fates(found)
-    part.text(f"{len(found.pruned)} of the {len(found.proposed)} on offer were not needed.")
+    part.text(
+        f"{len(found.pruned)} of the {len(found.proposed)} that the fit began with were not needed."
+    )
     part.table(fates.query("pruned > 0") if aperiodic and len(fates) else fates)
     part = page.fold("The fit")
-    part.text(family_of(model).description(found.settings["background"]))
+    part.text(f"{_MODELS[model]}. The background is {found.settings['background']}.")
     part.facts(
         {
             "Fitted on": f"{found.used.mean():.0%} of the samples",
@@ -121,7 +139,7 @@ def _extent(found: FittedSources) -> str:
 
 
 def _counts(kinds: list[str]) -> str:
-    present = [kind.name for kind in REPORTED if kind.name in kinds]
+    present = [kind for kind in _KINDS if kind in kinds]
     return ", ".join(f"{kinds.count(kind)} {kind}" for kind in present) or "none"
 
 
@@ -154,9 +172,9 @@ def _groups(
     """Rhythms keep their order, by power times evidence. The other kinds go by their size."""
     types, groups = dict(zip(found.ch_names, found._types, strict=True)), []
     powers = np.sum(found._comparable() ** 2, axis=0)
-    for kind, heading, text, _ in REPORTED:
+    for kind, (heading, text) in _KINDS.items():
         members = np.flatnonzero(table.kind == kind)
-        if kind != "rhythm" or found._combination is None:
+        if kind != "rhythm" or found._separator:
             members = members[np.argsort(-powers[members], kind="stable")]
         cards = []
         for row in table.iloc[members].itertuples():
@@ -180,7 +198,7 @@ def _fates(found: FittedSources) -> pd.DataFrame:
         {
             "start": _label(source),
             "dynamics": source.dynamics,
-            "offered": len(members),
+            "started": len(members),
             "pruned": sum(n not in origins for n in members),
             "kept as sources": ", ".join(str(k) for k, n in enumerate(origins) if n in members),
         }

@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import zlib
 from collections.abc import Sequence
 from typing import TypeAlias
 
@@ -10,7 +9,6 @@ import mne
 import numpy as np
 
 from jaxssm.io import agreed_rate, boundaries, read_recording, seconds_in
-from jaxssm.workflows.decomposition.prepare._mains import USUAL_SUPPLIES
 
 Data: TypeAlias = np.ndarray | mne.io.BaseRaw | mne.BaseEpochs
 DataOrPath: TypeAlias = Data | str | os.PathLike[str]
@@ -29,7 +27,6 @@ class Recording:
     bad: np.ndarray  # (times,), inside a span marked BAD
     breaks: np.ndarray  # the samples that do not continue the one before
     epochs: int | None
-    supplies: tuple[float, ...] = USUAL_SUPPLIES  # at which it may hum
 
     def only(self, kept: np.ndarray) -> "Recording":
         names, types = (np.array(each)[kept].tolist() for each in (self.names, self.types))
@@ -125,14 +122,6 @@ def _marks(raw: mne.io.BaseRaw, first: int, count: int) -> tuple[np.ndarray, np.
     for (start, stop), text in zip(spans.clip(0, count), marks.description, strict=True):
         bad[start:stop] |= text.lower().startswith("bad")
     return bad, np.clip(boundaries(raw) - first, 0, count)
-
-
-def fingerprint(recording: Recording, references: dict[str, np.ndarray], more: np.ndarray) -> int:
-    """A checksum of all that a separation depends on."""
-    total = zlib.crc32(repr((recording.samples.shape, recording.sfreq, *references)).encode())
-    for array in (recording.samples, recording.bad, recording.breaks, *references.values(), more):
-        total = zlib.crc32(np.ascontiguousarray(array).data, total)
-    return total
 
 
 def typical_sizes(sizes: np.ndarray, types: Sequence[str] | np.ndarray) -> np.ndarray:

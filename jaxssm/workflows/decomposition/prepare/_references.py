@@ -1,6 +1,7 @@
 """Channels that watch the eyes, the heart or the head's motion. They help, and are never needed."""
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -12,16 +13,16 @@ _NAMES = {"eog": r"eog|^[lr]oc\b", "ecg": r"e[ck]g", "motion": r"(^|[^a-z])(acc|
 
 
 def read_references(
-    data: Data, sfreq: float, rate: float, span: slice = slice(0, None)
+    data: Data, sfreq: float, rate: float, span: slice, kinds: Iterable[str] = tuple(_NAMES)
 ) -> dict[str, np.ndarray]:
     """Those that the data have, by type or by name, as (channels, times) at `rate`."""
     names, types, bads = channels_of(data)
     found = {}
-    for kind, pattern in _NAMES.items():
+    for kind in kinds:
         rows = [
             n
             for n, name in enumerate(names)
-            if name not in bads and (types[n] == kind or re.search(pattern, name.lower()))
+            if name not in bads and (types[n] == kind or re.search(_NAMES[kind], name.lower()))
         ]
         if not rows:
             continue

@@ -5,7 +5,7 @@ import fractions
 import math
 
 import numpy as np
-import scipy.signal
+import scipy
 
 from jaxssm.numerics import bridge
 from jaxssm.workflows.decomposition.prepare._recording import Recording

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxssm.numerics import runs
+from jaxssm.numerics import runs, warn
 from jaxssm.workflows.decomposition.prepare._recording import Recording
 from jaxssm.workflows.decomposition.prepare._resampling import ratio_of, resample
 
@@ -14,6 +14,7 @@ _SHORT_GAP_SECONDS = 0.1
 # A jump's step, as a multiple of the channel's median step and of those nearby; and its margin.
 _JUMP_SIZE, _JUMP_CONTRAST, _JUMP_SECONDS = 25, 8, 0.04
 _MOST_JUMPS = 2000
+_WORST_CHANNEL = 0.25  # A channel that lacks more of its samples would cost the others too much.
 _RINGING = 20  # samples at the lower rate
 
 
@@ -84,9 +85,13 @@ def _mark_jumps(jumps: np.ndarray, row: np.ndarray, steps: np.ndarray, sfreq: fl
             jumps[max(t - near, 0) : t + near] = True
 
 
-def stretches(breaks: np.ndarray, *flags: np.ndarray) -> np.ndarray:
-    """The start and stop of each stretch that has no break, and in which no flag changes."""
-    times = flags[0].shape[-1]
-    changes = [np.flatnonzero(np.diff(np.atleast_2d(flag)).any(axis=0)) + 1 for flag in flags]
-    edges = np.unique(np.concatenate([[0, times], np.minimum(breaks, times), *changes]))
-    return np.column_stack([edges[:-1], edges[1:]])
+def usable_channels(recording: Recording, screening: Screening) -> np.ndarray:
+    """False for the channels that are flat, railed or empty. They pass through unchanged."""
+    recorded = ~screening.missing.all(axis=0) & ~recording.bad
+    if not recorded.any():
+        raise ValueError("Every sample is flat, missing or marked BAD. Check the recording.")
+    lacking = np.array([row[recorded].mean() for row in screening.missing])
+    usable = lacking <= max(_WORST_CHANNEL, lacking.min())
+    if dead := [repr(name) for name, ok in zip(recording.names, usable, strict=True) if not ok]:
+        warn(f"Left out as flat, railed or empty, and passed through: {', '.join(dead)}.")
+    return usable

@@ -7,11 +7,11 @@ import mne
 import numpy as np
 import pytest
 import scipy.signal
+from jaxssm.workflows.decomposition.artefacts._model import Artefacts
 
 import jaxssm
 from jaxssm import simulate
 from jaxssm.workflows.decomposition import remove_sources
-from jaxssm.workflows.decomposition.artefacts._model import Artefacts
 from jaxssm.workflows.decomposition.prepare import _chapters
 
 pytestmark = pytest.mark.usefixtures("quick_compile")

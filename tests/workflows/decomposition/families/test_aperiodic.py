@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.signal
+from jaxssm.workflows.decomposition.families.aperiodic._bins import regress
+from jaxssm.workflows.decomposition.families.aperiodic._births import grow
 
 import jaxssm
 from jaxssm import lgssm, simulate
-from jaxssm.workflows.decomposition.families.aperiodic._bins import regress
-from jaxssm.workflows.decomposition.families.aperiodic._births import grow
 from jaxssm.workflows.decomposition.prepare import Recording, cross_spectra, plan_windows, screen
 from tests.workflows.decomposition.common import decibels
 

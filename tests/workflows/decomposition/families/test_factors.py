@@ -4,11 +4,11 @@ import warnings
 import mne
 import numpy as np
 import pytest
+from jaxssm.workflows.decomposition.families.factors._unmixing import spectral_unmixing
 
 import jaxssm
 from jaxssm import dfa, simulate
 from jaxssm.io import read_recording
-from jaxssm.workflows.decomposition.families.factors._unmixing import spectral_unmixing
 from tests.workflows.decomposition.common import decibels, waking_alpha
 
 pytestmark = [

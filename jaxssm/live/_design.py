@@ -1,0 +1,82 @@
+"""A `separation.Model` as causal filters. They have its background, patterns and ladders."""
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from jaxssm import separation
+from jaxssm.live._bursts import design_bursts
+from jaxssm.live._intake import design_intake
+from jaxssm.live._oscillators import design_oscillators
+from jaxssm.live._spectra import grid
+from jaxssm.live._step import LiveModel
+
+
+@threadpool_limits.wrap(limits=1, user_api="blas")
+def design(
+    model: separation.Model, removed: np.ndarray, rhythms: np.ndarray, sfreq: float, delay: int
+) -> LiveModel:
+    """For samples at `sfreq`, which may be faster than the model's, with `delay` in samples.
+
+    `removed` is True for each slot to take out, and `rhythms` are combinations of the slots.
+    """
+    steady, (scale, cov, empty) = model._steady, model._sensors
+    slower, faster, nodes = model.sfreq / steady.sfreq, sfreq / model.sfreq, steady.bins.hertz
+    frequencies, used = grid(sfreq), np.flatnonzero(steady.active)
+    inner = np.minimum(frequencies / slower, steady.sfreq / 2)
+
+    def passed(hertz: np.ndarray) -> np.ndarray:
+        return np.exp(np.interp(hertz, nodes, steady.response))
+
+    spectra = faster * (steady.background_at(inner).T * passed(inner) + steady.floor[:, None])
+    sizes, spread = np.sqrt(passed(steady.frequencies[used])), np.linalg.inv(steady.unmixing)
+    patterns, peaks, widths = (
+        x[..., used] for x in (steady.patterns, steady.frequencies, steady.widths)
+    )
+    mixing, groups = spread @ patterns * sizes, steady.groups[used]
+    hums, drifts = groups == 0, groups == 2
+    oscillators = design_oscillators(
+        slower * peaks,
+        slower * widths / np.where(hums, separation.HUM_NARROWING, 1),
+        hums,
+        mixing,
+        steady.unmixing,
+        spectra,
+        rhythms[:, used] * sizes,
+        sfreq,
+    )
+    # To a burst, the rhythms and drifts are part of the background.
+    shapes = separation.density(inner, peaks[~hums], widths[~hums], steady.sfreq, np)
+    noise = spectra + faster * (patterns * sizes)[:, ~hums] ** 2 @ shapes.T
+    steps = spread**2 @ np.mean(noise * 4 * np.sin(np.pi * frequencies / sfreq) ** 2, axis=1)
+
+    bursts, chosen, sudden = None, np.zeros(0, int), np.zeros((len(scale), 0))
+    if model._slow and model._fast:
+        kinds = np.append(model._slow.kinds, model._fast.kinds)
+        chosen, slow = np.flatnonzero(kinds >= 0), np.arange(len(kinds)) < len(model._slow.kinds)
+        sudden = np.hstack([model._slow.patterns, model._fast.patterns])[:, chosen]
+    if len(chosen):
+        power = faster * np.asarray(separation.burst_spectra(model))[:, chosen]
+        power = np.apply_along_axis(
+            lambda row: np.exp(np.interp(inner, nodes, np.log(row))), 0, power
+        )
+        weights = np.where(slow, model.settings.slow_weight, model.settings.fast_weight)[chosen]
+        sources = sudden, np.moveaxis(power, 0, 2), slow[chosen], weights
+        bursts = design_bursts(
+            steady.unmixing @ (np.eye(len(scale)) - empty), noise, *sources, sfreq, delay
+        )
+
+    # What is too slow for the filters goes to the drifts, as it does offline.
+    weights, white = np.zeros(mixing.T.shape), steady.unmixing / np.sqrt(spectra[:, :1])
+    weights[drifts] = np.linalg.pinv(white @ mixing[:, drifts], 1e-3) @ white
+    lost = mixing * removed[used]
+    parts: tuple = (
+        scale,
+        design_intake(cov, np.sqrt(steps), sfreq),
+        oscillators,
+        mixing * hums,
+        bursts,
+        sudden,
+        np.hstack([lost @ weights, lost, sudden * removed[len(steady.active) + chosen]]),
+        delay,
+    )
+    return LiveModel(*parts)

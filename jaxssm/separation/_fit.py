@@ -1,0 +1,150 @@
+"""Fitting a model, and its bound."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxssm.numerics import Fit, check_count, staged
+from jaxssm.separation import _checks
+from jaxssm.separation._bursts import MANY_CHANNELS, Bursts
+from jaxssm.separation._intake import take_steps
+from jaxssm.separation._kinds import KINDS, UNUSED
+from jaxssm.separation._learning import fit_steady, steady_bound
+from jaxssm.separation._model import Model
+from jaxssm.separation._smooth import Switching, find_artefacts, less_switching
+from jaxssm.separation._spectra import CrossSpectra, cross_spectra
+from jaxssm.separation._start import FIRST_BANDWIDTH
+
+Mask = Bool[ArrayLike, " steps"] | Bool[ArrayLike, "steps channels"] | None
+References = Mapping[str, ArrayLike] | None
+
+TOLERANCE = 3e-5
+_LEAST_EVIDENCE = 10  # nats, for a source that comes and goes
+
+
+def fit(
+    start: Model,
+    y: Float[ArrayLike, "steps channels"],
+    mask: Mask = None,
+    *,
+    references: References = None,
+    max_iterations: int = 100,
+    tolerance: float = TOLERANCE,
+) -> Fit[Model]:
+    """Learn the background and the steady sources, and free the slots that are not needed.
+
+    The sources that come and go are first estimated under `start`, and taken out. Variational EM
+    then raises `bound` on what is left. A gradient is that of the iterations that were made, and
+    takes memory for `max_iterations` of them.
+
+    Args:
+        start: from `initialize`, or an earlier fit.
+        y: the raw data.
+        mask: True where observed.
+        references: as for `initialize`. Only "ecg" is used here.
+        max_iterations: the most E-steps.
+        tolerance: stop when an iteration gains less than this many nats a step and channel.
+
+    Returns:
+        The fit, whose `params` are the model.
+
+    Raises:
+        ValueError: if the shapes of the model, y and the mask disagree.
+    """
+    check_count("max_iterations", max_iterations, 1)
+    start, spectra, found = _spectra(start, y, mask, references)
+    return _fit(
+        start, spectra, found, max_iterations, _checks.in_dtype(tolerance, spectra.counts.dtype)
+    )
+
+
+def bound(
+    model: Model,
+    y: Float[ArrayLike, "steps channels"],
+    mask: Mask = None,
+    *,
+    references: References = None,
+) -> Float[Array, ""]:
+    """A variational lower bound on the log evidence of the background and the steady sources.
+
+    The likelihood is Whittle's, of y less the sources that come and go, and averaged over their
+    posterior. Those are estimated anew under `model`, so where it has some, this differs a little
+    from the objective of its fit.
+
+    Args:
+        model: the parameters.
+        y: the raw data.
+        mask: True where observed.
+        references: as for `fit`.
+
+    Returns:
+        The bound, in nats.
+
+    Raises:
+        ValueError: if the shapes of the model, y and the mask disagree.
+    """
+    return _bound(*_spectra(model, y, mask, references))
+
+
+def _spectra(
+    model: Model, y: ArrayLike, mask: Mask, references: References
+) -> tuple[Model, CrossSpectra, Switching | None]:
+    model, data, seen, time = _checks.checked(model, y, mask)
+    steps, found = take_steps(model._sensors, data, seen, time.sfreq), None
+    if model._switching:
+        ecg = _checks.reference_spectra(references, data, time, ["ecg"]).get("ecg")
+        found = find_artefacts(model, steps, ecg, np.array(FIRST_BANDWIDTH, data.dtype), time)[1]
+    if found is not None:
+        steps = less_switching(model, steps, found)
+    return model, cross_spectra(steps.values, steps.seen, time.sfreq, model._steady.supplies), found
+
+
+def _expected(model: Model, spectra: CrossSpectra, found: Switching | None) -> tuple[tuple, Array]:
+    """The steady model's arguments, and what the data's units add to its bound."""
+    if found is not None:
+        patterns = jnp.hstack([part.patterns for part in model._switching[:2]])
+        spectra = spectra._replace(
+            cross=spectra.cross + patterns * found.errors[:, None] @ patterns.T
+        )
+    offset = -2 * spectra.counts.sum() * jnp.log(model._sensors.scale).sum()
+    return (model._steady, spectra, model._sensors.empty, model.settings), offset
+
+
+@staged
+def _bound(model: Model, spectra: CrossSpectra, found: Switching | None) -> Array:
+    problem, offset = _expected(model, spectra, found)
+    return steady_bound(*problem) + offset
+
+
+@staged
+def _fit(
+    model: Model,
+    spectra: CrossSpectra,
+    found: Switching | None,
+    max_iterations: int,
+    tolerance: Array,
+) -> Fit[Model]:
+    problem, offset = _expected(model, spectra, found)
+    fitted = fit_steady(*problem, max_iterations, tolerance)  # type: ignore[call-arg]
+    model = dataclasses.replace(model, _steady=fitted.params)
+    if found is not None and model._slow is not None and model._fast is not None:
+        slow, fast = jnp.split(found.evidence, [len(model._slow.kinds)])
+        model = dataclasses.replace(
+            model, _slow=_needed(model._slow, slow), _fast=_needed(model._fast, fast)
+        )
+    return Fit(
+        model, fitted.objective + offset, fitted.trace + offset, fitted.iterations, fitted.status
+    )
+
+
+def _needed(bursts: Bursts, evidence: Array) -> Bursts:
+    kept, eyes = evidence > _LEAST_EVIDENCE, bursts.kinds == KINDS.index("eye")
+    # Eyes that blink also move a little all the time, which many channels can tell from the brain.
+    kept |= eyes & jnp.any(eyes & kept) & (len(bursts.patterns) > 0.7 * MANY_CHANNELS)
+    kinds = jnp.where(kept, bursts.kinds, UNUSED)
+    return dataclasses.replace(
+        bursts, patterns=bursts.patterns * kept, kinds=kinds, evidence=evidence
+    )

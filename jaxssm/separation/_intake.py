@@ -1,0 +1,85 @@
+"""From raw samples to their steps from one to the next, which have no offsets, gaps or holes."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxssm.numerics import eigh, staged, whitener
+from jaxssm.separation._signals import Timeline, ratio, robust_sd
+
+_LAG_SECONDS = 0.1  # a whole number of cycles of both 50 and 60 Hz
+_FILL_ITERATIONS, _RIDGE = 8, 1e-5
+
+
+class Sensors(NamedTuple):
+    """What is known of the channels. All else in the model is for y / scale."""
+
+    scale: Float[Array, " channels"]
+    cov: Float[Array, "channels channels"]  # from which a missing channel is predicted
+    empty: Float[Array, "channels channels"]  # projects on the directions that hold no signal
+
+
+class Steps(NamedTuple):
+    values: Float[Array, "channels size"]  # (y[t] − y[t − 1]) / scale, and zero in a gap
+    seen: Float[Array, " size"]  # 1 where some channel has both of those samples
+    present: Float[Array, " size"]  # 1 where some channel has y[t]
+
+
+def _changes(y: Array, mask: Array, lag: int) -> tuple[Array, Array]:
+    y, both = jnp.where(mask, y, 0), mask[lag:] & mask[:-lag]
+    return jnp.where(both, y[lag:] - y[:-lag], 0).T, both.T
+
+
+@staged
+def measure_sensors(y: Array, mask: Bool[Array, "steps channels"], sfreq: float) -> Sensors:
+    lag = min(max(round(_LAG_SECONDS * sfreq), 1), len(y) // 4)
+    slow, both = (x[:, :: max(lag // 4, 1)] for x in _changes(y, mask, lag))
+    scale = robust_sd(slow, both & (slow != 0))
+    scale = jnp.where(scale > 0, scale, jnp.where(scale.max() > 0, scale.max(), 1))
+
+    def cov(changes: Array, both: Array) -> Array:
+        whole = jnp.all(both | ~both.any(axis=1, keepdims=True), axis=0)
+        changes = changes / scale[:, None] * jnp.where(whole, 1, 1e-3).astype(y.dtype)
+        products = changes @ changes.T
+        return ratio(products, jnp.trace(products))
+
+    total = cov(slow, both) + cov(*_changes(y, mask, 1))
+    values, vectors = eigh(total)
+    empty = vectors * (values <= max(1e-9, 10 * jnp.finfo(y.dtype).eps) * values[-1])
+    return Sensors(scale, total, empty @ empty.T)
+
+
+@staged
+def take_steps(sensors: Sensors, y: Array, mask: Array, sfreq: float) -> Steps:
+    values, both = _changes(y, mask, 1)
+    values, seen = values / sensors.scale[:, None], both.any(axis=0)
+    holes = ~both & seen
+    values = lax.cond(holes.any(), lambda: filled(sensors.cov, values, holes), lambda: values)
+    spare = Timeline.of(sfreq, len(y)).size - len(y)
+    return Steps(
+        jnp.pad(values, ((0, 0), (1, spare))),
+        jnp.pad(seen, (1, spare)).astype(y.dtype),
+        jnp.pad(mask.any(axis=1), (0, spare)).astype(y.dtype),
+    )
+
+
+def filled(cov: Array, values: Array, holes: Bool[Array, "channels steps"]) -> Array:
+    """With each hole's mean given the other channels, by conjugate gradients at every step."""
+    root = whitener(cov + _RIDGE * jnp.eye(len(cov), dtype=cov.dtype) / len(cov))[0]
+    precision = root.T @ root
+    least = jnp.finfo(cov.dtype).eps
+
+    def improve(state: tuple, _: None) -> tuple[tuple, None]:
+        x, rest, direction, power = state
+        image = holes * (precision @ direction)
+        step = ratio(jnp.where(power > least * first, power, 0), jnp.sum(direction * image, 0))
+        rest = rest - step * image
+        new = jnp.sum(rest**2, axis=0)
+        turn = ratio(new, jnp.where(power > least * first, power, 0))
+        return (x + step * direction, rest, rest + turn * direction, new), None
+
+    rest = -(holes * (precision @ values))
+    first = jnp.sum(rest**2, axis=0)
+    return lax.scan(improve, (values, rest, rest, first), length=_FILL_ITERATIONS)[0][0]

@@ -1,0 +1,156 @@
+"""What kind a candidate is. One that fits no kind is taken for brain, and stays in the background.
+
+Each rule gives a confidence from 0 to 1. It says how clearly the rule's tests were passed, and is
+not a calibrated probability.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxssm.numerics import psd_solve, solve
+from jaxssm.separation._settings import Settings
+from jaxssm.separation._signals import (
+    Timeline,
+    mean_of,
+    moving_max,
+    quantile,
+    ramp,
+    ratio,
+    robust_sd,
+)
+
+KINDS = ("drift", "rhythm", "mains", "broadband", "eye", "muscle", "heart", "transient")
+SWITCHING = KINDS[4:]
+GROUPS = dict.fromkeys(("artefacts", "artifacts"), ("mains", *SWITCHING))
+UNUSED = -1
+
+_EYES = np.array([[-0.35, 0.87, -0.35], [0.35, 0.87, -0.35]])
+# Cosines of the angle to an eye. Fp1, AF3 and F7 are near, F3 is in front, and C3 and TP9 are far.
+_NEAR, _IN_FRONT, _FAR = 0.55, 0.35, 0.15
+
+
+def eye(
+    patterns: Float[Array, "candidates channels"],
+    scale: Array,
+    places: Array,
+    blinking: tuple[Array, Array],
+    bursting: Array,
+) -> Array:
+    """Slow events that are strongest beside the eyes, or that have the shape of blinks.
+
+    A K-complex can pass for a blink in time, but not in place: it is broad, and strongest near Fz.
+    """
+    known = jnp.isfinite(places).all(axis=1)
+    places = jnp.where(known[:, None], places, 0)
+    places -= _center(places, known)
+    closeness = ratio(
+        (places @ _EYES.T.astype(scale.dtype)).max(1), jnp.linalg.norm(places, axis=1)
+    )
+    far, placed = known & (closeness < _FAR), known * patterns * scale
+    placed = ratio(placed, jnp.abs(placed).max(axis=1, keepdims=True))
+    at_peak = closeness[jnp.abs(placed).argmax(axis=1)]
+    behind = jnp.sqrt(mean_of(placed**2, far))
+    by_place = ramp(behind, 0.8, 0.2) * (far.any() & (at_peak >= _NEAR))
+
+    # With the reference on the forehead, as on a Muse, a blink is largest at the back.
+    sizes = known * jnp.abs(placed - quantile(placed + 2, far, 0.5)[:, None] + 2)
+    front = jnp.clip(closeness.max() - 0.1, _IN_FRONT, _NEAR)
+    against_back = (closeness[sizes.argmax(axis=1)] > front) * ramp(sizes.max(axis=1), 0.2, 0.5)
+    # Without places, a blink is at least confined to some channels. One channel cannot tell.
+    sizes = jnp.abs(patterns * typical_units(scale))
+    confined = 0.8 * ramp(ratio(quantile(sizes, 1.0, 0.25), sizes.max(axis=1)), 0.6, 0.3)
+    one_sided = (far == known).all() | ~far.any()
+    allowed = jnp.where(one_sided, 0.9 * (at_peak > _NEAR), against_back)
+    by_shape = jnp.minimum(jnp.where(2 * known.sum() < len(known), confined, allowed), blinking[0])
+    # A head has one pair of lids. Of those that only look like blinks, the busiest are the blinks.
+    lids = jnp.argmax(jnp.where(bursting & (by_shape >= 0.5), blinking[1], -1))
+    return jnp.maximum(by_place, by_shape * (np.arange(len(patterns)) == lids))
+
+
+def _center(places: Array, known: Array) -> Array:
+    """Of the sphere that fits them best; or the origin, if they are too few to tell."""
+    size = ratio(jnp.linalg.norm(places, axis=1).sum(), known.sum())
+    design = known[:, None] * jnp.column_stack([2 * ratio(places, size), known])
+    gram = design.T @ design + jnp.diag(np.array([0.01, 0.01, 0.01, 1e-6], places.dtype))
+    return (
+        size
+        * solve(gram, design.T @ jnp.sum(ratio(places, size) ** 2, axis=1))[:3]
+        * (known.sum() > 4)
+    )
+
+
+def typical_units(scale: Array) -> Array:
+    """What turns y / scale back into the data's units, unless a channel is of another type."""
+    relative = scale / quantile(scale, 1.0, 0.5)
+    return jnp.where((relative > 0.2) & (relative < 5), relative, 1)
+
+
+def blinks(courses: Array, seen: Array, quiet: Array, sfreq: float) -> tuple[Array, Array]:
+    """Blinks are brief, stand well out, and all point one way. Also their number."""
+    spreads = robust_sd(courses, jnp.stack([jnp.broadcast_to(seen, quiet.shape), quiet]))
+    z, apart = ratio(courses, spreads[0][:, None]) * seen, max(round(sfreq / 4), 1)
+    least = jnp.maximum(4, quantile(jnp.abs(z), seen, 0.999) / 3)[:, None]
+    events = z * ((jnp.abs(z) > least) & (jnp.abs(z) == moving_max(jnp.abs(z), apart)))
+    z *= jnp.sign(jnp.sum(events**3, axis=1, keepdims=True))
+    tops = moving_max(z, apart)
+    peaks = (z > least) & (z == tops)
+    count = peaks.sum(axis=1).astype(z.dtype)
+    nearby = moving_max(z * peaks, apart)
+    width = ratio(jnp.sum((nearby > 0) & (z > nearby / 2), axis=1), count * sfreq)
+    tests = (
+        ramp(ratio(jnp.sum(peaks * z**2, 1), jnp.sum(events**2, 1)), 0.65, 0.95),  # one-sided
+        # Against the quiet half, since frequent blinks raise any measure of the whole.
+        ramp(quantile(z, peaks, 0.5) * ratio(*spreads), 3, 7),
+        ramp(width, 0.04, 0.07),  # seconds: longer than a heartbeat's spike
+        ramp(width, 0.3, 0.15),  # and shorter than a slow wave
+        ramp(count, 0, 4),  # not a single knock
+    )
+    return jnp.min(jnp.stack(tests), axis=0), count
+
+
+def transient(
+    patterns: Array, peaks: Array, typical: Array, moving: Array, settings: Settings
+) -> Array:
+    """Slow events that no brain makes, being huge, on one electrode, or in step with a motion."""
+    channels, sizes = patterns.shape[1], jnp.abs(patterns)
+    if channels == 1:
+        return 0 * peaks
+    largest, where = jax.lax.top_k(sizes, 2)
+    size = ratio(peaks * largest[:, 0], typical[where[:, 0]]) / settings.transient_size
+    alone = ramp(ratio(largest[:, 1], largest[:, 0]), 0.4, 0.15) * (channels > 2)
+    suspect = jnp.maximum(alone, ramp(moving, 0.3, 0.7))
+    # A large K-complex is about two thirds of the usual threshold.
+    return jnp.maximum(ramp(size, 0.55, 1.45), jnp.minimum(ramp(size, 0.22, 0.56), suspect))
+
+
+def muscle(
+    added: Float[Array, "candidates frequencies"], hertz: np.ndarray, time: Timeline
+) -> Array:
+    """Bursts whose added power is broad, and does not fall from beta to gamma."""
+    passed, least = (
+        hertz < 0.46 * time.sfreq,
+        1e-12 * added.max(axis=1) + jnp.finfo(added.dtype).tiny,
+    )
+    sigma, beta, gamma, above = (
+        jnp.log2(jnp.maximum(mean_of(added, passed & (hertz > low) & (hertz < high)), least))
+        for low, high in ((7.5, 17.5), (17.5, 32), (32, 47), (47, 72))
+    )
+    parts = jnp.maximum(added, 0) * (passed & (hertz > 17.5) & (hertz < 47))
+    parts = jax.lax.top_k(parts, min(4, len(hertz)))[0]
+    tests = (
+        ramp(ratio(parts[:, -1], parts[:, 0]), 0.08, 0.3),  # not a narrow rhythm
+        ramp(gamma - sigma, -2, 0.5),  # not a spindle, nor the edge of a slow wave
+        ramp(gamma - beta, -2.5, -0.5),  # not a burst of beta
+        ramp(above - gamma, 3.5, 1.5),  # not a hum that swells
+    )
+    return jnp.min(jnp.stack(tests), axis=0)
+
+
+def best_correlation(courses: Array, references: Array, seen: Array) -> Array:
+    """Of each course, with the combination of the references that fits it best."""
+    courses, references = ((x - mean_of(x, seen)[:, None]) * seen for x in (courses, references))
+    shared = references @ courses.T
+    explained = jnp.sum(shared * psd_solve(references @ references.T, shared), axis=0)
+    return jnp.sqrt(ratio(explained, jnp.sum(courses**2, axis=1)))

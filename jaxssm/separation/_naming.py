@@ -1,0 +1,152 @@
+"""From candidates to slots: each is measured, named, and given a slot if it is an artefact."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxssm.numerics import staged
+from jaxssm.separation import _kinds
+from jaxssm.separation._bursts import (
+    FAST_BAND,
+    FAST_SLOTS,
+    SLOW_FRAME,
+    SLOW_SLOTS,
+    Bursts,
+    fast_bands,
+    flattening,
+    short_spectra,
+)
+from jaxssm.separation._candidates import FAST, SLOW, Candidates, is_bursting, loudness_of
+from jaxssm.separation._intake import Steps
+from jaxssm.separation._kinds import KINDS, UNUSED
+from jaxssm.separation._settings import Settings
+from jaxssm.separation._signals import (
+    EEG_BAND,
+    Timeline,
+    mean_of,
+    moving_max,
+    moving_mean,
+    quantile,
+    ramp,
+    ratio,
+    robust_sd,
+    steps_of,
+)
+
+_BLINK_BAND = (0.5, 15.0)  # Hz: the shape of a blink, without drift or most muscle
+_MUSCLE_BELOW = 0.3, 0.5, 0.8  # its spectrum in the three lowest bands, where blinks would mislead
+_LOUD = 3  # times the power at rest
+
+
+@staged
+def name_candidates(
+    found: Candidates,
+    spectrum: Array,
+    steps: Steps,
+    scale: Array,
+    places: Array,
+    references: dict[str, Array],
+    settings: Settings,
+    time: Timeline,
+) -> tuple[Bursts, Bursts, Array, Array]:
+    """The slow and the fast sources, the steps roughly without them, and each channel's size."""
+    seen = time.framed(steps.seen).min(axis=1)
+    slow, slow_rows = _slow(found, spectrum, seen, scale, places, references, settings, time)
+    fast, fast_rows = _fast(found, spectrum, seen, settings, time)
+    hertz = time.hertz(spectrum)
+    passed = 1 / (1 + (hertz / _BLINK_BAND[1]) ** 4), flattening(hertz)
+    gains = jnp.vstack(
+        [
+            jnp.tile(x, (len(rows), 1))
+            for x, rows in zip(passed, (slow_rows, fast_rows), strict=True)
+        ]
+    )
+    filters = jnp.vstack([found.filters[SLOW, slow_rows], found.filters[FAST, fast_rows]])
+    loudness = jnp.vstack(
+        [loudness_of(found, SLOW)[slow_rows], loudness_of(found, FAST)[fast_rows]]
+    )
+    quiet = moving_mean(1 / (1 + (moving_max(loudness, 3) / _LOUD) ** 4), 1)
+    courses = time.framed(time.series(filters @ spectrum * gains))
+    weights = seen * (quiet + 1e-3)
+    baselines = ratio(
+        *(moving_mean(moving_mean(x, 12), 12) for x in (weights * courses.mean(axis=2), weights))
+    )
+    # What is let through is raised, so that it has the power of the quiet times.
+    quiet = ratio(quiet, jnp.sqrt(mean_of(quiet**2, seen))[:, None])
+    courses = (courses - baselines[..., None]) * (1 - quiet)[..., None]
+    patterns = jnp.hstack([slow.patterns, fast.patterns])
+    rest = steps.values - patterns @ (steps_of(courses.reshape(len(courses), -1)) * steps.seen)
+    low = time.slowed(SLOW_FRAME)
+    return slow, fast, rest, robust_sd(low.series(spectrum, EEG_BAND)[:, :: low.frame], seen)
+
+
+def _slots(patterns: Array, kinds: Array, confidence: Array, most: int) -> tuple[Bursts, Array]:
+    """The strongest of those that have a kind, and their places among the candidates."""
+    named = kinds != UNUSED
+    rows = lax.top_k(named * 100.0 - np.arange(len(kinds)), min(most, patterns.shape[1]))[1]
+    kinds, confidence = kinds.astype(patterns.dtype), named * confidence
+    return Bursts(
+        (patterns.T * named)[:, rows], kinds[rows], confidence[rows], 0 * kinds[rows]
+    ), rows
+
+
+def _slow(
+    found: Candidates,
+    spectrum: Array,
+    seen: Array,
+    scale: Array,
+    places: Array,
+    references: dict[str, Array],
+    settings: Settings,
+    time: Timeline,
+) -> tuple[Bursts, Array]:
+    low, patterns, loudness = (
+        time.slowed(SLOW_FRAME),
+        found.patterns[SLOW],
+        loudness_of(found, SLOW),
+    )
+    y, samples = low.series(spectrum, _BLINK_BAND), jnp.repeat(seen, low.frame)
+    courses, bursting = found.filters[SLOW] @ y, is_bursting(found, SLOW, seen)
+    quiet = jnp.repeat(
+        seen * (loudness <= quantile(loudness, seen, 0.5)[:, None]), low.frame, axis=1
+    )
+    blinking = _kinds.blinks(courses, samples, quiet, low.sfreq)
+    eye, moving = _kinds.eye(patterns, scale, places, blinking, bursting), 0 * blinking[0]
+    if "eog" in references:
+        # An EOG channel also sees frontal brain, so only a close match counts.
+        eog = low.series(references["eog"], _BLINK_BAND)
+        eye = jnp.maximum(eye, ramp(_kinds.best_correlation(courses, eog, samples), 0.45, 0.85))
+    if "motion" in references:
+        power = low.framed(low.series(references["motion"], (1, 10)) ** 2).mean(axis=2)
+        moving = _kinds.best_correlation(jnp.sqrt(loudness), jnp.sqrt(moving_mean(power, 3)), seen)
+    units, peaks = _kinds.typical_units(scale), jnp.abs(courses * samples).max(axis=1)
+    typical = robust_sd(y[:, :: low.frame], seen) * units
+    transient = _kinds.transient(patterns * units, peaks, typical, moving, settings)
+    named = [bursting & (each >= settings.min_confidence) for each in (eye, transient)]
+    kinds = jnp.select(named, [KINDS.index("eye"), KINDS.index("transient")], UNUSED)
+    return _slots(patterns, kinds, jnp.where(named[0], eye, transient), SLOW_SLOTS)
+
+
+def _fast(
+    found: Candidates, spectrum: Array, seen: Array, settings: Settings, time: Timeline
+) -> tuple[Bursts, Array]:
+    (hertz, labels), loudness = fast_bands(time), loudness_of(found, FAST)[:, 1::2]
+    courses = time.series(found.filters[FAST] @ spectrum * flattening(time.hertz(spectrum)))
+    power = jnp.moveaxis(jnp.abs(short_spectra(courses, time)) ** 2, 1, 2)
+    loud = loudness >= jnp.minimum(_LOUD, loudness.max(axis=1, keepdims=True))
+    during, between = (mean_of(power, (x * seen[1::2])[:, None]) for x in (loud, loudness < 1.5))
+    added = (during - between) / (flattening(np.maximum(hertz, 5)) ** 2).astype(power.dtype)
+    confidence = _kinds.muscle(added, hertz, time)
+    named = is_bursting(found, FAST, seen) & (confidence >= settings.min_confidence)
+    named &= 0.45 * time.sfreq >= 1.5 * FAST_BAND[0]
+    kinds = jnp.where(named, KINDS.index("muscle"), UNUSED)
+    bursts, rows = _slots(found.patterns[FAST], kinds, confidence, FAST_SLOTS)
+
+    members = np.arange(labels[-1] + 1)[:, None] == labels
+    usual = mean_of(added, (hertz >= FAST_BAND[0]) & (hertz <= FAST_BAND[1]))
+    spectra = jnp.clip(ratio(mean_of(added[:, None], members), usual[:, None]), 1e-3, 3)
+    spectra = spectra.at[:, :3].set(np.array(_MUSCLE_BELOW, spectra.dtype)[: len(members)])
+    return Bursts(
+        bursts.patterns, bursts.kinds, bursts.confidence, bursts.evidence, spectra[rows]
+    ), rows

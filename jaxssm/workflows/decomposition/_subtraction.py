@@ -1,0 +1,190 @@
+"""Finding a decomposition's sources in data, and taking them out."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxssm.numerics import bridge, levels_of, warn
+from jaxssm.workflows import listed
+from jaxssm.workflows.decomposition._activity import mark_unrepaired
+from jaxssm.workflows.decomposition._fitted import FittedSources
+from jaxssm.workflows.decomposition._model import UNREPAIRED, smooth
+from jaxssm.workflows.decomposition._selection import Selection, entries_of, is_repair, select
+from jaxssm.workflows.decomposition.prepare import (
+    Data,
+    DataOrPath,
+    Recording,
+    Screening,
+    change_rate,
+    chapters,
+    copy_of,
+    extract,
+    projected_out,
+    ratio_of,
+    read_references,
+    resample_and_screen,
+    screen,
+    span_of_columns,
+    subtract,
+)
+
+
+class _Chapter(NamedTuple):
+    span: slice
+    parts: np.ndarray  # (*epochs, parts, times)
+    absent: np.ndarray  # (*epochs, channels, times)
+    unrepaired: np.ndarray  # starts and stops, in seconds
+
+
+def sources_in(found: FittedSources, data: Data, rate: float, rows: list[int]) -> np.ndarray:
+    fitted, screening = resample_and_screen(_as_fitted(found, data, rate, rows), found.sfreq)
+    wanted, ecg = np.flatnonzero(found._combination.any(axis=0)), _ecg(data, rate, slice(0, None))
+    level = levels_of(fitted.samples, screening.missing, fitted.bad)
+    parts = _parts(found, fitted, screening, ecg, wanted, level)[0]
+    return fitted.fold(found._combination[:, wanted] @ parts)
+
+
+def remove_sources(
+    found: FittedSources,
+    given: DataOrPath,
+    exclude: Selection,
+    sfreq: float | None = None,
+    in_place: bool = False,
+) -> Data:
+    """`Decomposition.apply`. In place, the data must be a loaded Raw."""
+    exclude = entries_of(exclude)
+    chosen, repairing = select(found.kinds, exclude), is_repair(found.kinds, exclude)
+    for note in found.notes if repairing else []:
+        warn(note)
+    steady = {found.kinds[n] for n in chosen if n < found._steady}
+    if steady and found._separator and found._separator.caution:
+        warn(found._separator.caution)
+    data, rate, rows = found._locate(given, sfreq)
+    wanted = np.flatnonzero(found._combination[chosen].any(axis=0))
+    patterns, waves = found._patterns[:, wanted], bool(steady - {"mains"})
+    gone = projected_out(data, rows)
+    patterns = patterns - gone @ (gone.T @ patterns)
+
+    result, unrepaired, last = data if in_place else None, [], None
+    for chapter in _separated(found, data, rate, rows, wanted, waves):
+        # Each is written late, since the next one's margin must find the data as they were.
+        result = copy_of(data) if result is None else result
+        if last:
+            subtract(result, rows, patterns, *last[:3])
+        unrepaired.append((last := chapter).unrepaired)
+    assert result is not None and last
+    subtract(result, rows, patterns, *last[:3])
+    if repairing:
+        mark_unrepaired(result, np.concatenate(unrepaired), rate)
+    return result
+
+
+def _separated(
+    found: FittedSources, data: Data, rate: float, rows: list[int], wanted: np.ndarray, waves: bool
+) -> Iterator[_Chapter]:
+    """`waves` says whether any of the `wanted` parts is a rhythm or a drift."""
+    spans, level = chapters(data, rate), None
+    if len(spans) > 1 and waves:
+        alone = (extract(data, rate, [row]) for row in rows)
+        level = np.hstack([levels_of(x.samples, screen(x).missing, x.bad) for x in alone])
+    for wide, span in spans:
+        recording = _as_fitted(found, data, rate, rows, wide)
+        fitted, screening = resample_and_screen(recording, found.sfreq)
+        if waves and level is None:
+            level = levels_of(fitted.samples, screening.missing, fitted.bad)
+        parts, seconds = _parts(found, fitted, screening, _ecg(data, rate, wide), wanted, level)
+        parts = fitted.fold(parts)
+        if (ratio := ratio_of(rate, found.sfreq)) != 1:
+            parts, screening = change_rate(parts, 1 / ratio), screen(recording)
+        kept = slice(span.start - wide.start, span.stop - wide.start)
+        seconds = seconds / found.sfreq + wide.start / rate
+        if len(spans) > 1:
+            seconds = seconds.clip(span.start / rate, span.stop / rate)
+        absent = recording.fold(screening.absent)[..., kept]
+        yield _Chapter(span, parts[..., kept], absent, seconds[seconds[:, 1] > seconds[:, 0]])
+
+
+def _as_fitted(
+    found: FittedSources, data: Data, rate: float, rows: list[int], span: slice = slice(0, None)
+) -> Recording:
+    """The data under the fit's projectors, with a best guess at what their own have taken out."""
+    recording = extract(data, rate, rows, span)
+    if (fitted := found._projected) is None or isinstance(data, np.ndarray):
+        return recording
+    gone, eye = projected_out(data, rows), np.eye(len(rows))
+    change = eye - fitted @ fitted.T
+    if gone.size and span_of_columns(change @ gone).size:
+        warn(
+            "These data have projectors that the fitted data had not, so their sources are less "
+            "exact. For the best result, call apply_proj() on the data before the fit."
+        )
+        scale, cov, _ = found.model._sensors
+        cov = np.outer(scale, scale) * cov
+        kept = eye - gone @ gone.T
+        scaled = kept @ cov @ kept / np.outer(scale, scale)
+        inverse = np.linalg.pinv(scaled, 1e-10, hermitian=True) / np.outer(scale, scale)
+        change = change @ (eye + gone @ gone.T @ cov @ kept @ inverse)
+    elif not span_of_columns(fitted - gone @ (gone.T @ fitted)).size:
+        return recording
+    missing = ~np.isfinite(recording.samples)
+    samples = change @ np.array(list(map(bridge, recording.samples, missing)))
+    return replace(recording, samples=np.where(missing, np.nan, samples))
+
+
+def _ecg(data: Data, rate: float, span: slice) -> Callable[[float], dict[str, np.ndarray]]:
+    return lambda slower: read_references(data, rate, slower, span, ["ecg"])
+
+
+def _parts(
+    found: FittedSources,
+    recording: Recording,
+    screening: Screening,
+    ecg: Callable[[float], dict[str, np.ndarray]],
+    wanted: np.ndarray,
+    level: np.ndarray | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The courses of some parts, and the starts and stops of what could not be repaired."""
+    main, separator = found._main, found._separator
+    if main and not separator:
+        means, spans, _ = smooth(
+            main, recording, screening, ecg(found.sfreq), wanted.tolist(), level
+        )
+        return means, spans[spans[:, 0] == UNREPAIRED, 1:]
+    assert separator is not None
+    own, spans = len(separator.projection), np.zeros((0, 3), int)
+    others = own + np.flatnonzero(found._combination[:, own:].any(axis=0))
+    means = np.zeros((0, len(recording.bad)))
+    if old := found._artefacts:
+        slower = (
+            (recording, screening)
+            if old.rate == found.sfreq
+            else resample_and_screen(recording, old.rate)
+        )
+        means, bad = old.separate(screened(*slower), found._supplies, ecg(old.rate).get("ecg"))
+        spans = np.insert(bad * len(recording.bad) // means.shape[1], 0, UNREPAIRED, axis=1)
+        if (ratio := ratio_of(recording.sfreq, old.rate)) != 1:
+            times = len(recording.bad) // (recording.epochs or 1)
+            means = change_rate(slower[0].fold(means), 1 / ratio)[..., :times]
+            means = np.hstack(list(means)) if recording.epochs else means
+    elif main and main._switching:
+        slots = (others - own).tolist()
+        means, spans, _ = smooth(main, recording, screening, ecg(found.sfreq), slots, None)
+    rest = screened(recording, screening, found._patterns[:, others] @ means, spans)
+    steady = separator.separate(rest, wanted[wanted < own].tolist(), level)
+    return np.vstack([steady, means[np.isin(others, wanted)]]), spans[spans[:, 0] == UNREPAIRED, 1:]
+
+
+def screened(
+    recording: Recording,
+    screening: Screening,
+    artefacts: np.ndarray | float = 0.0,
+    spans: np.ndarray | None = None,
+) -> listed.Screened:
+    """The recording less some artefacts, with the spans that are not repaired marked as bad."""
+    bad = recording.bad.copy()
+    for _, start, stop in [] if spans is None else spans[spans[:, 0] == UNREPAIRED]:
+        bad[start:stop] = True
+    samples = recording.samples - artefacts
+    return listed.Screened(samples, recording.sfreq, bad, recording.breaks, *screening)

@@ -1,0 +1,5 @@
+"""Dynamical factor analysis."""
+
+from jaxssm.workflows.listed.factors._backgrounds import check_factors, factor_states, fit_factors
+from jaxssm.workflows.listed.factors._separator import FactorSeparator
+from jaxssm.workflows.listed.factors._whitened import WhitenedFactorSeparator
