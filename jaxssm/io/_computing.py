@@ -1,6 +1,7 @@
 """The settings under which every workflow runs JAX. They last no longer than the call."""
 
 import contextlib
+import functools
 import os
 import threading
 from collections.abc import Iterator
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
+from threadpoolctl import ThreadpoolController
 
 _FOLDER, _LEAST = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
 _LEAST_SECONDS = 0.1
@@ -22,10 +24,19 @@ def computing() -> Iterator[None]:
         stack.enter_context(jax.enable_x64(True))
         if _owner.acquire(blocking=False):
             stack.callback(_owner.release)
+            stack.enter_context(_libraries().limit(limits=1, user_api="blas"))
             if jax.config.values[_FOLDER] is None and (folder := cache_folder()):
                 stack.callback(_set_cache, None, jax.config.values[_LEAST])
                 _set_cache(str(folder), _LEAST_SECONDS)
         yield
+
+
+@functools.cache
+def _libraries() -> ThreadpoolController:
+    """XLA has its own threads. LAPACK's only slow small matrices, tenfold on a busy machine."""
+    import scipy.linalg  # noqa: F401  XLA calls this copy of LAPACK.
+
+    return ThreadpoolController()
 
 
 def cache_folder() -> Path | None:

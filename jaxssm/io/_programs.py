@@ -106,8 +106,8 @@ def _exported(key: str, function: Callable, shapes: list) -> tuple[jax.export.Ex
     file = folder / f"{key}.stage" if (folder := cache_folder()) else None
     if file and file.exists():
         with contextlib.suppress(Exception):  # Whatever is wrong with it, it can be made again.
-            module, structure = pickle.loads(file.read_bytes())
-            return jax.export.deserialize(module), structure
+            module, example = pickle.loads(file.read_bytes())
+            return jax.export.deserialize(module), jax.tree.structure(example)
     structures = []
 
     def flat(*arrays: Any) -> list:
@@ -123,7 +123,8 @@ def _exported(key: str, function: Callable, shapes: list) -> tuple[jax.export.Ex
     module = exported.serialize()
     if file:
         with contextlib.suppress(OSError), output_file(file, overwrite=True) as scratch:
-            scratch.write_bytes(pickle.dumps((module, structures[0])))
+            example = structures[0].unflatten([0] * structures[0].num_leaves)
+            scratch.write_bytes(pickle.dumps((module, example)))
     return jax.export.deserialize(module), structures[0]
 
 

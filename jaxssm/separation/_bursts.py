@@ -18,7 +18,7 @@ from jaxssm import hmm, switching
 from jaxssm.numerics import whitener
 from jaxssm.separation._kinds import KINDS, UNUSED
 from jaxssm.separation._settings import Settings
-from jaxssm.separation._signals import BLOCK, Timeline, ratio, spectrum_of
+from jaxssm.separation._signals import BLOCK, Timeline, moving_mean, quantile, ratio, spectrum_of
 from jaxssm.separation._spectra import Bins
 from jaxssm.separation._steady import autoregression
 
@@ -33,6 +33,7 @@ _RARE = 8  # A transient starts this many times louder, so that its direction ke
 MANY_CHANNELS = 19
 _EDGES = 7.5, 12.5, 22.5, 32.5, 47.5, 67.5, 110  # Hz, between the bands of a fast source
 _ROUNDS = 2
+_HUGE, _LEAK_BAND = 100, (0.3, 45.0)  # times the usual power, and Hz
 _LOUD = 3  # the level of a slow source, while the fast ones are estimated
 
 
@@ -147,9 +148,17 @@ def smooth_slow(
     below, way = place.astype(np.int32), (place % 1).astype(dtype)[:, None]
     leaks = jnp.pad(grams / precisions[..., None], ((0, 1), (0, 0), (0, 0)), "edge")
 
-    def update(means: Array, k: Array, first: Array, belief: Array) -> tuple:
+    # What a source leaves unexplained tells of the others' noise, unless that source is huge.
+    power = moving_mean(low.framed(low.series(observed, _LEAK_BAND) ** 2).mean(axis=2), 8)
+    limit = _HUGE * quantile(lax.stop_gradient(power), seen, 0.5)[:, None]
+    modest = jnp.repeat(ratio(limit**2, limit**2 + power**2), low.frame, axis=1)
+
+    def unexplained(rest: Array, modest: Array) -> Array:
+        return spectrum_of(modest * low.series(rest, _LEAK_BAND))
+
+    def update(rests: Array, k: Array, first: Array, before: tuple) -> tuple:
         leak = leaks[below, k] * (1 - way) + leaks[below + 1, k] * way
-        y = low.series(means[k] + jnp.sum(leak.T * (observed - means), axis=0))[index]
+        y = low.series(observed[k] + jnp.sum(leak.T * rests.at[k].set(0), axis=0))[index]
         parts = (
             dynamics.astype(dtype)[None],
             drives[k][None],
@@ -158,26 +167,26 @@ def smooth_slow(
         noise = one, predictors[k][None], variances[k][None], settings.slow_weight[None]
         model = switching.SwitchingModel(one, *parts, *noise, low.frame)
         x, belief, probabilities, evidence = switching.update_alone(
-            model, _centered(y, mask), mask, belief, first
+            model, _centered(y, mask), mask, before[1], first
         )
-        x = x.reshape(len(x), frames, -1)[:, inner].ravel()
+        x = spectrum_of(x.reshape(len(x), frames, -1)[:, inner].ravel())
         found = probabilities[:, inner].reshape(-1, len(LADDER)), evidence * BLOCK / frames
-        return means.at[k].set(spectrum_of(x)), (belief, *found)
+        return rests.at[k].set(unexplained(observed[k] - x, modest[k])), (x, belief, *found)
 
     def sweep(state: tuple, first: Array) -> tuple[tuple, None]:
-        def visit(means: Array, each: tuple) -> tuple:
+        def visit(rests: Array, each: tuple) -> tuple:
             k, before = each
             return lax.cond(
                 bursts.kinds[k] != UNUSED,
-                lambda: update(means, k, first, before[0]),
-                lambda: (means, before),
+                lambda: update(rests, k, first, before),
+                lambda: (rests, before),
             )
 
         return lax.scan(visit, state[0], (np.arange(len(bursts.kinds)), state[1])), None
 
-    off = idle(bursts, bins, low)
-    start = off.spectrum, (jnp.zeros((len(bursts.kinds), len(index), frames), dtype), *off[1:3])
-    means, (_, probabilities, evidence) = lax.scan(sweep, start, np.array([True, False]))[0]
+    off, beliefs = idle(bursts, bins, low), jnp.zeros((len(observed), len(index), frames), dtype)
+    start = unexplained(observed, modest), (off.spectrum, beliefs, *off[1:3])
+    means, _, probabilities, evidence = lax.scan(sweep, start, np.array([True, False]))[0][1]
     errors = _mean_errors(probabilities, seen.astype(dtype), spectra, precisions)
     means = jnp.pad(means, ((0, 0), (0, spectrum.shape[1] - means.shape[1])))
     return Estimate(means, probabilities, evidence, errors)

@@ -99,7 +99,7 @@ def _spectra(
         found = find_artefacts(model, steps, ecg, np.array(FIRST_BANDWIDTH, data.dtype), time)[1]
     if found is not None:
         steps = less_switching(model, steps, found)
-    return model, cross_spectra(steps.values, steps.seen, time.sfreq, model._steady.supplies), found
+    return model, cross_spectra(steps, time.sfreq, model._steady.supplies), found
 
 
 def _expected(model: Model, spectra: CrossSpectra, found: Switching | None) -> tuple[tuple, Array]:

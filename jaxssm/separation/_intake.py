@@ -7,9 +7,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxssm.numerics import eigh, staged, whitener
-from jaxssm.separation._signals import Timeline, ratio, robust_sd
+from jaxssm.separation._signals import Timeline, ratio, robust_sd, steps_of
 
-_LAG_SECONDS = 0.1  # a whole number of cycles of both 50 and 60 Hz
+HUM_PERIOD = 0.1  # seconds: a whole number of cycles of both 50 and 60 Hz
 _FILL_ITERATIONS, _RIDGE = 8, 1e-5
 
 
@@ -25,6 +25,11 @@ class Steps(NamedTuple):
     values: Float[Array, "channels size"]  # (y[t] − y[t − 1]) / scale, and zero in a gap
     seen: Float[Array, " size"]  # 1 where some channel has both of those samples
     present: Float[Array, " size"]  # 1 where some channel has y[t]
+    taken: Float[Array, " size"]  # the power of the artefacts that were subtracted
+
+    def less(self, patterns: Array, sources: Array) -> "Steps":
+        taken = patterns @ (steps_of(sources) * self.seen)
+        return self._replace(values=self.values - taken, taken=jnp.sum(taken**2, axis=0))
 
 
 def _changes(y: Array, mask: Array, lag: int) -> tuple[Array, Array]:
@@ -34,7 +39,7 @@ def _changes(y: Array, mask: Array, lag: int) -> tuple[Array, Array]:
 
 @staged
 def measure_sensors(y: Array, mask: Bool[Array, "steps channels"], sfreq: float) -> Sensors:
-    lag = min(max(round(_LAG_SECONDS * sfreq), 1), len(y) // 4)
+    lag = min(max(round(HUM_PERIOD * sfreq), 1), len(y) // 4)
     slow, both = (x[:, :: max(lag // 4, 1)] for x in _changes(y, mask, lag))
     scale = robust_sd(slow, both & (slow != 0))
     scale = jnp.where(scale > 0, scale, jnp.where(scale.max() > 0, scale.max(), 1))
@@ -62,6 +67,7 @@ def take_steps(sensors: Sensors, y: Array, mask: Array, sfreq: float) -> Steps:
         jnp.pad(values, ((0, 0), (1, spare))),
         jnp.pad(seen, (1, spare)).astype(y.dtype),
         jnp.pad(mask.any(axis=1), (0, spare)).astype(y.dtype),
+        jnp.zeros(len(y) + spare, y.dtype),
     )
 
 

@@ -31,7 +31,6 @@ from jaxssm.separation._signals import (
     ramp,
     ratio,
     robust_sd,
-    steps_of,
 )
 
 _BLINK_BAND = (0.5, 15.0)  # Hz: the shape of a blink, without drift or most muscle
@@ -49,7 +48,7 @@ def name_candidates(
     references: dict[str, Array],
     settings: Settings,
     time: Timeline,
-) -> tuple[Bursts, Bursts, Array, Array]:
+) -> tuple[Bursts, Bursts, Steps, Array]:
     """The slow and the fast sources, the steps roughly without them, and each channel's size."""
     seen = time.framed(steps.seen).min(axis=1)
     slow, slow_rows = _slow(found, spectrum, seen, scale, places, references, settings, time)
@@ -76,7 +75,7 @@ def name_candidates(
     quiet = ratio(quiet, jnp.sqrt(mean_of(quiet**2, seen))[:, None])
     courses = (courses - baselines[..., None]) * (1 - quiet)[..., None]
     patterns = jnp.hstack([slow.patterns, fast.patterns])
-    rest = steps.values - patterns @ (steps_of(courses.reshape(len(courses), -1)) * steps.seen)
+    rest = steps.less(patterns, courses.reshape(len(courses), -1))
     low = time.slowed(SLOW_FRAME)
     return slow, fast, rest, robust_sd(low.series(spectrum, EEG_BAND)[:, :: low.frame], seen)
 

@@ -29,7 +29,7 @@ class Settings(eqx.Module):
 
     slow_weight: Number = 0.2
     fast_weight: Number = 1.0
-    eye_activity: Number = 0.4
+    eye_activity: Number = 0.5
     hum_bandwidth: Number = 0.2
     slot_cost: Number = 1.0
     rhythm_cost: Number = 0.3

@@ -3,7 +3,7 @@
 The order is hum, heart, muscle, eyes and transients, and then the rhythms and drifts together.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxssm.numerics import compiled, staged
 from jaxssm.separation._bursts import (
+    FAST_SLOTS,
     SLOW_FRAME,
     Estimate,
     fast_spectra,
@@ -44,17 +45,26 @@ class Switching(NamedTuple):
 
 
 @staged
-def without_hum(steady: Steady, steps: Steps, bandwidth: Array, time: Timeline) -> tuple:
+def without_hum(
+    steady: Steady, muscles: Array, steps: Steps, bandwidth: ArrayLike, time: Timeline
+) -> tuple:
     """The hums, the spectrum of the rest, and what whitens the steady part of that."""
     roots = noise_roots(steady)
-    hums, rest = smooth_hum(steady, roots, steps, bandwidth, time)
+    hums, rest = smooth_hum(steady, roots, muscles, steps, jnp.asarray(bandwidth), time)
     return hums, time.integrated(rest), roots
+
+
+def no_muscles(steps: Steps) -> Any:
+    """Patterns of the usual shape, so that one compiled program serves with and without."""
+    channels = steps.values.shape[0]
+    return np.zeros((channels, min(channels, FAST_SLOTS)), steps.values.dtype)
 
 
 def find_artefacts(
     model: Model, steps: Steps, ecg: Array | None, bandwidth: ArrayLike, time: Timeline
 ) -> tuple[Array, Switching | None]:
-    hums, spectrum, roots = without_hum(model._steady, steps, bandwidth, time)  # type: ignore[arg-type]
+    muscles = model._fast.patterns if model._fast else no_muscles(steps)
+    hums, spectrum, roots = without_hum(model._steady, muscles, steps, bandwidth, time)
     if not model._switching:
         return hums, None
     return hums, _switching(model, roots, spectrum, steps.present, ecg, time)
@@ -119,9 +129,8 @@ def _unrepaired(
 def less_switching(model: Model, steps: Steps, found: Switching) -> Steps:
     """The steps without those sources, and without the stretches that are not repaired."""
     patterns = jnp.hstack([part.patterns for part in model._switching])
-    values = steps.values - patterns @ (steps_of(found.means) * steps.seen)
     seen = steps.seen * jnp.repeat(~found.unrepaired, len(steps.seen) // len(found.unrepaired))
-    return steps._replace(values=values, seen=jnp.where(seen.any(), seen, steps.seen))
+    return steps.less(patterns, found.means)._replace(seen=jnp.where(seen.any(), seen, steps.seen))
 
 
 @staged

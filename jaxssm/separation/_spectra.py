@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxssm.numerics import cholesky, staged
+from jaxssm.separation._intake import HUM_PERIOD, Steps
 from jaxssm.separation._signals import quantile, ratio
 
 AMONG_RHYTHMS = 45.0  # Hz. A hum below this has to be told from the brain's own peaks.
@@ -92,21 +93,21 @@ def step_gain(hertz: Array, sfreq: float) -> Array:
 
 
 @staged
-def cross_spectra(
-    steps: Float[Array, "channels size"], seen: Array, sfreq: float, supplies: tuple[float, ...]
-) -> CrossSpectra:
+def cross_spectra(steps: Steps, sfreq: float, supplies: tuple[float, ...]) -> CrossSpectra:
     """Welch's estimate. It is made from the steps, so that drift cannot leak over the spectrum."""
-    bins, dtype = bins_of(sfreq, supplies), steps.dtype
-    starts, length, covered = _windows(seen > 0, bins.size)
+    bins, dtype = bins_of(sfreq, supplies), steps.values.dtype
+    starts, length, covered = _windows(steps.seen > 0, bins.size)
     lags = jnp.arange(bins.size)
     taper = jnp.where(lags < length, jnp.sin(np.pi * (lags.astype(dtype) + 0.5) / length) ** 2, 0)
     taper /= jnp.linalg.norm(taper)
-    padded = jnp.pad(steps, ((0, 0), (0, bins.size)))
+    padded = jnp.pad(steps.values, ((0, 0), (0, bins.size)))
 
     def window(row: Array, start: Array) -> Array:
         return lax.dynamic_slice_in_dim(row, start, bins.size, axis=-1) * taper
 
-    power = jnp.sum(padded**2, axis=0)
+    # A hum would hide the loud windows. Where much was subtracted, what is left is the least sure.
+    humless = padded - jnp.roll(padded, round(HUM_PERIOD * sfreq) or 1, axis=1)
+    power = jnp.sum(humless**2, axis=0) / 2 + jnp.pad(steps.taken, (0, bins.size))
     loudness = jax.vmap(lambda start: window(power, start) @ taper)(starts)
     usual = quantile(loudness, starts >= 0, 0.5)
     weights = (starts >= 0) / jnp.maximum(ratio(loudness, _LOUDEST * usual), 1) ** 2
@@ -118,7 +119,7 @@ def cross_spectra(
         return total + jnp.einsum("wcf,wdf->fcd", rows, rows), None
 
     groups = starts.reshape(-1, _AT_ONCE), lax.stop_gradient(weights).reshape(-1, _AT_ONCE)
-    fine = lax.scan(add, jnp.zeros((len(bins.labels), len(steps), len(steps)), dtype), groups)[0]
+    fine = lax.scan(add, jnp.zeros((len(bins.labels), len(padded), len(padded)), dtype), groups)[0]
     cross = jax.ops.segment_sum(fine, bins.labels, len(bins.hertz), indices_are_sorted=True)
     resolution = sfreq / length.astype(dtype)
     gains = step_gain(blurred_hertz(bins, resolution), sfreq) * np.bincount(bins.labels).astype(

@@ -6,24 +6,24 @@ from typing import Literal
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import ArrayLike, Bool, Float
 
 from jaxssm.numerics import is_concrete
 from jaxssm.separation import _checks
 from jaxssm.separation._candidates import BANDS, SPIKY, find_candidates
 from jaxssm.separation._heart import fit_heart
-from jaxssm.separation._intake import measure_sensors, take_steps
+from jaxssm.separation._intake import Steps, measure_sensors, take_steps
 from jaxssm.separation._model import Model
 from jaxssm.separation._naming import name_candidates
 from jaxssm.separation._seeding import USUAL_SUPPLIES, seed_steady
 from jaxssm.separation._settings import Settings
 from jaxssm.separation._signals import Timeline
-from jaxssm.separation._smooth import without_hum
+from jaxssm.separation._smooth import no_muscles, without_hum
 from jaxssm.separation._spectra import cross_spectra
 from jaxssm.separation._steady import Steady
 
 SLOWEST = 40  # Hz. Slower data are no EEG, and are modelled as if they were sampled at _NOMINAL.
-FIRST_BANDWIDTH = 1.0  # Hz, at which a hum is followed until it has been fitted
+FIRST_BANDWIDTH = 0.3  # Hz, at which a hum is followed until it has been fitted
 
 _NOMINAL = 100.0
 
@@ -99,14 +99,14 @@ def initialize(
     sensors = measure_sensors(data, seen, rate)
     steps = take_steps(sensors, data, seen, rate)
 
-    def seeded(values: Array) -> Steady:
-        spectra = cross_spectra(values, steps.seen, rate, supplies)
+    def seeded(steps: Steps) -> Steady:
+        spectra = cross_spectra(steps, rate, supplies)
         return seed_steady(spectra, sensors.empty, fixed, rate, supplies, background, noise)
 
     if not (switching and rate == sfreq):
-        return Model(settings, sensors, seeded(steps.values), None, None, None, None, float(sfreq))
+        return Model(settings, sensors, seeded(steps), None, None, None, None, float(sfreq))
     bandwidth = np.array(FIRST_BANDWIDTH, data.dtype)
-    spectrum = without_hum(seeded(steps.values), steps, bandwidth, time)[1]  # type: ignore[arg-type]
+    spectrum = without_hum(seeded(steps), no_muscles(steps), steps, bandwidth, time)[1]
     found, heart = find_candidates(spectrum, steps.seen, time), None
     slow, fast, rest, usual = name_candidates(
         found, spectrum, steps, sensors.scale, places, helpers, fixed, time
