@@ -11,7 +11,7 @@ import hashlib
 import os
 import pickle
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -21,7 +21,7 @@ import numpy as np
 
 from jaxssm.io._atomic import output_file
 from jaxssm.io._computing import cache_folder, computing
-from jaxssm.numerics import compiler_options, full_precision, stage_runner
+from jaxssm.numerics import full_precision, stage_runner
 
 T = TypeVar("T")
 
@@ -68,7 +68,7 @@ def _is_array(leaf: Any) -> bool:
 
 
 def _call(
-    compilers: ThreadPoolExecutor, runners: ThreadPoolExecutor, function: Callable, args: tuple
+    compilers: Executor, runners: Executor, function: Callable, args: tuple, options: dict
 ) -> Any:
     dynamic, static = eqx.partition(args, _is_array)
     arrays, structure = jax.tree.flatten(dynamic)
@@ -84,7 +84,7 @@ def _call(
         # A context of JAX's holds for one thread alone.
         compiling = jax.enable_x64(True)(_compiled)
         _programs[key] = _Program(
-            compilers.submit(compiling, exported, shapes), results, exported.out_avals
+            compilers.submit(compiling, exported, shapes, options), results, exported.out_avals
         )
     program = _programs[key]
 
@@ -97,8 +97,8 @@ def _call(
     return jax.tree.unflatten(program.structure, leaves)
 
 
-def _compiled(exported: jax.export.Exported, shapes: list) -> Any:
-    return jax.jit(exported.call, compiler_options=compiler_options()).lower(*shapes).compile()
+def _compiled(exported: jax.export.Exported, shapes: list, options: dict) -> Any:
+    return jax.jit(exported.call, compiler_options=options).lower(*shapes).compile()
 
 
 def _exported(key: str, function: Callable, shapes: list) -> tuple[jax.export.Exported, Any]:

@@ -6,11 +6,11 @@ change.
 
 from jaxssm.numerics._acceleration import Slope, Total
 from jaxssm.numerics._checks import as_sequences, check_count, check_shape
-from jaxssm.numerics._compile import compiled, compiler_options, in_turn, stage_runner, staged
+from jaxssm.numerics._compile import brief_stage, compiled, in_turn, stage_runner, staged
 from jaxssm.numerics._devices import default_mesh, map_subjects, subject_axes
 from jaxssm.numerics._gradient import ascend
 from jaxssm.numerics._implicit import at_optimum, detached
-from jaxssm.numerics._iteration import Iteration, iterate
+from jaxssm.numerics._iteration import Iteration, iterate, repeated
 from jaxssm.numerics._linalg import (
     cholesky,
     dot,

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from contextvars import ContextVar
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -52,21 +52,24 @@ def in_turn(run_chain: Callable) -> Callable:
 stage_runner: ContextVar[Callable | None] = ContextVar("stage_runner", default=None)
 
 
-def staged(function: Callable[P, T]) -> Callable[P, T]:
+def staged(function: Callable[P, T], optimization: int = 1) -> Callable[P, T]:
     """`compiled`, for one stage of a long computation. It takes no keywords.
 
     A workflow may compile such stages side by side, and keep them on disk. Until it has run them,
     their results have only shapes and dtypes, so what lies between stages must not compute.
+    Most of a stage's time goes to products and transforms, so LLVM's `optimization` can be low.
     """
     plain = compiled(function)
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **_: P.kwargs) -> T:
-        runner = stage_runner.get()
-        return plain(*args) if runner is None else runner(function, args)  # type: ignore[call-arg]
+        if (runner := stage_runner.get()) is None:
+            return plain(*args)  # type: ignore[call-arg]
+        options = _OPTIONS | {"xla_backend_optimization_level": optimization}
+        return runner(function, args, options if _options_are_known() else {})
 
     return wrapped
 
 
-def compiler_options() -> dict[str, Any]:
-    return _OPTIONS if _options_are_known() else {}
+# For a stage that takes far longer to compile than to run.
+brief_stage = functools.partial(staged, optimization=0)

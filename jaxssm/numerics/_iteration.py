@@ -1,9 +1,10 @@
 """The EM loop: a safeguarded, accelerated fixed-point iteration."""
 
 from collections.abc import Callable
-from typing import Generic, Self
+from typing import Any, Generic, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
@@ -146,3 +147,27 @@ def iterate(
     """Run the EM loop to its end; see `Iteration`."""
     state = Iteration.start(params, max_iterations, accelerate, gradient)
     return state.advance(step, max_iterations, tolerance, terms).result()
+
+
+def repeated(step: Callable, going: Callable, state: Any, most: int, *given: Any) -> Any:
+    """`step(n, state, *given)` while `going(n, state)`. Neither may close over a traced value.
+
+    Unlike `lax.while_loop`, it works under `grad`, which takes memory for the `most` steps.
+    """
+
+    @jax.custom_jvp
+    def loop(state: Any, *given: Any) -> Any:
+        def body(both: tuple) -> tuple:
+            return both[0] + 1, step(*both, *given)
+
+        return lax.while_loop(lambda both: going(*both), body, (jnp.int32(0), state))[1]
+
+    def scanned(state: Any, *given: Any) -> Any:
+        @jax.checkpoint
+        def body(state: Any, n: Array) -> tuple[Any, None]:
+            return lax.cond(going(n, state), lambda: step(n, state, *given), lambda: state), None
+
+        return lax.scan(body, state, jnp.arange(most, dtype=jnp.int32))[0]
+
+    loop.defjvp(lambda primals, tangents: jax.jvp(scanned, primals, tangents))
+    return loop(state, *given)

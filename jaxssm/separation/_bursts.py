@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxssm import hmm, switching
-from jaxssm.numerics import whitener
+from jaxssm import switching
+from jaxssm.numerics import repeated, whitener
 from jaxssm.separation._kinds import KINDS, UNUSED
 from jaxssm.separation._settings import Settings
 from jaxssm.separation._signals import BLOCK, Timeline, moving_mean, quantile, ratio, spectrum_of
@@ -300,13 +300,12 @@ def smooth_fast(
             energy = jnp.tensordot(members, jnp.sum(weighed**2, axis=0), 1) / (own**2 * rest)
             ratios = levels / rest[:, :, None]
             fits = jnp.sum(
-                energy[:, :, None] * ratios / (1 + ratios) - counts * jnp.log1p(ratios), 0
+                energy[:, :, None] * ratios / (1 + ratios) - counts * jnp.log(1 + ratios), 0
             )
             fits = settings.fast_weight / 2 * fits.mT
-            chains = jax.vmap(hmm.smooth, (None, None, 0))(moves[0], moves, fits)
-            new = jnp.exp(jnp.einsum("ktl,bkl->bkt", chains.probabilities, jnp.log(levels[..., 0])))
-            means = weighed * variances[labels]
-            return (new, means, chains.probabilities, chains.log_likelihood), None
+            probabilities, evidence = _chains(moves, fits)
+            new = jnp.exp(jnp.einsum("ktl,bkl->bkt", probabilities, jnp.log(levels[..., 0])))
+            return (new, weighed * variances[labels], probabilities, evidence), None
 
         off, observed = idle(bursts, bins, time), jnp.stack([observed.real, observed.imag])
         observed = observed.transpose(0, 3, 1, 2)
@@ -332,19 +331,38 @@ def _solved(
 
     All times go at once, which is far quicker than a call of LAPACK for each.
     """
-    units = np.eye(len(used), dtype=bool)[..., None]
 
-    def eliminate(covs: Array, observed: Array, k: Array) -> tuple[Array, Array]:
-        here, pivot = jnp.asarray(units)[k], 1 / covs[:, k, k, None]
+    def eliminate(k: Array, state: tuple) -> tuple:
+        (covs, observed, count), here = state, (np.arange(len(used)) == k)[:, None]
+        pivot = 1 / covs[:, k, k, None]
         column, row = covs[:, :, k], jnp.where(here, 1, covs[:, k]) * pivot
         rest = jnp.where(here, 0, covs) - column[:, :, None] * row[:, None]
         solved = observed[:, :, k, None] * pivot[labels]
         observed = jnp.where(here, solved, observed - column[labels] * solved)
-        return jnp.where(here[:, None], row[:, None], rest), observed
+        return jnp.where(here[:, None], row[:, None], rest), observed, count
 
-    def visit(both: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
-        return lax.cond(used[k], lambda *x: eliminate(*x, k), lambda *x: x, *both), None
+    count = jnp.max(used * np.arange(1, len(used) + 1))
+    start = covs, observed, count
+    covs, observed, _ = repeated(eliminate, lambda k, state: k < state[2], start, len(used))
+    own = jnp.diagonal(covs, 0, 1, 2).mT
+    return jnp.where((np.arange(len(used)) < count)[:, None], own, 1 / own), observed * used[
+        :, None
+    ]
 
-    covs, observed = lax.scan(visit, (covs, observed), np.arange(len(used)))[0]
-    own = jnp.sum(covs * units, axis=2)
-    return jnp.where(used[:, None], own, 1 / own), observed * used[:, None]
+
+def _chains(moves: np.ndarray, fits: Float[Array, "slots times levels"]) -> tuple[Array, Array]:
+    """As `hmm.smooth`, but without logarithms, which is far quicker. No move may be impossible."""
+    tops = lax.stop_gradient(fits.max(axis=2, keepdims=True))
+    weights = jnp.exp(fits - tops).swapaxes(0, 1)
+
+    def step(prior: Array, weights: Array) -> tuple[Array, Array]:
+        both = prior * weights
+        ways = np.stack([moves, moves.T])[:, None]
+        return jnp.sum(both[..., None] * ways, axis=2) / both.sum(2, keepdims=True), prior
+
+    # The pass forward and the pass back share one loop.
+    first = jnp.broadcast_to(np.stack([moves[0], 0 * moves[0] + 1])[:, None], (2, *fits.shape[::2]))
+    passes = lax.scan(step, first, jnp.stack([weights, weights[::-1]], axis=1))[1]
+    filtered = passes[:, 0] * weights
+    both = (filtered * passes[::-1, 1]).swapaxes(0, 1)
+    return both / both.sum(2, keepdims=True), jnp.log(filtered.sum(2)).sum(0) + tops.sum((1, 2))

@@ -12,6 +12,7 @@ from jaxssm.numerics import eigh, solve, staged
 from jaxssm.separation._signals import (
     FRAME_SECONDS,
     Timeline,
+    diagonalized,
     mean_of,
     moving_mean,
     quantile,
@@ -51,10 +52,7 @@ def find_candidates(spectrum: Array, seen: Float[Array, " size"], time: Timeline
 
 
 def _nonstationary(parts: Array, seen: Array, most: Array) -> tuple[Array, Array]:
-    """Patterns and filters of components that are independent and change in power.
-
-    This is the iterative projection of Ono (2011), on the covariances of overlapping stretches.
-    """
+    """Patterns and filters of components that are independent and change in power."""
     channels, dtype = len(parts), parts.dtype
     size, samples = min(channels, max(_DIRECTIONS)), (parts * seen[:, None]).reshape(channels, -1)
     values, vectors = (x[..., ::-1][..., :size] for x in eigh(samples @ samples.T))
@@ -71,18 +69,12 @@ def _nonstationary(parts: Array, seen: Array, most: Array) -> tuple[Array, Array
     skewed = jnp.tensordot(shares * jnp.trace(covs, axis1=1, axis2=2), covs, 1)
     rows = eigh(skewed - spare)[1].T[::-1]
 
-    def project(rows: Array, each: tuple[Array, Array]) -> tuple[Array, None]:
-        cov, unit = each
-        row = solve(rows @ cov, unit)
-        return jnp.where(unit[:, None] > 0, row * lax.rsqrt(row @ cov @ row), rows), None
-
     def sweep(_: Array, rows: Array) -> Array:
         power = (rows[:, :, None] * rows[:, None]).reshape(size, -1) @ flat.T
         power = jnp.where(kept[:, None], power, 1)
         weights = shares / (power + 2 * quantile(power, shares, _QUIET)[:, None] + 1e-9)
         weights /= jnp.sum(weights * power, axis=1, keepdims=True)
-        pooled = (weights @ flat).reshape(size, size, size) + spare
-        return lax.scan(project, rows, (pooled, jnp.eye(size, dtype=dtype)))[0]
+        return diagonalized(rows, (weights @ flat).reshape(size, size, size) + spare)
 
     rows = lax.fori_loop(0, _SWEEPS, sweep, rows)
     patterns = solve(rows.T, (kept * vectors * root).T) * kept[:, None]

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxssm.numerics import eigh, psd_solve, staged, whitener
+from jaxssm.numerics import brief_stage, eigh, psd_solve, whitener
 from jaxssm.separation._candidates import BANDS, SPIKY, Candidates
 from jaxssm.separation._kinds import KINDS, UNUSED
 from jaxssm.separation._signals import (
@@ -121,7 +121,7 @@ def _whitening(y: Array, seen: Array) -> Array:
     return whitener(cov + 1e-6 * jnp.trace(cov) * jnp.eye(len(y), dtype=y.dtype) / len(y))[0]
 
 
-@staged
+@brief_stage
 def fit_heart(
     found: Candidates, spectrum: Array, seen: Array, ecg: Array | None, least: Array, time: Timeline
 ) -> Heart:

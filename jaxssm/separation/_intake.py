@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxssm.numerics import eigh, staged, whitener
+from jaxssm.numerics import brief_stage, eigh, staged, whitener
 from jaxssm.separation._signals import Timeline, ratio, robust_sd, steps_of
 
 HUM_PERIOD = 0.1  # seconds: a whole number of cycles of both 50 and 60 Hz
@@ -37,7 +37,7 @@ def _changes(y: Array, mask: Array, lag: int) -> tuple[Array, Array]:
     return jnp.where(both, y[lag:] - y[:-lag], 0).T, both.T
 
 
-@staged
+@brief_stage
 def measure_sensors(y: Array, mask: Bool[Array, "steps channels"], sfreq: float) -> Sensors:
     lag = min(max(round(HUM_PERIOD * sfreq), 1), len(y) // 4)
     slow, both = (x[:, :: max(lag // 4, 1)] for x in _changes(y, mask, lag))

@@ -6,19 +6,18 @@ not worth their price. A leap that lowers the bound is undone, and the plain upd
 """
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxssm.numerics import RUNNING, Fit, Status, solve, whitener
+from jaxssm.numerics import RUNNING, Fit, Status, repeated, solve, whitener
 from jaxssm.separation._seeding import fit_curves, slot_costs
 from jaxssm.separation._settings import Settings
+from jaxssm.separation._signals import diagonalized
 from jaxssm.separation._spectra import CrossSpectra, blurred_hertz
 from jaxssm.separation._steady import (
     Data,
@@ -65,7 +64,12 @@ def fit_steady(
     counters = jnp.full(max_iterations, worst), jnp.int32(0), jnp.int32(RUNNING)
     reach = jnp.array(_LONGEST_LEAP / 2, empty.dtype)
     state = _State(steady, steady, steady, jnp.array(True), reach, worst, *counters)
-    state = _run(state, *_problem(steady, spectra, empty, settings), tolerance)
+    problem = *_problem(steady, spectra, empty, settings), tolerance
+    state = repeated(
+        lambda _, state, *problem: _advance(state, *problem),
+        lambda _, state: state.status == RUNNING,
+        *(state, max_iterations, *problem),
+    )
     trace = jnp.where(jnp.arange(max_iterations) < state.iterations, state.trace, state.value)
     return Fit(state.best, state.value, trace, state.iterations, state.status)
 
@@ -73,26 +77,6 @@ def fit_steady(
 def _problem(steady: Steady, spectra: CrossSpectra, empty: Array, settings: Settings) -> tuple:
     costs = slot_costs(settings, len(empty), spectra.counts, steady.sfreq)
     return data_of(spectra, steady.response, empty), costs[steady.groups]
-
-
-@jax.custom_jvp
-def _run(state: _State, *problem: object) -> _State:
-    return lax.while_loop(lambda s: s.status == RUNNING, lambda s: _advance(s, *problem), state)  # type: ignore[arg-type]
-
-
-@_run.defjvp
-def _run_jvp(primals: tuple, tangents: tuple) -> tuple:
-    """The derivative of the iterations that were made, which holds however early they stopped."""
-
-    def scanned(state: _State, *problem: object) -> _State:
-        @jax.checkpoint
-        def step(state: _State, _: None) -> tuple[_State, None]:
-            advance = functools.partial(_advance, state, *problem)  # type: ignore[arg-type]
-            return lax.cond(state.status == RUNNING, advance, lambda: state), None
-
-        return lax.scan(step, state, length=len(state.trace))[0]
-
-    return jax.jvp(scanned, primals, tangents)
 
 
 def _advance(state: _State, data: Data, costs: Array, tolerance: Array) -> _State:
@@ -155,7 +139,7 @@ def _maximize(steady: Steady, found: Posterior, data: Data) -> tuple[Steady, Arr
     changes, left = jax.vmap(regression)(*sums)
     turn = jnp.eye(len(patterns), dtype=patterns.dtype)
     if steady.noise == "full":
-        turn = _diagonalizer(left / data.counts.sum())
+        turn = diagonalized(turn, left / data.counts.sum())
     new = dataclasses.replace(
         steady,
         unmixing=turn @ steady.unmixing,
@@ -168,18 +152,6 @@ def _maximize(steady: Steady, found: Posterior, data: Data) -> tuple[Steady, Arr
 
 def _ridge(gram: Array) -> Array:
     return 8 * jnp.finfo(gram.dtype).eps * jnp.diag(gram)
-
-
-def _diagonalizer(covs: Float[Array, "channels channels channels"]) -> Array:
-    """One sweep of iterative projection (Ono, 2011) on log|T|² − Σ_c t_cᵀ·covs[c]·t_c."""
-    eye = jnp.eye(len(covs), dtype=covs.dtype)
-
-    def project(turn: Array, each: tuple[Array, Array]) -> tuple[Array, None]:
-        cov, unit = each
-        row = solve(turn @ cov, unit)
-        return jnp.where(unit[:, None] > 0, row * lax.rsqrt(row @ cov @ row), turn), None
-
-    return lax.scan(project, eye, (covs, eye))[0]
 
 
 def _leap(

@@ -5,7 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxssm.numerics import staged
+from jaxssm.numerics import brief_stage
 from jaxssm.separation import _kinds
 from jaxssm.separation._bursts import (
     FAST_BAND,
@@ -38,7 +38,7 @@ _MUSCLE_BELOW = 0.3, 0.5, 0.8  # its spectrum in the three lowest bands, where b
 _LOUD = 3  # times the power at rest
 
 
-@staged
+@brief_stage
 def name_candidates(
     found: Candidates,
     spectrum: Array,

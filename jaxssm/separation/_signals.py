@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxssm.numerics import round_up
+from jaxssm.numerics import round_up, solve
 
 FRAME_SECONDS = 0.05
 EEG_BAND = (1.0, 40.0)  # Hz
@@ -147,6 +147,17 @@ def quantile(x: Array, weights: Array, share: ArrayLike) -> Array:
 
 def robust_sd(x: Array, weights: Array) -> Array:
     return quantile(jnp.abs(x), weights, 0.5) / 0.6745
+
+
+def diagonalized(rows: Array, covs: Float[Array, "rows rows rows"]) -> Array:
+    """One sweep of iterative projection (Ono, 2011) on log|T|² − Σ_c t_cᵀ·covs[c]·t_c."""
+
+    def project(rows: Array, each: tuple[Array, Array]) -> tuple[Array, None]:
+        cov, unit = each
+        row = solve(rows @ cov, unit)
+        return jnp.where(unit[:, None] > 0, row * lax.rsqrt(row @ cov @ row), rows), None
+
+    return lax.scan(project, rows, (covs, jnp.eye(len(rows), dtype=rows.dtype)))[0]
 
 
 def ratio(x: ArrayLike, y: Array) -> Array:

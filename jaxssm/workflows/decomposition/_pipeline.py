@@ -23,7 +23,7 @@ from jaxssm.workflows.sources import Rows, share_in_place
 
 _INTRACRANIAL = ("ecog", "seeg", "dbs")  # There, bursts of gamma and sharp waves are brain.
 _FEWEST_SECONDS = 4
-_QUICK_TOLERANCE = 1e-3  # Artefacts need the background, but no exact rhythms.
+_QUICK_TOLERANCE = 2e-2  # Artefacts need the background, but no exact rhythms.
 _NOT_SEARCHED = "Eyes, muscle, heart and transients were not looked for"
 _AMBIGUOUS = (
     "Slow events were left in the data: with so few channels and no known name, an eye cannot be "

@@ -1,6 +1,8 @@
 """Which samples the model should see: gaps, stuck channels and jumps are not brain activity."""
 
 import dataclasses
+import functools
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -37,17 +39,19 @@ def _long_runs(flags: np.ndarray, shortest: float, lead: int = 0) -> np.ndarray:
 def screen(recording: Recording) -> Screening:
     sfreq = recording.sfreq
     missing, absent = np.zeros((2, *recording.samples.shape), bool)
-    jumps = np.zeros(missing.shape[1], bool)
-    for n, row in enumerate(recording.samples):
-        missing[n] = ~np.isfinite(row)
-        row = np.where(missing[n], np.nan, row)
+
+    def channel(n: int) -> np.ndarray:
+        missing[n] = ~np.isfinite(recording.samples[n])
+        row = np.where(missing[n], np.nan, recording.samples[n])
         steps = np.diff(row, prepend=np.nan)
         steps[recording.breaks[recording.breaks < len(row)]] = np.nan
         missing[n] |= _long_runs(steps == 0, max(_STUCK_SAMPLES, _STUCK_SECONDS * sfreq), lead=1)
         absent[n] = _long_runs(missing[n], max(3, _SHORT_GAP_SECONDS * sfreq))
-        if missing[n].mean() < 0.5:
-            steps[missing[n] | np.roll(missing[n], 1)] = np.nan
-            _mark_jumps(jumps, row, np.abs(steps), sfreq)
+        steps[missing[n] | np.roll(missing[n], 1) | (missing[n].mean() >= 0.5)] = np.nan
+        return _jumps(row, np.abs(steps), sfreq)
+
+    with ThreadPoolExecutor(2) as pool:
+        jumps = functools.reduce(np.logical_or, pool.map(channel, range(len(missing))))
     return Screening(missing, absent, jumps)
 
 
@@ -68,10 +72,11 @@ def resample_and_screen(recording: Recording, sfreq: float) -> tuple[Recording, 
     return slower, found
 
 
-def _mark_jumps(jumps: np.ndarray, row: np.ndarray, steps: np.ndarray, sfreq: float) -> None:
+def _jumps(row: np.ndarray, steps: np.ndarray, sfreq: float) -> np.ndarray:
     """A jump is a step far beyond those around it, after which the level stays changed."""
+    jumps = np.zeros(len(row), bool)
     if not (moving := steps[steps > 0]).size:
-        return
+        return jumps
     near, side = max(2, round(_JUMP_SECONDS * sfreq)), max(20, round(sfreq / 2))
     candidates = np.flatnonzero(steps > _JUMP_SIZE * np.median(moving[:: len(moving) // 2**16 + 1]))
     for t in candidates[np.argsort(-steps[candidates])][:_MOST_JUMPS]:
@@ -83,6 +88,7 @@ def _mark_jumps(jumps: np.ndarray, row: np.ndarray, steps: np.ndarray, sfreq: fl
         shift = abs(np.median(after) - np.median(before))
         if steps[t] > _JUMP_CONTRAST * usual and (shift > steps[t] / 2 or t < near):
             jumps[max(t - near, 0) : t + near] = True
+    return jumps
 
 
 def usable_channels(recording: Recording, screening: Screening) -> np.ndarray:
