@@ -9,11 +9,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxssm.workflows.decomposition.removal import _live_model
 from numpyro.infer import Predictive
 
 import jaxssm
-from jaxssm import bcg, dcm, dfa, factorial, hmm, ica, iohmm, lattice, lgssm, live, switching
+from jaxssm import (
+    bcg,
+    dcm,
+    dfa,
+    factorial,
+    hmm,
+    ica,
+    iohmm,
+    lattice,
+    lgssm,
+    live,
+    separation,
+    switching,
+)
 from tests.lgssm import dense
 
 RNG, KEY = np.random.default_rng(0), jax.random.key(0)
@@ -43,6 +55,11 @@ def switched(y):
         ones.T, ones / 4, ones, CHAIN[1][None], np.eye(2), np.eye(2) / 2, ones[0], ones[0, :1], 4
     )
     return switching.smooth(model, y), switching.fit(model, y)
+
+
+def separated(y):
+    model = separation.fit(separation.initialize(y, 100), y).params
+    return separation.bound(model, y), separation.separate(model, y), separation.clean(model, y)
 
 
 def independent(y):
@@ -113,8 +130,9 @@ def causal(y):
 
 
 def running(y):
-    model = jaxssm.load(Path(__file__).parent / "promises/format-2/Decomposition.safetensors")
-    model = _live_model.live_model(model, [0], 5)
+    with jax.core.eval_context():
+        found = jaxssm.load(Path(__file__).parent / "promises/format-2/Decomposition.safetensors")
+        model = found.stream("mains", 0.04).model
     return live.step(model, live.init(model), y[:4, 0])
 
 
@@ -144,6 +162,7 @@ USES = {
     "hmm": [discrete],
     "factorial": [linear],
     "switching": [switched],
+    "separation": [separated],
     "live": [running],
     "ica": [independent],
     "iohmm": [driven],

@@ -65,7 +65,8 @@ def staged(function: Callable[P, T], optimization: int = 1) -> Callable[P, T]:
     def wrapped(*args: P.args, **_: P.kwargs) -> T:
         if (runner := stage_runner.get()) is None:
             return plain(*args)  # type: ignore[call-arg]
-        options = _OPTIONS | {"xla_backend_optimization_level": optimization}
+        level = 0 if jax.config.values["jax_disable_most_optimizations"] else optimization
+        options = _OPTIONS | {"xla_backend_optimization_level": level}
         return runner(function, args, options if _options_are_known() else {})
 
     return wrapped

@@ -152,7 +152,7 @@ def iterate(
 def repeated(step: Callable, going: Callable, state: Any, most: int, *given: Any) -> Any:
     """`step(n, state, *given)` while `going(n, state)`. Neither may close over a traced value.
 
-    Unlike `lax.while_loop`, it works under `grad`, which takes memory for the `most` steps.
+    Unlike `lax.while_loop`, it works under `grad`, which then runs all of the `most` steps.
     """
 
     @jax.custom_jvp
@@ -165,7 +165,8 @@ def repeated(step: Callable, going: Callable, state: Any, most: int, *given: Any
     def scanned(state: Any, *given: Any) -> Any:
         @jax.checkpoint
         def body(state: Any, n: Array) -> tuple[Any, None]:
-            return lax.cond(going(n, state), lambda: step(n, state, *given), lambda: state), None
+            # A `cond` here could not be transposed under `vmap`.
+            return optax.tree.where(going(n, state), step(n, state, *given), state), None
 
         return lax.scan(body, state, jnp.arange(most, dtype=jnp.int32))[0]
 

@@ -9,8 +9,9 @@ and may change.
 """
 
 from jaxssm.separation._arrays import from_arrays, of_oscillators, to_arrays, with_switching
-from jaxssm.separation._bursts import Bursts, count_bands
+from jaxssm.separation._bursts import Bursts
 from jaxssm.separation._clean import Estimates, clean, estimate, separate
+from jaxssm.separation._fast import count_bands
 from jaxssm.separation._fit import TOLERANCE, bound, fit
 from jaxssm.separation._heart import HEART_LEAD, Heart
 from jaxssm.separation._hum import HUM_NARROWING

@@ -10,7 +10,6 @@ from jaxtyping import Array, Float
 
 from jaxssm.numerics import eigh, solve, staged
 from jaxssm.separation._signals import (
-    FRAME_SECONDS,
     Timeline,
     diagonalized,
     mean_of,
@@ -96,6 +95,4 @@ def is_bursting(found: Candidates, band: int, seen: Array) -> Array:
     loud = seen * (loudness >= jnp.minimum(4, loudness.max(axis=1, keepdims=True)))
     own, theirs = quantile(found.power[band, np.array([band, other])], loud, 0.5)
     skirt = (theirs > 4 * found.rest[band, other]) & (theirs > 3 * own)
-    # In under a minute, chance alone gives more contrast.
-    chance = jnp.sqrt(jnp.maximum(60 / FRAME_SECONDS / seen.sum(), 1))
-    return (contrast >= _CONTRASTS[band] * chance) & ~skirt
+    return (contrast >= _CONTRASTS[band]) & ~skirt

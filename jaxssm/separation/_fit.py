@@ -9,11 +9,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxssm.numerics import Fit, check_count, staged
 from jaxssm.separation import _checks
-from jaxssm.separation._bursts import MANY_CHANNELS, Bursts
+from jaxssm.separation._bursts import Bursts
 from jaxssm.separation._intake import take_steps
 from jaxssm.separation._kinds import KINDS, UNUSED
 from jaxssm.separation._learning import fit_steady, steady_bound
 from jaxssm.separation._model import Model
+from jaxssm.separation._slow import MANY_CHANNELS
 from jaxssm.separation._smooth import Switching, find_artefacts, less_switching
 from jaxssm.separation._spectra import CrossSpectra, cross_spectra
 from jaxssm.separation._start import FIRST_BANDWIDTH
@@ -38,7 +39,7 @@ def fit(
 
     The sources that come and go are first estimated under `start`, and taken out. Variational EM
     then raises `bound` on what is left. A gradient is that of the iterations that were made, and
-    takes memory for `max_iterations` of them.
+    takes the time and memory of `max_iterations` of them.
 
     Args:
         start: from `initialize`, or an earlier fit.

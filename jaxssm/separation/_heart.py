@@ -179,7 +179,7 @@ def fit_heart(
 
     spread = jnp.sqrt(valid @ (intervals - ratio(valid @ intervals, valid.sum())) ** 2 / count)
     tests = (
-        ramp(scores[0], 0.45, 0.85),
+        ramp(scores[0], 0.55, 0.85),
         ramp(ratio(powers[0], jnp.sum(waveforms[0] ** 2)), 0.03, 0.17),  # not regular blinks
         ramp(spread, 0.002, 0.008),  # not a response to a stimulus, which comes by the clock
     )

@@ -1,5 +1,6 @@
 """From raw samples to their steps from one to the next, which have no offsets, gaps or holes."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -72,20 +73,24 @@ def take_steps(sensors: Sensors, y: Array, mask: Array, sfreq: float) -> Steps:
 
 
 def filled(cov: Array, values: Array, holes: Bool[Array, "channels steps"]) -> Array:
-    """With each hole's mean given the other channels, by conjugate gradients at every step."""
+    """With each hole's mean given the other channels at that step."""
     root = whitener(cov + _RIDGE * jnp.eye(len(cov), dtype=cov.dtype) / len(cov))[0]
     precision = root.T @ root
-    least = jnp.finfo(cov.dtype).eps
+    return likeliest(lambda x: precision @ x, values, holes, 0)
+
+
+def likeliest(precision: Callable, values: Array, holes: Array, axis: int | None) -> Array:
+    """The values in the holes that a Gaussian prefers, by conjugate gradients along `axis`."""
+    least = jnp.finfo(values.dtype).eps
 
     def improve(state: tuple, _: None) -> tuple[tuple, None]:
         x, rest, direction, power = state
-        image = holes * (precision @ direction)
-        step = ratio(jnp.where(power > least * first, power, 0), jnp.sum(direction * image, 0))
+        image, power = holes * precision(direction), jnp.where(power > least * first, power, 0)
+        step = ratio(power, jnp.sum(direction * image, axis))
         rest = rest - step * image
-        new = jnp.sum(rest**2, axis=0)
-        turn = ratio(new, jnp.where(power > least * first, power, 0))
-        return (x + step * direction, rest, rest + turn * direction, new), None
+        new = jnp.sum(rest**2, axis)
+        return (x + step * direction, rest, rest + ratio(new, power) * direction, new), None
 
-    rest = -(holes * (precision @ values))
-    first = jnp.sum(rest**2, axis=0)
+    rest = -(holes * precision(values))
+    first = jnp.sum(rest**2, axis)
     return lax.scan(improve, (values, rest, rest, first), length=_FILL_ITERATIONS)[0][0]

@@ -64,7 +64,7 @@ def eye(
     one_sided = (far == known).all() | ~far.any()
     allowed = jnp.where(one_sided, 0.9 * (at_peak > _NEAR), against_back)
     by_shape = jnp.minimum(jnp.where(2 * known.sum() < len(known), confined, allowed), blinking[0])
-    # A head has one pair of lids. Of those that only look like blinks, the busiest are the blinks.
+    # A head has one pair of lids. Of those that only look like blinks, the strongest are the blinks.
     lids = jnp.argmax(jnp.where(bursting & (by_shape >= 0.5), blinking[1], -1))
     return jnp.maximum(by_place, by_shape * (np.arange(len(patterns)) == lids))
 
@@ -88,7 +88,7 @@ def typical_units(scale: Array) -> Array:
 
 
 def blinks(courses: Array, seen: Array, quiet: Array, sfreq: float) -> tuple[Array, Array]:
-    """Blinks are brief, stand well out, and all point one way. Also their number."""
+    """Blinks are brief, stand well out, and all point one way. Also their energy."""
     spreads = robust_sd(courses, jnp.stack([jnp.broadcast_to(seen, quiet.shape), quiet]))
     z, apart = ratio(courses, spreads[0][:, None]) * seen, max(round(sfreq / 4), 1)
     least = jnp.maximum(4, quantile(jnp.abs(z), seen, 0.999) / 3)[:, None]
@@ -107,7 +107,7 @@ def blinks(courses: Array, seen: Array, quiet: Array, sfreq: float) -> tuple[Arr
         ramp(width, 0.3, 0.15),  # and shorter than a slow wave
         ramp(count, 0, 4),  # not a single knock
     )
-    return jnp.min(jnp.stack(tests), axis=0), count
+    return jnp.min(jnp.stack(tests), axis=0), jnp.sum(peaks * courses**2, axis=1)
 
 
 def transient(

@@ -51,27 +51,27 @@ class Model(eqx.Module):
         return [part for part in (self._slow, self._fast, self._heart) if part is not None]
 
     @property
-    def mixing(self) -> Float[Array, "channels slots"]:
+    def mixing(self) -> Float[Array, "*batch channels slots"]:
         """Each slot's pattern, in the data's units. It is zero for a slot that is not in use."""
         return self._columns[4]
 
     @property
-    def kinds(self) -> Int[Array, " slots"]:
+    def kinds(self) -> Int[Array, "*batch slots"]:
         """Each slot's index in `KINDS`, or −1 if it is not in use."""
         return self._columns[0]
 
     @property
-    def frequencies(self) -> Float[Array, " slots"]:
+    def frequencies(self) -> Float[Array, "*batch slots"]:
         """Each steady source's peak in Hz, and zero for every other slot."""
         return self._columns[1]
 
     @property
-    def bandwidths(self) -> Float[Array, " slots"]:
+    def bandwidths(self) -> Float[Array, "*batch slots"]:
         """The full width of that peak at half power."""
         return self._columns[2]
 
     @property
-    def evidence(self) -> Float[Array, " slots"]:
+    def evidence(self) -> Float[Array, "*batch slots"]:
         """The nats that the fit would lose without each source, all else unchanged."""
         return self._columns[3]
 
@@ -103,7 +103,8 @@ class Model(eqx.Module):
             np.linalg.solve if xp is np else jnp.vectorize(solve, signature="(n,n),(n,k)->(n,k)")
         )
         patterns = [linear(steady.unmixing, steady.patterns), *(part.patterns for part in others)]
-        mixing = self._sensors.scale[..., None] * xp.concatenate(patterns, -1)
+        mixing = xp.concatenate(patterns, -1)
+        mixing = self._sensors.scale[..., None] * (mixing - self._sensors.empty @ mixing)
         return kinds, frequencies, widths, evidence * (kinds != UNUSED), mixing
 
     @full_precision

@@ -13,6 +13,7 @@ from jaxssm.separation._settings import Settings
 from jaxssm.separation._signals import mean_of, quantile
 from jaxssm.separation._spectra import Bins, CrossSpectra, bins_of, blurred_hertz
 from jaxssm.separation._steady import (
+    STOPPED,
     Steady,
     curves,
     measured,
@@ -22,6 +23,7 @@ from jaxssm.separation._steady import (
 _HUM, _RHYTHM, _DRIFT = range(3)
 _MOST_SLOTS, _SLOTS_FOR_A_CHANNEL = (12, 24, 64), (4, 6, 1)
 _LOWEST_RHYTHM, _HIGHEST_RHYTHM = 2.0, 100.0  # Hz, as are the rest
+_DRIFT_REACH = 4.0
 _SKIRT = 2.5  # A peak this near a hum comes from the hum's own swelling and fading.
 _CONTRASTS = 1.5, 8  # of a line over its sides: anywhere, and where rhythms may lie too
 USUAL_SUPPLIES = 50.0, 60.0
@@ -60,7 +62,7 @@ def seed_steady(
     noise: str,
 ) -> Steady:
     bins, channels = bins_of(sfreq, supplies), len(empty)
-    response, edge = _low_pass(bins, unfiltered(spectra, 0 * spectra.counts, empty))
+    response, edge = _low_pass(bins, spectra.cross)
     spectra = spectra._replace(cross=unfiltered(spectra, response, empty))
     unmixing = (
         _directions(bins, spectra.cross)
@@ -88,8 +90,8 @@ def _low_pass(bins: Bins, cross: Array) -> tuple[Array, Array]:
     No smooth background can follow a filter's edge, and what it missed would pass for peaks.
     """
     hertz, count = np.maximum(bins.hertz, 1).astype(cross.dtype), len(bins.hertz)
-    level = jnp.mean(jnp.log(jnp.diagonal(cross, 0, 1, 2)), axis=1)
-    clear = np.flatnonzero(_clear(bins))
+    level = jnp.mean(jnp.log(jnp.diagonal(cross, 0, 1, 2) + 1e-20), axis=1)
+    clear = np.flatnonzero(_clear(bins, narrow=False))
     nearest = np.abs(bins.hertz[:, None] - bins.hertz[clear]).argsort(axis=1, kind="stable")[:, :5]
     level = jnp.median(level[clear[nearest]], axis=1)
     flat = level + 2 * np.log(hertz)
@@ -100,13 +102,13 @@ def _low_pass(bins: Bins, cross: Array) -> tuple[Array, Array]:
     at = jnp.asarray(np.searchsorted(hertz, 0.75 * hertz))[fallen.argmax()]
     beyond = fallen.any() & (np.arange(count) > at)
     edge = jnp.asarray(hertz)[at]
-    response = jnp.where(beyond, level - level[at] + jnp.log(hertz / edge), 0)
-    return response, jnp.where(fallen.any(), jnp.asarray(hertz)[fallen.argmax()], jnp.inf)
+    response = jnp.where(beyond, jnp.log((jnp.exp(level - level[at]) + STOPPED) * hertz / edge), 0)
+    return response, jnp.where(fallen.any(), edge, jnp.inf)
 
 
-def _clear(bins: Bins) -> np.ndarray:
-    """The bins that hold neither drift nor hum."""
-    lines = np.array([0, *(line.hertz for line in bins.lines)])
+def _clear(bins: Bins, narrow: bool = True) -> np.ndarray:
+    """The bins that hold neither drift nor hum; or, without `narrow`, no strong hum."""
+    lines = np.array([0, *(line.hertz for line in bins.lines if narrow or not line.narrow)])
     return np.abs(bins.hertz[:, None] - lines).min(axis=1) > 1.1
 
 
@@ -244,6 +246,9 @@ def _pursue(
         permitted, pitches = _allowed(bins, probes, power, spectra.resolution, supplies)
         allowed, pitches = permitted & (allowed | hums), jnp.clip(pitches, *limits.T[:2])
     overlaps = bands @ measured(bins, pitches, widths, spectra.resolution, sfreq)
+    # A real drift may fall more steeply than the model's, whose tail must not hide a rhythm.
+    tails = (probes.frequencies[:, None] > _DRIFT_REACH) & (probes.kinds == _DRIFT)
+    overlaps, tails = overlaps * ~tails, overlaps * tails
     # Noise alone gives an eigenvalue up to this (Marchenko and Pastur).
     chance = (1 + jnp.sqrt(channels / (2 * counts))) ** 2
     first = np.searchsorted(kinds, np.arange(3))
@@ -260,7 +265,9 @@ def _pursue(
         size = jnp.sqrt(jnp.maximum(values[best] - 1, 0) / overlaps[best, best])
         pattern = size * spreads[best] @ vectors[best]
         # Each probe's data are whitened anew, against a model that now holds this source.
-        seen = jnp.sum(whiteners * pattern, axis=2) * jnp.sqrt(overlaps[:, best, None])
+        seen = jnp.sum(whiteners * pattern, axis=2)
+        pattern *= lax.rsqrt(jnp.maximum(jnp.max(jnp.sum(seen**2, axis=1) * tails[:, best]), 1))
+        seen *= jnp.sqrt(overlaps[:, best, None])
         grown = jnp.sqrt(1 + jnp.sum(seen**2, axis=1, keepdims=True))
         shrink, stretch = seen / (grown * (1 + grown)), seen / (1 + grown)
 

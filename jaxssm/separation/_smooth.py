@@ -12,21 +12,23 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxssm.numerics import compiled, staged
-from jaxssm.separation._bursts import (
-    FAST_SLOTS,
-    SLOW_FRAME,
-    Estimate,
-    fast_spectra,
-    precisions_of,
-    slow_spectra,
-    smooth_fast,
-    smooth_slow,
-)
+from jaxssm.separation._bursts import Estimate, precisions_of
+from jaxssm.separation._fast import FAST_SLOTS, fast_spectra, smooth_fast
 from jaxssm.separation._heart import smooth_heart
 from jaxssm.separation._hum import smooth_hum
-from jaxssm.separation._intake import Steps, filled
+from jaxssm.separation._intake import Steps, filled, likeliest
 from jaxssm.separation._model import Model
-from jaxssm.separation._signals import EEG_BAND, Timeline, moving_max, moving_mean, ratio, steps_of
+from jaxssm.separation._signals import (
+    EEG_BAND,
+    Timeline,
+    moving_max,
+    moving_mean,
+    ratio,
+    spectrum_of,
+    steps_of,
+)
+from jaxssm.separation._slow import SLOW_FRAME, slow_spectra, smooth_slow
+from jaxssm.separation._spectra import step_gain
 from jaxssm.separation._steady import Steady, noise_roots, regress
 
 _SHARP_BAND = (6.0, 40.0)  # Hz. The largest slow waves have next to nothing there.
@@ -160,13 +162,15 @@ def smooth_waves(
 
     others = [steady.mixing[:, steady.hums], *(part.patterns for part in model._switching)]
     known = jnp.hstack(others) @ (hums if found is None else jnp.vstack([hums, found.means]))
-    spectrum = time.integrated(steps.values - steps_of(known) * steps.seen)
+    rest, holes = steps.values - steps_of(known) * steps.seen, ~mask.T & mask.any(axis=1)
+    spectrum = time.integrated(
+        lax.cond(holes.any(), lambda: _refilled(steady, rest, holes, time), lambda: rest)
+    )
     waves = time.series(time.filtered(spectrum, nodes, gains[:-1]))[:, : len(y)]
 
     # Offsets between stretches and the overall trend are not in that spectrum. They are drift.
     known = (known + time.series(spectrum))[:, : len(y)]
     offsets = mask.T * (jnp.where(mask, y, 0).T / model._sensors.scale[:, None] - known)
-    holes = ~mask.T & mask.any(axis=1)
     offsets = lax.cond(
         holes.any(), lambda: filled(model._sensors.cov, offsets, holes), lambda: offsets
     )
@@ -180,6 +184,22 @@ def smooth_waves(
     if model._heart is not None:
         variances.append(model._heart.errors**2)
     return waves, jnp.hstack(variances) * (model.kinds >= 0)
+
+
+def _refilled(steady: Steady, steps: Array, holes: Array, time: Timeline) -> Array:
+    """With the holes filled anew, since each frequency has its own relations among the channels."""
+    roots, hertz = noise_roots(steady), steady.bins.hertz
+    gains = (
+        roots.mT
+        @ roots
+        / step_gain(jnp.asarray(np.maximum(hertz, 1), roots.dtype), time.sfreq)[:, None, None]
+    )
+    holes = jnp.pad(holes, ((0, 0), (0, time.size - holes.shape[1])))
+
+    def precision(x: Array) -> Array:
+        return time.series(time.filtered(spectrum_of(x), hertz, gains))
+
+    return likeliest(precision, steps, holes | jnp.roll(holes, 1, axis=1), None)
 
 
 def _hum_errors(model: Model) -> Array:

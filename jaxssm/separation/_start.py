@@ -57,7 +57,7 @@ def initialize(
         settings: the priors and thresholds.
         references: "eog", "ecg" or "motion" channels, each as (steps, channels). They help to name
             the sources, and are never needed.
-        line_freq: the frequencies that the mains may have, in Hz. The data choose between 50 and 60.
+        line_freq: the frequencies that the mains may have, in Hz. The data choose among them.
         switching: whether to have slots for eyes, muscle, heart and transients. Under 40 Hz there
             are none.
         background: with "aperiodic", each direction has a smooth spectrum of its own. "colored"

@@ -18,10 +18,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxssm.numerics import slogdet, solve, whitener
-from jaxssm.separation._signals import interpolated
+from jaxssm.separation._signals import interpolated, ratio
 from jaxssm.separation._spectra import Bins, CrossSpectra, bins_of, blurred_hertz, roots_of
 
 _FLOOR = 1e-5  # of the usual power: what a band that was filtered out is taken to hold
+STOPPED, _LAST_BINS = 1e-3, 10
 _NOISE_FLOOR = 1e-3  # of the background at 20 Hz
 
 
@@ -146,7 +147,7 @@ def measured(bins: Bins, peaks: Array, widths: Array, resolution: Array, sfreq: 
 
 
 def regress(patterns: Array, background: Array, shapes: Array, extra: ArrayLike = 0) -> tuple:
-    """In one bin: the whitened patterns V, (VᵀV + diag(1 + extra))⁻¹, and minus its log-determinant."""
+    """In one bin: the whitened patterns V, and what `whitener` gives of VᵀV + diag(1 + extra)."""
     white = patterns * jnp.sqrt(shapes) * jax.lax.rsqrt(background)[:, None]
     gram = white.T @ white
     rounding = 8 * jnp.finfo(gram.dtype).eps * jax.lax.stop_gradient(jnp.diag(gram))
@@ -190,8 +191,16 @@ def infer(steady: Steady, data: Data, costs: Float[Array, " slots"]) -> Posterio
 
 
 def unfiltered(spectra: CrossSpectra, response: Array, empty: Array) -> Array:
-    """The cross-spectra with the filter undone, and with noise in directions that hold none."""
-    cross = spectra.cross * jnp.exp(-response)[:, None, None]
+    """The cross-spectra with the filter undone, and with noise in directions that hold none.
+
+    What the filter left under `STOPPED` is lost, and the last bins that it passed stand in for it.
+    """
+    cut = response != 0
+    last = ~cut & jnp.roll(cut, -_LAST_BINS)
+    edge = ratio(jnp.tensordot(last.astype(empty.dtype), spectra.cross, 1), last.sum())
+    cross = (spectra.cross + STOPPED * cut[:, None, None] * edge) * jnp.exp(-response)[
+        :, None, None
+    ]
     level = jnp.exp(jnp.mean(jnp.log(jnp.diagonal(cross, 0, 1, 2) + _FLOOR), axis=1))
     usual = jnp.exp(jnp.mean(jnp.log(level)))
     return cross + usual * (empty + _FLOOR * jnp.eye(len(empty), dtype=empty.dtype))

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.signal
-from jaxssm.workflows.decomposition.removal import _stream
 
 import jaxssm
 from jaxssm import lgssm, live, simulate
 from jaxssm.live import _bursts, _oscillators
+from jaxssm.workflows.decomposition import _stream
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

@@ -79,7 +79,7 @@ def _taken(
     if len(runs(brief)) > np.sum(index >= 0) / _rate(recording):
         y = np.array([bridge(row, gone) for row, gone in zip(y, missing, strict=True)])
         missing &= ~brief
-    mask = ~missing & (index >= 0) & ~screening.jumps[index]
+    mask = ~missing & (index >= 0) & ~screening.jumping.take(index, axis=1)
     helpers = {
         name: np.where(index >= 0, rows[:, index], np.nan).T for name, rows in references.items()
     }
@@ -183,7 +183,7 @@ def smooth(
         )
     void = screening.absent.all(axis=0)
     skipped = (
-        screening.jumps
+        screening.jumping.all(axis=0)
         | screening.missing.all(axis=0)
         | ~np.isin(np.arange(times), index, kind="table")
     )

@@ -1,6 +1,7 @@
 """The options of `decompose`, checked once."""
 
 import dataclasses
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Literal, Self
 
@@ -105,7 +106,7 @@ class Options:
         """As `decompose` takes them."""
         settings = {name: value for name, value in vars(self).items() if name != "progress"}
         return settings | {
-            "sources": "auto" if self.automatic else list(self.listed_sources(np.inf)),
+            "sources": "auto" if self.automatic else list(self.listed_sources(sys.float_info.max)),
             "mixing": None if self.mixing is None else np.array(self.mixing, float),
             "background": self.resolved_background,
         }

@@ -18,7 +18,6 @@ from jaxssm.workflows.decomposition.prepare import (
     Recording,
     Screening,
     change_rate,
-    chapters,
     copy_of,
     extract,
     projected_out,
@@ -26,12 +25,13 @@ from jaxssm.workflows.decomposition.prepare import (
     read_references,
     resample_and_screen,
     screen,
+    sections,
     span_of_columns,
     subtract,
 )
 
 
-class _Chapter(NamedTuple):
+class _Section(NamedTuple):
     span: slice
     parts: np.ndarray  # (*epochs, parts, times)
     absent: np.ndarray  # (*epochs, channels, times)
@@ -68,12 +68,12 @@ def remove_sources(
     patterns = patterns - gone @ (gone.T @ patterns)
 
     result, unrepaired, last = data if in_place else None, [], None
-    for chapter in _separated(found, data, rate, rows, wanted, waves):
+    for section in _separated(found, data, rate, rows, wanted, waves):
         # Each is written late, since the next one's margin must find the data as they were.
         result = copy_of(data) if result is None else result
         if last:
             subtract(result, rows, patterns, *last[:3])
-        unrepaired.append((last := chapter).unrepaired)
+        unrepaired.append((last := section).unrepaired)
     assert result is not None and last
     subtract(result, rows, patterns, *last[:3])
     if repairing:
@@ -83,9 +83,9 @@ def remove_sources(
 
 def _separated(
     found: FittedSources, data: Data, rate: float, rows: list[int], wanted: np.ndarray, waves: bool
-) -> Iterator[_Chapter]:
+) -> Iterator[_Section]:
     """`waves` says whether any of the `wanted` parts is a rhythm or a drift."""
-    spans, level = chapters(data, rate), None
+    spans, level = sections(data, rate), None
     if len(spans) > 1 and waves:
         alone = (extract(data, rate, [row]) for row in rows)
         level = np.hstack([levels_of(x.samples, screen(x).missing, x.bad) for x in alone])
@@ -103,7 +103,7 @@ def _separated(
         if len(spans) > 1:
             seconds = seconds.clip(span.start / rate, span.stop / rate)
         absent = recording.fold(screening.absent)[..., kept]
-        yield _Chapter(span, parts[..., kept], absent, seconds[seconds[:, 1] > seconds[:, 0]])
+        yield _Section(span, parts[..., kept], absent, seconds[seconds[:, 1] > seconds[:, 0]])
 
 
 def _as_fitted(
@@ -187,4 +187,4 @@ def screened(
     for _, start, stop in [] if spans is None else spans[spans[:, 0] == UNREPAIRED]:
         bad[start:stop] = True
     samples = recording.samples - artefacts
-    return listed.Screened(samples, recording.sfreq, bad, recording.breaks, *screening)
+    return listed.Screened(samples, recording.sfreq, bad, recording.breaks, *screening[:3])

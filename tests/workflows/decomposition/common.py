@@ -1,4 +1,4 @@
-"""One recording and one list of sources, so that most tests share a compiled fit."""
+"""One recording, so that most tests share a compiled fit."""
 
 import functools
 
@@ -8,15 +8,11 @@ import scipy.signal
 import jaxssm
 from jaxssm import simulate
 
-SIMULATION = simulate.eeg(seconds=12, channels=6, seed=100)
-SOURCES = [
-    jaxssm.Source(frequency, dynamics="oscillator", bandwidth=0.3)
-    for frequency in (0, 0, 6, 10, 10.5, 20, 50, 80)
-]
+SIMULATION = simulate.eeg(seconds=30, channels=6, seed=100)
 
 
 def decompose(data, **options):
-    return jaxssm.decompose(data, 250, SOURCES, **options)
+    return jaxssm.decompose(data, 250, **options)
 
 
 @functools.cache

@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-from jaxssm.workflows.decomposition.prepare._background import could_be_white
 
 import jaxssm
 from jaxssm.io import read_recording
-from tests.workflows.decomposition.common import SIMULATION, decibels
+from tests.workflows.decomposition.common import decibels
 
 
 @pytest.mark.slow
@@ -28,10 +27,12 @@ def test_closed_eyes_give_alpha_over_the_back_of_the_head(data):
     assert not found.used[-100:].any() and np.isfinite(found.sources).all()
 
 
-def test_a_real_background_is_not_left_to_the_drifts(data):
-    raw = read_recording(data / "eeg/multiple_annotation_chans.bdf").pick("eeg").crop(10, 70)
-    assert not could_be_white(raw.get_data().T[None], 125)
-    assert could_be_white(SIMULATION.data.T[None], 250)
+@pytest.mark.slow
+def test_channels_that_are_not_on_the_scalp_do_not_cost_the_alpha_peak(data):
+    raw = read_recording(data / "eeg/multiple_annotation_chans.bdf").crop(10, 70)
+    found = jaxssm.decompose(raw, channels=[n for n in raw.ch_names[:16] if n != "Trigger"])
+    assert len(found.background) == len(found.model.mixing) and found._separator is None
+    assert not found.table.query("kind == 'rhythm' and 8 < frequency < 13").empty
 
 
 @pytest.mark.slow

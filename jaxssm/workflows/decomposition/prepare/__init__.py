@@ -1,7 +1,6 @@
 """From what the user gave to screened samples, and back."""
 
 from jaxssm.workflows.decomposition.prepare._channels import choose_channels, match_rows, rows_of
-from jaxssm.workflows.decomposition.prepare._chapters import chapters, excerpts
 from jaxssm.workflows.decomposition.prepare._projection import (
     compensation_of,
     projected_out,
@@ -28,3 +27,4 @@ from jaxssm.workflows.decomposition.prepare._screening import (
     screen,
     usable_channels,
 )
+from jaxssm.workflows.decomposition.prepare._sections import excerpts, sections

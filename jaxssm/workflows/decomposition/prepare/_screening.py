@@ -1,7 +1,6 @@
 """Which samples the model should see: gaps, stuck channels and jumps are not brain activity."""
 
 import dataclasses
-import functools
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ _STUCK_SECONDS, _STUCK_SAMPLES = 0.2, 16  # A value held for longer than both is
 _SHORT_GAP_SECONDS = 0.1
 # A jump's step, as a multiple of the channel's median step and of those nearby; and its margin.
 _JUMP_SIZE, _JUMP_CONTRAST, _JUMP_SECONDS = 25, 8, 0.04
-_MOST_JUMPS = 2000
+_MOST_JUMPS, _MANY = 2000, 0.25
 _WORST_CHANNEL = 0.25  # A channel that lacks more of its samples would cost the others too much.
 _RINGING = 20  # samples at the lower rate
 
@@ -24,9 +23,10 @@ class Screening(NamedTuple):
     missing: np.ndarray  # (channels, times): NaN, or stuck at one value
     absent: np.ndarray  # the part of `missing` that is too long to bridge
     jumps: np.ndarray  # (times,)
+    jumping: np.ndarray  # (channels, times): which of them do
 
     def only(self, kept: np.ndarray) -> "Screening":
-        return Screening(self.missing[kept], self.absent[kept], self.jumps)
+        return Screening(self.missing[kept], self.absent[kept], self.jumps, self.jumping[kept])
 
 
 def _long_runs(flags: np.ndarray, shortest: float, lead: int = 0) -> np.ndarray:
@@ -38,9 +38,9 @@ def _long_runs(flags: np.ndarray, shortest: float, lead: int = 0) -> np.ndarray:
 
 def screen(recording: Recording) -> Screening:
     sfreq = recording.sfreq
-    missing, absent = np.zeros((2, *recording.samples.shape), bool)
+    missing, absent, jumping = np.zeros((3, *recording.samples.shape), bool)
 
-    def channel(n: int) -> np.ndarray:
+    def channel(n: int) -> None:
         missing[n] = ~np.isfinite(recording.samples[n])
         row = np.where(missing[n], np.nan, recording.samples[n])
         steps = np.diff(row, prepend=np.nan)
@@ -48,11 +48,14 @@ def screen(recording: Recording) -> Screening:
         missing[n] |= _long_runs(steps == 0, max(_STUCK_SAMPLES, _STUCK_SECONDS * sfreq), lead=1)
         absent[n] = _long_runs(missing[n], max(3, _SHORT_GAP_SECONDS * sfreq))
         steps[missing[n] | np.roll(missing[n], 1) | (missing[n].mean() >= 0.5)] = np.nan
-        return _jumps(row, np.abs(steps), sfreq)
+        jumping[n] = _jumps(row, np.abs(steps), sfreq)
 
     with ThreadPoolExecutor(2) as pool:
-        jumps = functools.reduce(np.logical_or, pool.map(channel, range(len(missing))))
-    return Screening(missing, absent, jumps)
+        list(pool.map(channel, range(len(missing))))
+    jumps = jumping.any(axis=0)
+    # Where many channels jump, the others do too, if by less.
+    jumping[:, jumps] |= jumping[:, jumps].mean(axis=0) > _MANY
+    return Screening(missing, absent, jumps, jumping)
 
 
 def resample_and_screen(recording: Recording, sfreq: float) -> tuple[Recording, Screening]:
@@ -65,10 +68,10 @@ def resample_and_screen(recording: Recording, sfreq: float) -> tuple[Recording, 
     )
     slower = resample(gapped, sfreq)
     found = screen(slower)
-    for start, stop in (runs(screening.jumps) * len(found.jumps) / len(screening.jumps)).astype(
-        int
-    ):
-        found.jumps[max(start - _RINGING, 0) : stop + _RINGING] = True
+    spans = runs(screening.jumps) * len(found.jumps) // len(screening.jumps)
+    for start, stop in spans:
+        ringing = slice(max(start - _RINGING, 0), stop + _RINGING)
+        found.jumps[ringing] = found.jumping[:, ringing] = True
     return slower, found
 
 

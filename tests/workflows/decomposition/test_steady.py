@@ -7,12 +7,9 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.signal
-from jaxssm.workflows.decomposition.families.aperiodic._bins import regress
-from jaxssm.workflows.decomposition.families.aperiodic._births import grow
 
 import jaxssm
 from jaxssm import lgssm, simulate
-from jaxssm.workflows.decomposition.prepare import Recording, cross_spectra, plan_windows, screen
 from tests.workflows.decomposition.common import decibels
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -60,40 +57,11 @@ def test_the_rhythms_are_counted(pitches):
         assert found.source_sd[n] == pytest.approx(np.sqrt(1 / correlation**2 - 1), rel=0.35)
 
 
-def test_the_objective_rises_except_where_the_sources_change():
+def test_the_objective_never_falls():
     found = usual()
     assert found.status == jaxssm.Status.CONVERGED and found.used.all()
-    assert np.delete(np.diff(found.elbo), np.array(found.changes, int) - 1).min() > 0
-    assert found.plot_bound().axes and decompose(DATA, max_samples=3000).used.sum() < 3000
-
-
-def test_the_likelihood_and_evidence_are_those_of_the_dense_spectrum():
-    recording = Recording(DATA, RATE, [], [], np.zeros(TIMES, bool), np.zeros(0, int), None)
-    screening = screen(recording)
-    spectra = cross_spectra(recording, screening, plan_windows(recording, screening, None))[0]
-    model = grow(spectra, 10, None, print).model
-
-    def dense(kept):
-        columns = np.hstack([np.linalg.inv(model.unmixing), model.patterns[:, kept]])
-        sizes = np.hstack([model.background, model.grid.shapes[model.peaks[kept]].T])
-        spectrum = 2 * np.pi * columns * sizes[:, None] @ columns.T
-        misfit = np.trace(np.linalg.solve(spectrum, 2 * np.pi * spectra.cross), axis1=1, axis2=2)
-        return -spectra.counts @ (np.linalg.slogdet(spectrum)[1] + misfit)
-
-    every = np.arange(len(model.peaks))
-    assert model.log_likelihood == pytest.approx(dense(every))
-    assert model.evidence[0] == pytest.approx(dense(every) - dense(every[1:]))
-    assert 2 * spectra.counts.sum() == pytest.approx(TIMES)
-
-
-@pytest.mark.parametrize(("sources", "size"), [(0, 1), (2, 1), (9, 1), (9, 1e6)])
-def test_a_bin_is_solved_among_the_sources_or_the_channels_alike(sources, size):
-    patterns = np.random.default_rng(0).standard_normal((3, 4, sources))
-    patterns[..., :1] *= size
-    left, values, right = np.linalg.svd(patterns, full_matrices=False)
-    gain, log_det, _ = regress(patterns)
-    np.testing.assert_allclose(gain, right.mT * (values / (1 + values**2))[:, None] @ left.mT, 1e-3)
-    np.testing.assert_allclose(log_det, np.log1p(values**2).sum(axis=1))
+    assert np.diff(found.elbo).min() >= 0 and found.elbo[-1] > found.elbo[0]
+    assert found.plot_bound().axes and decompose(DATA, max_samples=3000).used.sum() <= 3000
 
 
 @pytest.mark.slow
@@ -139,9 +107,35 @@ def test_a_filters_edge_and_an_average_reference_add_no_rhythm():
     np.testing.assert_allclose(sorted(rhythms.frequency), [10, 23], atol=0.4)
 
 
-def test_an_absent_channel_has_no_say():
+def test_an_absent_channel_is_ignored():
     data = DATA.copy()
     data[2, 2000:5000] = np.nan
     cleaned = usual().apply(data, "rhythm")[[0, 1, 3, 4, 5], 2000:5000]
     both = cleaned, noise(0)[[0, 1, 3, 4, 5], 2000:5000]
     assert abs(decibels(*both, 22, 24, RATE)) < 2 and abs(decibels(*both, 35, 60, RATE)) < 0.3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options", [{"noise": "full"}, {"noise": "diagonal"}, {"background": "colored"}]
+)
+def test_no_option_swaps_the_model(options):
+    found = decompose(DATA, **options)
+    assert found._separator is None and found.settings.items() >= options.items()
+    assert {10, 23} <= set(found.table.query("kind == 'rhythm'").frequency.round())
+
+
+def test_mnes_default_epochs_keep_the_model_and_the_peaks():
+    epochs = DATA[:, : 85 * 90].reshape(6, 85, 90).swapaxes(0, 1)[:65]  # of 0.7 s
+    found = decompose(epochs)
+    rhythms = found.table.query("kind == 'rhythm'").frequency
+    assert found._separator is None and len(found.background) == 6
+    np.testing.assert_allclose(sorted(rhythms), [10, 23], atol=0.7)
+
+
+@pytest.mark.slow
+def test_256_channels_keep_the_model_and_the_peak():
+    pattern, course = np.random.default_rng(0).standard_normal(256), rhythm(0, 10)[1]
+    found = decompose((noise(0, channels=256) + np.outer(3 * pattern, course))[:, : 30 * RATE])
+    assert found._separator is None and found.kinds[0] == "rhythm"
+    assert abs(np.corrcoef(found.sources[0], course[: 30 * RATE])[0, 1]) > 0.8

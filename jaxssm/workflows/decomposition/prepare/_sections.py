@@ -9,16 +9,16 @@ from jaxssm.numerics import runs
 from jaxssm.workflows.decomposition.prepare._recording import Data, channels_of, extract, span_of
 
 _LONG_SECONDS = 75 * 60
-_CHAPTER_SECONDS, _MARGIN_SECONDS = 20 * 60, 30
+_SECTION_SECONDS, _MARGIN_SECONDS = 20 * 60, 30
 _EXCERPTS, _EXCERPT_SECONDS = 30, 60
 
 
-def chapters(data: Data, sfreq: float) -> list[tuple[slice, slice]]:
+def sections(data: Data, sfreq: float) -> list[tuple[slice, slice]]:
     """Spans that cover the data: each with its margins, and without."""
     whole = span_of(data, sfreq, None, None)
     if not _is_long(data, sfreq, whole):
         return [(whole, whole)]
-    count, margin = round(whole.stop / sfreq / _CHAPTER_SECONDS), round(_MARGIN_SECONDS * sfreq)
+    count, margin = round(whole.stop / sfreq / _SECTION_SECONDS), round(_MARGIN_SECONDS * sfreq)
     edges = np.linspace(0, whole.stop, count + 1).astype(int).tolist()
     return [
         (slice(max(a - margin, 0), min(b + margin, whole.stop)), slice(a, b))

@@ -4,11 +4,11 @@ import warnings
 import mne
 import numpy as np
 import pytest
-from jaxssm.workflows.decomposition.families.factors._unmixing import spectral_unmixing
 
 import jaxssm
 from jaxssm import dfa, simulate
 from jaxssm.io import read_recording
+from jaxssm.workflows.listed.factors._unmixing import spectral_unmixing
 from tests.workflows.decomposition.common import decibels, waking_alpha
 
 pytestmark = [
@@ -52,7 +52,7 @@ def test_it_separates_and_cleans_new_data(found):
     np.testing.assert_allclose(clean.sum(axis=0), 0, atol=1e-15)
 
 
-def test_a_bad_channel_has_no_say(found):
+def test_a_bad_channel_is_ignored(found):
     damaged = RAW.copy().apply_function(lambda row: 1e3 * row[::-1], picks=["1"])
     damaged.info["bads"] = ["1"]
     assert TRUTH.match(found.transform(damaged))[1].min() > 0.9

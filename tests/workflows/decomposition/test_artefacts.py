@@ -6,53 +6,25 @@ import warnings
 import mne
 import numpy as np
 import pytest
-import scipy.signal
-from jaxssm.workflows.decomposition.artefacts._model import Artefacts
 
 import jaxssm
-from jaxssm import simulate
+from jaxssm import separation, simulate
 from jaxssm.workflows.decomposition import remove_sources
-from jaxssm.workflows.decomposition.prepare import _chapters
+from jaxssm.workflows.decomposition.prepare import _sections
+from tests.separation.common import (
+    BLINK,
+    NAMES,
+    RATE,
+    TIMES,
+    as_raw,
+    blinks,
+    brain,
+    bumps,
+    clenches,
+    left,
+)
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
-
-RATE, TIMES = 128, np.arange(128 * 50) / 128
-NAMES = ["Fp1", "Fp2", "F3", "F4", "C3", "C4", "O1", "O2"]
-BLINK = np.array([1, 0.9, 0.35, 0.35, 0.15, 0.15, 0.03, 0.03])
-
-
-def brain(seed):
-    """In microvolts: 1/f noise, with alpha at the back."""
-    rng = np.random.default_rng(seed)
-    noise = scipy.signal.lfilter([3], [1, -0.9], rng.standard_normal((8, len(TIMES))))
-    mixing = np.exp(-np.abs(np.subtract.outer(*[np.arange(8)] * 2)) / 1.5)
-    alpha = scipy.signal.lfilter([1], [1, -1.73, 0.96], rng.standard_normal(len(TIMES)))
-    return mixing @ noise + np.outer(np.linspace(0, 1.5, 8), alpha)
-
-
-def bumps(centers, width):
-    return np.exp(-(((TIMES[:, None] - centers) / width) ** 2)).sum(axis=1)
-
-
-def blinks(seed):
-    centers = np.arange(2, 49, 3) + np.random.default_rng(seed).uniform(-1, 1, 16)
-    return 200 * np.outer(BLINK, bumps(centers, 0.07)), centers
-
-
-def clenches(seed):
-    noise = np.diff(np.random.default_rng(seed).standard_normal(len(TIMES) + 1))
-    return 25 * np.outer([0, 0, 0.3, 0, 1, 0, 0.2, 0], noise * (TIMES % 12 > 11))
-
-
-def as_raw(microvolts, names=NAMES, types="eeg"):
-    return mne.io.RawArray(microvolts / 1e6, mne.create_info(names, RATE, types), first_samp=256)
-
-
-def left(cleaned, truth, added):
-    """The share of the addition's variance that is still in error."""
-    cleaned = cleaned.get_data() * 1e6 if isinstance(cleaned, mne.io.BaseRaw) else cleaned
-    return (cleaned[: len(truth)] - truth).var(axis=1).sum() / added.var(axis=1).sum()
-
 
 ADDED = blinks(0)[0] + clenches(0)
 DIRTY = brain(0) + ADDED
@@ -90,34 +62,35 @@ def test_a_saved_result_cleans_another_recording_and_spares_a_clean_one(tmp_path
     assert left(found.apply(as_raw(brain(1)), "artefacts"), brain(1), brain(1)) < 0.005
 
 
-def test_the_fitted_data_are_not_separated_twice_and_other_data_are(tmp_path, monkeypatch):
-    usual().save(tmp_path / "model")
-    anew = jaxssm.load(tmp_path / "model").apply(as_raw(DIRTY), "artefacts").get_data()
-    monkeypatch.setattr(Artefacts, "separate", None)
-    np.testing.assert_array_equal(usual().apply(as_raw(DIRTY), "artefacts").get_data(), anew)
-    np.testing.assert_array_equal(jaxssm.clean(as_raw(DIRTY)).get_data(), anew)
-    for other in as_raw(DIRTY + np.eye(*DIRTY.shape)), as_raw(DIRTY).set_annotations(MARK):
-        with pytest.raises(TypeError):
-            usual().apply(other, "artefacts")
+def test_the_workflow_runs_the_model_that_it_shows():
+    raw, found = as_raw(DIRTY), usual()
+    own = np.asarray(separation.clean(found.model, raw.get_data().T)).T * 1e6
+    assert left(found.apply(raw, "artefacts"), own, ADDED) < 1e-3
+    assert left(jaxssm.clean(raw), own, ADDED) < 5e-3
+
+
+def test_its_settings_repeat_a_fit():
+    again = jaxssm.decompose(as_raw(DIRTY), **usual().settings)
+    np.testing.assert_array_equal(again.sources, usual().sources)
 
 
 @pytest.mark.slow
-def test_a_very_long_recording_is_fitted_on_excerpts_and_cleaned_in_chapters(monkeypatch):
+def test_a_very_long_recording_is_fitted_on_excerpts_and_cleaned_in_sections(monkeypatch):
     truth = np.hstack([brain(n) for n in range(3)])
     added = np.hstack([blinks(n)[0] + clenches(n) for n in range(3)])
     drift = 300 * np.outer(BLINK[::-1], np.sin(np.arange(truth.shape[1]) / RATE / 20))
     raw = as_raw(truth + added + drift).set_annotations(MARK)
     found, every = jaxssm.decompose(raw), ["artefacts", "drift"]
     whole = found.apply(raw, every).get_data() * 1e6
-    sizes = {"LONG_SECONDS": 100, "CHAPTER_SECONDS": 50, "EXCERPTS": 4, "EXCERPT_SECONDS": 15}
+    sizes = {"LONG_SECONDS": 100, "SECTION_SECONDS": 50, "EXCERPTS": 4, "EXCERPT_SECONDS": 15}
     for name, size in sizes.items():
-        monkeypatch.setattr(_chapters, f"_{name}", size)
+        monkeypatch.setattr(_sections, f"_{name}", size)
     in_parts = found.apply(raw, every)
     assert np.std(in_parts.get_data() * 1e6 - whole) < 0.1 * truth.std()
     in_place = remove_sources(found, raw.copy(), every, in_place=True)
     np.testing.assert_array_equal(in_place.get_data(), in_parts.get_data())
     assert left(jaxssm.clean(raw), truth + drift, added) < 0.05
-    pieces = _chapters.excerpts(raw, RATE, slice(0, raw.n_times))
+    pieces = _sections.excerpts(raw, RATE, slice(0, raw.n_times))
     marks = pieces.annotations[pieces.annotations.description == "BAD"]
     assert (pieces.duration, *marks.onset, *marks.duration) == (60, 3, 1)
 
