@@ -13,17 +13,17 @@ pytestmark = [pytest.mark.examples, pytest.mark.timeout(1200)]
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-RECORDING = re.compile(r"S\d{3}R\d{2}\.edf")  # a run of PhysioNet's eegmmidb
+RECORDING = re.compile(r"\bS\S+R\S+\.edf")  # a run of PhysioNet's eegmmidb
 PICTURE = re.compile(r"\]\(pictures/(.*?)\)")
 
 
 def link_recordings(code, folder):
     """Put the recordings that the code names where a reader would have downloaded them."""
-    for name in set(RECORDING.findall(code)):
-        source = Path(os.environ.get("JAXSSM_DATA", ""), "motor-imagery", name).resolve()
-        if not source.exists():
-            pytest.skip(f"needs motor-imagery/{name} in JAXSSM_DATA")
-        (folder / name).symlink_to(source)
+    if RECORDING.search(code):
+        if not (files := list(Path(os.environ.get("JAXSSM_DATA", "")).glob("motor-imagery/*.edf"))):
+            pytest.skip("needs motor-imagery/ in JAXSSM_DATA")
+        for file in files:
+            (folder / file.name).symlink_to(file.resolve())
 
 
 @pytest.mark.parametrize(
@@ -45,6 +45,7 @@ def test_a_notebook_runs_and_draws(path, tmp_path):
     import nbformat
 
     notebook = nbformat.read(path, as_version=4)
+    link_recordings("\n".join(cell.source for cell in notebook.cells), tmp_path)
     client = nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}})
     client.execute(env=os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"})
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

@@ -25,14 +25,18 @@ BLOCK = re.compile(
     r"(?P<output>\n```text.*\n(?:(?!```).*\n)*```\n)?",
     re.MULTILINE,
 )
-RECORDING = re.compile(r"S\d{3}R\d{2}\.edf")  # a run of PhysioNet's eegmmidb
+RECORDING = re.compile(r"\bS\S+R\S+\.edf")  # a run of PhysioNet's eegmmidb
+
+
+def link_recordings(path: Path) -> None:
+    if RECORDING.search(path.read_text()):
+        folder = os.environ.get("JAXSSM_DATA") or sys.exit(f"{path.name} needs JAXSSM_DATA.")
+        for file in Path(folder).glob("motor-imagery/*.edf"):
+            Path(file.name).symlink_to(file)
 
 
 def remake_page(page: Path) -> None:
     text, names = page.read_text(), {}
-    for name in set(RECORDING.findall(text)):
-        folder = os.environ.get("JAXSSM_DATA") or sys.exit(f"{page.name} needs JAXSSM_DATA.")
-        Path(name).symlink_to(Path(folder, "motor-imagery", name))
 
     def run(match: re.Match[str]) -> str:
         printed = io.StringIO()
@@ -85,6 +89,7 @@ if __name__ == "__main__":
             sys.exit(__doc__)
         case [path]:
             with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+                link_recordings(path)
                 (remake_notebook if path.suffix == ".ipynb" else remake_page)(path)
         case paths:  # A page may change JAX's settings, so each gets a process of its own.
             for path in paths:

@@ -1,6 +1,7 @@
 """A `separation.Model` as causal filters. They have its background, patterns and ladders."""
 
 import numpy as np
+import scipy
 from threadpoolctl import threadpool_limits
 
 from jaxssm import separation
@@ -36,7 +37,7 @@ def design(
     hums, drifts = groups == 0, groups == 2
     oscillators = design_oscillators(
         slower * peaks,
-        slower * widths / np.where(hums, separation.HUM_NARROWING, 1),
+        slower * widths,
         hums,
         mixing,
         steady.unmixing,
@@ -46,8 +47,10 @@ def design(
     )
     # To a burst, the rhythms and drifts are part of the background.
     shapes = separation.density(inner, peaks[~hums], widths[~hums], steady.sfreq, np)
-    noise = spectra + faster * (patterns * sizes)[:, ~hums] ** 2 @ shapes.T
-    steps = spread**2 @ np.mean(noise * 4 * np.sin(np.pi * frequencies / sfreq) ** 2, axis=1)
+    parts = np.hstack([spread, mixing[:, ~hums]])
+    powers = np.vstack([spectra, faster * shapes.T])
+    steps = parts**2 @ np.mean(powers * 4 * np.sin(np.pi * frequencies / sfreq) ** 2, axis=1)
+    directions = _uncorrelated(parts, powers, frequencies)
 
     bursts, chosen, sudden = None, np.zeros(0, int), np.zeros((len(scale), 0))
     if model._slow and model._fast:
@@ -61,15 +64,14 @@ def design(
         )
         weights = np.where(slow, model.settings.slow_weight, model.settings.fast_weight)[chosen]
         sources = sudden, np.moveaxis(power, 0, 2), slow[chosen], weights
-        bursts = design_bursts(
-            steady.unmixing @ (np.eye(len(scale)) - empty), noise, *sources, sfreq, delay
-        )
+        noise = (directions @ parts) ** 2 @ powers
+        bursts = design_bursts(directions - directions @ empty, noise, *sources, sfreq, delay)
 
     # What is too slow for the filters goes to the drifts, as it does offline.
     weights, white = np.zeros(mixing.T.shape), steady.unmixing / np.sqrt(spectra[:, :1])
     weights[drifts] = np.linalg.pinv(white @ mixing[:, drifts], 1e-3) @ white
     lost = mixing * removed[used]
-    parts: tuple = (
+    fields: tuple = (
         scale,
         design_intake(cov, np.sqrt(steps), sfreq),
         oscillators,
@@ -79,4 +81,11 @@ def design(
         np.hstack([lost @ weights, lost, sudden * removed[len(steady.active) + chosen]]),
         delay,
     )
-    return LiveModel(*parts)
+    return LiveModel(*fields)
+
+
+def _uncorrelated(patterns: np.ndarray, powers: np.ndarray, hertz: np.ndarray) -> np.ndarray:
+    """Directions in which independent sources are uncorrelated at low and at high frequencies."""
+    bands = (hertz > 1.5) & (hertz < 8), (hertz > min(20, hertz[-1] / 2)) & (hertz < 45)
+    covs = (patterns * powers[:, band].mean(axis=1) @ patterns.T for band in bands)
+    return scipy.linalg.eigh(*covs)[1].T

@@ -15,7 +15,8 @@ from jaxssm.live._spectra import autoregression, grid
 
 _MOST_STATES, _ORDERS = 256, (2, 16)  # of the background
 _WHITE = 0.3  # of each direction's lowest density is taken for sensor noise
-_HUM_HERTZ = 0.25  # A hum is followed at least this fast, since it may have moved since the fit.
+_HUM_HERTZ = 0.65  # A hum is followed at least this fast, since it may have moved since the fit.
+_STRONG = 100  # times the noise in a hertz. A stronger hum shows more of its wander.
 _DOUBLINGS = 24
 
 
@@ -54,7 +55,8 @@ def design_oscillators(
     order = int(np.clip(_MOST_STATES // rank, *_ORDERS))
     predictors, variances = autoregression(spectra - noise[:, None], order)
     snr = np.sum(patterns**2 / spectra[:, np.searchsorted(grid(sfreq)[:-1], frequencies)], 0)
-    least = hums * 2 * (2 * np.pi * _HUM_HERTZ / sfreq) ** 2 / np.maximum(snr, 1e-300)
+    reach = _HUM_HERTZ * np.maximum(snr * sfreq / 2 / _STRONG, 1) ** 0.2
+    least = hums * 2 * (2 * np.pi * reach / sfreq) ** 2 / np.maximum(snr, 1e-300)
     drives = np.maximum(1 - np.abs(poles) ** 2, least)
 
     companion, size = np.eye(order * rank, k=-rank), 2 * count + order * rank

@@ -4,8 +4,9 @@ Spectra lie on `grid`, and that of white noise is its variance.
 """
 
 import numpy as np
-import scipy
 from jaxtyping import Float
+
+from jaxssm import separation
 
 _STEPS = 4096
 
@@ -14,11 +15,9 @@ def grid(sfreq: float) -> Float[np.ndarray, " frequencies"]:
     return np.fft.rfftfreq(_STEPS, 1 / sfreq)
 
 
-def autoregression(spectra: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's best predictor, and the variance that it leaves."""
-    covs = np.fft.irfft(spectra)[:, : order + 1]
-    predictors = np.array([scipy.linalg.solve_toeplitz(row[:-1], row[1:]) for row in covs])
-    return predictors, covs[:, 0] - np.vecdot(predictors, covs[:, 1:])
+def autoregression(spectra: np.ndarray, order: int) -> tuple:
+    shares = np.pad(np.full(_STEPS // 2 - 1, 2), 1, constant_values=1) / _STEPS
+    return separation.autoregression(spectra, grid(2 * np.pi), shares, order, np)
 
 
 def promptest(spectra: Float[np.ndarray, "*rows frequencies"], taps: int) -> np.ndarray:

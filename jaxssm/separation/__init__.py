@@ -14,7 +14,6 @@ from jaxssm.separation._clean import Estimates, clean, estimate, separate
 from jaxssm.separation._fast import count_bands
 from jaxssm.separation._fit import TOLERANCE, bound, fit
 from jaxssm.separation._heart import HEART_LEAD, Heart
-from jaxssm.separation._hum import HUM_NARROWING
 from jaxssm.separation._kinds import GROUPS, KINDS, SWITCHING
 from jaxssm.separation._model import Model, Sources
 from jaxssm.separation._seeding import USUAL_SUPPLIES
@@ -22,7 +21,7 @@ from jaxssm.separation._settings import Settings
 from jaxssm.separation._signals import Timeline
 from jaxssm.separation._smooth import burst_spectra
 from jaxssm.separation._start import SLOWEST, initialize, internal_rate
-from jaxssm.separation._steady import curves, density
+from jaxssm.separation._steady import autoregression, curves, density
 
 __all__ = [
     "KINDS",

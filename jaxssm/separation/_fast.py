@@ -115,7 +115,7 @@ def smooth_fast(
             own, weighed = _solved(
                 noise + variances[:, None] * eye[..., None], observed, labels, used
             )
-            # What the data say of each source, with the others integrated out.
+            # The data's evidence on each source, with the others integrated out.
             rest = jnp.maximum(1 / own - variances, 30 * jnp.finfo(dtype).eps / own)
             energy = jnp.tensordot(members, jnp.sum(weighed**2, axis=0), 1) / (own**2 * rest)
             ratios = levels / rest[:, :, None]

@@ -13,7 +13,7 @@ from jaxssm.separation._steady import Steady
 
 # A real hum wanders smoothly, so its tails are far lower than a damped rotation's. A narrower
 # filter that is run twice follows it better, and takes less of the brain with it.
-_PASSES, HUM_NARROWING = 2, 150
+_PASSES, _NARROWING = 2, 150
 _STRONG = 100  # times the noise in a hertz. A stronger hum shows more of its wander.
 _MUSCLE = 30  # times the background: its power, to the filters that see the hum
 
@@ -26,7 +26,7 @@ def smooth_hum(
     mixing = steady.mixing[:, steady.hums]
     filters, back, precisions, shares, hertz = _independent(steady, roots, muscles)
     strength = jnp.maximum(precisions * sfreq / 2 / _STRONG, 1) ** (1 / 8)
-    drive = shares @ -jnp.expm1(-2 * np.pi * seconds * steady.widths[steady.hums]) / HUM_NARROWING
+    drive = shares @ -jnp.expm1(-2 * np.pi * seconds * steady.widths[steady.hums]) / _NARROWING
     least = (2 * np.pi * seconds * bandwidth * strength) ** 2 / (precisions * time.frame / 2)
     drive = jnp.minimum(jnp.maximum(drive, least), 0.5)
 

@@ -64,7 +64,7 @@ def eye(
     one_sided = (far == known).all() | ~far.any()
     allowed = jnp.where(one_sided, 0.9 * (at_peak > _NEAR), against_back)
     by_shape = jnp.minimum(jnp.where(2 * known.sum() < len(known), confined, allowed), blinking[0])
-    # A head has one pair of lids. Of those that only look like blinks, the strongest are the blinks.
+    # A head has one pair of lids. Of those that only look like blinks, the strongest is taken.
     lids = jnp.argmax(jnp.where(bursting & (by_shape >= 0.5), blinking[1], -1))
     return jnp.maximum(by_place, by_shape * (np.arange(len(patterns)) == lids))
 

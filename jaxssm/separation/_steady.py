@@ -225,11 +225,17 @@ def noise_roots(steady: Steady) -> Float[Array, "bins channels channels"]:
 
 
 def autoregression(
-    spectra: Float[Array, "rows frequencies"], angles: np.ndarray, shares: np.ndarray, order: int
+    spectra: Float[Array, "rows frequencies"],
+    angles: np.ndarray,
+    shares: np.ndarray,
+    order: int,
+    xp: Any = jnp,
 ) -> tuple[Array, Array]:
     """Each row's best predictor, and the variance that it leaves. `shares` weigh the `angles`."""
     lags = np.arange(order + 1)
-    covs = spectra @ (shares[:, None] * np.cos(np.outer(angles, lags))).astype(spectra.dtype)
-    covs = covs.at[:, 0].multiply(1 + 8 * jnp.finfo(covs.dtype).eps)
-    predictors = jax.vmap(solve)(covs[:, np.abs(lags[1:, None] - lags[1:])], covs[:, 1:])
-    return predictors, covs[:, 0] - jnp.sum(predictors * covs[:, 1:], axis=1)
+    basis = shares[:, None] * np.cos(np.outer(angles, lags))
+    basis[:, 0] *= 1 + 8 * np.finfo(spectra.dtype).eps
+    covs = spectra @ basis.astype(spectra.dtype)
+    system = covs[:, np.abs(lags[1:, None] - lags[1:])], covs[:, 1:, None]
+    predictors = (np.linalg.solve if xp is np else jax.vmap(solve))(*system)[..., 0]
+    return predictors, covs[:, 0] - xp.sum(predictors * covs[:, 1:], axis=1)

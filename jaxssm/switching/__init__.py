@@ -7,18 +7,16 @@
 The names outside `__all__` serve the rest of jaxssm and may change.
 """
 
+from jaxssm.switching._candidates import band_pass
 from jaxssm.switching._fit import fit
 from jaxssm.switching._inference import smooth, update_alone
 from jaxssm.switching._model import Posterior, SwitchingModel
-from jaxssm.switching._offers import Offer, band_pass, bridged, bursty_directions, find_offers
 from jaxssm.switching._start import (
     FAST_MOVES,
     LADDER,
     SLOW_MOVES,
     SLOW_SECONDS,
-    assemble,
     initialize,
-    noise_level,
     slow_dynamics,
 )
 

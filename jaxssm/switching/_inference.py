@@ -18,7 +18,7 @@ from jaxssm.switching import _lags
 from jaxssm.switching._model import Posterior, SwitchingModel, checked
 
 _LOG_2PI = float(np.log(2 * np.pi))
-_OWN_RANGE = 1e-3  # Frequencies this far under a source's peak have no say in its first guess.
+_OWN_RANGE = 1e-3  # Frequencies this far under a source's peak are left out of its first guess.
 
 
 class Belief(NamedTuple):
@@ -239,16 +239,16 @@ def _guess(source: _Source, shift: Array, weights: Array, frame: int) -> tuple[A
     steps = len(shift)
     gram = source.response.T @ source.response
     lags = np.subtract.outer(*[np.arange(len(gram))] * 2).ravel() % steps
-    clarity = jnp.abs(jnp.fft.rfft(jnp.zeros_like(shift).at[lags].add(gram.ravel())))
+    precision = jnp.abs(jnp.fft.rfft(jnp.zeros_like(shift).at[lags].add(gram.ravel())))
     floor = jnp.finfo(shift.dtype).eps * jnp.sum(source.taps**2)
     inverse_power = jnp.abs(jnp.fft.rfft(source.taps, steps)) ** 2 + floor
     power = source.levels[:, None] / inverse_power[None]
-    ratio = power * clarity[None]
-    say = 1 / (1 + _OWN_RANGE * inverse_power / inverse_power[inverse_power.argmin()])
-    matched = jnp.sqrt(say[None] * power / (1 + ratio))
+    ratio = power * precision[None]
+    in_band = 1 / (1 + _OWN_RANGE * inverse_power / inverse_power[inverse_power.argmin()])
+    matched = jnp.sqrt(in_band[None] * power / (1 + ratio))
     spectrum = jnp.fft.rfft(shift)
     gains = jnp.fft.irfft(spectrum[None] * matched, steps) ** 2
-    costs = jnp.outer(jnp.log1p(ratio) @ say / len(say), weights)
+    costs = jnp.outer(jnp.log1p(ratio) @ in_band / len(in_band), weights)
     fits = source.trust / 2 * _lags.per_frame((gains - costs).T, frame)
     chain = hmm.smooth(source.transition[0], source.transition, fits)
-    return chain.probabilities @ jnp.log(source.levels), jnp.fft.irfft(spectrum * say, steps)
+    return chain.probabilities @ jnp.log(source.levels), jnp.fft.irfft(spectrum * in_band, steps)

@@ -1,6 +1,5 @@
 """A first model, from the data alone. This runs on the host, in NumPy."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,26 +7,27 @@ import scipy
 from jaxtyping import ArrayLike, Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
+from jaxssm.numerics import bridge
+from jaxssm.switching._candidates import Speed, band_pass, find_candidates
 from jaxssm.switching._fit import FLOOR
 from jaxssm.switching._model import SwitchingModel, as_pieces
-from jaxssm.switching._offers import Offer, Pace, band_pass, bridged, find_offers
 
 _FRAME_SECONDS = 0.05
 LADDER = np.array([1e-3, *4.0 ** np.arange(7)])  # in units of the background, within the band
 SLOW_SECONDS = 0.1, 0.05  # the time constants of a slow source
-_LOUD = 3  # Where an offer's power is this many times that at rest, the background is not learnt.
+_LOUD = 3  # times a candidate's power at rest: there, the background is not learnt
 
 
-class _Habit(NamedTuple):
+class _Prior(NamedTuple):
     band: tuple[float, float]  # Hz
     starts: float  # the chance in a frame that a source turns on
     stays: float  # the chance that it keeps its level
     trust: float
 
 
-_HABITS: dict[Pace, _Habit] = {
-    "fast": _Habit((20, 50), 0.002, 0.97, 1),
-    "slow": _Habit((1, 8), 0.005, 0.75, 0.2),  # Slow EEG has heavy tails of its own.
+_PRIORS: dict[Speed, _Prior] = {
+    "fast": _Prior((20, 50), 0.002, 0.97, 1),
+    "slow": _Prior((1, 8), 0.005, 0.75, 0.2),  # Slow EEG has heavy tails of its own.
 }
 
 
@@ -54,63 +54,62 @@ def initialize(
     """
     if not 0 < sfreq < np.inf:
         raise ValueError(f"sfreq must be a positive rate in Hz, got {sfreq}.")
-    pieces, seen = map(np.asarray, as_pieces(y, mask, 32))
-    if not seen.any():
+    y, mask = map(np.asarray, as_pieces(y, mask, 32))
+    if not mask.any():
         raise ValueError("The mask is False everywhere. It must be True where a step is observed.")
-    return assemble(pieces, seen, sfreq, find_offers(pieces, seen, sfreq))
-
-
-def assemble(
-    y: np.ndarray, mask: np.ndarray, sfreq: float, offers: Sequence[Offer]
-) -> SwitchingModel:
-    """The offers as sources, over a background that is learnt where they are quiet."""
-    y, weights = bridged(y, mask), np.ones(mask.shape)
-    for offer in offers:
-        loudness = scipy.ndimage.maximum_filter1d(offer.loudness, round(0.3 * sfreq), axis=1)
+    y, weights = np.array(y, float), np.ones(mask.shape)
+    for piece, seen in zip(y, mask, strict=True):
+        piece[:] = np.stack([bridge(row, ~seen) for row in piece.T], axis=1)
+    for candidate in (candidates := find_candidates(y, mask, sfreq)):
+        loudness = scipy.ndimage.maximum_filter1d(candidate.loudness, round(0.3 * sfreq), axis=1)
         weights = np.minimum(weights, 1 / (1 + (loudness / _LOUD) ** 4))
     unmixing, background, variances = _background(y, mask, weights + 1e-3, sfreq)
-    habits, count = [_HABITS[offer.pace] for offer in offers], len(offers)
+    priors, count = [_PRIORS[candidate.speed] for candidate in candidates], len(candidates)
     parts: dict[str, Any] = {
-        "mixing": np.reshape([offer.pattern for offer in offers], (count, y.shape[-1])).T,
-        "dynamics": np.reshape([_dynamics(offer.pace, sfreq) for offer in offers], (count, 2)),
+        "mixing": np.reshape(
+            [c.pattern for c in candidates], (count, y.shape[-1])
+        ).T,
+        "dynamics": np.reshape([_dynamics(c.speed, sfreq) for c in candidates], (count, 2)),
         "levels": np.ones((count, 1)),
-        "transition": np.reshape([_transition(h) for h in habits], (count, *LADDER.shape * 2)),
+        "transition": np.reshape([_transition(p) for p in priors], (count, *LADDER.shape * 2)),
         "unmixing": unmixing,
         "background": background,
         "background_var": variances,
-        "trust": np.array([habit.trust for habit in habits], float),
+        "trust": np.array([prior.trust for prior in priors], float),
         "frame": max(round(_FRAME_SECONDS * sfreq), 1),
     }
     model = SwitchingModel(**parts)
-    units = [noise_level(model, n, offer.pace, sfreq) for n, offer in enumerate(offers)]
+    units = [
+        _noise_level(model, n, c.speed, sfreq) for n, c in enumerate(candidates)
+    ]
     parts["levels"] = np.outer(units, LADDER)
     return SwitchingModel(**parts)
 
 
-def noise_level(model: SwitchingModel, n: int, pace: Pace, sfreq: float) -> float:
+def _noise_level(model: SwitchingModel, n: int, speed: Speed, sfreq: float) -> float:
     """The drive at which a source equals the background in its band, behind the best filter."""
-    lags, band = np.arange(model.background.shape[1]) + 1, _HABITS[pace].band
+    lags, band = np.arange(model.background.shape[1]) + 1, _PRIORS[speed].band
     turns = np.exp(-2j * np.pi * np.outer(lags, np.linspace(*band, 32).clip(0, sfreq / 2) / sfreq))
     sizes = (np.asarray(model.unmixing) @ np.asarray(model.mixing)[:, n]) ** 2
-    clarity = sizes / model.background_var @ np.abs(1 - np.asarray(model.background) @ turns) ** 2
+    precision = sizes / model.background_var @ np.abs(1 - np.asarray(model.background) @ turns) ** 2
     dynamics = np.asarray(model.dynamics)[n]
-    return float(1 / np.mean(clarity / np.abs(1 - dynamics @ turns[: len(dynamics)]) ** 2))
+    return float(1 / np.mean(precision / np.abs(1 - dynamics @ turns[: len(dynamics)]) ** 2))
 
 
-def _dynamics(pace: Pace, sfreq: float) -> np.ndarray:
+def _dynamics(speed: Speed, sfreq: float) -> np.ndarray:
     """A blink's rise and fall, or the broad hump of muscle."""
     poles = {
         "slow": np.exp(-1 / (sfreq * np.array(SLOW_SECONDS))),
         "fast": 0.7 * np.exp(np.array([2j, -2j]) * np.pi * max(32 / sfreq, 0.2)),
     }
-    return -np.poly(poles[pace])[1:].real
+    return -np.poly(poles[speed])[1:].real
 
 
-def _transition(habit: _Habit) -> np.ndarray:
+def _transition(prior: _Prior) -> np.ndarray:
     """Moves to a near level are the likelier."""
     levels = np.arange(len(LADDER))
     moves = np.exp(-0.7 * np.abs(levels[:, None] - levels)) - np.eye(len(levels))
-    stays = np.where(levels == 0, 1 - habit.starts, habit.stays)
+    stays = np.where(levels == 0, 1 - prior.starts, prior.stays)
     return np.diag(stays) + moves * ((1 - stays) / moves.sum(axis=1))[:, None]
 
 
@@ -147,4 +146,4 @@ def slow_dynamics(sfreq: float) -> np.ndarray:
     return _dynamics("slow", sfreq)
 
 
-SLOW_MOVES, FAST_MOVES = _transition(_HABITS["slow"]), _transition(_HABITS["fast"])
+SLOW_MOVES, FAST_MOVES = _transition(_PRIORS["slow"]), _transition(_PRIORS["fast"])

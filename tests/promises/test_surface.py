@@ -33,7 +33,7 @@ def members(name, kind):
     ours = [base for base in kind.__mro__ if base.__module__.startswith("jaxssm.")]
     for member in {m for base in ours for m in (*vars(base), *inspect.get_annotations(base))}:
         if not member.startswith("_") and not member.endswith("_request"):
-            if inspect.isroutine(value := getattr(kind, member, None)):
+            if inspect.isroutine(value := getattr(kind, member, None)) and callable(value):
                 yield from arguments(f"{name}.{member}", value)
             else:
                 yield f"{name}.{member}" + (
@@ -45,7 +45,9 @@ def surface():
     for package in map(importlib.import_module, PACKAGES):
         for short in package.__all__:
             name, value = f"{package.__name__}.{short}", getattr(package, short)
-            if not isinstance(value, enum.EnumType):
+            if not callable(value):
+                yield name
+            elif not isinstance(value, enum.EnumType):
                 yield from arguments(name, value)
             if inspect.isclass(value):
                 yield from members(name, value)

@@ -41,8 +41,7 @@ class _Section(NamedTuple):
 def sources_in(found: FittedSources, data: Data, rate: float, rows: list[int]) -> np.ndarray:
     fitted, screening = resample_and_screen(_as_fitted(found, data, rate, rows), found.sfreq)
     wanted, ecg = np.flatnonzero(found._combination.any(axis=0)), _ecg(data, rate, slice(0, None))
-    level = levels_of(fitted.samples, screening.missing, fitted.bad)
-    parts = _parts(found, fitted, screening, ecg, wanted, level)[0]
+    parts = _parts(found, fitted, screening, ecg, wanted, waves=True, level=None)[0]
     return fitted.fold(found._combination[:, wanted] @ parts)
 
 
@@ -92,9 +91,8 @@ def _separated(
     for wide, span in spans:
         recording = _as_fitted(found, data, rate, rows, wide)
         fitted, screening = resample_and_screen(recording, found.sfreq)
-        if waves and level is None:
-            level = levels_of(fitted.samples, screening.missing, fitted.bad)
-        parts, seconds = _parts(found, fitted, screening, _ecg(data, rate, wide), wanted, level)
+        ecg = _ecg(data, rate, wide)
+        parts, seconds = _parts(found, fitted, screening, ecg, wanted, waves, level)
         parts = fitted.fold(parts)
         if (ratio := ratio_of(rate, found.sfreq)) != 1:
             parts, screening = change_rate(parts, 1 / ratio), screen(recording)
@@ -143,11 +141,14 @@ def _parts(
     screening: Screening,
     ecg: Callable[[float], dict[str, np.ndarray]],
     wanted: np.ndarray,
+    waves: bool,
     level: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The courses of some parts, and the starts and stops of what could not be repaired."""
     main, separator = found._main, found._separator
     if main and not separator:
+        if waves and level is None:
+            level = levels_of(recording.samples, screening.missing, recording.bad)
         means, spans, _ = smooth(
             main, recording, screening, ecg(found.sfreq), wanted.tolist(), level
         )

@@ -110,7 +110,7 @@ class Separator(abc.ABC):
         return sources + slow @ weights[chosen].T
 
     def _seen(self, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mixing and the noise covariance, with no say for absent channels."""
+        """The mixing and the noise covariance, with no weight on absent channels."""
         noise_cov = np.where(np.outer(present, present), self.noise_cov, np.eye(len(present)))
         return self.mixing * present[:, None], noise_cov
 

@@ -30,7 +30,7 @@ class LinearSeparator(Separator):
     def of(cls, model: FLGSSM, frame: Frame, drifts: np.ndarray, horizon: int) -> Self:
         chain, projection = jax.device_get(_chain(model))
         basis, none = frame.basis, np.zeros_like(chain.transition)
-        # The directions without signal get noise, and so no say.
+        # The directions without signal get noise, and so no weight.
         null = np.eye(len(basis)) - basis @ basis.T
         return cls(
             frame.scale,

@@ -6,18 +6,16 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Float
 
-from jaxssm.numerics import bridge
-
-Pace = Literal["slow", "fast"]
+Speed = Literal["slow", "fast"]
 
 
 class _Search(NamedTuple):
     band: tuple[float, float]  # Hz
     directions: int  # Only the strongest are searched: in all of them, chance would find bursts.
-    contrast: float  # the least that is offered, in nats a sample
+    contrast: float  # the least for a candidate, in nats a sample
 
 
-_SEARCHES: dict[Pace, _Search] = {
+_SEARCHES: dict[Speed, _Search] = {
     "slow": _Search((1.5, 9), 12, 0.05),
     "fast": _Search((20, 70), 24, 0.04),
 }
@@ -27,10 +25,9 @@ _STEADY_SECONDS = 0.3
 _SWEEPS = 40
 
 
-class Offer(NamedTuple):
-    pace: Pace
+class Candidate(NamedTuple):
+    speed: Speed
     pattern: Float[np.ndarray, " channels"]  # of unit length
-    filter: Float[np.ndarray, " channels"]  # y @ filter is the course that goes with the pattern
     loudness: Float[np.ndarray, "pieces steps"]  # the power in the band, over that at rest
 
 
@@ -44,34 +41,26 @@ def band_pass(y: np.ndarray, band: tuple[float, float], sfreq: float) -> np.ndar
     return scipy.signal.sosfiltfilt(sections, y, axis=1, padtype="even", padlen=padding)
 
 
-def bridged(y: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    y = np.array(y, float)
-    for piece, seen in zip(y, mask, strict=True):
-        if not seen.all():
-            piece[:] = np.stack([bridge(row, ~seen) for row in piece.T], axis=1)
-    return y
-
-
-def find_offers(
+def find_candidates(
     y: Float[np.ndarray, "pieces steps channels"],
     mask: Bool[np.ndarray, "pieces steps"],
     sfreq: float,
-) -> list[Offer]:
-    """The slow offers and then the fast ones, each from the strongest down."""
-    offers, y, width = [], bridged(y, mask), max(round(_STEADY_SECONDS * sfreq), 2)
-    searches = {pace: s for pace, s in _SEARCHES.items() if 0.45 * sfreq >= 1.5 * s.band[0]}
-    parts = {pace: band_pass(y, search.band, sfreq) for pace, search in searches.items()}
+) -> list[Candidate]:
+    """The slow candidates and then the fast ones, each from the strongest down."""
+    candidates, width = [], max(round(_STEADY_SECONDS * sfreq), 2)
+    searches = {speed: s for speed, s in _SEARCHES.items() if 0.45 * sfreq >= 1.5 * s.band[0]}
+    parts = {speed: band_pass(y, search.band, sfreq) for speed, search in searches.items()}
 
     def measured(course: np.ndarray) -> tuple[np.ndarray, float]:
         power = np.maximum(scipy.ndimage.uniform_filter1d(course**2, width, axis=1), 0) * mask
         rest = max(np.percentile(power[mask], _QUIET), 1e-9 * power.max(), 1e-300)
         return power / rest, rest
 
-    for pace, search in searches.items():
-        found = bursty_directions(parts[pace][mask], width // 2, search.directions)
+    for speed, search in searches.items():
+        found = _bursty_directions(parts[speed][mask], width // 2, search.directions)
         for pattern, weights in zip(*found, strict=True):
             bands = {each: measured(part @ weights) for each, part in parts.items()}
-            loudness, rest = bands.pop(pace)
+            loudness, rest = bands.pop(speed)
             level = loudness[mask] + 2
             if np.log(level.mean()) - np.log(level).mean() < search.contrast:
                 continue
@@ -80,11 +69,11 @@ def find_offers(
             own = np.median(loudness[loud]) * rest
             others = [(np.median(other[loud]), unit) for other, unit in bands.values()]
             if not any(times > _LOUD and times * unit > 3 * own for times, unit in others):
-                offers.append(Offer(pace, pattern, weights, loudness))
-    return offers
+                candidates.append(Candidate(speed, pattern, loudness))
+    return candidates
 
 
-def bursty_directions(samples: np.ndarray, hop: int, most: int) -> tuple[np.ndarray, np.ndarray]:
+def _bursty_directions(samples: np.ndarray, hop: int, most: int) -> tuple[np.ndarray, np.ndarray]:
     """Patterns and filters, in rows, of components that are independent and change in power.
 
     This is the iterative projection of Ono (2011), on the covariances of overlapping frames.
