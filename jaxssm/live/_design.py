@@ -20,7 +20,7 @@ def design(
 
     `removed` is True for each slot to take out, and `rhythms` are combinations of the slots.
     """
-    steady, (scale, cov, empty) = model._steady, model._sensors
+    steady, (scale, _, empty) = model._steady, model._sensors
     slower, faster, nodes = model.sfreq / steady.sfreq, sfreq / model.sfreq, steady.bins.hertz
     frequencies, used = grid(sfreq), np.flatnonzero(steady.active)
     inner = np.minimum(frequencies / slower, steady.sfreq / 2)
@@ -51,6 +51,8 @@ def design(
     powers = np.vstack([spectra, faster * shapes.T])
     steps = parts**2 @ np.mean(powers * 4 * np.sin(np.pi * frequencies / sfreq) ** 2, axis=1)
     directions = _uncorrelated(parts, powers, frequencies)
+    band = (frequencies > 0.1) & (frequencies < 8)
+    cov = parts * powers[:, band].mean(axis=1) @ parts.T
 
     bursts, chosen, sudden = None, np.zeros(0, int), np.zeros((len(scale), 0))
     if model._slow and model._fast:
@@ -64,6 +66,7 @@ def design(
         )
         weights = np.where(slow, model.settings.slow_weight, model.settings.fast_weight)[chosen]
         sources = sudden, np.moveaxis(power, 0, 2), slow[chosen], weights
+        cov += sudden * power[band, :, -2].mean(axis=0) @ sudden.T
         noise = (directions @ parts) ** 2 @ powers
         bursts = design_bursts(directions - directions @ empty, noise, *sources, sfreq, delay)
 

@@ -25,11 +25,10 @@ class Oscillators(NamedTuple):
     patterns: Float[Array, "rank sources"]
     unmixing: Float[Array, "rank channels"]
     predictors: Float[Array, "order rank"]
-    gain: Float[Array, "states+rank rank"]  # and below it, what whitens the prediction's error
+    gain: Float[Array, "states rank"]
     rhythms: Float[Array, "rhythms sources"]
-    uncertainty: Float[
-        Array, "3 rhythms"
-    ]  # its variance's decay and drive, and a sample's precision
+    # The decay and drive of a rhythm's variance, a sample's precision, and a correction's power
+    uncertainty: Float[Array, "4 rhythms"]
 
 
 class Belief(NamedTuple):
@@ -69,18 +68,17 @@ def design_oscillators(
     transition = scipy.linalg.block_diag(turns, companion)
     cov = _settled(transition, np.diag(driven), emission.T / noise @ emission)
     shared = cov @ emission.T
-    white = np.linalg.inv(np.linalg.cholesky(emission @ shared + np.diag(noise)))
-    gain = shared @ white.T @ white
+    gain = np.linalg.solve(emission @ shared + np.diag(noise), shared.T).T
+
+    def of_rhythms(cov: np.ndarray) -> np.ndarray:
+        return np.vecdot(rhythms @ sum(cov[n:, n:][:count, :count] for n in (0, count)), rhythms)
 
     # One real filter for each rhythm then tells how its variance rises and falls around gaps.
-    after = (cov - gain @ shared.T)[: 2 * count, : 2 * count]
-    settled = np.vecdot(rhythms @ (after[:count, :count] + after[count:, count:]), rhythms) / 2
-    decay = 1 - rhythms**2 @ drives / np.sum(rhythms**2, axis=1)
-    drive = rhythms**2 @ drives
-    uncertainty = np.array(
-        [decay, drive, np.maximum(1 / settled - 1 / (decay * settled + drive), 0)]
-    )
-    parts = poles, patterns, unmixing, predictors.T, np.vstack([gain, white]), rhythms, uncertainty
+    corrected, drive = of_rhythms(gain @ shared.T), rhythms**2 @ drives
+    settled, decay = (of_rhythms(cov) - corrected) / 2, 1 - drive / np.sum(rhythms**2, axis=1)
+    precision = np.maximum(1 / settled - 1 / (decay * settled + drive), 0)
+    uncertainty = np.array([decay, drive, precision, corrected])
+    parts = poles, patterns, unmixing, predictors.T, gain, rhythms, uncertainty
     return Oscillators(*parts)  # type: ignore[arg-type]
 
 
@@ -105,18 +103,19 @@ def start(model: Oscillators, tracks: int) -> Belief:
 
 def update(
     model: Oscillators, belief: Belief, y: Float[Array, "tracks channels"], seen: Array
-) -> tuple[Belief, Float[Array, " tracks"]]:
-    """One step on, and the mean squared whitened error, which is one if the model is right."""
+) -> tuple[Belief, Float[Array, " rhythms"]]:
+    """One step on, and how much the first track's rhythms were corrected: 1 is as expected."""
     sources, past = belief.sources * model.poles[None], belief.background
     ahead = jnp.sum(past * model.predictors[None], axis=1)
     errors = (y @ model.unmixing.T - sources.real @ model.patterns.T - ahead) * seen[:, None]
-    edges = np.cumsum([len(model.poles), len(model.poles), model.predictors.size])
-    real, imaginary, background, white = jnp.split(errors @ model.gain.T, edges, axis=1)
+    count = len(model.poles)
+    real, imaginary, background = jnp.split(errors @ model.gain.T, [count, 2 * count], axis=1)
     past = jnp.concatenate([ahead[:, None], past[:, :-1]], axis=1) + background.reshape(past.shape)
-    return Belief(sources + real + 1j * imaginary, past), jnp.mean(white**2, axis=1)
+    corrected = (model.rhythms @ real[0]) ** 2 + (model.rhythms @ imaginary[0]) ** 2
+    return Belief(sources + real + 1j * imaginary, past), corrected / model.uncertainty[3]
 
 
 def phase_variances(model: Oscillators, variances: Array, share: Array) -> Float[Array, " rhythms"]:
     """Each rhythm's variance one step on, with this share of the channels present."""
-    decay, drive, precision = model.uncertainty
+    decay, drive, precision, _ = model.uncertainty
     return 1 / (1 / (decay * variances + drive) + share * precision)

@@ -47,7 +47,7 @@ class State(eqx.Module):
     _place: Int[Array, ""]
     _origin: Float[Array, " channels"]
     _variances: Float[Array, " rhythms"]
-    _surprise: Float[Array, ""]
+    _surprise: Float[Array, " rhythms"]
 
 
 class Estimate(eqx.Module):
@@ -83,7 +83,7 @@ def init(model: LiveModel) -> State:
     model = jax.tree.map(jnp.asarray, model)
     rows = jnp.zeros((model._delay + 1, len(model._unit)))
     white = jnp.zeros((len(rows), len(model._bursts.unmixing) if model._bursts else 0))
-    decay, drive, _ = model._oscillators.uncertainty
+    decay, drive = model._oscillators.uncertainty[:2]
     return State(
         _intake.start(model._intake),
         _oscillators.start(model._oscillators, 2),
@@ -92,7 +92,7 @@ def init(model: LiveModel) -> State:
         jnp.int32(0),
         rows[0],
         drive / (1 - decay),
-        jnp.ones((), float),
+        jnp.ones_like(drive),
     )
 
 
@@ -147,7 +147,7 @@ def step(
     )
     pace = seen[0] / (_SURPRISE_SECONDS * model._intake.sfreq)
     largest = _LARGEST_SURPRISE * state._surprise
-    surprise = state._surprise + pace * (jnp.minimum(surprises[0], largest) - state._surprise)
+    surprise = state._surprise + pace * (jnp.minimum(surprises, largest) - state._surprise)
     place = (state._place + 1) % (model._delay + 1)
     state = State(taken, belief, bursts, past, place, origin, variances, surprise)
     cleaned = then.y - jnp.where(then.present, removed * model._unit, 0)

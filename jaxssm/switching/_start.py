@@ -66,9 +66,7 @@ def initialize(
     unmixing, background, variances = _background(y, mask, weights + 1e-3, sfreq)
     priors, count = [_PRIORS[candidate.speed] for candidate in candidates], len(candidates)
     parts: dict[str, Any] = {
-        "mixing": np.reshape(
-            [c.pattern for c in candidates], (count, y.shape[-1])
-        ).T,
+        "mixing": np.reshape([c.pattern for c in candidates], (count, y.shape[-1])).T,
         "dynamics": np.reshape([_dynamics(c.speed, sfreq) for c in candidates], (count, 2)),
         "levels": np.ones((count, 1)),
         "transition": np.reshape([_transition(p) for p in priors], (count, *LADDER.shape * 2)),
@@ -79,9 +77,7 @@ def initialize(
         "frame": max(round(_FRAME_SECONDS * sfreq), 1),
     }
     model = SwitchingModel(**parts)
-    units = [
-        _noise_level(model, n, c.speed, sfreq) for n, c in enumerate(candidates)
-    ]
+    units = [_noise_level(model, n, c.speed, sfreq) for n, c in enumerate(candidates)]
     parts["levels"] = np.outer(units, LADDER)
     return SwitchingModel(**parts)
 

@@ -101,7 +101,7 @@ def test_gradients_through_a_batched_clean_match_differences():
         )
         return jnp.mean((cleaned - TRUTH.mT) ** 2)
 
-    exact, differences = slopes(loss, np.zeros(9), 1e-6)
+    exact, differences = slopes(loss, np.zeros(9), 1e-5)
     assert np.abs(differences).min() > 1e-6
     np.testing.assert_allclose(exact, differences, rtol=1e-3)
 
