@@ -1,4 +1,4 @@
-"""The simulations and options behind the fits in format-2-fits, which b47911a saved."""
+"""The simulations and options behind format-2-fits and the decompositions of format 3."""
 
 import mne
 import numpy as np

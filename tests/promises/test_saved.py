@@ -60,8 +60,9 @@ def test_factors_over_an_aperiodic_background():
     assert {"rhythm", "mains"} <= set(found.kinds) and len(found.background) == 4
 
 
-def test_every_sample_of_format_2_opens():
-    for file in (HERE / "format-2").iterdir():
+@pytest.mark.parametrize("version", range(2, FORMAT + 1))
+def test_every_sample_opens(version):
+    for file in (HERE / f"format-{version}").iterdir():
         assert type(jaxssm.load(file)).__name__ == file.stem.split("-")[0]
 
 
@@ -117,11 +118,21 @@ def test_a_population():
     assert model.score(subject(9), Y) > 0.85
 
 
-@pytest.mark.parametrize("name", FITS)
-def test_a_fit_of_each_kind_removes_what_it_did(name):
-    found, data = jaxssm.load(HERE / f"format-2-fits/{name}.safetensors"), FITS[name][0]()
-    record = np.load(HERE / "format-2-fits/removed.npz")  # from the first channel
+def check_removal(found, name, record):
+    """The record holds what was removed from the first channel."""
+    data = FITS[name][0]()
     for kind in set(found.kinds):
         removed = (data.get_data() - found.apply(data, kind).get_data())[..., 0, :]
-        before = record[f"{name} {kind}"]
+        before = np.load(HERE / record)[f"{name} {kind}"]
         assert np.sum((removed - before) ** 2) < 0.01 * np.sum(before**2), kind
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_fit_of_each_kind_removes_what_it_did(name):
+    found = jaxssm.load(HERE / f"format-2-fits/{name}.safetensors")
+    check_removal(found, name, "format-2-fits/removed.npz")
+
+
+@pytest.mark.parametrize("name", ["restless", "listed"])
+def test_a_fit_of_format_3_removes_what_it_did(name):
+    check_removal(load(f"Decomposition-{name}", 3), name, "format-3-removed.npz")
