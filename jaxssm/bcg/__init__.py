@@ -1,7 +1,6 @@
 """Ballistocardiograms: nonlinear noise reduction, a model of beats and waveform, its sampler."""
 
 from jaxssm.bcg._fourier import FourierLikelihood
-from jaxssm.bcg._kernel import ReversibleJump
 from jaxssm.bcg._lpnr import lpnr
 from jaxssm.bcg._model import beat_model
 from jaxssm.bcg._online import OnlineLPNR
@@ -9,7 +8,7 @@ from jaxssm.bcg._ppca import PPCAMixture, fit_ppca_mixture
 from jaxssm.bcg._process import WaveformProcess
 from jaxssm.bcg._renewal import Renewal
 from jaxssm.bcg._rhythm import Delay, rhythm_model, sample_rhythm
-from jaxssm.bcg._sample import BeatDraws, sample_beats
+from jaxssm.bcg._sample import BeatDraws, ReversibleJump, sample_beats
 from jaxssm.bcg._start import BeatEstimate, estimate_beats
 from jaxssm.bcg._template import IntervalScores, Template
 

@@ -65,29 +65,25 @@ class FourierLikelihood(eqx.Module):
         t = jnp.arange(len(y), dtype=y.dtype) / sfreq
         return cls(cast(process, y.dtype), y, mask, t, harmonics, drifts, waves)
 
+    @compiled
     def __call__(self, beats: Times) -> Float[Array, ""]:
-        return _log_likelihood(self, beats)
-
-
-@compiled
-def _log_likelihood(model: FourierLikelihood, beats: Times) -> Array:
-    process, t = model.process, model._t
-    position = process._position(t, beats)
-    if process.clock == "phase":
-        cycle = _periodic(position, process.width, model._harmonics)
-    else:
-        cycle = _stationary(position, LONGEST, process.width, model._harmonics)
-    drift = _slow((t - t[-1] / 2) / process.memory, model._drifts)
-    parts = [process.amplitude * (cycle[:, :, None] * drift[:, None]).reshape(len(t), -1)]
-    for part, waves in enumerate(model._waves):
-        scale = process.background_scale[part]
-        parts.append(process.background_sd[part] * _stationary(t, t[-1], scale, waves))
-    basis = jnp.concatenate(parts, axis=1) * model._mask[:, None] / process.noise_sd
-    y = model._y / process.noise_sd
-    factor = cholesky(basis.T @ basis + jnp.eye(basis.shape[1], dtype=y.dtype))
-    explained = solve_triangular(factor, y @ basis, lower=True)
-    constant = model._mask.sum(dtype=y.dtype) * jnp.log(2 * jnp.pi * process.noise_sd**2)
-    return (explained @ explained - y @ y - constant) / 2 - jnp.log(jnp.diag(factor)).sum()
+        process, t = self.process, self._t
+        position = process._position(t, beats)
+        if process.clock == "phase":
+            cycle = _periodic(position, process.width, self._harmonics)
+        else:
+            cycle = _stationary(position, LONGEST, process.width, self._harmonics)
+        drift = _slow((t - t[-1] / 2) / process.memory, self._drifts)
+        parts = [process.amplitude * (cycle[:, :, None] * drift[:, None]).reshape(len(t), -1)]
+        for part, waves in enumerate(self._waves):
+            scale = process.background_scale[part]
+            parts.append(process.background_sd[part] * _stationary(t, t[-1], scale, waves))
+        basis = jnp.concatenate(parts, axis=1) * self._mask[:, None] / process.noise_sd
+        y = self._y / process.noise_sd
+        factor = cholesky(basis.T @ basis + jnp.eye(basis.shape[1], dtype=y.dtype))
+        explained = solve_triangular(factor, y @ basis, lower=True)
+        constant = self._mask.sum(dtype=y.dtype) * jnp.log(2 * jnp.pi * process.noise_sd**2)
+        return (explained @ explained - y @ y - constant) / 2 - jnp.log(jnp.diag(factor)).sum()
 
 
 def _waves_needed(span: float, scale: float) -> int:

@@ -7,8 +7,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxssm.bcg._delays import average, check_embedding, embed, principal_axes
-from jaxssm.bcg._renewal import Scalar
-from jaxssm.numerics import check_count, compiled
+from jaxssm.numerics import Scalar, as_counts, compiled
 
 _BLOCK = 128  # vectors that share one set of candidates
 _WIDENINGS = 1.12 ** np.arange(1, 16)
@@ -50,8 +49,7 @@ def lpnr(
         University of Wuppertal, section 3.2.
     """
     y = check_embedding(y, dimension, rank)
-    for name, size in {"neighbors": neighbors, "horizon": horizon, "hop": hop}.items():
-        check_count(name, size, 1)
+    neighbors, horizon, hop = as_counts(1, neighbors=neighbors, horizon=horizon, hop=hop)
     if hop > dimension:
         raise ValueError(f"hop must be at most the dimension, {dimension}; got {hop}.")
     radii = jnp.broadcast_to(jnp.asarray(radius, y.dtype), y.shape)

@@ -6,8 +6,9 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxssm.bcg._renewal import Renewal, Scalar, Times
+from jaxssm.bcg._renewal import Renewal, Times
 from jaxssm.bcg._template import Template
+from jaxssm.numerics import Scalar
 
 _FINENESS = 8  # steps of the interpolated template in a sample
 
@@ -71,9 +72,8 @@ def _waveform(template: Template, beats: Times, steps: int) -> tuple[Array, Arra
     passed = jnp.searchsorted(beats, samples, side="right")
     inside = (passed > 0) & (passed < jnp.sum(beats < jnp.inf))
     lag = samples - jnp.where(inside, beats[passed - 1], 0)
-    fine = jnp.fft.irfft(
-        jnp.fft.rfft(template.mean, 2 * lags + 1), 2 * lags * _FINENESS + _FINENESS
-    )
+    size = 2 * lags + 1
+    fine = jnp.fft.irfft(jnp.fft.rfft(template.mean, size), size * _FINENESS)
     mean = jnp.interp(lag, jnp.arange(len(fine)) / _FINENESS, _FINENESS * fine)
     variance = jnp.interp(lag, jnp.arange(lags), template.variance)
     return jnp.where(inside & (lag < lags), mean, 0), jnp.where(inside, variance, 1)

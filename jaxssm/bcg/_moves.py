@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxssm.bcg._renewal import Renewal, Scalar, Times
+from jaxssm.bcg._renewal import Renewal, Times
 from jaxssm.bcg._template import IntervalScores
+from jaxssm.numerics import Scalar
 
 Likelihood = IntervalScores | Callable[[Times], Float[Array, ""]] | None
 

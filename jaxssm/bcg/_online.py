@@ -11,8 +11,7 @@ from jaxtyping import Array, Float, Int
 from jaxssm.bcg._checks import check_signal
 from jaxssm.bcg._delays import check_embedding, embed, principal_axes
 from jaxssm.bcg._lpnr import local_moments, project
-from jaxssm.bcg._renewal import Scalar
-from jaxssm.numerics import check_count, compiled
+from jaxssm.numerics import Scalar, as_counts, compiled
 
 
 class OnlineLPNR(eqx.Module):
@@ -57,8 +56,7 @@ class OnlineLPNR(eqx.Module):
                 that.
         """
         past = check_embedding(past, dimension, rank)
-        check_count("neighbors", neighbors, 1)
-        check_count("models", models, 1)
+        neighbors, models = as_counts(1, neighbors=neighbors, models=models)
         return cls(
             _past=past,
             _pending=past[-dimension:] * jnp.arange(dimension, 0, -1, dtype=past.dtype),

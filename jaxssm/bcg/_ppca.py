@@ -1,14 +1,12 @@
 """Denoising by a mixture of probabilistic PCA, the parametric counterpart of LPNR."""
 
-import dataclasses
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxssm.bcg._delays import average, check_embedding, embed, principal_axes
-from jaxssm.numerics import Fit, compiled, iterate, solve, whitener
+from jaxssm.numerics import Fit, compiled, iterate, restate, solve, whitener
 
 _LEAST_NOISE = 1e-6  # of the signal's variance
 
@@ -135,9 +133,8 @@ def _fit(
         shares += jnp.finfo(y.dtype).eps
         mean = shares @ vectors / shares.sum()
         centered = vectors - mean[None]
-        variances, axes = principal_axes(
-            (centered.T * shares[None]) @ centered / shares.sum(), rank
-        )
+        cov = (centered.T * shares[None]) @ centered / shares.sum()
+        variances, axes = principal_axes(cov, rank)
         noise = jnp.maximum(variances[rank:].mean(), _LEAST_NOISE)
         lengths = jnp.sqrt(jnp.maximum(variances[:rank] - noise, jnp.finfo(y.dtype).eps))
         return PPCAMixture(jnp.log(shares.mean()), mean, axes * lengths[None], jnp.log(noise))
@@ -153,10 +150,5 @@ def _fit(
     # Eigenvectors change sign at will, so the steps cannot be extrapolated.
     fit = iterate(step, start, max_iterations=max_iterations, tolerance=tolerance, accelerate=False)
     found = fit.params
-    model = PPCAMixture(
-        found.log_weights,
-        level + scale * found.means,
-        scale * found.loadings,
-        found.log_noise + 2 * jnp.log(scale),
-    )
-    return dataclasses.replace(fit, params=model)
+    means, log_noise = level + scale * found.means, found.log_noise + 2 * jnp.log(scale)
+    return restate(fit, PPCAMixture(found.log_weights, means, scale * found.loadings, log_noise))

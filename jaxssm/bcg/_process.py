@@ -1,6 +1,5 @@
 """The Gaussian process of the signal, given its beats."""
 
-import dataclasses
 from typing import Literal
 
 import equinox as eqx
@@ -10,11 +9,22 @@ import optax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxssm.bcg._checks import check_signal, check_times
-from jaxssm.bcg._renewal import LONGEST, Scalar, Times
-from jaxssm.numerics import Fit, ascend, cast, cholesky, compiled, solve_triangular
+from jaxssm.bcg._renewal import LONGEST, Times
+from jaxssm.numerics import (
+    Fit,
+    Scalar,
+    ascend,
+    cast,
+    check_choice,
+    cholesky,
+    compiled,
+    restate,
+    solve_triangular,
+)
 
 Seconds = Float[Array, " steps"]
 Mask = Bool[Array, " steps"] | None
+Clock = Literal["phase", "elapsed"]
 
 
 class WaveformProcess(eqx.Module):
@@ -50,11 +60,10 @@ class WaveformProcess(eqx.Module):
     background_sd: Float[Array, " parts"] = eqx.field(converter=jnp.asarray)
     background_scale: Float[Array, " parts"] = eqx.field(converter=jnp.asarray)
     noise_sd: Float[Array, ""] = eqx.field(converter=jnp.asarray)
-    clock: Literal["phase", "elapsed"] = eqx.field(default="phase", static=True)
+    clock: Clock = eqx.field(default="phase", static=True)
 
     def __check_init__(self) -> None:
-        if self.clock not in ("phase", "elapsed"):
-            raise ValueError(f"clock must be 'phase' or 'elapsed', got {self.clock!r}.")
+        check_choice("clock", self.clock, Clock)
         if self.background_sd.ndim != 1 or self.background_sd.shape != self.background_scale.shape:
             raise ValueError(
                 "background_sd and background_scale must be lists of one length, got shapes "
@@ -206,4 +215,4 @@ def _fit(
         tolerance=1e-5 * len(y),
         patience=5,
     )
-    return dataclasses.replace(fit, params=scaled(fit.params))
+    return restate(fit, scaled(fit.params))

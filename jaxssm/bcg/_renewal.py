@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax.scipy.special import log_ndtr
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxssm.numerics import Scalar
+
 SHORTEST, LONGEST = 0.25, 2.0  # seconds between the beats that are sought
 
 # Seconds, ascending, and then +∞ in the slots that hold no beat.
 Times: TypeAlias = Float[Array, " capacity"]
-Scalar: TypeAlias = float | Float[Array, ""]
 
 
 class Renewal(eqx.Module):

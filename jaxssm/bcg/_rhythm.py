@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from numpyro.infer import MCMC, NUTS
 from numpyro.infer.util import constrain_fn, potential_energy
 
-from jaxssm.numerics import check_count, compiled, dot, in_turn
+from jaxssm.numerics import as_counts, cast, compiled, dot, in_turn
 
 _TAILS = 2.0  # Student's degrees of freedom, so few that a premature beat is no surprise
 _UNKNOWN = 300.0  # ms: the deviation of an interval that was not seen
@@ -51,9 +51,8 @@ class _Beats(dist.Distribution):
             return jnp.stack([joined * surplus, past[..., 0]], axis=-1), surplus
 
         noise = jnp.moveaxis(self._noise().sample(key, sample_shape), -1, 0)
-        _, surplus = lax.scan(
-            step, jnp.zeros((*sample_shape, 2), noise.dtype), (noise, self.joined)
-        )
+        rest = jnp.zeros((*sample_shape, 2), noise.dtype)
+        _, surplus = lax.scan(step, rest, (noise, self.joined))
         return jnp.cumsum(self.expected + jnp.moveaxis(surplus, 0, -1), axis=-1)
 
     def log_prob(self, value: Array, intermediates: None = None) -> Array:
@@ -89,9 +88,8 @@ def rhythm_model(
         delay: the prior of `jitter`, and `scatter`.
     """
     mean = numpyro.sample("mean", dist.Normal(850.0, 250.0))
-    coupling = numpyro.sample(
-        "coupling", dist.Normal(0.0, 30.0).expand(breath.shape[1:]).to_event()
-    )
+    parts = breath.shape[1:]
+    coupling = numpyro.sample("coupling", dist.Normal(0.0, 30.0).expand(parts).to_event())
     carry = numpyro.sample("carry", dist.Uniform(-0.98, 0.98).expand([2]).to_event())
     spread = numpyro.sample("spread", dist.LogNormal(jnp.log(12.0), 1.0))
     weights = jnp.stack([carry[0] * (1 - carry[1]), carry[1]])
@@ -129,12 +127,8 @@ def sample_rhythm(
     Raises:
         ValueError: if a count is under 1.
     """
-    for name, size in {"chains": chains, "warmup": warmup, "draws": draws}.items():
-        check_count(name, size, 1)
-    delay = jax.tree.map(lambda x: jnp.asarray(x, measured.dtype), delay)
-    return _sample(
-        key, measured, errors, breath, joined, delay, int(chains), int(warmup), int(draws)
-    )
+    sizes = as_counts(1, chains=chains, warmup=warmup, draws=draws)
+    return _sample(key, measured, errors, breath, joined, cast(delay, measured.dtype), *sizes)
 
 
 @compiled
@@ -151,10 +145,11 @@ def _sample(
 ) -> dict[str, Array]:
     intervals = jnp.diff(measured, prepend=0)
     usual = jnp.nanmedian(jnp.where(joined, intervals, jnp.nan))
-    steps = jnp.nanmedian(
-        jnp.where(joined[1:] & joined[:-1], jnp.abs(jnp.diff(intervals)), jnp.nan)
+    changes = jnp.where(joined[1:] & joined[:-1], jnp.abs(jnp.diff(intervals)), jnp.nan)
+    usual, steps = (
+        jnp.nan_to_num(usual, nan=850),
+        jnp.nan_to_num(jnp.nanmedian(changes), nan=12) + 1,
     )
-    usual, steps = jnp.nan_to_num(usual, nan=850), jnp.nan_to_num(steps, nan=12) + 1
 
     def widths(log_jitter: Array) -> Array:
         """About each beat's posterior deviation, which both its time and the rhythm limit."""
@@ -174,9 +169,8 @@ def _sample(
 
     def energy(free: dict[str, Array]) -> Array:
         sites = sites_of(free)
-        return (
-            potential_energy(rhythm_model, *given, sites) - jnp.log(widths(sites["jitter"])).sum()
-        )
+        volume = jnp.log(widths(sites["jitter"])).sum()
+        return potential_energy(rhythm_model, *given, sites) - volume
 
     given: tuple[tuple, dict] = (errors, breath, joined, measured, delay), {}
     shapes = {"coupling": breath.shape[1:], "carry": (2,), "beats": measured.shape}
@@ -186,12 +180,7 @@ def _sample(
         name: jax.random.normal(own, lead + shape, measured.dtype)
         for own, (name, shape) in zip(keys[1:], shapes.items(), strict=True)
     }
-    kernel = NUTS(
-        potential_fn=energy,
-        step_size=0.1,
-        max_tree_depth=6,
-        adapt_mass_matrix=False,
-    )
+    kernel = NUTS(potential_fn=energy, step_size=0.1, max_tree_depth=6, adapt_mass_matrix=False)
     sizes = {"num_warmup": warmup, "num_samples": draws, "num_chains": chains}
     mcmc = MCMC(kernel, **sizes, chain_method=in_turn, progress_bar=False)
     mcmc.run(keys[0], init_params=starts)

@@ -10,7 +10,7 @@ from jaxssm.bcg._checks import check_signal
 from jaxssm.bcg._path import best_path
 from jaxssm.bcg._renewal import LONGEST, SHORTEST, Renewal, Times
 from jaxssm.bcg._template import IntervalScores, Template, Weights
-from jaxssm.numerics import compiled
+from jaxssm.numerics import compiled, take
 
 _TRIAL_PERIODS = (0.45, 0.6, 0.8, 1.05, 1.4)
 _TRIAL_ROUNDS, _FINAL_ROUNDS = 6, 3
@@ -102,15 +102,11 @@ def _estimate(y: Array, weights: Array, sfreq: float) -> BeatEstimate:
     untried = BeatEstimate(times, Template(waves, waves), Renewal(one, one), -jnp.inf * one)
     trials = lax.while_loop(is_weak, search, (jnp.int32(0), untried))[1]
     trials = jax.tree.map(lambda x: x.reshape(one.size, *x.shape[2:]), trials)
-    best = _member(trials, _choose_rate(trials))
+    best = take(trials, _choose_rate(trials))
     # The waveform follows the start of a contraction, and that may not be its loudest part.
     shifted = best.times[None] + best.prior.mean * jnp.array(_ROTATIONS, y.dtype)[:, None]
     trials = refine(jax.vmap(learn)(shifted), _FINAL_ROUNDS)
-    return _member(trials, trials.evidence.argmax())
-
-
-def _member(trials: BeatEstimate, index: Array) -> BeatEstimate:
-    return jax.tree.map(lambda x: x[index], trials)
+    return take(trials, trials.evidence.argmax())
 
 
 def _choose_rate(trials: BeatEstimate) -> Array:

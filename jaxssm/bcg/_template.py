@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Shaped
 
-from jaxssm.bcg._renewal import LONGEST, Scalar, Times
+from jaxssm.bcg._renewal import LONGEST, Times
+from jaxssm.numerics import Scalar
 
 _SMOOTHING = np.hanning(11) / np.hanning(11).sum()
 _PSEUDO_BEATS = 3.0  # at the background's variance
@@ -128,13 +129,11 @@ class IntervalScores(eqx.Module):
         def score(length: Array) -> Array:
             end = jnp.clip(start + length * self._oversampling, 0, self._table.shape[1] - 1)
             before = jnp.minimum(jnp.floor(end), self._table.shape[1] - 2).astype(int)
-            return _between(
-                self._table[length, before], self._table[length, before + 1], end - before
-            )
+            low, high = self._table[length, before], self._table[length, before + 1]
+            return _between(low, high, end - before)
 
-        return jnp.pad(
-            jnp.where(real, _between(score(whole), score(whole + 1), lags - whole), 0), 1
-        )
+        scores = _between(score(whole), score(whole + 1), lags - whole)
+        return jnp.pad(jnp.where(real, scores, 0), 1)
 
 
 def _between(low: Array, high: Array, share: Array) -> Array:

@@ -13,7 +13,7 @@ from jaxssm.dcm._group import Group, GroupState, summarize
 from jaxssm.dcm._linear import Beliefs, Expansion, Hyperparameters, expand, infer, update
 from jaxssm.dcm._mixture import Mixture, Population
 from jaxssm.dcm._subject import Subject, check_subject
-from jaxssm.numerics import RUNNING, Fit, Status, compiled
+from jaxssm.numerics import Fit, climb, compiled, restate, take
 
 _LOOKAHEAD = 6  # iterations on the linear model
 _WINDOW = 4
@@ -26,9 +26,6 @@ class _Ascent(NamedTuple):
     beliefs: Beliefs
     strides: Float[Array, " subjects"]  # the share of its step that each subject takes
     reach: Float[Array, ""]  # and that the mixture takes
-    trace: Float[Array, " max_iterations"]
-    iterations: Array
-    status: Array
 
 
 def fit_group(
@@ -58,7 +55,7 @@ def fit_group(
     check_subject(subjects)
     population = population.as_arrays(subjects.y.dtype)
     start = _at_rest(population, subjects) if start is None else start
-    return _ascend(population, subjects, *start, max_iterations)
+    return _ascend(population, subjects, start, max_iterations)
 
 
 def refine_group(
@@ -100,12 +97,10 @@ def _tilted(population: Population, subjects: Subject, group: Group) -> GroupSta
 
 @compiled
 def _ascend(
-    population: Population,
-    subjects: Subject,
-    expansions: Expansion,
-    hyper: Hyperparameters,
-    max_iterations: int,
+    population: Population, subjects: Subject, start: GroupState, max_iterations: int
 ) -> Fit[Group]:
+    expansions, hyper = start
+
     def propose(state: _Ascent) -> tuple[Array, Hyperparameters]:
         """New points, and new values for what the subjects share."""
 
@@ -119,46 +114,32 @@ def _ascend(
         step = state.strides[:, None] * own + state.reach * (beliefs.drift - own)
         return state.expansions.point + step, bold
 
-    def advance(state: _Ascent) -> _Ascent:
-        points, bold = lax.cond(
-            state.iterations > 0, propose, lambda s: (s.expansions.point, s.hyper), state
-        )
+    def advance(fit: Fit[_Ascent]) -> tuple[_Ascent, Array, Array]:
+        state, done = fit.params, fit.iterations
+        points, bold = lax.cond(done > 0, propose, lambda s: (s.expansions.point, s.hyper), state)
         trial = jax.vmap(expand, (None, 0, 0, 0))(population, subjects, points, expansions.tilt)
-        old = optax.tree.where(state.iterations > 0, state.expansions, trial)
+        old = optax.tree.where(done > 0, state.expansions, trial)
         # The second offer changes nothing that the subjects share, so it cannot lose.
         offers = jax.tree.map(lambda *pair: jnp.stack(pair), bold, state.hyper)
         values, moved, beliefs = lax.map(lambda h: _choose(population, old, trial, h), offers)
         best = jnp.argmax(jnp.nan_to_num(values, nan=-jnp.inf, neginf=-jnp.inf))
-        value, moved, beliefs, hyper = jax.tree.map(
-            lambda leaf: leaf[best], (values, moved, beliefs, offers)
-        )
-        done, iterations = state.iterations, state.iterations + 1
-        trace = jnp.where(jnp.arange(max_iterations) < done, state.trace, value)
-        gain = value - trace[jnp.maximum(done - _WINDOW, 0)]
-        settled = (done >= _WINDOW) & (gain < _WINDOW * _TOLERANCE * len(points))
-        status = jnp.select(
-            [~jnp.isfinite(value), settled, iterations >= max_iterations],
-            [int(Status.NON_FINITE), int(Status.CONVERGED), int(Status.ITERATION_LIMIT)],
-            RUNNING,
-        ).astype(jnp.int32)
-        return _Ascent(
+        value, moved, beliefs, hyper = take((values, moved, beliefs, offers), best)
+        state = _Ascent(
             expansions=jax.vmap(optax.tree.where)(moved, trial, old),
             hyper=hyper,
             beliefs=beliefs,
             strides=jnp.minimum(state.strides * jnp.where(moved, 2, 1 / 3), 1),
             reach=jnp.minimum(state.reach * jnp.where(best == 0, 2, 1 / 3), 1),
-            trace=trace,
-            iterations=iterations,
-            status=status,
         )
+        gain = value - fit.trace[jnp.maximum(done - _WINDOW, 0)]
+        return state, value, (done >= _WINDOW) & (gain < _WINDOW * _TOLERANCE * len(points))
 
     beliefs = optax.tree.zeros_like(jax.eval_shape(infer, population, expansions, hyper)[0])
     strides = jnp.full_like(expansions.freedom, 0.5)
-    trace, zero = jnp.full(max_iterations, -jnp.inf, strides.dtype), jnp.int32(0)
-    first = _Ascent(expansions, hyper, beliefs, strides, strides[0], trace, zero, zero + RUNNING)
-    end = lax.while_loop(lambda state: state.status == RUNNING, advance, first)
-    group = summarize(population, end.expansions, end.hyper, end.beliefs)
-    return Fit(group, end.trace[-1], end.trace, end.iterations, end.status)
+    first = _Ascent(expansions, hyper, beliefs, strides, strides[0])
+    found = climb(advance, first, max_iterations, strides.dtype)
+    end = found.params
+    return restate(found, summarize(population, end.expansions, end.hyper, end.beliefs))
 
 
 def _choose(

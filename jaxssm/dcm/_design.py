@@ -1,12 +1,12 @@
 """An experiment's inputs and scan times, as the steps of an integrator."""
 
-from typing import Literal, Self, get_args
+from typing import Literal, Self
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxssm.numerics import round_up
+from jaxssm.numerics import check_choice, round_up
 
 Integrator = Literal["spm", "full"]
 
@@ -57,8 +57,7 @@ class Design(eqx.Module):
         Raises:
             ValueError: if the integrator is unknown, or `max_step` is not positive.
         """
-        if integrator not in get_args(Integrator):
-            raise ValueError(f"integrator must be 'spm' or 'full', got {integrator!r}.")
+        check_choice("integrator", integrator, Integrator)
         max_step = _LONGEST[integrator] if max_step is None else max_step
         if not max_step > 0:
             raise ValueError(f"max_step must be a positive number of seconds, got {max_step}.")

@@ -49,9 +49,8 @@ def summarize(
     deviations, size = jnp.sqrt(population.prior.variances), population.connections
     clusters, weights = moments(hyper.mixture), beliefs.responsibilities
     gaps, follow = beliefs.shifts - beliefs.drift[:, None], beliefs.covs[..., :size]
-    covs = (
-        beliefs.covs + follow @ clusters.blur[None] @ follow.mT + gaps[..., None] * gaps[:, :, None]
-    )
+    within = beliefs.covs + follow @ clusters.blur[None] @ follow.mT
+    covs = within + gaps[..., None] * gaps[:, :, None]
     freedom = population.strength + hyper.mixture.root_counts[:, None, None] ** 2
     spreads = jax.vmap(solve, (0, None))(clusters.precision, jnp.eye(size, dtype=weights.dtype))
 

@@ -33,11 +33,8 @@ def predict(params: Parameters, design: Design) -> Float[Array, "scans regions"]
         ValueError: if the model and the design differ in their regions or inputs.
     """
     regions, inputs = design.readings.shape[1], design.inputs.shape[1]
-    if (params.A.shape, params.B.shape, params.C.shape) != (
-        (regions, regions),
-        (regions, regions, inputs),
-        (regions, inputs),
-    ):
+    shapes = (regions, regions), (regions, regions, inputs), (regions, inputs)
+    if (params.A.shape, params.B.shape, params.C.shape) != shapes:
         raise ValueError(
             f"The design has {regions} regions and {inputs} inputs, but A, B and C have shapes "
             f"{params.A.shape}, {params.B.shape} and {params.C.shape}. Make them agree."

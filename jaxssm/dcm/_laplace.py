@@ -1,6 +1,6 @@
 """Variational Laplace for one subject."""
 
-from typing import Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,15 +13,16 @@ from jaxssm.dcm._model import Parameters
 from jaxssm.dcm._prior import Prior
 from jaxssm.dcm._subject import Subject, check_subject, linearize, masked
 from jaxssm.numerics import (
-    RUNNING,
     Fit,
-    Status,
     cast,
+    check_choice,
     check_count,
+    climb,
     compiled,
     eigh,
+    invert,
     psd_solve,
-    whitener,
+    restate,
 )
 
 Scheme = Literal["spm", "converged"]
@@ -87,9 +88,6 @@ class _Ascent(NamedTuple):
     candidate: Float[Array, " size"]
     log_reach: Float[Array, ""]
     calm: Array  # how many steps in a row have promised little
-    trace: Float[Array, " max_iterations"]
-    iterations: Array
-    status: Array
 
 
 def fit(
@@ -123,8 +121,7 @@ def fit(
         Yao (2015), "Model-based algorithm development with focus on biosignal processing", thesis,
         University of Wuppertal, section 4.2.
     """
-    if scheme not in get_args(Scheme):
-        raise ValueError(f"scheme must be 'spm' or 'converged', got {scheme!r}.")
+    check_choice("scheme", scheme, Scheme)
     check_count("max_iterations", max_iterations, 1)
     check_subject(subject)
     start = np.zeros(prior.variances.shape, subject.y.dtype) if start is None else start
@@ -161,11 +158,12 @@ def _fit(
     free, regions = len(prior.variances), subject.y.shape[1]
     dimension = free + regions * jnp.sum(jnp.any(confounds != 0, axis=0), dtype=dtype)
 
-    def advance(state: _Ascent) -> _Ascent:
+    def advance(fit: Fit[_Ascent]) -> tuple[_Ascent, Array, Array]:
+        state = fit.params
         expansion = _expand(prior, subject, state.candidate, as_spm=scheme == "spm")
         trial = _fit_noise(prior, expansion, state.best.log_precision, scheme)
         value = trial.score.free_energy
-        better = (value > state.best.score.free_energy) | (state.iterations < rules.unchecked)
+        better = (value > fit.objective) | (fit.iterations < rules.unchecked)
         accepted = better & jnp.isfinite(value)
         best = optax.tree.where(accepted, trial, state.best)
         log_reach = jnp.where(
@@ -175,39 +173,24 @@ def _fit(
         )
         step = _damped_step(best.score, log_reach, dimension)
         calm = jnp.where(step @ best.score.gradient < rules.tolerance, state.calm + 1, 0)
-        iterations = state.iterations + 1
-        status = jnp.select(
-            [jnp.isinf(best.score.free_energy), calm >= _PATIENCE, iterations >= max_iterations],
-            [int(Status.NON_FINITE), int(Status.CONVERGED), int(Status.ITERATION_LIMIT)],
-            RUNNING,
-        ).astype(jnp.int32)
-        past = jnp.arange(max_iterations) < state.iterations
-        trace = jnp.where(past, state.trace, best.score.free_energy)
-        return _Ascent(best, best.point + step, log_reach, calm, trace, iterations, status)
+        state = _Ascent(best, best.point + step, log_reach, calm)
+        return state, best.score.free_energy, calm >= _PATIENCE
 
     weights = psd_solve(confounds.T @ confounds, confounds.T @ masked(subject, subject.y))
     point = jnp.append(jnp.asarray(start, dtype), weights.T)
-    worst, zero = jnp.array(-jnp.inf, dtype), jnp.int32(0)
-    unit = jnp.eye(len(point), dtype=dtype)
+    worst, unit = jnp.array(-jnp.inf, dtype), jnp.eye(len(point), dtype=dtype)
     unscored = _Score(worst, unit, 0 * unit, jnp.zeros_like(point), jnp.zeros(regions, dtype))
-    first = _Ascent(
-        best=_Estimate(point, prior.noise_mean, unscored),
-        candidate=point,
-        log_reach=jnp.array(_CAUTIOUS, dtype),
-        calm=zero,
-        trace=jnp.full(max_iterations, worst),
-        iterations=zero,
-        status=jnp.int32(RUNNING),
-    )
-    end = lax.while_loop(lambda state: state.status == RUNNING, advance, first)
-    point, log_precision, score = end.best
+    best = _Estimate(point, prior.noise_mean, unscored)
+    first = _Ascent(best, point, jnp.array(_CAUTIOUS, dtype), jnp.int32(0))
+    found = climb(advance, first, max_iterations, dtype)
+    point, log_precision, score = found.params.best
     posterior = Posterior(
         mean=prior.parameters(point[:free]),
         cov=prior.basis @ score.cov[:free, :free] @ prior.basis.T,
         confound_weights=point[free:].reshape(regions, -1),
         log_precision=log_precision,
     )
-    return Fit(posterior, score.free_energy, end.trace, end.iterations, end.status)
+    return restate(found, posterior)
 
 
 def _expand(prior: Prior, subject: Subject, point: Array, as_spm: bool = False) -> _Expansion:
@@ -232,8 +215,7 @@ def _score(prior: Prior, expansion: _Expansion, log_precision: Array) -> _Score:
     point, prior_precision, grams, pulls, squares, scans = expansion
     noise_precision = jnp.exp(log_precision)
     precision = jnp.tensordot(noise_precision, grams, 1) + jnp.diag(prior_precision)
-    white, log_det = whitener(precision)
-    cov = white.T @ white
+    cov, log_det = invert(precision)
     accuracy = jnp.sum(scans * (log_precision - jnp.log(2 * jnp.pi)) - noise_precision * squares)
     complexity = log_det + jnp.sum(prior_precision * point**2 - jnp.log(prior_precision))
     noise_complexity = jnp.sum(

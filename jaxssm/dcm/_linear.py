@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxssm.dcm._mixture import SPREAD_PULL, Mixture, Moments, Population, log_terms, moments
 from jaxssm.dcm._subject import Subject, linearize, masked
-from jaxssm.numerics import dot, psd_solve, to_log_cholesky, whitener
+from jaxssm.numerics import dot, invert, psd_solve, to_log_cholesky
 
 
 class Expansion(NamedTuple):
@@ -90,8 +90,7 @@ def _infer_one(
         precision = jnp.eye(len(point), dtype=point.dtype).at[:size, :size].set(cluster.precision)
         gap = jnp.pad(cluster.mean, (0, len(point) - size)) - point
         tug = dot(precision, gap)
-        white, log_det = whitener(gram + precision)
-        cov = white.T @ white
+        cov, log_det = invert(gram + precision)
         shift = dot(cov, pull + tug)
         gain = shift @ (pull + tug) - gap @ tug + jnp.sum(cov[:size, :size] * cluster.blur)
         return shift, cov, (gain - log_det) / 2
@@ -119,10 +118,7 @@ def _infer_one(
 
 
 def update(
-    population: Population,
-    expansions: Expansion,
-    hyper: Hyperparameters,
-    beliefs: Beliefs,
+    population: Population, expansions: Expansion, hyper: Hyperparameters, beliefs: Beliefs
 ) -> Hyperparameters:
     """The best q(μ) for these beliefs, a better spread, then the best q(Σ), q(π) and q(λ)."""
     size, weights = population.connections, beliefs.responsibilities
@@ -131,7 +127,7 @@ def update(
     def cluster(old: Moments, weights: Array, shifts: Array, covs: Array) -> tuple:
         count, pooled = weights.sum(), jnp.tensordot(weights, covs[:, :size, :size], 1)
         gaps = (expansions.point + shifts)[:, :size] - old.mean[None]
-        cov = _inverse(unit + count * old.precision - old.precision @ pooled @ old.precision)
+        cov, _ = invert(unit + count * old.precision - old.precision @ pooled @ old.precision)
         move = cov @ (old.precision @ (weights @ gaps) - old.mean)
         follow = covs[..., :size] @ old.precision  # the derivative of a subject's mean by μ
         shifts, gaps = shifts + follow @ move, gaps + (follow @ move)[:, :size] - move[None]
@@ -141,13 +137,12 @@ def update(
         scatter += count * cov - shared - shared.T
         return (count, old.mean + move, cov, scatter), shifts, covs
 
-    (counts, means, mean_covs, scatters), shifts, covs = jax.vmap(cluster, (0, 1, 1, 1), (0, 1, 1))(
-        moments(hyper.mixture), *beliefs[:3]
-    )
+    each = jax.vmap(cluster, (0, 1, 1, 1), (0, 1, 1))
+    (counts, means, mean_covs, scatters), shifts, covs = each(moments(hyper.mixture), *beliefs[:3])
 
     def precisions(ratios: Array) -> Array:
         prior = jnp.diag(nu0 * population.spread**2 * (population.fields @ ratios))
-        return (nu0 + counts)[:, None, None] * jax.vmap(_inverse)(prior[None] + scatters)
+        return (nu0 + counts)[:, None, None] * jax.vmap(invert)(prior[None] + scatters)[0]
 
     # MacKay's fixed point. The plain update would crawl, as empty clusters vote for the old value.
     ratios = jnp.exp(hyper.mixture.log_ratios)
@@ -166,8 +161,3 @@ def update(
     )
     shape = population.noise_shape + expansions.freedom[:, None] / 2
     return Hyperparameters(mixture, jnp.log(shape / (population.noise_rate + errors / 2)))
-
-
-def _inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    white, _ = whitener(matrix)
-    return white.T @ white

@@ -93,9 +93,8 @@ class Mixture(eqx.Module):
         unit = jnp.eye(population.connections, dtype=means.dtype)[None]
         log_variances = -jnp.log1p(counts / population.spread**2)[:, None, None]
         tightness = jnp.repeat(-jnp.log(population.spread) * unit, len(means), axis=0)
-        return cls(
-            jnp.sqrt(counts), means, log_variances / 2 * unit, tightness, jnp.zeros(3, unit.dtype)
-        )
+        ratios = jnp.zeros(3, unit.dtype)
+        return cls(jnp.sqrt(counts), means, log_variances / 2 * unit, tightness, ratios)
 
 
 class Moments(NamedTuple):
@@ -122,10 +121,8 @@ def log_terms(
     normal = (_trace(covs) + jnp.sum(means**2, axis=1) - size) / 2 - _trace(mixture.uncertainties)
 
     nu0 = size + population.strength
-    nu, scale0 = (
-        nu0 + counts,
-        nu0 * population.spread**2 * (population.fields @ jnp.exp(mixture.log_ratios)),
-    )
+    nu = nu0 + counts
+    scale0 = nu0 * population.spread**2 * (population.fields @ jnp.exp(mixture.log_ratios))
     log_scale = size * jnp.log(nu) - 2 * _trace(mixture.tightness)
     wishart = nu0 * (log_scale - jnp.log(scale0).sum()) - nu * size
     wishart += jnp.einsum("kii,i->k", precisions, scale0)

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxssm.dcm._group import GroupState
 from jaxssm.dcm._linear import Hyperparameters, infer, update
 from jaxssm.dcm._mixture import Mixture, Population
-from jaxssm.numerics import Fit, compiled, iterate
+from jaxssm.numerics import Fit, compiled, iterate, restate
 
 _ITERATIONS, _TOLERANCE = 150, 5e-3
 
@@ -23,9 +23,8 @@ def regroup(
     many keys, by `jax.vmap` if need be, and to pass the best to `fit_group`.
     """
     population = population.as_arrays(state.expansions.point.dtype)
-    return _regroup(
-        key, population, state, np.asarray(clusters) if isinstance(clusters, int) else clusters
-    )
+    clusters = np.asarray(clusters) if isinstance(clusters, int) else clusters
+    return _regroup(key, population, state, clusters)
 
 
 @compiled
@@ -50,8 +49,7 @@ def _regroup(
         tolerance=_TOLERANCE,
         terms=expansions.freedom.sum(),
     )
-    state = GroupState(expansions, found.params)
-    return Fit(state, found.objective, found.trace, found.iterations, found.status)
+    return restate(found, GroupState(expansions, found.params))
 
 
 def _deal(key: Array, points: Float[Array, "subjects c"], capacity: int, clusters: Array) -> Array:

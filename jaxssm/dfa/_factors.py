@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from jaxssm import lgssm
 from jaxssm.dfa._drive import Drive
 from jaxssm.dfa._network import rounding
-from jaxssm.numerics import floor_eigenvalues, symmetrize, whitener
+from jaxssm.numerics import LOG_2PI, floor_eigenvalues, symmetrize, take, whitener
 
 INITIAL_VARIANCE = 10.0
 
@@ -59,9 +59,8 @@ def natural_step(
     if factors.trust is None:
         found = _steady(chain, pseudo, length)
     else:
-        found = jax.vmap(_varying, (None, None, 0, 0, None))(
-            chain, link, pseudo, factors.trust, length
-        )
+        each = jax.vmap(_varying, (None, None, 0, 0, None))
+        found = each(chain, link, pseudo, factors.trust, length)
         shared = {name: getattr(found, name).mean(axis=0) for name in Factors._fields[1:6]}
         found = found._replace(**shared)
     # The chain's normaliser holds -½·log|J|, and the rest of it is known.
@@ -73,7 +72,7 @@ def natural_step(
     )
     return found._replace(
         means=factors.means + rate * found.means.reshape(factors.means.shape),
-        entropy=found.entropy + rest / 2 + steps * size * (math.log(2 * math.pi) + 0.5),
+        entropy=found.entropy + rest / 2 + steps * size * (LOG_2PI + 0.5),
         drive=factors.drive,
         trust=factors.trust,
     )
@@ -93,10 +92,9 @@ def by_block(products: Float[Array, "*batch two_factors two_factors"], blocks: i
 
 def _steady(chain: lgssm.LGSSM, pseudo: Array, length: Array | int) -> Factors:
     """The chain's posterior, with its log normaliser for an entropy. Pieces share covariances."""
-    found = jax.vmap(lambda y: lgssm.expected_statistics(chain, y, method="cyclic", length=length))(
-        pseudo
-    )
-    one = jax.tree.map(lambda leaf: leaf[0], found)
+    expect = jax.vmap(lambda y: lgssm.expected_statistics(chain, y, method="cyclic", length=length))
+    found = expect(pseudo)
+    one = take(found, 0)
     move = one.means
     total = one.second_moment - move.T @ move
     cross = one.cross_moment - move[:-1].T @ move[1:]
@@ -115,11 +113,11 @@ def _varying(
     counted = seen.astype(pseudo.dtype)
     root = jnp.sqrt(jnp.repeat(trust.T, size // blocks, axis=1))
     scale = root[:, :, None] * root[:, None, :]
+    weights = scale * counted[:, None, None]
     varying = {
         "transition": chain.transition[None] * counted[:, None, None],
         "transition_cov": chain.transition_cov[None] / scale,
-        "transition_fluctuation": chain.transition_fluctuation[None]  # type: ignore[index]
-        * (scale * counted[:, None, None]),
+        "transition_fluctuation": chain.transition_fluctuation[None] * weights,  # type: ignore[index]
     }
     found = lgssm.smooth(chain.replace(**varying, time_varying=tuple(varying)), pseudo, seen)
     parts = [[found.covs[:-1], found.cross_covs], [found.cross_covs.mT, found.covs[1:]]]
@@ -127,11 +125,10 @@ def _varying(
     unseen = jnp.stack(
         [jnp.einsum("tij,ij->ti", parts[a][b], halves[a, :, b]) for a, b in np.ndindex(2, 2)]
     ).sum(axis=0)
-    weights = (scale * counted[:, None, None])[1:]
     return Factors(
         found.means * counted[:, None],
         jnp.tensordot(counted, found.covs, 1),
-        jnp.block([[jnp.sum(weights * part, axis=0) for part in row] for row in parts]),
+        jnp.block([[jnp.sum(weights[1:] * part, axis=0) for part in row] for row in parts]),
         found.covs[0],
         found.covs[length - 1],
         found.log_likelihood - counted[1:] @ jnp.log(root[1:]).sum(axis=1),
@@ -149,9 +146,8 @@ def _chain(local: Array, link: Array) -> tuple[lgssm.LGSSM, Array]:
     transition = -link[size:, :size] / stiffness[:, None]
     fluctuation = link[:size, :size] + link[:size, size:] @ transition
     floor = rounding(local.dtype) * (stiffness + jnp.abs(jnp.diag(local)))
-    local, fluctuation = jax.vmap(floor_eigenvalues, (0, None))(
-        jnp.stack([local, fluctuation]), floor
-    )
+    both = jnp.stack([local, fluctuation])
+    local, fluctuation = jax.vmap(floor_eigenvalues, (0, None))(both, floor)
     white, _ = whitener(local)
     chain = lgssm.LGSSM(
         initial_mean=jnp.zeros_like(stiffness),

@@ -8,13 +8,11 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxssm.dfa import _optimizer
-from jaxssm.dfa._checks import as_data
 from jaxssm.dfa._drive import Drive, starting_drive
 from jaxssm.dfa._factors import Factors
-from jaxssm.dfa._model import DFA, Data, change_of_units, check_model, data_for, objective
+from jaxssm.dfa._model import DFA, Data, as_data, change_of_units, check_model, data_for, objective
 from jaxssm.dfa._start import affine_networks
-from jaxssm.dfa._steps import first_driven, settled
-from jaxssm.numerics import Fit, ascend, check_count, check_shape, compiled, is_concrete
+from jaxssm.numerics import Fit, ascend, check_count, check_shape, compiled, is_concrete, restate
 
 Sequences = Float[ArrayLike, "*pieces steps channels"]
 
@@ -68,7 +66,7 @@ def _fit(model: DFA, y: Array, max_iterations: int, tolerance: Array) -> Fit[DFA
     networks, factors = found.params
     affine = affine_networks(factors, data, len(networks.dynamics.weights.mean))
     model = dataclasses.replace(model, _networks=networks, _factors=factors, _affine=affine)
-    return _as_fit(found, model, data)
+    return restate(found, model, change_of_units(model, data))
 
 
 def fit_switching(
@@ -83,15 +81,13 @@ def fit_switching(
     """Let each block's innovations switch between variances, so that a rhythm can come and go.
 
     Each block gets a Markov chain that scales its Q, and `DFA.drive` shows what it does.
-    The networks stay as they are.
+    The networks stay as they are. The other arguments are those of `fit`.
 
     Args:
         model: the `params` of `fit`.
         y: its data.
         frame: the steps for which a chain holds its level. A quarter of a second suits EEG.
         levels: how many variances each chain has.
-        max_iterations: the most iterations.
-        tolerance: as in `fit`.
 
     Returns:
         The fit, whose `params` are the model with its chains.
@@ -112,7 +108,7 @@ def _fit_switching(
     model: DFA, y: Array, drive: Drive, tolerance: Array, max_iterations: int
 ) -> Fit[DFA]:
     data = data_for(model, y)
-    start = first_driven(model._networks, model._factors, data, drive, learn=True)
+    start = _optimizer.first_driven(model._networks, model._factors, data, drive, learn=True)
     return _settle(model, start, data, tolerance, max_iterations, learn=True)
 
 
@@ -127,13 +123,12 @@ def infer(
 ) -> Fit[DFA]:
     """The same networks, with the factors of other data. The objective is `bound` for those data.
 
+    The other arguments are those of `fit`.
+
     Args:
         model: a fitted model.
-        y: one sequence, or several of one length.
         present: False for the channels to ignore.
         length: the steps from this one on are padding, and their factors are zero.
-        max_iterations: the most iterations.
-        tolerance: as in `fit`.
 
     Returns:
         The fit, whose `params` hold the factors of y.
@@ -157,19 +152,19 @@ def infer(
 def _infer(
     model: DFA, y: Array, present: Array, length: Array, tolerance: Array, max_iterations: int
 ) -> Fit[DFA]:
-    size = model.factors.shape[-1]
-    start = Factors.around(
-        jnp.zeros((*y.shape[:-1], size), y.dtype), jnp.ones(size, y.dtype), length
-    )
+    ones = jnp.ones(model.factors.shape[-1], y.dtype)
+    start = Factors.around(jnp.zeros((*y.shape[:-1], len(ones)), y.dtype), ones, length)
     model = dataclasses.replace(model, _length=length)
     data = data_for(model, y, present)
     if model._affine is not None:
         # From rest, a rhythm that sustains itself could settle at any phase.
-        start = settled(model._affine, start, data, jnp.ones((), y.dtype))
+        start = _optimizer.settled(model._affine, start, data, jnp.ones((), y.dtype))
     found = _settle(model, start, data, tolerance, max_iterations)
     if (drive := model._factors.drive) is None:
         return found
-    start = first_driven(model._networks, found.params._factors, data, drive, learn=False)
+    start = _optimizer.first_driven(
+        model._networks, found.params._factors, data, drive, learn=False
+    )
     return _settle(model, start, data, tolerance, max_iterations)
 
 
@@ -191,12 +186,8 @@ def _settle(
         patience=6 if start.drive is None else 3,
         differentiable=False,
     )
-    return _as_fit(found, dataclasses.replace(model, _factors=found.params), data)
-
-
-def _as_fit(found: Fit, model: DFA, data: Data) -> Fit[DFA]:
-    shift = change_of_units(model, data)
-    return Fit(model, found.objective + shift, found.trace + shift, found.iterations, found.status)
+    model = dataclasses.replace(model, _factors=found.params)
+    return restate(found, model, change_of_units(model, data))
 
 
 def bound(model: DFA, y: Sequences) -> Float[Array, ""]:

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxssm import hmm
 from jaxssm.dfa._model import DFA, check_model
-from jaxssm.numerics import check_count, compiled, psd_factor
+from jaxssm.numerics import as_counts, compiled, psd_factor
 
 
 def forecast(
@@ -31,9 +31,7 @@ def forecast(
         ValueError: if `steps` or `draws` is under 1.
     """
     check_model(model)
-    check_count("steps", steps, 1)
-    check_count("draws", draws, 1)
-    return _forecast(key, model, int(steps), int(draws))
+    return _forecast(key, model, *as_counts(1, steps=steps, draws=draws))
 
 
 @compiled

@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxssm.dfa._factors import INITIAL_VARIANCE, Factors
 from jaxssm.dfa._network import Cases, Moments, Network, expected_moments
+from jaxssm.numerics import as_sequences, is_concrete
 
 
 class Networks(NamedTuple):
@@ -80,6 +82,13 @@ class DFA(eqx.Module):
     def noise_variance(self) -> Float[Array, " channels"]:
         """The diagonal of R, in the data's units."""
         return self._scale**2 * jnp.exp(2 * self._networks.mixing.noise.values.mean[0])
+
+
+def as_data(y: ArrayLike, channels: int | None = None) -> Float[Array, "*pieces steps channels"]:
+    array = as_sequences(y, channels, fewest=4)
+    if channels is None and is_concrete(y) and not np.ptp(np.asarray(y, float), axis=-2).all():
+        raise ValueError("y has a flat channel, whose noise cannot be learnt. Leave it out.")
+    return array
 
 
 def data_for(

@@ -3,7 +3,6 @@
 The dynamics are one such network for each block, and the mixing is one over all factors.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxssm.dfa._priors import Gaussian, Scales
-from jaxssm.numerics import solve
+from jaxssm.numerics import LOG_2PI, solve
 
 
 class Cases(NamedTuple):
@@ -57,7 +56,7 @@ class Network(NamedTuple):
     def log_likelihood(self, moments: Moments) -> Float[Array, "blocks outputs"]:
         """E[log p(r | x)] for each output."""
         noise = self.noise.values
-        constant = moments.size * (noise.mean + math.log(2 * math.pi) / 2)
+        constant = moments.size * (noise.mean + LOG_2PI / 2)
         return -constant - noise.precision * squared_error(self.weights, moments) / 2
 
     def best_weights(self, moments: Moments) -> Gaussian:

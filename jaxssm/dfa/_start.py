@@ -1,18 +1,19 @@
 """The start: band-passed principal components, and their quadrature pairs."""
 
+import math
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxssm.dfa._checks import as_bands, as_data
 from jaxssm.dfa._factors import Factors
-from jaxssm.dfa._model import DFA, Data, Networks, cases
+from jaxssm.dfa._model import DFA, Data, Networks, as_data, cases
 from jaxssm.dfa._network import Cases, Network, expected_moments, rounding, squared_error
 from jaxssm.dfa._priors import Gaussian, Scales
-from jaxssm.numerics import check_count, compiled, eigh, psd_solve, whitener
+from jaxssm.numerics import as_counts, compiled, eigh, psd_solve, whitener
 
 _DOUBT = 0.03  # The variance of a starting factor, as a share of its mean squared change.
 _HIDDEN_SD = 0.02
@@ -47,12 +48,26 @@ def initialize(
     Raises:
         ValueError: if y holds NaN or a flat channel, or a band is not within 0 and half of `sfreq`.
     """
-    check_count("hidden", hidden, 0)
-    check_count("mixing_hidden", mixing_hidden, 0)
+    hidden, mixing_hidden = as_counts(0, hidden=hidden, mixing_hidden=mixing_hidden)
     y = as_data(y)
-    edges = jnp.asarray(as_bands(bands, sfreq), y.dtype)  # type: ignore[arg-type]
+    edges = jnp.asarray(_as_bands(bands, sfreq), y.dtype)  # type: ignore[arg-type]
     key = jax.random.key(0) if key is None else key
-    return _initialize(y, edges, 1 if joint else len(edges), int(hidden), int(mixing_hidden), key)
+    return _initialize(y, edges, 1 if joint else len(edges), hidden, mixing_hidden, key)
+
+
+def _as_bands(bands: ArrayLike, sfreq: float) -> Float[np.ndarray, "bands 2"]:
+    """In cycles a step."""
+    if not 0 < sfreq < math.inf:
+        raise ValueError(f"sfreq must be a positive number of Hz, got {sfreq}.")
+    edges = np.asarray(bands, object)
+    if edges.shape[1:] != (2,) or not len(edges):
+        raise ValueError(f"bands must be pairs of Hz, such as [(8, 12), (19, 21)], got {bands!r}.")
+    low, high = edges.astype(float).T
+    if not np.all((low >= 0) & (low <= high) & (high <= sfreq / 2)):
+        raise ValueError(
+            f"Each band must go from low to high, within 0 and {sfreq / 2:g} Hz; got {bands!r}."
+        )
+    return np.stack([low, high], axis=1) / sfreq
 
 
 @compiled
@@ -120,10 +135,8 @@ def _components(
 def _regress(cases: Cases, draws: Array) -> Network:
     """The least-squares affine map, beside random units that have no say yet."""
     blocks, inputs, _ = cases.inputs.shape
-    hidden = (
-        draws[:, : inputs + 1].reshape(blocks, len(draws) // blocks, inputs + 1)
-        / (inputs + 1) ** 0.5
-    )
+    hidden = draws[:, : inputs + 1].reshape(blocks, len(draws) // blocks, inputs + 1)
+    hidden /= (inputs + 1) ** 0.5
     none = Gaussian.around(hidden[:, :0], 1)
     sums = expected_moments(none, cases)
     affine = jax.vmap(psd_solve)(sums.zz, sums.rz.mT).mT

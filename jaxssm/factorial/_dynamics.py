@@ -34,10 +34,8 @@ def constrain(prior: Prior, weights: Weights) -> Weights:
     mean = jnp.where(live, jnp.where(fixed, prior.center, mean), 0)
     # Unchecked, an oscillator's precision runs away and pins it to its start, which is a guess.
     cap = jnp.where(prior.has("oscillator"), (_DEVIATIONS_IN_REACH / prior.reach) ** 2, jnp.inf)
-    precision = jnp.minimum(weights.precision, cap[:, None])
-    precision = jnp.where(
-        prior.transition_precision[:, None] > 0, prior.transition_precision[:, None], precision
-    )
+    held = prior.transition_precision[:, None]
+    precision = jnp.where(held > 0, held, jnp.minimum(weights.precision, cap[:, None]))
     return Weights(mean, square(weights.noise_cov), precision, square(weights.moment))
 
 
@@ -87,9 +85,8 @@ def _deviation(prior: Prior, mean: Blocks) -> Blocks:
 def _covariance(prior: Prior, weights: Weights) -> Spread:
     learnt = prior.real & prior.active[:, None] & ~prior.has("fixed")[:, None]
     if not prior.has("free").any():
-        return jax.vmap(functools.partial(regression.covariance, diagonal=True))(
-            weights, learnt, learnt
-        )
+        each = jax.vmap(functools.partial(regression.covariance, diagonal=True))
+        return each(weights, learnt, learnt)
     diagonals = jnp.asarray(~prior.has("free"))
     return jax.vmap(regression.covariance)(weights, learnt, learnt, diagonals)
 

@@ -12,13 +12,15 @@ import optax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxssm import lgssm
-from jaxssm.factorial._checks import Length, as_length, as_pieces
 from jaxssm.factorial._model import FLGSSM
 from jaxssm.factorial._prior import Prior
+from jaxssm.factorial._regression import Weights
 from jaxssm.factorial._step import (
     Coordinates,
     Data,
+    Length,
     Pieces,
+    as_data,
     engine,
     expect,
     from_coordinates,
@@ -27,7 +29,7 @@ from jaxssm.factorial._step import (
     to_coordinates,
     update,
 )
-from jaxssm.numerics import Fit, Iteration, at_optimum, compiled, detached
+from jaxssm.numerics import Fit, Iteration, at_optimum, compiled, detached, restate
 
 Sequences = Float[ArrayLike, "*pieces steps channels"]
 
@@ -79,22 +81,18 @@ class Run(eqx.Module):
     def restore(self, found: Fit[Coordinates]) -> Fit[FLGSSM]:
         """A fit in coordinates, as a model of the data in their own units."""
         model = _rescale(from_coordinates(self.prior, found.params), self.unit)
-        objective, trace = found.objective + self.offset, found.trace + self.offset
-        return Fit(model, objective, trace, found.iterations, found.status)
+        return restate(found, model, self.offset)
 
 
 def _rescale(model: FLGSSM, factor: Array) -> FLGSSM:
     """The same model for y times `factor`."""
     (mean, noise_cov, precision, moment), spread = model._mixing, model._mixing_spread
-    weights = type(model._mixing)(
-        mean * factor, noise_cov * factor**2, precision / factor**2, moment
-    )
+    weights = Weights(mean * factor, noise_cov * factor**2, precision / factor**2, moment)
     count = jnp.sum(model.active, dtype=mean.dtype) * len(mean)
     log_det = spread.log_det + 2 * count * jnp.log(factor)
     spread = spread._replace(columns=spread.columns * factor, log_det=log_det)
-    prior = dataclasses.replace(
-        model._prior, mixing_precision=model._prior.mixing_precision / factor**2
-    )
+    held = model._prior.mixing_precision / factor**2
+    prior = dataclasses.replace(model._prior, mixing_precision=held)
     return FLGSSM(prior, weights, model._dynamics, spread, model._dynamics_spread)
 
 
@@ -141,8 +139,8 @@ def fit(
         Chiappa and Barber (2007), "Bayesian factorial linear Gaussian state-space models for
         biosignal decomposition", Signal Processing Letters.
     """
-    pieces = _data_for(model, y)
-    length, nats = as_length(length, pieces), jnp.asarray(tolerance, pieces.dtype)
+    pieces, length = data_for(model, y, length)
+    nats = jnp.asarray(tolerance, pieces.dtype)
     return _fit(model, pieces, length, nats, max_iterations, accelerate)
 
 
@@ -159,9 +157,8 @@ def _fit(
     nats = tolerance * Data.of(y, length).entries
     end = detached(run).advance(detached(y), length, jnp.int32(max_iterations), nats)
     data, known = Data.of(y / run.unit, length), run.state.candidate[0].mean
-    return run.restore(
-        at_optimum(end.state.result(), eqx.Partial(_settled, run.prior, data, known))
-    )
+    condition = eqx.Partial(_settled, run.prior, data, known)
+    return run.restore(at_optimum(end.state.result(), condition))
 
 
 def _settled(prior: Prior, data: Data, known: Array, at: Coordinates) -> tuple[Array, Coordinates]:
@@ -185,8 +182,7 @@ def bound(model: FLGSSM, y: Sequences, *, length: Length = None) -> Float[Array,
     Returns:
         The objective in nats, summed over the sequences.
     """
-    pieces = _data_for(model, y)
-    return _bound(model, pieces, as_length(length, pieces))
+    return _bound(model, *data_for(model, y, length))
 
 
 @compiled
@@ -203,8 +199,7 @@ def log_likelihood(
     Returns:
         The log-likelihood of each sequence, at the parameters' posterior mean.
     """
-    pieces = _data_for(model, y)
-    return _log_likelihood(model, pieces, as_length(length, pieces)).reshape(np.shape(y)[:-2])
+    return _log_likelihood(model, *data_for(model, y, length)).reshape(np.shape(y)[:-2])
 
 
 @compiled
@@ -227,8 +222,7 @@ def separate(
     Returns:
         Their posterior means, which are zero in the padding from `length` on.
     """
-    pieces = _data_for(model, y)
-    return _separate(model, pieces, as_length(length, pieces)).reshape(*np.shape(y)[:-1], -1)
+    return _separate(model, *data_for(model, y, length)).reshape(*np.shape(y)[:-1], -1)
 
 
 @compiled
@@ -242,7 +236,8 @@ def _separate(model: FLGSSM, y: Pieces, length: Array | None) -> Array:
     return one(y[0]) if len(y) == 1 else jax.vmap(one)(y)
 
 
-def _data_for(model: FLGSSM, y: Sequences) -> Pieces:
+def data_for(model: FLGSSM, y: Sequences, length: Length) -> tuple[Pieces, Array | None]:
     if not isinstance(model, FLGSSM):
         raise TypeError(f"model must come from initialize or fit, got {type(model).__name__}.")
-    return as_pieces(y, len(model.mixing)).astype(model.mixing.dtype)
+    pieces, length = as_data(y, length, len(model.mixing))
+    return pieces.astype(model.mixing.dtype), length

@@ -33,11 +33,8 @@ def update(prior: Prior, weights: Weights, sums: Sums) -> Weights:
     """q(W), and then the precisions and the sensor noise that suit it."""
     weights = weights._replace(moment=sums.ins)
     covariance = _covariance(prior, weights)
-    spread, mean, precision = (
-        _uncertain(prior, weights, covariance),
-        weights.mean,
-        weights.precision,
-    )
+    spread = _uncertain(prior, weights, covariance)
+    mean, precision = weights.mean, weights.precision
     if not prior.known_mixing:
         pull = (prior.inference != "ml") * -precision[None] * mean
         mean = mean + regression.newton_step(weights, sums, covariance, pull)

@@ -5,14 +5,14 @@ import dataclasses
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxssm import lgssm
 from jaxssm.factorial import _dynamics, _mixing
-from jaxssm.factorial._checks import as_hyperparameter
 from jaxssm.factorial._prior import Prior
 from jaxssm.factorial._regression import Spread, Weights, fluctuation
-from jaxssm.numerics import full_precision
+from jaxssm.numerics import full_precision, is_concrete
 
 
 class FLGSSM(eqx.Module):
@@ -101,15 +101,15 @@ class FLGSSM(eqx.Module):
         if frequencies is not None:
             if not sum(prior.lines):
                 raise ValueError("No source lists a frequency. Give some to initialize.")
-            values = as_hyperparameter("frequencies", frequencies, sum(prior.lines), prior.angle)
+            values = _as_hyperparameter("frequencies", frequencies, sum(prior.lines), prior.angle)
             prior = prior.with_frequencies(values)
         if bandwidths is not None:
-            values = as_hyperparameter("bandwidths", bandwidths, sources, prior.angle)
+            values = _as_hyperparameter("bandwidths", bandwidths, sources, prior.angle)
             prior = prior.with_bandwidths(values)
         held = {"transition_precision": transition_precision, "mixing_precision": mixing_precision}
         for name, given in held.items():
             if given is not None:
-                change: dict = {name: as_hyperparameter(name, given, sources, prior.angle)}
+                change: dict = {name: _as_hyperparameter(name, given, sources, prior.angle)}
                 prior = dataclasses.replace(prior, **change)
         return assemble(prior, self._mixing, self._dynamics)
 
@@ -136,14 +136,9 @@ class FLGSSM(eqx.Module):
         )
         if not fluctuations or prior.inference != "vb":
             return model
-        return model.replace(
-            transition_fluctuation=prior.dense(
-                jax.vmap(fluctuation)(self._dynamics, self._dynamics_spread)
-            ),
-            emission_fluctuation=readout.T
-            @ fluctuation(self._mixing, self._mixing_spread)
-            @ readout,
-        )
+        dynamics = prior.dense(jax.vmap(fluctuation)(self._dynamics, self._dynamics_spread))
+        mixing = readout.T @ fluctuation(self._mixing, self._mixing_spread) @ readout
+        return model.replace(transition_fluctuation=dynamics, emission_fluctuation=mixing)
 
 
 def assemble(prior: Prior, mixing: Weights, dynamics: Weights) -> FLGSSM:
@@ -171,3 +166,15 @@ def source_systems(model: FLGSSM) -> list[tuple[Array, Array, Array]]:
         (dynamics.mean[n, :k, :k], dynamics.noise_cov[n, :k, :k], prior.projection[n, :k])
         for n, k in enumerate(prior.orders)
     ]
+
+
+def _as_hyperparameter(name: str, value: ArrayLike, count: int, like: Array) -> Array:
+    if np.shape(value) not in ((), (count,)):
+        each = "frequency that the sources list" if name == "frequencies" else "source"
+        raise ValueError(
+            f"{name} must be one number, or one for each {each} ({count}); "
+            f"got shape {np.shape(value)}."
+        )
+    if is_concrete(value) and not np.all(np.isfinite(value) & (np.asarray(value) >= 0)):
+        raise ValueError(f"{name} must be finite, and zero or more; got {value}.")
+    return jnp.broadcast_to(jnp.asarray(value, like.dtype), count)

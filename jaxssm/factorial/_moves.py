@@ -8,6 +8,8 @@ import numpy as np
 import scipy
 
 from jaxssm.factorial._model import FLGSSM
+from jaxssm.factorial._regression import Weights
+from jaxssm.numerics import take
 
 
 def drop(model: FLGSSM, sources: list[int]) -> FLGSSM:
@@ -22,10 +24,10 @@ def shrink(model: FLGSSM, kept: np.ndarray | None = None) -> FLGSSM:
     model = jax.device_get(model)
     kept = np.flatnonzero(model.active) if kept is None else kept
     mean, noise_cov, precision, moment = model._mixing
-    mixing = type(model._mixing)(mean[:, kept], noise_cov, precision[kept], moment[kept][:, kept])
+    mixing = Weights(mean[:, kept], noise_cov, precision[kept], moment[kept][:, kept])
     spread = model._mixing_spread._replace(columns=model._mixing_spread.columns[kept])
-    each = jax.tree.map(lambda leaf: leaf[kept], (model._dynamics, model._dynamics_spread))
-    return FLGSSM(model._prior.select(kept), mixing, each[0], spread, each[1])
+    dynamics, dynamics_spread = take((model._dynamics, model._dynamics_spread), kept)
+    return FLGSSM(model._prior.select(kept), mixing, dynamics, spread, dynamics_spread)
 
 
 def merge(model: FLGSSM, kept: int, spare: int) -> FLGSSM:

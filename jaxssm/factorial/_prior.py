@@ -5,7 +5,7 @@ Each source's matrices are one block, padded to the largest order, so that one `
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, Literal, Self, get_args
+from typing import Literal, Self
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from jaxssm.factorial._source import Source
+from jaxssm.numerics import check_choice, take
 
 Inference = Literal["vb", "map", "ml"]
 Noise = Literal["full", "diagonal"]
@@ -82,10 +83,8 @@ class Prior(eqx.Module):
 
     def select(self, kept: np.ndarray) -> Self:
         names = "orders", "lines", "dynamics"
-        static: dict[str, Any] = {
-            name: tuple(getattr(self, name)[n] for n in kept) for name in names
-        }
-        return dataclasses.replace(jax.tree.map(lambda leaf: leaf[kept], self), **static)
+        static: dict = {name: tuple(getattr(self, name)[n] for n in kept) for name in names}
+        return dataclasses.replace(take(self, kept), **static)
 
     def with_frequencies(self, frequencies: Float[Array, " lines"]) -> Self:
         first = (self.projection == 1) & (np.array(self.lines) > 0)[:, None]
@@ -115,9 +114,8 @@ def make_prior(
     known_mixing: bool,
     dtype: DTypeLike,
 ) -> Prior:
-    for name, value, kind in (("inference", inference, Inference), ("noise", noise, Noise)):
-        if value not in get_args(kind):
-            raise ValueError(f"{name} must be one of {get_args(kind)}, got {value!r}.")
+    check_choice("inference", inference, Inference)
+    check_choice("noise", noise, Noise)
     orders = tuple(int(source.states) for source in sources)
     projection, angle, radius = np.zeros((3, len(sources), max(orders)))
     turn = np.zeros((*angle.shape, max(orders)))

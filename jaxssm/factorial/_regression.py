@@ -4,7 +4,6 @@ The prior gives each column of M one precision. The posterior's precision is the
 noise⁻¹ ⊗ moment + I ⊗ diag(precision), and two small eigendecompositions diagonalise it.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxssm.numerics import eigh, symmetrize, whitener
+from jaxssm.numerics import LOG_2PI, eigh, symmetrize, whitener
 
 Matrix = Float[Array, "outs ins"]
 
@@ -64,11 +63,8 @@ def _eigen(matrix: Array, used: Array, diagonal: Array | bool) -> tuple[Array, A
     unused = jnp.diag(jnp.where(used, 0, -jnp.trace(matrix)))
     values, vectors = _eigh(jnp.where(used[:, None] & used[None], matrix, unused))
     own = jnp.arange(len(used)) >= jnp.sum(~used)
-    found = (
-        jnp.where(own, jnp.maximum(values, jnp.finfo(values.dtype).tiny ** 0.5), 1),
-        vectors,
-        own,
-    )
+    least = jnp.finfo(values.dtype).tiny ** 0.5
+    found = jnp.where(own, jnp.maximum(values, least), 1), vectors, own
     return tuple(jnp.where(diagonal, a, b) for a, b in zip(kept, found, strict=True))  # type: ignore[return-value]
 
 
@@ -103,11 +99,8 @@ def newton_step(weights: Weights, sums: Sums, spread: Spread, pull: Matrix) -> M
     """
     white, _ = whitener(weights.noise_cov)
     gradient = white.T @ (white @ (sums.cross - weights.mean @ sums.ins)) + pull
-    return (
-        spread.rows
-        @ (spread.variances * (spread.rows.T @ gradient @ spread.columns))
-        @ spread.columns.T
-    )
+    rows, columns, variances, _ = spread
+    return rows @ (variances * (rows.T @ gradient @ columns)) @ columns.T
 
 
 def fluctuation(weights: Weights, spread: Spread) -> Float[Array, "ins ins"]:
@@ -126,9 +119,8 @@ def scatter(mean: Matrix, sums: Sums, spread: Spread) -> Float[Array, "outs outs
 def expected_fit(weights: Weights, sums: Sums, spread: Spread) -> Float[Array, ""]:
     """The expected log density of the outputs, but for a constant."""
     white, log_det = whitener(weights.noise_cov)
-    return (
-        -(sums.samples * log_det + jnp.vdot(white @ scatter(weights.mean, sums, spread), white)) / 2
-    )
+    misfit = jnp.vdot(white @ scatter(weights.mean, sums, spread), white)
+    return -(sums.samples * log_det + misfit) / 2
 
 
 def column_power(deviation: Matrix, spread: Spread) -> Float[Array, " ins"]:
@@ -144,7 +136,7 @@ def penalty(
         return jnp.zeros((), deviation.dtype)
     energy = precision @ column_power(deviation, spread) - counts @ jnp.log(precision)
     if inference == "map":
-        return (energy + jnp.sum(counts) * math.log(2 * math.pi)) / 2
+        return (energy + jnp.sum(counts) * LOG_2PI) / 2
     return (energy - spread.log_det - jnp.sum(counts)) / 2
 
 

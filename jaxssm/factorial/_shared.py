@@ -14,8 +14,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxssm.factorial._checks import as_length, as_pieces
-from jaxssm.factorial._fit import Run, bound
+from jaxssm.factorial._fit import Run, bound, data_for
 from jaxssm.factorial._model import FLGSSM
 from jaxssm.factorial._step import Data, step
 from jaxssm.numerics import Fit, Status, default_mesh, map_subjects, subject_axes
@@ -32,13 +31,13 @@ def fit_shared(
 ) -> Fit[FLGSSM]:
     """Fit subjects who share their sources' dynamics. Each has its own mixing and sensor noise.
 
+    The other arguments are those of `fit`.
+
     Args:
         models: the starts, from `initialize` under `vmap`. Their dynamics are averaged.
         y: each subject's data.
         length: each subject's steps before its padding.
         mesh: the devices, as for `map_subjects`.
-        max_iterations: the most E-steps.
-        tolerance: stop when an iteration gains less than this many nats for each entry of y.
 
     Returns:
         A fit that leads with the subjects' axis. Its objective is the whole cohort's lower bound on
@@ -69,8 +68,7 @@ def _one(
     y: Array,
     length: Array | None,
 ) -> Fit[FLGSSM]:
-    y = as_pieces(y, len(model.mixing)).astype(model.mixing.dtype)
-    length = as_length(length, y)
+    y, length = data_for(model, y, length)
     counted = jnp.isfinite(bound(model, y, length=length)) & (lax.axis_index(axes) < subjects)
 
     def total(own: Array) -> Array:

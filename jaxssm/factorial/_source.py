@@ -4,9 +4,11 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Iterable, Sequence
-from typing import Literal, get_args
+from typing import Literal
 
 import numpy as np
+
+from jaxssm.numerics import check_choice
 
 Dynamics = Literal["free", "oscillator", "fixed"]
 
@@ -38,10 +40,7 @@ class Source:
         if given.ndim > 1 or given.dtype.kind not in "iuf" or not np.all(given >= 0):
             raise ValueError(f"frequencies must be Hz, zero or more, got {self.frequencies!r}.")
         object.__setattr__(self, "frequencies", tuple(map(float, given)))
-        if self.dynamics not in get_args(Dynamics):
-            raise ValueError(
-                f"dynamics must be one of {get_args(Dynamics)}, got {self.dynamics!r}."
-            )
+        check_choice("dynamics", self.dynamics, Dynamics)
         if not (0 < self.bandwidth < math.inf and self.reach > 0):
             raise ValueError(
                 f"bandwidth and reach must be positive, got {self.bandwidth} and {self.reach}."

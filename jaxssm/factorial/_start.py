@@ -8,12 +8,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
-from jaxssm.factorial._checks import Length, as_length, as_pieces
 from jaxssm.factorial._model import FLGSSM, assemble
 from jaxssm.factorial._prior import Inference, Noise, Prior, diagonal, make_prior
 from jaxssm.factorial._regression import Weights
 from jaxssm.factorial._source import Source, SourceLike, as_sources
-from jaxssm.factorial._step import Data, Pieces
+from jaxssm.factorial._step import Data, Length, Pieces, as_data
 from jaxssm.numerics import check_shape, cholesky, compiled, eigh, solve, solve_triangular
 
 Spectrum = Complex[Array, "pieces bins channels"]
@@ -55,13 +54,12 @@ def initialize(
         ValueError: if y holds NaN or seems to have channels first, or a source or `mixing` does not
             suit the data.
     """
-    pieces, listed = as_pieces(y), as_sources(sources, sfreq)
+    (pieces, length), listed = as_data(y, length), as_sources(sources, sfreq)
     if mixing is not None:
         check_shape("mixing", mixing, channels=pieces.shape[2], sources=len(listed))
         mixing = jnp.asarray(mixing, pieces.dtype)
     prior = make_prior(listed, sfreq, inference, noise, mixing is not None, pieces.dtype)
     bands, ranks = _bands(listed, sfreq, pieces.shape[1])
-    length = as_length(length, pieces)
     return _initialize(prior, pieces, length, bands.astype(pieces.dtype), ranks, mixing, key)
 
 
@@ -120,17 +118,15 @@ def _initialize(
     def gain(item: tuple) -> Array:
         band, column = item
         view = solve(noise_cov, column)
-        return jnp.sqrt(view @ _cross_spectrum(spectrum, band) @ view * jnp.mean(band)) / (
-            view @ column
-        )
+        power = view @ _cross_spectrum(spectrum, band) @ view * jnp.mean(band)
+        return jnp.sqrt(power) / (view @ column)
 
     states = jnp.sum(prior.projection**2, axis=1)
     if known is None:
         white = lax.map(pattern, (bands, ranks))
         # A band's sources beyond the channel count repeat a pattern, and must be told apart.
-        jitter = jnp.where(
-            jnp.greater_equal(ranks, channels) | (key is not None), _JITTER, 0
-        ).astype(dtype)
+        perturbed = jnp.greater_equal(ranks, channels) | (key is not None)
+        jitter = jnp.where(perturbed, _JITTER, 0).astype(dtype)
         spread = jitter * jnp.linalg.norm(white, axis=1) / channels**0.5
         white += spread[:, None] * jax.random.normal(patterns_key, white.shape, dtype)
         mixing = factor @ white.T
@@ -155,10 +151,8 @@ def _noise(spectrum: Spectrum) -> Float[Array, "channels channels"]:
     power = jnp.mean(jnp.abs(spectrum) ** 2, axis=0)
     level = jnp.median(power, axis=0)
     level = jnp.where(level > 0, level, jnp.max(level))
-    width = min(len(power), 15)
-    loudness = jnp.convolve(
-        jnp.mean(power / level[None], axis=1), jnp.ones(width, level.dtype), "same"
-    )
+    window = jnp.ones(min(len(power), 15), level.dtype)
+    loudness = jnp.convolve(jnp.mean(power / level[None], axis=1), window, "same")
     cov = _cross_spectrum(spectrum, (loudness <= jnp.median(loudness)).astype(level.dtype))
     return cov + jnp.diag(level) * 1e-3
 

@@ -4,18 +4,28 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxssm import lgssm
 from jaxssm.factorial import _dynamics, _mixing
 from jaxssm.factorial._model import FLGSSM, assemble, penalty
 from jaxssm.factorial._prior import Prior, diagonal
 from jaxssm.factorial._regression import Sums, Weights, expected_fit
-from jaxssm.numerics import Slope, Total, from_log_cholesky, to_log_cholesky, whitener
+from jaxssm.numerics import (
+    Slope,
+    Total,
+    as_sequences,
+    from_log_cholesky,
+    is_concrete,
+    to_log_cholesky,
+    whitener,
+)
 
 Pieces = Float[Array, "pieces steps channels"]
+Length = Int[ArrayLike, ""] | None
 Coordinates = tuple[Weights, Weights]
 
 # Each scatter gets this many rounding errors of extra variance, and the objective pays for them.
@@ -52,6 +62,21 @@ class Data(NamedTuple):
         return self.samples * len(self.power)
 
 
+def as_data(
+    y: ArrayLike, length: Length, channels: int | None = None
+) -> tuple[Pieces, Int[Array, ""] | None]:
+    """Checked, and with a leading axis of pieces."""
+    pieces = as_sequences(y, channels).reshape(-1, *np.shape(y)[-2:])
+    if length is None:
+        return pieces, None
+    whole = np.shape(length) == () and jnp.issubdtype(jnp.result_type(length), jnp.integer)
+    if not whole or (is_concrete(length) and not 2 <= int(length) <= pieces.shape[1]):  # type: ignore[arg-type]
+        raise ValueError(
+            f"length must be one whole number from 2 to y's {pieces.shape[1]} steps, got {length}."
+        )
+    return pieces, jnp.asarray(length, jnp.int32)
+
+
 def engine(dtype: jnp.dtype) -> lgssm.Method:
     return "cyclic" if dtype == jnp.float64 else "sqrt"
 
@@ -61,9 +86,8 @@ def to_coordinates(mixing: Weights, dynamics: Weights) -> Coordinates:
         mean, noise_cov, precision, moment = weights
         # Two sources that have become one signal would make the moment singular.
         moment += jnp.diag(jnp.diag(moment)) * _ROUNDINGS * jnp.finfo(mean.dtype).eps
-        return Weights(
-            mean, to_log_cholesky(noise_cov), jnp.log(precision), to_log_cholesky(moment)
-        )
+        noise_cov, moment = to_log_cholesky(noise_cov), to_log_cholesky(moment)
+        return Weights(mean, noise_cov, jnp.log(precision), moment)
 
     return free(mixing), jax.vmap(free)(dynamics)
 
@@ -93,10 +117,8 @@ def objective(
         return jnp.sum(whitener(noise_cov)[0] ** 2 @ floor) / 2
 
     sensors, states = _floors(model._prior, data)
-    floors = cost(sensors, model.noise_cov) + jnp.sum(
-        jax.vmap(cost)(states, model._dynamics.noise_cov)
-    )
-    return log_normalizer - penalty(model, share) - floors
+    sources = jnp.sum(jax.vmap(cost)(states, model._dynamics.noise_cov))
+    return log_normalizer - penalty(model, share) - (cost(sensors, model.noise_cov) + sources)
 
 
 def expect(model: FLGSSM, data: Data, share: Array | float = 1.0) -> tuple[Array, Sums, Sums]:
@@ -114,12 +136,8 @@ def expect(model: FLGSSM, data: Data, share: Array | float = 1.0) -> tuple[Array
         else (jnp.tensordot(data.real, part, 1) for part in jax.vmap(one)(data.pieces))
     )
     sensors, states = _floors(prior, data)
-    mixing = Sums(
-        data.samples,
-        readout @ second @ readout.T,
-        seen @ readout.T,
-        data.power + jnp.diag(sensors),
-    )
+    power = data.power + jnp.diag(sensors)
+    mixing = Sums(data.samples, readout @ second @ readout.T, seen @ readout.T, power)
     dynamics = Sums(
         jnp.full(len(readout), data.samples - jnp.sum(data.real)),
         prior.blocks(second - final),

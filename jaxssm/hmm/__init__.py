@@ -3,7 +3,7 @@
 from jaxssm.hmm._fit import fit
 from jaxssm.hmm._gaussian import GaussianMixtureHMM
 from jaxssm.hmm._inference import filter, log_likelihood, sample_path, smooth, viterbi
-from jaxssm.hmm._results import Filtered, Path, Smoothed
+from jaxssm.hmm._recursions import Filtered, Path, Smoothed
 from jaxssm.hmm._start import initialize
 
 __all__ = [

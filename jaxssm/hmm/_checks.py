@@ -38,12 +38,8 @@ def check_chain(
                 f"log_emissions[{step}, {state}] is NaN or +inf. "
                 "To treat that step as missing, pass mask= with False there."
             )
-    return to_chain(
-        jnp.asarray(initial),
-        jnp.asarray(transition),
-        jnp.asarray(log_emissions),
-        None if mask is None else jnp.asarray(mask),
-    )
+    given = initial, transition, log_emissions, mask
+    return to_chain(*(None if x is None else jnp.asarray(x) for x in given))
 
 
 def check_mask(mask: ArrayLike | None, *shape: int) -> None:

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxssm.hmm._recursions import Chain, safe_log, smooth
-from jaxssm.hmm._results import Smoothed
+from jaxssm.hmm._recursions import Chain, Smoothed, safe_log, smooth
 
 _FEW_STATES = 8
 
@@ -28,10 +27,8 @@ def expected_counts(
     def in_logarithms(rows: Array) -> Smoothed:
         return smooth(Chain(safe_log(initial), safe_log(transition), rows))
 
-    def rescaled(rows: Array) -> Smoothed:
-        return _rescaled(initial, transition, rows)
-
     dense = transition.min() > jnp.finfo(transition.dtype).tiny ** (1 / 3)
+    rescaled = functools.partial(_rescaled, initial, transition)
     return lax.cond(dense, jax.vmap(rescaled), jax.vmap(in_logarithms), log_emissions)
 
 

@@ -1,7 +1,6 @@
 """EM for the Gaussian-mixture HMM."""
 
 import functools
-import math
 from collections.abc import Callable
 
 import jax
@@ -14,16 +13,18 @@ from jaxssm.hmm._gaussian import GaussianMixtureHMM, component_log_densities
 from jaxssm.hmm._recursions import safe_log
 from jaxssm.hmm._start import Masks, Sequences, Standardized
 from jaxssm.numerics import (
+    LOG_2PI,
     Fit,
+    Scalar,
     floor_eigenvalues,
     from_log_cholesky,
     full_precision,
     iterate,
+    restate,
     to_log_cholesky,
     whitener,
 )
 
-Scalar = float | Float[Array, ""]
 Gaussian = tuple[Float[Array, " features"], Float[Array, " features"]]
 Coordinates = tuple[Array, Array, Array, Array, Array]
 
@@ -80,7 +81,7 @@ def _log_prior(model: GaussianMixtureHMM, prior: Gaussian) -> Float[Array, ""]:
         whiteners, log_dets = jax.vmap(jax.vmap(whitener))(model.covs)
         distances = jnp.sum((whiteners @ gaps[..., None]) ** 2)
         terms = distances + jnp.sum(whiteners**2 @ variance) + jnp.sum(log_dets)
-    return -(terms + gaps.size * math.log(2 * math.pi)) / 2
+    return -(terms + gaps.size * LOG_2PI) / 2
 
 
 def _expect(model: GaussianMixtureHMM, data: Standardized) -> tuple[Array, tuple[Array, ...]]:
@@ -127,7 +128,7 @@ def _step(
     return value + shrinkage * _log_prior(model, prior), _to_coordinates(updated)
 
 
-@functools.partial(jax.jit, static_argnames=("max_iterations", "accelerate"))
+@jax.jit(static_argnames=("max_iterations", "accelerate"))
 @full_precision
 def fit(
     model: GaussianMixtureHMM,
@@ -176,6 +177,4 @@ def fit(
     )
     model = _rescale(_from_coordinates(found.params), unit, center)
     offset = -(steps + shrinkage * model.weights.size) * jnp.sum(jnp.log(unit))
-    return Fit(
-        model, found.objective + offset, found.trace + offset, found.iterations, found.status
-    )
+    return restate(found, model, offset)

@@ -1,14 +1,12 @@
 """The HMM with Gaussian-mixture emissions."""
 
-import math
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxssm.hmm._recursions import safe_log
-from jaxssm.numerics import check_shape, full_precision, whitener
+from jaxssm.numerics import LOG_2PI, check_shape, full_precision, whitener
 
 
 class GaussianMixtureHMM(eqx.Module):
@@ -82,5 +80,5 @@ def component_log_densities(
         whiteners, constants = jax.vmap(whitener)(model.covs.reshape(-1, features, features))
         shifts = jnp.einsum("kij,kj->ki", whiteners, means)
         distances = jnp.sum((jnp.einsum("tj,kij->tki", y, whiteners) - shifts[None]) ** 2, axis=2)
-    constants += features * math.log(2 * math.pi) - 2 * safe_log(model.weights).ravel()
+    constants += features * LOG_2PI - 2 * safe_log(model.weights).ravel()
     return -(distances + constants[None]).reshape(len(y), *model.weights.shape) / 2

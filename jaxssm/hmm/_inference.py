@@ -4,7 +4,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxssm.hmm import _recursions
 from jaxssm.hmm._checks import check_chain
-from jaxssm.hmm._results import Filtered, Path, Smoothed
+from jaxssm.hmm._recursions import Filtered, Path, Smoothed
 
 Initial = Float[ArrayLike, " states"]
 Transition = Float[ArrayLike, "states states"] | Float[ArrayLike, "steps-1 states states"]

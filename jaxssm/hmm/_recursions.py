@@ -6,14 +6,55 @@ float32), and with zero transitions that state may be the only way to explain wh
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxssm.hmm._results import Filtered, Path, Smoothed
+from jaxssm.numerics import cast
 
 _Pair = tuple[Array, Array]
+
+
+class Filtered(eqx.Module):
+    """What `filter` gives.
+
+    Attributes:
+        probabilities: of each state, given the observations so far.
+        log_likelihood: log p(y).
+    """
+
+    probabilities: Float[Array, "steps states"]
+    log_likelihood: Float[Array, ""]
+
+
+class Smoothed(eqx.Module):
+    """What `smooth` gives.
+
+    Attributes:
+        probabilities: of each state, given all observations.
+        transition_counts: `[..., i, j]` is the expected number of moves from state i to state j. It
+            has the shape of the transition: summed over time if that is constant, and otherwise
+            step by step.
+        log_likelihood: log p(y).
+    """
+
+    probabilities: Float[Array, "steps states"]
+    transition_counts: Float[Array, "*moves states states"]
+    log_likelihood: Float[Array, ""]
+
+
+class Path(eqx.Module):
+    """What `viterbi` gives.
+
+    Attributes:
+        states: the most probable sequence of states.
+        log_probability: log p(states, y).
+    """
+
+    states: Int[Array, " steps"]
+    log_probability: Float[Array, ""]
 
 
 class Chain(NamedTuple):
@@ -45,11 +86,8 @@ def to_chain(
     dtype = jnp.result_type(initial, transition, log_emissions, float)
     if mask is not None:
         log_emissions = jnp.where(mask[:, None], log_emissions, 0)
-    return Chain(
-        safe_log(initial.astype(dtype)),
-        safe_log(transition.astype(dtype)),
-        log_emissions.astype(dtype),
-    )
+    initial, transition, log_emissions = cast((initial, transition, log_emissions), dtype)
+    return Chain(safe_log(initial), safe_log(transition), log_emissions)
 
 
 def _peak(logs: Array) -> Array:
@@ -114,8 +152,7 @@ def viterbi(chain: Chain) -> Path:
         return sources[state], sources[state]
 
     first = chain.initial + chain.emissions[0]
-    best, trail = lax.scan(ahead, first, (chain.moves, chain.emissions[1:]))
-    sources, offsets = trail
+    best, (sources, offsets) = lax.scan(ahead, first, (chain.moves, chain.emissions[1:]))
     last = jnp.argmax(best)
     _, states = lax.scan(back, last, sources, reverse=True)
     return Path(jnp.append(states, last), jnp.sum(offsets) + jnp.max(best))

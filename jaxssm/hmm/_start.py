@@ -1,6 +1,5 @@
 """A first Gaussian-mixture HMM, from k-means."""
 
-import functools
 from typing import Literal, NamedTuple, Self
 
 import jax
@@ -10,7 +9,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxssm.hmm._checks import check_mask
 from jaxssm.hmm._gaussian import GaussianMixtureHMM
-from jaxssm.numerics import check_count, full_precision
+from jaxssm.numerics import as_counts, full_precision
 
 Sequences = Float[Array, "*sequences steps features"]
 Masks = Bool[Array, "*sequences steps"] | None
@@ -59,9 +58,8 @@ def _cluster(key: PRNGKeyArray, rows: Array, weights: Array, count: int) -> tupl
         return options[:, best], trials[best]
 
     def members(centers: Array) -> Array:
-        return (
-            jax.nn.one_hot(distances(centers).argmin(1), count, dtype=rows.dtype) * weights[:, None]
-        )
+        nearest = distances(centers).argmin(1)
+        return jax.nn.one_hot(nearest, count, dtype=rows.dtype) * weights[:, None]
 
     def lloyd(_: Array, centers: Array) -> Array:
         shares = members(centers)
@@ -69,13 +67,12 @@ def _cluster(key: PRNGKeyArray, rows: Array, weights: Array, count: int) -> tupl
         return jnp.where(sizes > 0, shares.T @ rows / jnp.maximum(sizes, 1), centers)
 
     far = jnp.full_like(weights, 4 * norms.max() + 1)
-    centers = lax.fori_loop(
-        0, _LLOYD_STEPS, lloyd, lax.scan(seed, far, jax.random.split(key, count))[1]
-    )
+    _, seeds = lax.scan(seed, far, jax.random.split(key, count))
+    centers = lax.fori_loop(0, _LLOYD_STEPS, lloyd, seeds)
     return centers, members(centers)
 
 
-@functools.partial(jax.jit, static_argnames=("states", "components", "covariance"))
+@jax.jit(static_argnames=("states", "components", "covariance"))
 @full_precision
 def initialize(
     key: PRNGKeyArray,
@@ -103,8 +100,7 @@ def initialize(
     """
     if covariance not in ("diagonal", "full"):
         raise ValueError(f"covariance must be 'diagonal' or 'full', got {covariance!r}.")
-    check_count("states", states, 1)
-    check_count("components", components, 1)
+    states, components = as_counts(1, states=states, components=components)
     rows, mask, center, unit = Standardized.of(y, mask)
     keys = jax.random.split(key, states + 1)
     observed = mask.ravel().astype(rows.dtype)

@@ -1,27 +1,30 @@
 """A model for each class, shrunk towards the pooled one, and its discriminative fine-tuning."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxssm.ica._checks import check_labels, check_signal
 from jaxssm.ica._density import all_regime_scores, innovations, scores
 from jaxssm.ica._fit import maximize
-from jaxssm.ica._model import ICA, Mixture
+from jaxssm.ica._model import ICA, Mixture, check_signal
 from jaxssm.ica._offsets import Offsets, displacer, replicate
-from jaxssm.numerics import Fit, full_precision, serial
-
-Scalar = float | Float[Array, ""]
+from jaxssm.numerics import Fit, Scalar, check_shape, full_precision, is_concrete, serial
 
 _CORNER = 1 / 7  # The penalty is quadratic for offsets under this many standard errors.
 
 
-def _membership(labels: Array, classes: int, include: Array | None, like: Array) -> Array:
-    members = jax.nn.one_hot(labels, classes, dtype=like.dtype)
+def _membership(
+    model: ICA, y: Array, labels: Array, classes: int, include: Array | None
+) -> Float[Array, "epochs classes"]:
+    """Check the epochs and their labels, and mark the class of each that is included."""
+    check_signal(y, "epochs, steps, channels", model.order, model.unmixing.shape[-1])
+    check_shape("labels", labels, epochs=len(y))
+    if is_concrete(labels) and not np.isin(labels, range(classes)).all():
+        raise ValueError(f"labels must be integers from 0 to {classes - 1}.")
+    members = jax.nn.one_hot(labels, classes, dtype=y.dtype)
     return members if include is None else members * include[:, None]
 
 
@@ -83,9 +86,7 @@ def _departure(offsets: Offsets, corner: Array) -> Float[Array, ""]:
     return _size(own, corner) + spread / regimes**0.5
 
 
-@functools.partial(
-    jax.jit, static_argnames=("classes", "regimes", "shared_mixing", "max_iterations")
-)
+@jax.jit(static_argnames=("classes", "regimes", "shared_mixing", "max_iterations"))
 @full_precision
 def fit_classes(
     pooled: ICA,
@@ -103,7 +104,7 @@ def fit_classes(
     """Fit each class, from the `pooled` model that `fit` gave.
 
     The objective is the sum over classes of the mean log-likelihood per step, less a penalty on
-    each departure from the pooled model.
+    each departure from the pooled model. The other arguments are those of `fit`.
 
     Args:
         pooled: the starting point, and the centre of the penalty.
@@ -115,8 +116,6 @@ def fit_classes(
         shrinkage: the size under which a departure is taken for noise, in standard errors
             estimated from the spread between epochs. Zero gives maximum likelihood.
         include: the epochs to learn from. Folds chosen this way share one compilation.
-        max_iterations: as in `fit`.
-        tolerance: likewise.
 
     Returns:
         The fit, whose `params` are the mixture of each class.
@@ -124,10 +123,8 @@ def fit_classes(
     Raises:
         ValueError: if y does not match the model, or the labels are not one class for each epoch.
     """
-    check_signal(y, "epochs, steps, channels", pooled.order, pooled.unmixing.shape[-1])
-    check_labels(labels, len(y), classes)
+    members = _membership(pooled, y, labels, classes, include)
     epochs, sources = y.mT, y.shape[-1]
-    members = _membership(labels, classes, include, y)
     counts = jnp.maximum(members.sum(axis=0), 1)
     shares = members / counts[None]
     origin = replicate(pooled, classes, regimes)
@@ -159,7 +156,7 @@ def fit_classes(
     return maximize(objective, start, displace, max_iterations, tolerance * sources)
 
 
-@functools.partial(jax.jit, static_argnames=("shared_mixing", "max_iterations"))
+@jax.jit(static_argnames=("shared_mixing", "max_iterations"))
 @full_precision
 def finetune(
     mixture: Mixture,
@@ -176,17 +173,12 @@ def finetune(
     """Raise the posterior of the true classes, while staying near `mixture`.
 
     The objective is the mean of log p(label | epoch), with classes weighted equally, plus a
-    Gaussian log prior on the change.
+    Gaussian log prior on the change. The other arguments are those of `fit_classes`.
 
     Args:
         mixture: the result of `fit_classes`.
         sharpness: the posterior is softmax(sharpness × the log-likelihood per step).
         freedom: the prior standard deviation of each parameter's relative change, such as 0.01.
-        y: as in `fit_classes`.
-        labels: likewise.
-        shared_mixing: likewise.
-        include: likewise.
-        max_iterations: likewise.
         tolerance: the gain under which the fit has converged.
 
     Returns:
@@ -196,10 +188,8 @@ def finetune(
         ValueError: as `fit_classes` does.
     """
     model, classes = mixture.regimes, len(mixture.log_weights)
-    check_signal(y, "epochs, steps, channels", model.order, model.unmixing.shape[-1])
-    check_labels(labels, len(y), classes)
+    members = _membership(model, y, labels, classes, include)
     epochs, steps = y.mT, y.shape[1] - model.order
-    members = _membership(labels, classes, include, y)
     shares = members / jnp.maximum(members.sum(axis=0), 1)[None] / classes
     displace = displacer(mixture, epochs, shared_mixing)
 

@@ -7,7 +7,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int
 
 from jaxssm.ica._model import ICA, Mixture
-from jaxssm.numerics import slogdet
+from jaxssm.numerics import slogdet, take
 
 # Fits round off the cusp of |e|^α over this many standard deviations, or line searches stall on it.
 SMOOTHING = 0.02
@@ -78,22 +78,18 @@ def moments(
 
 
 def regime_scores(
-    mixture: Mixture,
-    epochs: Float[Array, "epochs channels steps"],
-    labels: Int[Array, " epochs"],
+    mixture: Mixture, epochs: Float[Array, "epochs channels steps"], labels: Int[Array, " epochs"]
 ) -> Float[Array, "epochs regimes"]:
     """log p(epoch, regime | the class in `labels`), as a mean over steps."""
     steps = epochs.shape[-1] - mixture.regimes.order
     normalizer, g = constants(mixture.regimes)
-    chosen = jax.tree.map(lambda leaf: leaf[labels], mixture.regimes)
+    chosen = take(mixture.regimes, labels)
     energies = jnp.sum(g[labels] * jax.vmap(jax.vmap(moments, (0, None)))(chosen, epochs), axis=2)
     return (normalizer + mixture.log_weights / steps)[labels] - energies
 
 
 def scores(
-    mixture: Mixture,
-    epochs: Float[Array, "epochs channels steps"],
-    labels: Int[Array, " epochs"],
+    mixture: Mixture, epochs: Float[Array, "epochs channels steps"], labels: Int[Array, " epochs"]
 ) -> Float[Array, " epochs"]:
     """log p(epoch | the class in `labels`), as a mean over steps."""
     joint = regime_scores(mixture, epochs, labels)

@@ -1,6 +1,5 @@
 """One model for all the data, by maximum likelihood."""
 
-import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -10,11 +9,21 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxssm.ica._checks import check_signal
 from jaxssm.ica._density import constants, lagged, moments
-from jaxssm.ica._model import ICA
+from jaxssm.ica._model import ICA, check_signal
 from jaxssm.ica._offsets import Offsets, displacer, lag_covariances, replicate
-from jaxssm.numerics import Fit, ascend, eigh, full_precision, solve, symmetrize, whitener
+from jaxssm.numerics import (
+    Fit,
+    Scalar,
+    ascend,
+    eigh,
+    full_precision,
+    restate,
+    solve,
+    symmetrize,
+    take,
+    whitener,
+)
 
 Model = TypeVar("Model")
 
@@ -24,7 +33,7 @@ def maximize(
     start: Offsets,
     build: Callable[[Offsets], Model],
     max_iterations: int,
-    tolerance: float | Float[Array, ""],
+    tolerance: Scalar,
 ) -> Fit[Model]:
     flat, unravel = ravel_pytree(start)  # One vector compiles faster than a tree.
     found = ascend(
@@ -35,8 +44,7 @@ def maximize(
         tolerance=tolerance,
         patience=2,
     )
-    model = build(unravel(found.params))
-    return Fit(model, found.objective, found.trace, found.iterations, found.status)
+    return restate(found, build(unravel(found.params)))
 
 
 def _start(epochs: Float[Array, "epochs channels steps"], order: int, key: Array | None) -> ICA:
@@ -60,7 +68,7 @@ def _start(epochs: Float[Array, "epochs channels steps"], order: int, key: Array
     return ICA(unmixing / scale[:, None], ones, 1.5 * ones, coefficients)
 
 
-@functools.partial(jax.jit, static_argnames=("order", "max_iterations"))
+@jax.jit(static_argnames=("order", "max_iterations"))
 @full_precision
 def fit(
     y: Float[Array, "*epochs steps channels"],
@@ -68,7 +76,7 @@ def fit(
     *,
     key: PRNGKeyArray | None = None,
     max_iterations: int = 300,
-    tolerance: float | Float[Array, ""] = 1e-6,
+    tolerance: Scalar = 1e-6,
 ) -> Fit[ICA]:
     """Unmix a sequence, or epochs of one, by L-BFGS. The objective is the log-likelihood per step.
 
@@ -106,7 +114,7 @@ def fit(
         epochs = epochs.swapaxes(0, 1).reshape(1, y.shape[-1], -1)
 
     def build(offsets: Offsets) -> ICA:
-        model = jax.tree.map(lambda leaf: leaf[0, 0], displace(offsets).regimes)
+        model = take(displace(offsets).regimes, (0, 0))
         unmixing = model.unmixing / model.scale[:, None]
         return ICA(unmixing, jnp.ones_like(model.scale), model.exponent, model.autoregression)
 

@@ -5,8 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxssm.ica import _density
-from jaxssm.ica._checks import check_signal
-from jaxssm.ica._model import ICA, Mixture
+from jaxssm.ica._model import ICA, Mixture, check_signal
 from jaxssm.numerics import full_precision
 
 

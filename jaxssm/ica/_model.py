@@ -1,7 +1,8 @@
 """The generative ICA model, and mixtures of it."""
 
 import equinox as eqx
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
 
 
 class ICA(eqx.Module):
@@ -46,3 +47,18 @@ class Mixture(eqx.Module):
 
     regimes: ICA
     log_weights: Float[Array, "classes regimes"]
+
+
+def check_signal(y: ArrayLike, axes: str, order: int, channels: int | None = None) -> None:
+    """`axes` names the axes that y must have, of which the last two are steps and channels."""
+    shape = np.shape(y)
+    if len(shape) != len(axes.split(",")):
+        raise ValueError(f"y must have shape ({axes}), got {shape}.")
+    if channels not in (None, shape[-1]):
+        hint = " Time comes before channels: transpose it." if shape[-2] == channels else ""
+        raise ValueError(f"y has {shape[-1]} channels, but the model has {channels}.{hint}")
+    if not 0 <= order < shape[-2]:
+        raise ValueError(
+            f"The autoregressive order must be from 0 to {shape[-2] - 1}, one less than the steps "
+            f"in y; got {order}."
+        )

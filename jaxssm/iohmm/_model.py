@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxssm.numerics import check_count, check_shape
+from jaxssm.numerics import as_counts, check_shape
 
 
 class Network(eqx.Module):
@@ -76,9 +76,7 @@ class IOHMM(eqx.Module):
         key: PRNGKeyArray,
         dtype: Any = None,
     ) -> None:
-        sizes = {"features": features, "classes": classes, "states": states, "hidden": hidden}
-        for name, size in sizes.items():
-            check_count(name, size, 1)
+        as_counts(1, features=features, classes=classes, states=states, hidden=hidden)
         first, second = jax.random.split(key)
         rows = states + 1, states
         self.transition = Network(features, hidden, rows, first, dtype) if states > 1 else None
@@ -114,6 +112,5 @@ class IOHMM(eqx.Module):
 
 def squared_weights(model: IOHMM) -> Float[Array, ""]:
     networks = [network for network in (model.emission, model.transition) if network is not None]
-    return jnp.sum(
-        jnp.stack([jnp.sum(n.hidden.weight**2) + jnp.sum(n.output.weight**2) for n in networks])
-    )
+    squares = [jnp.sum(n.hidden.weight**2) + jnp.sum(n.output.weight**2) for n in networks]
+    return jnp.sum(jnp.stack(squares))

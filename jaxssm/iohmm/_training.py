@@ -1,7 +1,6 @@
 """The three objectives, and their ascent."""
 
-import functools
-from typing import Literal, get_args
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +9,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxssm import hmm
 from jaxssm.iohmm._model import IOHMM, squared_weights
-from jaxssm.numerics import Fit, ascend, check_shape
+from jaxssm.numerics import Fit, Scalar, ascend, check_choice, check_shape
 
 Objective = Literal["apposite", "continual", "endpoint"]
-Scalar = float | Float[Array, ""]
 
 
 @jax.jit
@@ -43,7 +41,7 @@ def log_likelihood(
     return hmm.log_likelihood(initial, transition, chosen, mask)
 
 
-@functools.partial(jax.jit, static_argnames="objective")
+@jax.jit(static_argnames="objective")
 def class_scores(
     model: IOHMM, x: Float[Array, "steps features"], objective: Objective = "apposite"
 ) -> Float[Array, " classes"]:
@@ -64,17 +62,15 @@ def class_scores(
     Raises:
         ValueError: if the objective is unknown, or x does not match the model.
     """
-    if objective not in get_args(Objective):
-        raise ValueError(f"objective must be one of {get_args(Objective)}, got {objective!r}.")
+    check_choice("objective", objective, Objective)
     initial, transition, emissions = model.factors(x)
     mask = jnp.arange(len(x)) == len(x) - 1 if objective == "endpoint" else None
-    scores = jax.vmap(lambda rows: hmm.log_likelihood(initial, transition, rows, mask), 2)(
-        emissions
-    )
+    each = jax.vmap(lambda rows: hmm.log_likelihood(initial, transition, rows, mask), 2)
+    scores = each(emissions)
     return jax.nn.log_softmax(scores) if objective == "apposite" else scores
 
 
-@functools.partial(jax.jit, static_argnames=("objective", "max_iterations", "patience"))
+@jax.jit(static_argnames=("objective", "max_iterations", "patience"))
 def fit(
     model: IOHMM,
     x: Float[Array, "sequences steps features"],

@@ -6,11 +6,9 @@ marginalisation".
 
 from jaxssm.lattice._filter import Reflections, reflections
 from jaxssm.lattice._inference import Prediction, log_likelihood, predict
-from jaxssm.lattice._kernel import BlockedGibbs
-from jaxssm.lattice._model import Features, FusionModel
-from jaxssm.lattice._numpyro import fusion_model
+from jaxssm.lattice._model import Features, FusionModel, Prior
+from jaxssm.lattice._numpyro import BlockedGibbs, fusion_model
 from jaxssm.lattice._posterior import Posterior
-from jaxssm.lattice._prior import Prior
 from jaxssm.lattice._sample import sample_posterior
 
 __all__ = [

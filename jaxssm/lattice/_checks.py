@@ -17,11 +17,8 @@ def check_features(features: Features, leading: tuple[int, ...]) -> None:
             f"features.means must have shape (steps, sensors, features), got {shape}. "
             f"For many sequences, {many}."
         )
-    for name, expected in (
-        ("variances", shape),
-        ("log_weight", shape[:-1]),
-        ("observed", shape[:-1]),
-    ):
+    shapes = {"variances": shape, "log_weight": shape[:-1], "observed": shape[:-1]}
+    for name, expected in shapes.items():
         if (found := np.shape(getattr(features, name))) != expected:
             raise ValueError(f"features.{name} must have shape {expected}, got {found}.")
     if not is_concrete(features):

@@ -1,7 +1,5 @@
 """The Bayesian lattice filter."""
 
-import functools
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -91,7 +89,7 @@ def reflections(segments: Float[ArrayLike, "*batch samples"], order: int = 3) ->
     return _reflections(jnp.asarray(segments), order)
 
 
-@functools.partial(jax.jit, static_argnames="order")
+@jax.jit(static_argnames="order")
 def _reflections(segments: Array, order: int) -> Reflections:
     segments = segments.astype(jnp.result_type(segments, float))
     limits = jnp.finfo(segments.dtype)

@@ -13,8 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxssm import hmm
 from jaxssm.lattice._inference import emissions, paired_chain
-from jaxssm.lattice._model import UNLABELLED, Features, FusionModel
-from jaxssm.lattice._prior import Prior
+from jaxssm.lattice._model import UNLABELLED, Features, FusionModel, Prior
 from jaxssm.lattice._random import GAMMA_TRIALS, draw_noise, log_gamma
 
 _TABLES = ("initial", "transition", "label_initial", "label_transition")

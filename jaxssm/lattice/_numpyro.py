@@ -1,15 +1,21 @@
-"""The fusion model as a NumPyro model, with its hidden chain summed out."""
+"""The fusion model as a NumPyro model, with its hidden chain summed out, and its kernel."""
+
+import inspect
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Int, PRNGKeyArray
+from numpyro.infer.mcmc import MCMCKernel
 
 from jaxssm import hmm
+from jaxssm.lattice._gibbs import sweep
 from jaxssm.lattice._inference import emissions, fill_missing, paired_chain
-from jaxssm.lattice._model import UNLABELLED, Features, FusionModel
-from jaxssm.lattice._prior import Prior
+from jaxssm.lattice._model import UNLABELLED, Features, FusionModel, Prior
+from jaxssm.lattice._start import random_starts
+from jaxssm.numerics import take
 
 
 def fusion_model(
@@ -97,9 +103,8 @@ class _Labels(dist.Distribution):
         return jax.vmap(one)(self.log_emissions, labels).sum()
 
     def log_prob(self, value: Array, intermediates: None = None) -> Array:
-        return jnp.vectorize(self.log_joint, signature="(a,b)->()")(value) - self.log_joint(
-            self.unknown
-        )
+        joint = jnp.vectorize(self.log_joint, signature="(a,b)->()")(value)
+        return joint - self.log_joint(self.unknown)
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         def one(key: PRNGKeyArray, log_emissions: Array, labels: Array) -> Array:
@@ -109,3 +114,51 @@ class _Labels(dist.Distribution):
         keys = keys.reshape(-1, len(self.log_emissions), *key.shape)
         paths = jax.vmap(jax.vmap(one), (0, None, None))(keys, self.log_emissions, self.unknown)
         return paths.reshape(sample_shape + self.event_shape) % self.model.label_initial.shape[-1]
+
+
+class _State(NamedTuple):
+    z: dict[str, Array]
+    rng_key: PRNGKeyArray
+
+
+class BlockedGibbs(MCMCKernel):
+    """Samples every site of `fusion_model`. Run it with that model's arguments, labels included.
+
+    A sweep draws whole paths of states and labels, and then the parameters. Without `init_params`
+    it starts at random.
+    """
+
+    sample_field = "z"
+
+    def init(
+        self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
+    ) -> _State:
+        """NumPyro's `MCMC` calls this to begin a chain, with the arguments of `MCMCKernel.init`.
+
+        Returns:
+            The chain's first state.
+        """
+        key, start_key = jax.random.split(rng_key)
+        if init_params is None:
+            given = _arguments(model_args, model_kwargs)
+            start = take(random_starts(start_key, *given, count=1), 0)
+            init_params = as_sites(start, start.variances[0], given[2])
+        return _State(init_params, key)
+
+    def sample(self, state: _State, model_args: Any, model_kwargs: Any) -> _State:
+        """NumPyro's `MCMC` calls this for each sweep, with the arguments of `MCMCKernel.sample`.
+
+        Returns:
+            The chain's next state.
+        """
+        features, labels, prior, *_ = _arguments(model_args, model_kwargs)
+        key, sweep_key = jax.random.split(state.rng_key)
+        drawn = sweep(sweep_key, from_sites(state.z, prior), features, labels, prior)
+        return _State(as_sites(*drawn, prior), key)
+
+
+def _arguments(args: Any, kwargs: Any) -> tuple[Any, Any, Any, int, int]:
+    bound = inspect.signature(fusion_model).bind(*args, **kwargs)
+    bound.apply_defaults()
+    features, labels, prior, states, classes = bound.args
+    return fill_missing(features), labels, prior, states, classes

@@ -1,8 +1,6 @@
 """Sampling the fusion model under NumPyro."""
 
 import functools
-import operator
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +12,11 @@ from jaxssm import hmm
 from jaxssm.lattice._checks import check_features, check_labels, check_sizes
 from jaxssm.lattice._gibbs import unpadded
 from jaxssm.lattice._inference import emissions, fill_missing, paired_chain
-from jaxssm.lattice._kernel import BlockedGibbs
-from jaxssm.lattice._model import Features, FusionModel
-from jaxssm.lattice._numpyro import as_sites, from_sites
+from jaxssm.lattice._model import Features, FusionModel, Prior
+from jaxssm.lattice._numpyro import BlockedGibbs, as_sites, from_sites
 from jaxssm.lattice._posterior import Posterior
-from jaxssm.lattice._prior import Prior
 from jaxssm.lattice._start import best_start
-from jaxssm.numerics import check_count, compiled, in_turn
+from jaxssm.numerics import cast, check_count, compiled, in_turn, take
 
 _SEARCH_SHARE = 0.5  # of the warmup
 
@@ -64,54 +60,46 @@ def sample_posterior(
         Sykacek, Rezek and Roberts (2005), "Bayes consistent classification of EEG data by
         approximate marginalisation".
     """
-    sizes = _Sizes(classes, states, chains, warmup, draws, thinning)
-    for name, least in zip(sizes._fields, (2, classes, 1, 0, 4, 1), strict=True):
-        check_count(name, getattr(sizes, name), least)
+    least = {"classes": 2, "states": classes, "chains": 1, "warmup": 0, "draws": 4, "thinning": 1}
+    sizes = classes, states, chains, warmup, draws, thinning
+    for name, size in zip(least, sizes, strict=True):
+        check_count(name, size, least[name])
     check_features(features, leading=(1, 2))
     labels = check_labels(labels, features, classes)
     prior = Prior.from_features(features) if prior is None else prior
     check_sizes(features, prior.center.shape)
-    sizes = _Sizes(*map(operator.index, sizes))  # NumPy integers would be traced.
-    return _sample(key, features, labels, prior, sizes)
-
-
-class _Sizes(NamedTuple):
-    classes: int
-    states: int
-    chains: int
-    warmup: int
-    draws: int
-    thinning: int
+    return _sample(key, features, labels, prior, *map(int, sizes))  # NumPy's would be traced.
 
 
 @compiled
 def _sample(
-    key: PRNGKeyArray, features: Features, labels: Array, prior: Prior, sizes: _Sizes
+    key: PRNGKeyArray, features: Features, labels: Array, prior: Prior, *sizes: int
 ) -> Posterior:
+    classes, states, chains, warmup, draws, thinning = sizes
     if labels.ndim == 1:
-        features, labels = jax.tree.map(lambda x: x[None], (features, labels))
+        features, labels = take((features, labels), None)
     features = fill_missing(features)
-    prior = jax.tree.map(lambda x: jnp.asarray(x, features.means.dtype), prior)
+    prior = cast(prior, features.means.dtype)
     search_key, key = jax.random.split(key)
-    searched = int(_SEARCH_SHARE * sizes.warmup)
-    given = features, labels, prior, sizes.states, sizes.classes
-    start = best_start(search_key, *given, sweeps=searched * sizes.chains)
+    searched = int(_SEARCH_SHARE * warmup)
+    given = features, labels, prior, states, classes
+    start = best_start(search_key, *given, sweeps=searched * chains)
     mcmc = MCMC(
         BlockedGibbs(),
-        num_warmup=sizes.warmup - searched,
-        num_samples=sizes.draws * sizes.thinning,
-        thinning=sizes.thinning,
-        num_chains=sizes.chains,
+        num_warmup=warmup - searched,
+        num_samples=draws * thinning,
+        thinning=thinning,
+        num_chains=chains,
         chain_method=in_turn,
         progress_bar=False,
     )
     starts = as_sites(start, start.variances[0], prior)
-    if sizes.chains > 1:
-        starts = jax.tree.map(lambda x: jnp.stack([x] * sizes.chains), starts)
+    if chains > 1:
+        starts = jax.tree.map(lambda x: jnp.stack([x] * chains), starts)
     mcmc.run(key, *given, init_params=starts)
-    draws = from_sites(mcmc.get_samples(group_by_chain=True), prior)
+    models = from_sites(mcmc.get_samples(group_by_chain=True), prior)
     summarize = functools.partial(_summarize, features=features, labels=labels)
-    return Posterior(draws, lax.map(functools.partial(lax.map, summarize), draws))
+    return Posterior(models, lax.map(functools.partial(lax.map, summarize), models))
 
 
 def _summarize(model: FusionModel, features: Features, labels: Array) -> dict[str, Array]:

@@ -7,8 +7,8 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxssm.lattice._gibbs import sweep
 from jaxssm.lattice._inference import log_likelihood
-from jaxssm.lattice._model import Features, FusionModel
-from jaxssm.lattice._prior import Prior
+from jaxssm.lattice._model import Features, FusionModel, Prior
+from jaxssm.numerics import take
 
 _PILOTS, _FINALISTS = 12, 3
 
@@ -39,7 +39,7 @@ def best_start(
             0,
             sweeps // jnp.where(final, 2 * _FINALISTS, 2 * _PILOTS),
             lambda n, model: sweep(jax.random.fold_in(own, n), model, features, labels, prior)[0],
-            jax.tree.map(lambda x: x[index], models),
+            take(models, index),
         )
         score = jax.vmap(log_likelihood, (None, 0, 0))(model, features, labels).sum()
         models = jax.tree.map(lambda x, new: x.at[index].set(new), models, model)
@@ -47,7 +47,7 @@ def best_start(
 
     untried = jnp.full((2, _PILOTS), -jnp.inf, starts.means.dtype)
     models, scores = lax.fori_loop(0, _PILOTS + _FINALISTS, run, (starts, untried))
-    return jax.tree.map(lambda x: x[scores[1].argmax()], models)
+    return take(models, scores[1].argmax())
 
 
 def random_starts(

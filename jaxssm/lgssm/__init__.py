@@ -1,6 +1,8 @@
 """Linear Gaussian state-space models: exact inference, simulation and learning."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+import lazy_loader
 
 from jaxssm.lgssm._ascent import fit_gradient
 from jaxssm.lgssm._banded import Banded, smooth_banded
@@ -39,11 +41,5 @@ __all__ = [
     "stationary",
 ]
 
-
-def __getattr__(name: str) -> Any:
-    # NumPyro takes a second to import, which only its users should pay.
-    if name != "Marginal":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from jaxssm.lgssm._distribution import Marginal
-
-    return Marginal
+# NumPyro takes a second to import, which only its users should pay.
+__getattr__ = lazy_loader.attach(__name__, submod_attrs={"_distribution": ["Marginal"]})[0]

@@ -7,8 +7,16 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from jaxssm.lgssm._batch import Batch, Controls, Lengths, Masks, Sequences, as_batch
-from jaxssm.lgssm._learning import Noise, prepare
+from jaxssm.lgssm._learning import (
+    Batch,
+    Controls,
+    Lengths,
+    Masks,
+    Noise,
+    Sequences,
+    as_batch,
+    prepare,
+)
 from jaxssm.lgssm._methods import Method
 from jaxssm.lgssm._model import AXES, LGSSM
 from jaxssm.lgssm._plans import Plan

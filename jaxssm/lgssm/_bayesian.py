@@ -11,20 +11,21 @@ from jax import lax
 from jax.scipy.special import digamma, gammaln
 from jaxtyping import Array, Bool, Float
 
-from jaxssm.lgssm._batch import Batch, Lengths, Sequences, as_batch
+from jaxssm.lgssm._learning import Batch, Lengths, Sequences, as_batch
 from jaxssm.lgssm._model import LGSSM
 from jaxssm.lgssm._plans import Plan
 from jaxssm.numerics import (
     Fit,
     Slope,
-    check_count,
+    as_counts,
     compiled,
     eigh,
     from_log_cholesky,
     full_precision,
+    invert,
     iterate,
+    restate,
     to_log_cholesky,
-    whitener,
 )
 
 # The Gamma priors' shapes, which are also their rates: each precision has the prior mean 1.
@@ -49,8 +50,7 @@ class _Weights(NamedTuple):
 
     def spread(self) -> tuple[Array, Array]:
         """(moment + diag(ard))⁻¹, and the log-determinant of what it inverts."""
-        white, log_det = whitener(lax.stop_gradient(self.moment + jnp.diag(self.ard)))
-        return white.T @ white, log_det
+        return invert(lax.stop_gradient(self.moment + jnp.diag(self.ard)))
 
     def power(self) -> Float[Array, " ins"]:
         """Σ_i E[ρ_i·M_ij²]."""
@@ -82,9 +82,8 @@ class _Weights(NamedTuple):
         return new._replace(ard=len(new.mean) / new.power())
 
     def to_coordinates(self) -> "_Weights":
-        return _Weights(
-            self.mean, jnp.log(self.noise), jnp.log(self.ard), to_log_cholesky(self.moment)
-        )
+        moment = to_log_cholesky(self.moment)
+        return _Weights(self.mean, jnp.log(self.noise), jnp.log(self.ard), moment)
 
     def from_coordinates(self) -> "_Weights":
         ard = jnp.exp(jnp.minimum(self.ard, -2 * np.log(jnp.finfo(self.ard.dtype).eps)))
@@ -173,8 +172,8 @@ def fit_bayesian(
         brain computer interfaces", EPFL thesis 3547, section 7.2.
     """
     batch = as_batch(y, None, None, length)
-    check_count("states", states, 1)
-    return _fit(batch, int(states), max_iterations, jnp.asarray(tolerance))
+    (states,) = as_counts(1, states=states)
+    return _fit(batch, states, max_iterations, jnp.asarray(tolerance))
 
 
 @compiled
@@ -203,12 +202,9 @@ def _fit(batch: Batch, states: int, max_iterations: int, tolerance: Array) -> Fi
             return -(fits[0] + fits[1]) / 2 - penalty(pair)
 
         first, second = map(_Weights.updated, pair, sums, counts, _SHAPES)
+        updated = first.to_coordinates(), second.to_coordinates()
         slope = Slope(jax.grad(expected)(point), optax.tree.zeros_like(point))
-        return (
-            log_normalizer - penalty(pair),
-            (first.to_coordinates(), second.to_coordinates()),
-            slope,
-        )
+        return log_normalizer - penalty(pair), updated, slope
 
     found = iterate(
         step,
@@ -218,11 +214,8 @@ def _fit(batch: Batch, states: int, max_iterations: int, tolerance: Array) -> Fi
         terms=count * len(scale),
         gradient=True,
     )
-    shift = count * jnp.sum(jnp.log(scale))
     posterior = BayesianLGSSM(_from_coordinates(found.params), scale)
-    return Fit(
-        posterior, found.objective - shift, found.trace - shift, found.iterations, found.status
-    )
+    return restate(found, posterior, -count * jnp.sum(jnp.log(scale)))
 
 
 def _from_coordinates(point: _Pair) -> _Pair:
@@ -235,14 +228,10 @@ def _expect(posterior: BayesianLGSSM, batch: Batch) -> tuple[Array, tuple[_Sums,
     seen = jnp.einsum("ntv,nth->vh", batch.y, each.means)
     found = jax.tree.map(lambda leaf: jnp.sum(leaf, axis=0), each)
     second = found.second_moment
-    return found.log_likelihood, (
-        _Sums(
-            second - found.final_moment,
-            found.cross_moment.T,
-            jnp.diag(second - found.initial_moment),
-        ),
-        _Sums(second, seen, jnp.sum(batch.y**2, axis=(0, 1))),
-    )
+    before, after = second - found.final_moment, second - found.initial_moment
+    transition = _Sums(before, found.cross_moment.T, jnp.diag(after))
+    emission = _Sums(second, seen, jnp.sum(batch.y**2, axis=(0, 1)))
+    return found.log_likelihood, (transition, emission)
 
 
 def _start(y: Float[Array, "sequences steps channels"], states: int, count: Array) -> _Pair:
@@ -252,10 +241,8 @@ def _start(y: Float[Array, "sequences steps channels"], states: int, count: Arra
     ahead = jnp.pad(y, ((0, 0), (0, lags), (0, 0)))
     ahead = jnp.concatenate([ahead[:, lag : lag + steps] for lag in range(lags)], axis=-1)
     values, vectors = eigh(jnp.einsum("nti,ntj->ij", ahead, ahead) / count)
-    h = (
-        ahead
-        @ (vectors * lax.rsqrt(jnp.maximum(values, 1e-4 * values[-1]))[None])[:, ::-1][:, :states]
-    )
+    axes = vectors * lax.rsqrt(jnp.maximum(values, 1e-4 * values[-1]))[None]
+    h = ahead @ axes[:, ::-1][:, :states]
 
     def regress(outs: Array, ins: Array) -> _Weights:
         mean = 0.95 * jnp.einsum("nti,ntj->ij", outs, ins) / count

@@ -22,7 +22,8 @@ def check_model(model: LGSSM, steps: int | None, inputs: ArrayLike | None = None
     """The model with arrays for parameters. `steps` is None where they must be constant."""
     if not isinstance(model, LGSSM):
         raise TypeError(f"model must be an LGSSM, got {type(model).__name__}.")
-    values = {name: as_array(value) for name, value in parameters(model).items()}
+    given = parameters(model)
+    values = {name: as_array(value) for name, value in given.items()}
     allowed = [name for name in values if not name.startswith("initial")]
     for name in model.time_varying:
         if name not in allowed:
@@ -46,10 +47,7 @@ def check_model(model: LGSSM, steps: int | None, inputs: ArrayLike | None = None
         if isinstance(value, np.ndarray):
             _check_values(name, value)
     check_inputs(inputs, steps, sizes.get("inputs"))
-    originals = parameters(model)
-    return model.replace(
-        **{name: v for name, v in values.items() if not isinstance(originals[name], jax.Array)}
-    )
+    return model.replace(**{n: v for n, v in values.items() if not isinstance(given[n], jax.Array)})
 
 
 def _check_values(name: str, value: np.ndarray) -> None:

@@ -11,11 +11,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxssm.lgssm import _reduction, _runs
-from jaxssm.lgssm._kalman import LOG_2PI
 from jaxssm.lgssm._model import LGSSM, Statistics
 from jaxssm.lgssm._problem import Problem, following, statistics
 from jaxssm.lgssm._runs import Room, Runs
-from jaxssm.numerics import full_precision, whitener
+from jaxssm.numerics import LOG_2PI, full_precision, invert, whitener
 
 # Rounding costs about eps times this many nats a step, at worst.
 _MAX_STIFFNESS = 1e10
@@ -47,15 +46,10 @@ class Expectation(NamedTuple):
     trusted: Bool[Array, ""]
 
 
-def _precision(cov: Array) -> tuple[Array, Array]:
-    white, log_det = whitener(cov)
-    return white.T @ white, log_det
-
-
 def _sensors(model: LGSSM, seen: Array | np.ndarray) -> _Sensors:
     both, dtype = seen[:, None] & seen[None], model.emission.dtype
     noise = jnp.where(both, model.emission_cov, np.eye(len(seen), dtype=dtype))
-    precision, log_det = _precision(noise)
+    precision, log_det = invert(noise)
     precision = jnp.where(both, precision, 0)
     lift = precision @ model.emission
     local = model.emission.T @ lift
@@ -66,8 +60,8 @@ def _sensors(model: LGSSM, seen: Array | np.ndarray) -> _Sensors:
 
 def _system(model: LGSSM, runs: Runs | None = None) -> _System:
     states, whole = len(model.initial_mean), np.ones(len(model.emission), bool)
-    initial, initial_log_det = _precision(model.initial_cov)
-    transition, transition_log_det = _precision(model.transition_cov)
+    initial, initial_log_det = invert(model.initial_cov)
+    transition, transition_log_det = invert(model.transition_cov)
     sensors = (
         jax.vmap(_sensors, (None, 0))(model, runs.patterns) if runs else _sensors(model, whole)
     )
@@ -123,12 +117,9 @@ def _whole(problem: Problem) -> tuple[Array, Array, _reduction.Covariances, Arra
     if problem.drift is not None:
         inputs += _pull(problem, system)
     start = system.chain.first @ model.initial_mean
-    return (
-        _reduction.solve(system.chain, factors, inputs, lift, start, length),
-        log_det,
-        _reduction.covariances(factors, len(y), length),
-        is_trusted(problem, factors),
-    )
+    means = _reduction.solve(system.chain, factors, inputs, lift, start, length)
+    covs = _reduction.covariances(factors, len(y), length)
+    return means, log_det, covs, is_trusted(problem, factors)
 
 
 def _gapped(problem: Problem, runs: Runs, room: Room) -> tuple:

@@ -7,15 +7,23 @@ residuals. So one M-step serves every mask, singular noise, and any choice of fr
 
 from collections.abc import Iterable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array
 
-from jaxssm.lgssm._batch import Batch, Controls, Lengths, Masks, Sequences, as_batch
-from jaxssm.lgssm._learning import WEIGHTS, Noise, prepare
+from jaxssm.lgssm._learning import (
+    WEIGHTS,
+    Batch,
+    Controls,
+    Lengths,
+    Masks,
+    Noise,
+    Sequences,
+    as_batch,
+    prepare,
+)
 from jaxssm.lgssm._methods import Method
 from jaxssm.lgssm._model import AXES, LGSSM, Statistics
 from jaxssm.lgssm._plans import Plan
@@ -26,6 +34,7 @@ from jaxssm.numerics import (
     floor_eigenvalues,
     iterate,
     psd_solve,
+    restate,
     symmetrize,
     to_log_cholesky,
 )
@@ -51,15 +60,12 @@ def fit_em(
 
     Time-varying parameters are kept. So is `initial_cov`, unless there are more sequences than
     states: it would shrink for ever. A direction without noise stays so, and keeps its weights.
+    The other arguments are those of `log_likelihood`.
 
     Args:
         model: the start.
         y: one sequence, or several that share the model. Then `mask`, `inputs` and `length` lead
             with the same axis.
-        mask: True where observed.
-        method: as for `log_likelihood`.
-        inputs: the control inputs.
-        length: the number of steps before the padding.
         frozen: the names of parameters to keep.
         max_iterations: the most E-steps.
         tolerance: stop when an iteration gains less than this many nats for each observed entry.
@@ -147,7 +153,7 @@ def _fit(
         accelerate=accelerate,
         gradient=True,
     )
-    return eqx.tree_at(lambda fit: fit.params, found, build(unpack(found.params)))
+    return restate(found, build(unpack(found.params)))
 
 
 def _moments(batch: Batch, found: Statistics, side: str, names: list[str]) -> tuple[Array, Array]:

@@ -1,6 +1,5 @@
 """One step of the Kalman filter (Joseph form) and of the Rauch-Tung-Striebel smoother."""
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,9 +7,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxssm.lgssm._problem import Step
-from jaxssm.numerics import dot, psd_whitener, slogdet, solve, symmetrize, whitener
+from jaxssm.numerics import LOG_2PI, dot, psd_whitener, slogdet, solve, symmetrize, whitener
 
-LOG_2PI = math.log(2 * math.pi)
 _MANY_STATES = 16
 
 

@@ -1,6 +1,6 @@
 """Choosing a method, and checking what it gave."""
 
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxssm.lgssm._model import LGSSM
 from jaxssm.lgssm._plans import Plan, attempt, run
 from jaxssm.lgssm._problem import promote
 from jaxssm.lgssm._runs import room_for
-from jaxssm.numerics import full_precision, is_concrete
+from jaxssm.numerics import check_choice, full_precision, is_concrete
 
 Method = Literal["auto", "scan", "sqrt", "parallel", "cyclic"]
 
@@ -60,8 +60,7 @@ def choose(
 
     `mask` leads with an axis of sequences.
     """
-    if method not in get_args(Method):
-        raise ValueError(f"method must be one of {get_args(Method)}, got {method!r}.")
+    check_choice("method", method, Method)
     varying = set(model.time_varying) - _VARYING_OFFSETS
     if method == "cyclic":
         _check_cyclic(task, model, mask, dtype, varying)
@@ -92,9 +91,8 @@ def _can_invert(model: LGSSM, dtype: np.dtype) -> bool:
 
 def _check_cyclic(task: str, model: LGSSM, mask: Any, dtype: np.dtype, varying: set[str]) -> None:
     if task not in _CYCLIC_TASKS:
-        obstacle = "never forms each step's covariance, so it serves only " + " and ".join(
-            _CYCLIC_TASKS
-        )
+        served = " and ".join(_CYCLIC_TASKS)
+        obstacle = f"never forms each step's covariance, so it serves only {served}"
     elif mask is not None:
         obstacle = "needs every entry observed (for padding, pass length= and no mask)"
     elif varying:

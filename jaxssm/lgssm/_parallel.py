@@ -75,8 +75,8 @@ def _compose(inner: Kernel, outer: Kernel) -> Kernel:
 
 def updates(problem: Problem) -> Update:
     model, steps = problem.model, lay_out(problem)
-    zero, identity = jnp.zeros_like(model.initial_mean), jnp.eye(len(model.initial_mean))
-    identity = identity.astype(zero.dtype)
+    zero = jnp.zeros_like(model.initial_mean)
+    identity = jnp.eye(len(zero), dtype=zero.dtype)
 
     def leave(entry: dict[str, Array]) -> Kernel:
         step = steps.at(entry)
@@ -109,9 +109,8 @@ def filter(problem: Problem) -> Filtered:
 
 def smooth(problem: Problem) -> Smoothed:
     steps, (filtered, terms, _) = lay_out(problem), updates(problem)
-    kernels = jax.vmap(lambda belief, item: _kalman.backward_kernel(belief, steps.at(item)))(
-        filtered, steps.series
-    )
+    kernel = jax.vmap(lambda belief, item: _kalman.backward_kernel(belief, steps.at(item)))
+    kernels = kernel(filtered, steps.series)
     _, means, covs = lax.associative_scan(jax.vmap(_compose), kernels, reverse=True)
     return Smoothed(means, covs, kernels[0][:-1] @ covs[1:], jnp.sum(terms))
 

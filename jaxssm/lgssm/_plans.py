@@ -15,7 +15,7 @@ from jaxssm.lgssm import _cyclic, _parallel, _sequential, _settling
 from jaxssm.lgssm._model import LGSSM
 from jaxssm.lgssm._problem import Problem, pose
 from jaxssm.lgssm._runs import Room
-from jaxssm.numerics import compiled, full_precision
+from jaxssm.numerics import compiled, detached, full_precision
 
 
 class Plan(NamedTuple):
@@ -69,15 +69,11 @@ def _unless(trusted: Array, found: Any, otherwise: Callable[[], Any]) -> Any:
     return lax.cond(unvmap_all(trusted), lambda: found, otherwise)
 
 
-def _held(leaf: Any) -> Any:
-    return lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf
-
-
 def _differentiable(plan: Plan, problem: Problem, branch: Callable[[str], Any]) -> Any:
     """Cyclic reduction stays inside its branch, or its NaN would reach the other's gradient."""
     if plan.room:
         return branch(plan.method)
-    can = _cyclic.is_trusted(jax.tree.map(_held, problem))
+    can = _cyclic.is_trusted(detached(problem))
     return lax.cond(unvmap_all(can), lambda: branch("cyclic"), lambda: branch(plan.method))
 
 
@@ -102,10 +98,8 @@ def _with_gradient(
             return shortcut(moving, fixed)[0]
         score = _implementation("log_likelihood", method)
         value, slope = jax.value_and_grad(lambda moving: score(posed(moving, fixed)))(moving)
-        found = (
-            _implementation("expected_statistics", method)(posed(moving, fixed)) if sums else value
-        )
-        return found, slope
+        expect = _implementation("expected_statistics", method)
+        return expect(posed(moving, fixed)) if sums else value, slope
 
     def shortcut(moving: Any, fixed: Any) -> tuple[tuple[Any, Any], Array]:
         found, score, trusted = _cyclic.expectation(posed(moving, fixed), plan.room)

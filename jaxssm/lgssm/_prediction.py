@@ -5,12 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxssm.lgssm._checks import (
-    as_inputs,
-    check_model,
-    check_no_fluctuations,
-    check_sequence,
-)
+from jaxssm.lgssm._checks import as_inputs, check_model, check_no_fluctuations, check_sequence
 from jaxssm.lgssm._inference import Mask, Observations, filter
 from jaxssm.lgssm._methods import Method
 from jaxssm.lgssm._model import LGSSM, Filtered
@@ -65,9 +60,8 @@ def forecast(
         jnp.concatenate([past, jnp.zeros((steps, *past.shape[1:]), past.dtype)])
         for past in (seen, jnp.asarray(y))
     )
-    return _observe(
-        model, filter(model, y, seen, method, inputs=inputs), as_inputs(inputs), int(steps)
-    )
+    filtered = filter(model, y, seen, method, inputs=inputs)
+    return _observe(model, filtered, as_inputs(inputs), int(steps))
 
 
 @compiled

@@ -119,18 +119,15 @@ def covariances(factors: Factors, steps: int, length: Length) -> Covariances:
         head, foot = pairs[:states, :states], pairs[states:, states:]
         up = cross[:, :states].T + jnp.where(interior, cross[:, states:], pairs[:states, states:])
         grown = jnp.block([[head + jnp.where(interior, own, last), up], [up.T, foot + own]])
-        return (
-            jnp.where(count > 0, grown, pairs),
-            jnp.where(interior | (count == 0), last, own),
-        ), None
+        last = jnp.where(interior | (count == 0), last, own)
+        return (jnp.where(count > 0, grown, pairs), last), None
 
     kinds, strides = _eliminations(steps, length)
     counts = _count(kinds, strides, length).astype(factors.dtype)
     first = factors[-1, :, 2 * states :]
     start = jnp.zeros((2 * states, 2 * states), factors.dtype), first
-    (pairs, last), _ = lax.scan(
-        restore, start, (kinds[:-1], counts[:-1], factors[:-1]), reverse=True
-    )
+    items = kinds[:-1], counts[:-1], factors[:-1]
+    (pairs, last), _ = lax.scan(restore, start, items, reverse=True)
     return Covariances(pairs, first + pairs[states:, states:], first, last)
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jaxssm.lgssm import _kalman
 from jaxssm.lgssm._kalman import Belief, Update
-from jaxssm.lgssm._problem import Step, Steps
+from jaxssm.lgssm._problem import Step
 from jaxssm.numerics import (
     cholesky,
     full_precision,
@@ -60,18 +60,6 @@ def _belief(mean: Array, factor: Array) -> Belief:
 
 def with_factor(belief: Belief) -> Belief:
     return belief._replace(factor=psd_factor(lax.stop_gradient(belief.cov)))
-
-
-def with_factors(steps: Steps) -> Steps:
-    shared, series = dict(steps.shared), dict(steps.series)
-    for side in ("transition", "emission"):
-        if (cov := shared.get(f"{side}_cov")) is not None:
-            shared[f"{side}_factor"] = psd_factor(lax.stop_gradient(cov))
-        else:
-            series[f"{side}_factor"] = jax.vmap(psd_factor)(
-                lax.stop_gradient(series[f"{side}_cov"])
-            )
-    return Steps(shared, series)
 
 
 def _split(upper: Array, lower: Array) -> tuple[Array, Array, Array]:

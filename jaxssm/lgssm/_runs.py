@@ -10,6 +10,7 @@ The loops' lengths depend on the mask, so nothing here has a reverse derivative.
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -138,12 +139,9 @@ class _Solver:
         pairs, counts = self.halve(pairs, counts, table)
         covs = Covariances(pairs.sum(axis=0), pairs[:, :n, :n] + last, first, last.sum(axis=0))
         variances = jnp.diagonal(table.factors[..., 2 * n :], axis1=2, axis2=3)
-        return (
-            self.sweep(heap, table, up=False)[: self.steps, :n],
-            log_det + jnp.vdot(counts[:, 1:], table.log_dets[:, :-1]),
-            covs,
-            jnp.maximum(spread, variances.max(axis=(0, 1))),
-        )
+        means = self.sweep(heap, table, up=False)[: self.steps, :n]
+        log_det += jnp.vdot(counts[:, 1:], table.log_dets[:, :-1])
+        return means, log_det, covs, jnp.maximum(spread, variances.max(axis=(0, 1)))
 
     def table(self) -> _Table:
         n, chain, shape = self.states, self.chain, (self.room.patterns, self.last_level + 1)
@@ -207,11 +205,8 @@ class _Solver:
         """The pattern, level and row of the hop that starts here."""
         level = _log2(self.runs.ends[time] - time)
         row = self.offsets[level] + (time >> level)
-        return (
-            self.runs.kinds[time],
-            jnp.where(time == self.length - 1, self.last_level, level),
-            row,
-        )
+        level = jnp.where(time == self.length - 1, self.last_level, level)
+        return self.runs.kinds[time], level, row
 
     def hop_forward(self, heap: Array, table: _Table) -> tuple[Array, tuple, Array, Array]:
         """The hops' count; their times, and first states given the next; log|J|; the spread."""
@@ -225,17 +220,11 @@ class _Solver:
             factor, half = half_solve(front + self.chain.local[kind] + link[:n, :n], rows)
             lost, inverse = dot(half[:n], half[:n].T), dot(half[n:], half[n:].T)
             mean = dot(inverse, pull + ends[:n])
-            return (
-                time + (1 << level),
-                count + 1,
-                (link[n:, n:] - lost, ends[n:] - dot(link[n:, :n], mean)),
-                tuple(
-                    x.at[count].set(new)
-                    for x, new in zip(stack, (time, mean, inverse), strict=True)
-                ),
-                log_det + 2 * jnp.sum(jnp.log(jnp.diag(factor))),
-                jnp.maximum(spread, jnp.diag(inverse)),
-            )
+            onward = link[n:, n:] - lost, ends[n:] - dot(link[n:, :n], mean)
+            stack = jax.tree.map(lambda x, new: x.at[count].set(new), stack, (time, mean, inverse))
+            log_det += 2 * jnp.sum(jnp.log(jnp.diag(factor)))
+            spread = jnp.maximum(spread, jnp.diag(inverse))
+            return time + (1 << level), count + 1, onward, stack, log_det, spread
 
         stack = jnp.zeros(most, jnp.int32), self.zeros(most, n), self.zeros(most, n, n)
         zero, front = np.int32(0), (self.chain.first, self.zeros(n))
@@ -255,13 +244,9 @@ class _Solver:
             mean, cross = mean + dot(gain, later_mean), dot(gain, later)
             cov = inverse + dot(cross, gain.T)
             pair = pairs[kind, level] + jnp.block([[cov, cross], [cross.T, later]])
-            return (
-                heap.at[row].set(jnp.append(mean, later_mean)),
-                pairs.at[kind, level].set(pair),
-                counts.at[kind, level].set(counts[kind, level] + 1),
-                cov,
-                mean,
-            )
+            heap = heap.at[row].set(jnp.append(mean, later_mean))
+            counts = counts.at[kind, level].set(counts[kind, level] + 1)
+            return heap, pairs.at[kind, level].set(pair), counts, cov, mean
 
         sums = jnp.zeros_like(table.links), jnp.zeros_like(table.log_dets)
         return _loop(count, back, (heap, *sums, self.zeros(n, n), self.zeros(n)))[:4]
@@ -279,9 +264,8 @@ class _Solver:
                 cross = gain @ sums
                 own, up = counts[low + 1] * inverse + cross @ gain.T, cross[:, :n].T + cross[:, n:]
                 sums = jnp.block([[sums[:n, :n] + own, up], [up.T, sums[n:, n:] + own]])
-                return sums + pairs[kind, low], counts.at[low].set(
-                    counts[low] + 2 * counts[low + 1]
-                )
+                counts = counts.at[low].set(counts[low] + 2 * counts[low + 1])
+                return sums + pairs[kind, low], counts
 
             return _loop(self.tops[kind], down, (pairs[kind, self.tops[kind]], counts))
 

@@ -16,6 +16,7 @@ from jaxssm.lgssm import _kalman, _roots
 from jaxssm.lgssm._kalman import Belief, Update
 from jaxssm.lgssm._model import Filtered, Smoothed, Statistics
 from jaxssm.lgssm._problem import Problem, Steps, lay_out, statistics
+from jaxssm.numerics import psd_factor
 
 Series = dict[str, Array]
 
@@ -24,18 +25,29 @@ Series = dict[str, Array]
 _STORED_ENTRIES = 2**17
 
 
+def set_up(problem: Problem, roots: bool, multiple: int = 1) -> tuple[ModuleType, Steps, Belief]:
+    """`_roots` or `_kalman`, with the problem's steps and prior in the form that it takes."""
+    steps = lay_out(problem, multiple)
+    prior = Belief(problem.model.initial_mean, problem.model.initial_cov)
+    if not roots:
+        return _kalman, steps, prior
+    for side in ("transition", "emission"):
+        if (cov := steps.shared.get(f"{side}_cov")) is not None:
+            steps.shared[f"{side}_factor"] = psd_factor(lax.stop_gradient(cov))
+        else:
+            covs = lax.stop_gradient(steps.series[f"{side}_cov"])
+            steps.series[f"{side}_factor"] = jax.vmap(psd_factor)(covs)
+    return _roots, steps, _roots.with_factor(prior)
+
+
 class _Sweeps:
-    """The forward and backward passes over any stretch of a problem."""
+    """The forward pass over any stretch of a problem."""
 
     def __init__(self, problem: Problem, roots: bool, chunked: bool = False) -> None:
         steps, states = len(problem.y), len(problem.model.initial_mean)
         chunked = chunked and steps * states**2 > _STORED_ENTRIES
         self.chunk = math.isqrt(steps - 1) + 1 if chunked else steps
-        self.form: ModuleType = _roots if roots else _kalman
-        self.steps: Steps = lay_out(problem, self.chunk)
-        self.prior = Belief(problem.model.initial_mean, problem.model.initial_cov)
-        if roots:
-            self.steps, self.prior = _roots.with_factors(self.steps), _roots.with_factor(self.prior)
+        self.form, self.steps, self.prior = set_up(problem, roots, self.chunk)
 
     def chunks(self) -> Series:
         return {k: v.reshape(-1, self.chunk, *v.shape[1:]) for k, v in self.steps.series.items()}
@@ -50,17 +62,6 @@ class _Sweeps:
             return optax.tree.where(step.linked, predicted, updated.belief), keep(updated)
 
         return lax.scan(body, belief, series)
-
-    def backward(
-        self, later: Belief, series: Series, filtered: Belief
-    ) -> tuple[Belief, tuple[Array, Array, Array]]:
-        def body(later: Belief, item: tuple[Series, Belief]) -> tuple[Belief, tuple]:
-            step, filtered = self.steps.at(item[0]), item[1]
-            smoothed, cross_cov = self.form.retreat(filtered, step, later)
-            smoothed = optax.tree.where(step.linked, smoothed, filtered)
-            return smoothed, (smoothed.mean, smoothed.cov, cross_cov)
-
-        return lax.scan(body, later, (series, filtered), reverse=True)
 
 
 def updates(problem: Problem, roots: bool) -> Update:
@@ -111,10 +112,18 @@ def expected_statistics(problem: Problem, roots: bool) -> Statistics:
     def mark(belief: Belief, series: Series) -> tuple[Belief, Belief]:
         return sweeps.forward(belief, series, lambda _: None)[0], belief
 
+    def retreat(later: Belief, item: tuple[Series, Belief]) -> tuple[Belief, tuple]:
+        step, filtered = sweeps.steps.at(item[0]), item[1]
+        smoothed, cross_cov = sweeps.form.retreat(filtered, step, later)
+        smoothed = optax.tree.where(step.linked, smoothed, filtered)
+        return smoothed, (smoothed.mean, smoothed.cov, cross_cov)
+
     def chunk(carry: tuple, item: tuple[Belief, Series]) -> tuple[tuple, tuple[Array, Array]]:
         (later, head, cross), (start, series) = carry, item
         _, (filtered, terms, _) = sweeps.forward(start, series)
-        later, (means, covs, cross_covs) = sweeps.backward(later, series, filtered)
+        later, (means, covs, cross_covs) = lax.scan(
+            retreat, later, (series, filtered), reverse=True
+        )
         linked = series["linked"][:, None, None]
         head += jnp.sum(jnp.where(linked, covs, 0), axis=0)
         cross += jnp.sum(jnp.where(linked, cross_covs, 0), axis=0)

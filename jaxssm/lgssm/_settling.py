@@ -18,10 +18,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxssm.lgssm import _kalman, _roots
-from jaxssm.lgssm._kalman import LOG_2PI, Belief
+from jaxssm.lgssm._kalman import Belief
 from jaxssm.lgssm._model import Filtered, Smoothed
-from jaxssm.lgssm._problem import Problem, Step, lay_out
-from jaxssm.numerics import dot, symmetrize
+from jaxssm.lgssm._problem import Problem, Step
+from jaxssm.lgssm._sequential import set_up
+from jaxssm.numerics import LOG_2PI, dot, symmetrize, take
 
 
 def _alike(cov: Array, *others: Array) -> Bool[Array, ""]:
@@ -59,20 +60,17 @@ def _repeat(count: Array, body: Callable, carry: Any) -> Any:
 
 class _Tiles:
     def __init__(self, problem: Problem, roots: bool) -> None:
-        self.count, self.form = len(problem.y), _roots if roots else _kalman
+        self.count = len(problem.y)
         self.size = min(2 ** (self.count.bit_length() // 2), 512)
-        self.steps = lay_out(problem)
-        self.prior = Belief(problem.model.initial_mean, problem.model.initial_cov)
-        if roots:
-            self.steps, self.prior = _roots.with_factors(self.steps), _roots.with_factor(self.prior)
+        self.form, self.steps, self.prior = set_up(problem, roots)
         self.starts = jnp.arange(0, self.count, self.size, dtype=jnp.int32)
 
     def rows(self, name: str, start: Array) -> Array:
         return lax.dynamic_slice_in_dim(self.steps.series[name], start, self.size)
 
     def at(self, time: Array) -> Step:
-        take = functools.partial(lax.dynamic_index_in_dim, index=time, keepdims=False)
-        return self.steps.at({name: take(rows) for name, rows in self.steps.series.items()})
+        row = functools.partial(lax.dynamic_index_in_dim, index=time, keepdims=False)
+        return self.steps.at(jax.tree.map(row, self.steps.series))
 
     def drifts(self, start: Array, like: Array) -> Array:
         return self.rows("drift", start) if "drift" in self.steps.series else jnp.zeros_like(like)
@@ -109,15 +107,13 @@ class _Tiles:
         gain, _, white, log_det = _kalman.condition(belief.cov, step)
         pushed = dot(step.transition, gain)
         loop, inputs = step.transition - dot(pushed, emission), y @ pushed.T
-        inputs += self.drifts(start, inputs) + jnp.pad(
-            dot(loop, belief.mean)[None], ((0, self.size - 1), (0, 0))
-        )
-        ahead = _recur(loop, inputs)
+        carried = jnp.pad(dot(loop, belief.mean)[None], ((0, self.size - 1), (0, 0)))
+        ahead = _recur(loop, inputs + (self.drifts(start, inputs) + carried))
         predicted = jnp.concatenate([belief.mean[None], ahead[:-1]])
         errors = y - predicted @ emission.T
         constant = log_det + LOG_2PI * jnp.sum(step.observed, dtype=y.dtype)
         total = -(jnp.sum((errors @ white.T) ** 2) + self.size * constant) / 2
-        last = lax.optimization_barrier(jax.tree.map(lambda rows: rows[start - 1], stored))
+        last = lax.optimization_barrier(take(stored, start - 1))
         own = _stacked(last, self.size)._replace(mean=predicted + errors @ gain.T)
         return belief._replace(mean=ahead[-1]), _put(stored, own, start), total
 
@@ -130,14 +126,13 @@ class _Tiles:
 
             def step(n: Array, carry: tuple) -> tuple:
                 (later, stored, crosses), time = carry, stop - 1 - n
-                own = jax.tree.map(lambda rows: rows[time], stored)
-                own, cross = self.form.retreat(own, self.at(time), later)
+                own, cross = self.form.retreat(take(stored, time), self.at(time), later)
                 return own, *_put((stored, crosses), _stacked((own, cross), 1), time)
 
             carry = _repeat(jnp.where(settled, 0, stop - start), step, carry)
             return _repeat(settled, lambda _, c: self.glide_back(start, *c), carry), None
 
-        last = jax.tree.map(lambda rows: rows[-1], stored)
+        last = take(stored, -1)
         crosses = jnp.zeros((self.count - 1, *last.cov.shape), last.cov.dtype)
         return lax.scan(tile, (last, stored, crosses), (self.starts, settled), reverse=True)[0][1:]
 

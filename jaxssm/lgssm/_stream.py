@@ -8,12 +8,13 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxssm.lgssm import _kalman, _roots
+from jaxssm.lgssm import _roots
 from jaxssm.lgssm._checks import as_array, check_data, check_model, check_no_fluctuations
 from jaxssm.lgssm._kalman import Belief
 from jaxssm.lgssm._model import LGSSM
-from jaxssm.lgssm._problem import lay_out, pose, promote
-from jaxssm.numerics import cast, compiled
+from jaxssm.lgssm._problem import pose, promote
+from jaxssm.lgssm._sequential import set_up
+from jaxssm.numerics import cast, compiled, take
 
 
 class Stream(eqx.Module):
@@ -85,12 +86,8 @@ class Stream(eqx.Module):
     @compiled
     def _update(self, model: LGSSM, y: Any, mask: Any, inputs: Any) -> Self:
         model, y, inputs = cast((model, y, inputs), self.mean.dtype)
-        form, steps = (
-            _kalman if self._factor is None else _roots,
-            lay_out(pose(model, y, mask, inputs)),
-        )
-        steps = steps if self._factor is None else _roots.with_factors(steps)
-        step = steps.at({name: value[0] for name, value in steps.series.items()})
+        form, steps, _ = set_up(pose(model, y, mask, inputs), roots=self._factor is not None)
+        step = steps.at(take(steps.series, 0))
         belief = Belief(self.mean, self.cov, self._factor)
         belief = optax.tree.where(self._started, form.predict(belief, step), belief)
         (mean, cov, factor), term, _ = form.update(belief, step)

@@ -5,19 +5,21 @@ change.
 """
 
 from jaxssm.numerics._acceleration import Slope, Total
-from jaxssm.numerics._checks import as_sequences, check_count, check_shape
+from jaxssm.numerics._checks import as_counts, as_sequences, check_choice, check_count, check_shape
 from jaxssm.numerics._compile import brief_stage, compiled, in_turn, stage_runner, staged
 from jaxssm.numerics._devices import default_mesh, map_subjects, subject_axes
 from jaxssm.numerics._gradient import ascend
 from jaxssm.numerics._implicit import at_optimum, detached
-from jaxssm.numerics._iteration import Iteration, iterate, repeated
+from jaxssm.numerics._iteration import Iteration, climb, iterate, repeated
 from jaxssm.numerics._linalg import (
+    LOG_2PI,
     cholesky,
     dot,
     eigh,
     floor_eigenvalues,
     from_log_cholesky,
     full_precision,
+    invert,
     psd_factor,
     psd_solve,
     psd_whitener,
@@ -32,8 +34,8 @@ from jaxssm.numerics._linalg import (
 )
 from jaxssm.numerics._serial import serial
 from jaxssm.numerics._series import bridge, levels_of, round_up, runs, stretches, trend
-from jaxssm.numerics._status import RUNNING, Fit, Status
-from jaxssm.numerics._trees import cast, is_concrete
+from jaxssm.numerics._status import RUNNING, Fit, Scalar, Status, restate
+from jaxssm.numerics._trees import cast, is_concrete, take
 from jaxssm.numerics._tuning import tune
 from jaxssm.numerics._warnings import JaxssmWarning, warn
 

@@ -130,10 +130,8 @@ def _direction(
     scale = jnp.where(curvatures[-1] > 0, curvatures[-1] / total(gradients[-1] @ steps[-1]), 1)
     first = solve_triangular(upper, total(moves @ gradient))
     rest = scale * (step - first @ steps)
-    return (
-        rest
-        + solve_triangular(upper, curvatures * first - total(gradients @ rest), trans="T") @ moves
-    )
+    second = solve_triangular(upper, curvatures * first - total(gradients @ rest), trans="T")
+    return rest + second @ moves
 
 
 Accelerator = Plain | Squarem | QuasiNewton

@@ -1,6 +1,7 @@
 """Checks that several models share. Each error names the argument."""
 
 import numbers
+from typing import Any, get_args
 
 import chex
 import jax
@@ -49,3 +50,15 @@ def check_shape(name: str, value: ArrayLike, remedy: str = "", /, **axes: int | 
 def check_count(name: str, value: int, least: int) -> None:
     if not isinstance(value, numbers.Integral) or value < least:
         raise ValueError(f"{name} must be a whole number from {least} up, got {value!r}.")
+
+
+def as_counts(least: int, /, **counts: int) -> list[int]:
+    """Checked, and as Python's integers: NumPy's would be traced."""
+    for name, value in counts.items():
+        check_count(name, value, least)
+    return [int(value) for value in counts.values()]
+
+
+def check_choice(name: str, value: str, literal: Any) -> None:
+    if value not in get_args(literal):
+        raise ValueError(f"{name} must be one of {get_args(literal)}, got {value!r}.")

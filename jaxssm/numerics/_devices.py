@@ -73,7 +73,6 @@ def _mapped(function: Callable[..., T], mesh: Mesh, *arguments: Any) -> T:
         return jax.vmap(lambda: one(alone), axis_name=_LOCAL, axis_size=1)()
 
     split = PartitionSpec(mesh.axis_names)
-    results = jax.shard_map(each, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(
-        arrays
-    )
+    everywhere = jax.shard_map(each, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    results = everywhere(arrays)
     return jax.tree.map(lambda leaf: leaf[:subjects], results) if spare else results

@@ -1,7 +1,6 @@
 """The gradient loop."""
 
 from collections.abc import Callable
-from typing import Generic, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxssm.numerics._checks import check_count
 from jaxssm.numerics._implicit import at_optimum, detached
-from jaxssm.numerics._status import RUNNING, Fit, Params, Status
+from jaxssm.numerics._status import RUNNING, Fit, Params, Scalar, unstarted, verdict
 
 _STOPPED_EARLY = (
     "A fit that stops early on a validation score ends at no optimum, so it has no derivative. "
@@ -21,19 +20,13 @@ _STOPPED_EARLY = (
 _NO_DERIVATIVE = "This fit has no derivative. Differentiate its objective instead."
 
 
-class _State(NamedTuple, Generic[Params]):
-    params: Params
-    optimizer: optax.OptState
-    fit: Fit[Params]
-
-
 def ascend(
     objective: Callable[[Params], Float[Array, ""]],
     params: Params,
     optimizer: optax.GradientTransformation,
     *,
     max_iterations: int,
-    tolerance: float | Float[Array, ""],
+    tolerance: Scalar,
     patience: int = 10,
     monitor: Callable[[Params], Float[Array, ""]] | None = None,
     differentiable: bool = True,
@@ -50,51 +43,34 @@ def ascend(
     converted = eqx.filter_closure_convert(objective, params)
     objective, params = detached((converted, params))
     solver = optax.with_extra_args_support(optimizer)
-    solver_state = solver.init(params)
 
     def loss(params: Params) -> Array:
         return -objective(params)
 
-    def evaluate(state: _State[Params]) -> tuple[Array, Params]:
-        if optax.tree.get(state.optimizer, "grad") is None:
-            return jax.value_and_grad(loss)(state.params)
-        return optax.value_and_grad_from_state(loss)(state.params, state=state.optimizer)
-
-    def advance(state: _State[Params]) -> _State[Params]:
-        fit = state.fit
-        value, grad = evaluate(state)
-        score = (-value if monitor is None else detached(monitor(state.params))).astype(
-            fit.objective.dtype
-        )
+    def advance(state: tuple) -> tuple:
+        fit, params, memory = state
+        if optax.tree.get(memory, "grad") is None:
+            value, grad = jax.value_and_grad(loss)(params)
+        else:
+            value, grad = optax.value_and_grad_from_state(loss)(params, state=memory)
+        score = -value if monitor is None else detached(monitor(params))
+        score = score.astype(fit.objective.dtype)
         finite = jnp.isfinite(value) & jnp.isfinite(score)
-        best, top = optax.tree.where(
-            finite & (score > fit.objective), (state.params, score), (fit.params, fit.objective)
-        )
+        better = finite & (score > fit.objective)
+        best, top = optax.tree.where(better, (params, score), (fit.params, fit.objective))
         trace = fit.trace.at[fit.iterations].set(jnp.where(finite, score, top))
         iterations, earlier = fit.iterations + 1, jnp.maximum(fit.iterations - patience, 0)
         gain = top - jnp.max(jnp.where(jnp.arange(max_iterations) <= earlier, trace, -jnp.inf))
         stalled = (iterations > patience) & (gain <= patience * tolerance)
         fell = stalled & (monitor is None) & (score < trace[0] - patience * tolerance)
-        status = jnp.select(
-            [~finite, fell, stalled, iterations >= max_iterations],
-            [
-                int(Status.NON_FINITE),
-                int(Status.OBJECTIVE_FELL),
-                int(Status.CONVERGED),
-                int(Status.ITERATION_LIMIT),
-            ],
-            RUNNING,
-        )
-        updates, solver_state = solver.update(
-            grad, state.optimizer, state.params, value=value, grad=grad, value_fn=loss
-        )
-        fit = Fit(best, top, trace, iterations, status.astype(jnp.int32))
-        return _State(optax.apply_updates(state.params, updates), solver_state, fit)
+        status = verdict(~finite, fell, stalled, iterations >= max_iterations)
+        updates, memory = solver.update(grad, memory, params, value=value, grad=grad, value_fn=loss)
+        fit = Fit(best, top, trace, iterations, status)
+        return fit, optax.apply_updates(params, updates), memory
 
-    worst = jnp.array(-jnp.inf, jnp.result_type(*jax.tree.leaves(params)))
-    fit = Fit(params, worst, jnp.full(max_iterations, worst), jnp.int32(0), jnp.int32(RUNNING))
-    start = _State(params, solver_state, fit)
-    fit = lax.while_loop(lambda state: state.fit.status == RUNNING, advance, start).fit
+    fit = unstarted(params, max_iterations, jnp.result_type(*jax.tree.leaves(params)))
+    start = fit, params, solver.init(params)
+    fit = lax.while_loop(lambda state: state[0].status == RUNNING, advance, start)[0]
     trace = jnp.where(jnp.arange(max_iterations) < fit.iterations, fit.trace, fit.objective)
     fit = Fit(fit.params, fit.objective, trace, fit.iterations, fit.status)
     refusal = _STOPPED_EARLY if monitor else None if differentiable else _NO_DERIVATIVE

@@ -90,11 +90,6 @@ def _gmres(product: Callable[[Array], Array], rhs: Array) -> Array:
         return jnp.where(new, n + 1, most), x + step * direction, rest - step * image, image, *grown
 
     empty = jnp.zeros((most, len(rhs)), rhs.dtype)
-    return (
-        lax.while_loop(
-            lambda state: (state[0] < most) & (jnp.linalg.norm(state[2]) > enough),
-            extend,
-            (0, jnp.zeros_like(rhs), rhs, rhs, empty, empty),
-        )[1]
-        + 0 * rhs
-    )  # A NaN must show in the result.
+    start = 0, jnp.zeros_like(rhs), rhs, rhs, empty, empty
+    end = lax.while_loop(lambda s: (s[0] < most) & (jnp.linalg.norm(s[2]) > enough), extend, start)
+    return end[1] + 0 * rhs  # A NaN must show in the result.

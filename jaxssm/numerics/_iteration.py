@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 from jax.flatten_util import ravel_pytree
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxssm.numerics._acceleration import (
@@ -21,10 +22,9 @@ from jaxssm.numerics._acceleration import (
     Total,
 )
 from jaxssm.numerics._checks import check_count
-from jaxssm.numerics._status import RUNNING, Fit, Params, Status
+from jaxssm.numerics._status import RUNNING, Fit, Params, Scalar, Status, unstarted, verdict
 
 Step = Callable[[Params], tuple[Array, Params] | tuple[Array, Params, Slope]]
-Scalar = float | Float[Array, ""]
 
 _WINDOW = 12  # Accelerated gains come in bursts, so convergence is judged over this many steps.
 
@@ -93,9 +93,8 @@ class Iteration(eqx.Module, Generic[Params]):
     def result(self) -> Fit[Params]:
         status = jnp.where(self.running, int(Status.ITERATION_LIMIT), self.status)
         params = ravel_pytree(self.candidate)[1](self.best.position)
-        trace = jnp.where(
-            jnp.arange(len(self.trace)) < self.iterations, self.trace, self.best.value
-        )
+        ran = jnp.arange(len(self.trace)) < self.iterations
+        trace = jnp.where(ran, self.trace, self.best.value)
         return Fit(params, self.best.value, trace, self.iterations, status)
 
     def _next(self, step: Step[Params], tolerance: Scalar, terms: Scalar, total: Total) -> Self:
@@ -115,22 +114,14 @@ class Iteration(eqx.Module, Generic[Params]):
         recorded = jnp.where(self.plain & finite, trial.value, best.value)
         trace, iterations = self.trace.at[self.iterations].set(recorded), self.iterations + 1
         gain = best.value - trace[jnp.maximum(self.iterations - _WINDOW, 0)]
+        stalled = (iterations > _WINDOW) & (gain < _WINDOW * tolerance)
         rounding = jnp.sqrt(jnp.finfo(position.dtype).eps) * (jnp.abs(best.value) / 10 + terms)
-        status = jnp.select(
-            [
-                self.plain & ~finite,
-                self.plain & (trial.value < best.value - rounding - tolerance),
-                (self.plain & ~accepted) | ((iterations > _WINDOW) & (gain < _WINDOW * tolerance)),
-                iterations >= len(trace),
-            ],
-            [
-                int(Status.NON_FINITE),
-                int(Status.OBJECTIVE_FELL),
-                int(Status.CONVERGED),
-                int(Status.ITERATION_LIMIT),
-            ],
-            RUNNING,
-        ).astype(jnp.int32)
+        status = verdict(
+            non_finite=self.plain & ~finite,
+            fell=self.plain & (trial.value < best.value - rounding - tolerance),
+            converged=(self.plain & ~accepted) | stalled,
+            spent=iterations >= len(trace),
+        )
         return type(self)(best, unravel(candidate), plain, accelerator, trace, iterations, status)
 
 
@@ -147,6 +138,22 @@ def iterate(
     """Run the EM loop to its end; see `Iteration`."""
     state = Iteration.start(params, max_iterations, accelerate, gradient)
     return state.advance(step, max_iterations, tolerance, terms).result()
+
+
+def climb(step: Callable, start: Params, max_iterations: int, dtype: DTypeLike) -> Fit[Params]:
+    """Run a fit that controls its own steps, and keep its trace and status.
+
+    `step(fit)` gives the next `params`, their objective, and whether they have converged.
+    """
+
+    def advance(fit: Fit[Params]) -> Fit[Params]:
+        (params, objective, converged), iterations = step(fit), fit.iterations + 1
+        trace = jnp.where(jnp.arange(max_iterations) < fit.iterations, fit.trace, objective)
+        status = verdict(~jnp.isfinite(objective), False, converged, iterations >= max_iterations)
+        return Fit(params, objective, trace, iterations, status)
+
+    first = unstarted(start, max_iterations, dtype)
+    return lax.while_loop(lambda fit: fit.status == RUNNING, advance, first)
 
 
 def repeated(step: Callable, going: Callable, state: Any, most: int, *given: Any) -> Any:

@@ -1,6 +1,7 @@
 """Dense linear algebra on small matrices. Every threshold is relative to the matrix itself."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
@@ -15,6 +16,7 @@ from jaxssm.numerics._serial import serial
 P = ParamSpec("P")
 T = TypeVar("T")
 
+LOG_2PI = math.log(2 * math.pi)
 _TINY = 16  # entries
 
 cholesky = serial(jnp.linalg.cholesky)
@@ -57,6 +59,12 @@ def whitener(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array
     identity = jnp.eye(len(cov), dtype=cov.dtype)
     inverse = lax.linalg.triangular_solve(factor, identity, lower=True)
     return inverse, 2 * jnp.sum(jnp.log(jnp.diag(factor)))
+
+
+def invert(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, ""]]:
+    """The inverse of a positive-definite matrix, and log|cov|."""
+    white, log_det = whitener(cov)
+    return white.T @ white, log_det
 
 
 def psd_factor(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:

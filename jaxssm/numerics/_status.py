@@ -1,12 +1,15 @@
 """What a fit returns."""
 
 import enum
-from typing import Generic, TypeVar
+from typing import Generic, TypeAlias, TypeVar
 
 import equinox as eqx
-from jaxtyping import Array, Float, Int
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float, Int
 
 Params = TypeVar("Params")
+Scalar: TypeAlias = float | Float[Array, ""]
 RUNNING = -1
 
 
@@ -60,3 +63,20 @@ class Fit(eqx.Module, Generic[Params]):
     trace: Float[Array, " max_iterations"]
     iterations: Int[Array, ""]
     status: Int[Array, ""]
+
+
+def unstarted(params: Params, max_iterations: int, dtype: DTypeLike) -> Fit[Params]:
+    worst = jnp.array(-jnp.inf, dtype)
+    return Fit(params, worst, jnp.full(max_iterations, worst), jnp.int32(0), jnp.int32(RUNNING))
+
+
+def verdict(non_finite: Array, fell: ArrayLike, converged: Array, spent: Array) -> Int[Array, ""]:
+    """The status for the first of these that holds, or else `RUNNING`."""
+    ends = Status.NON_FINITE, Status.OBJECTIVE_FELL, Status.CONVERGED, Status.ITERATION_LIMIT
+    status = jnp.select([non_finite, fell, converged, spent], list(map(int, ends)), RUNNING)
+    return status.astype(jnp.int32)
+
+
+def restate(found: Fit, params: Params, shift: Scalar = 0) -> Fit[Params]:
+    """The same fit with `params` in another form. A change of units adds `shift` to its scores."""
+    return Fit(params, found.objective + shift, found.trace + shift, found.iterations, found.status)

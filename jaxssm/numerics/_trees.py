@@ -1,6 +1,6 @@
 """What `optax.tree` lacks."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,10 @@ T = TypeVar("T")
 def cast(tree: T, dtype: DTypeLike) -> T:
     """Unlike `optax.tree.cast`, it takes Python numbers, and makes each leaf a JAX array."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
+
+
+def take(tree: T, index: Any) -> T:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
 def is_concrete(tree: PyTree) -> bool:
