@@ -117,9 +117,8 @@ class Estimator(Saveable, BaseEstimator):
 
     def _check_shares(self, *names: str) -> None:
         for name in names:
-            if not (
-                isinstance(value := getattr(self, name), numbers.Real) and 0 <= float(value) < 1
-            ):
+            value = getattr(self, name)
+            if not (isinstance(value, numbers.Real) and 0 <= float(value) < 1):
                 raise ValueError(f"{name} must be from 0 to under 1, got {value!r}.")
 
     def _rate(self, given: float | None) -> float | None:

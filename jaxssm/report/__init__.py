@@ -2,12 +2,17 @@
 
 from jaxssm.report import _decomposition
 from jaxssm.report._beats import BeatFindings, beats_page
-from jaxssm.report._cards import Card, cards_content
-from jaxssm.report._classification import Scorecard, add_contrasts, classification_page
 from jaxssm.report._cohort import cohort_page
 from jaxssm.report._dcm import Series, clusters_page, fit_page
 from jaxssm.report._decomposition import KIND_COLORS
-from jaxssm.report._explorer import add_bound, add_cards, add_scripts, add_viewer
+from jaxssm.report._explorer import (
+    Card,
+    add_bound,
+    add_cards,
+    add_scripts,
+    add_viewer,
+    cards_content,
+)
 from jaxssm.report._figures import COLORS, new_figure, styled, thin
 from jaxssm.report._page import Page, tables_html
 from jaxssm.report._scalp import draw_pattern

@@ -3,7 +3,7 @@
 import functools
 import io
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec
 
 import matplotlib as mpl
 import numpy as np
@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
 P = ParamSpec("P")
-T = TypeVar("T")
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLORS = {
@@ -36,18 +35,17 @@ _STYLE: dict[Any, Any] = {
 }
 
 
-def styled(draw: Callable[P, T]) -> Callable[P, T]:
+def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
     """Draw in the house style. Text in the returned figure is never parsed as mathematics."""
 
     @functools.wraps(draw)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> Figure:
         with mpl.rc_context(_STYLE):
             figure = draw(*args, **kwargs)
-        if isinstance(figure, Figure):
-            for text in figure.findobj(mpl.text.Text):
-                # The labels of logarithmic axes are matplotlib's own mathematics.
-                if text.get_text() and not text.get_text().startswith(r"$\mathdefault"):
-                    text.set_parse_math(False)
+        for text in figure.findobj(mpl.text.Text):
+            # The labels of logarithmic axes are matplotlib's own mathematics.
+            if text.get_text() and not text.get_text().startswith(r"$\mathdefault"):
+                text.set_parse_math(False)
         return figure
 
     return wrapped

@@ -78,11 +78,8 @@ class Page:
 
     def fragment(self) -> str:
         """For a notebook, which brings its own style."""
-        blocks = [
-            ("text", Markup("<b>{}</b> {}").format(self._title, self._subtitle)),
-            *self._blocks,
-        ]
-        return _TEMPLATES.get_template("blocks.html").render(blocks=blocks)
+        title = "text", Markup("<b>{}</b> {}").format(self._title, self._subtitle)
+        return _TEMPLATES.get_template("blocks.html").render(blocks=[title, *self._blocks])
 
     def write(self, path: Path) -> None:
         html = _TEMPLATES.get_template("page.html").render(

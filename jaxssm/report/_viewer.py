@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxssm.report._packing import extremes, pack
+from jaxssm.report._explorer import extremes, pack
 from jaxssm.report._spectra import spectra
 
 _MOST_BYTES = 5_500_000  # of the page, which leaves room for Plotly and the cards within 10 MB
@@ -36,13 +36,10 @@ def viewer_content(
     middles = _largest(removed, times / sfreq)
 
     def track(span: slice, size: int) -> dict[str, Any]:
-        rows = np.vstack(
-            [extremes(each[:, span], size) - levels[:, None] for each in (before, after)]
-        )
+        rows = [extremes(each[:, span], size) - levels[:, None] for each in (before, after)]
+        scaled = np.vstack(rows) * np.tile(factors, 2)[:, None]
         return {
-            "rows": pack(
-                rows * np.tile(factors, 2)[:, None], np.tile(sizes * factors, 2) / _LEVELS
-            ),
+            "rows": pack(scaled, np.tile(sizes * factors, 2) / _LEVELS),
             "start": span.start / sfreq,
             "step": max(size / 2, 1) / sfreq,
             "binned": size > 2,
@@ -58,9 +55,8 @@ def viewer_content(
             tracks = [track(slice(max(at - reach, 0), at + reach), fine) for at in centers]
             size *= 2
         tracks.insert(0, track(slice(0, times), size))
-        if (
-            total := sum(len(each["rows"]["bytes"]) for each in tracks)
-        ) <= _MOST_BYTES or room < 1e3:
+        total = sum(len(each["rows"]["bytes"]) for each in tracks)
+        if total <= _MOST_BYTES or room < 1e3:
             break
         room *= 0.9 * _MOST_BYTES / total
 
@@ -71,8 +67,7 @@ def viewer_content(
         spread = order[np.linspace(2, count - 1, _ROWS - 2).astype(int)]
         pages.insert(0, sorted({*order[:2].tolist(), *spread.tolist()}))
         labels.insert(0, "From most to least changed")
-    frequencies, old = spectra(before, sfreq)
-    level = np.median(old, axis=1, keepdims=True)
+    profile = extremes(removed[None] / (removed.max() or 1), len(removed) // 500)[0]
     return {
         "names": list(names),
         "units": [name for name, _ in units],
@@ -83,15 +78,16 @@ def viewer_content(
         "pages": pages,
         "labels": labels,
         "bad": bad.tolist(),
-        "removed": extremes(removed[None] / (removed.max() or 1), len(removed) // 500)[0]
-        .round(3)
-        .tolist(),
-        "spectra": {"frequencies": frequencies.round(3).tolist()}
-        | {
-            name: np.median(decibels - level, axis=0).round(1).tolist()
-            for name, decibels in (("before", old), ("after", spectra(after, sfreq)[1]))
-        },
+        "removed": profile.round(3).tolist(),
+        "spectra": _median_spectra(before, after, sfreq),
     }
+
+
+def _median_spectra(before: np.ndarray, after: np.ndarray, sfreq: float) -> dict[str, list]:
+    (frequencies, old), (_, new) = spectra(before, sfreq), spectra(after, sfreq)
+    level = np.median(old, axis=1, keepdims=True)
+    old, new = (np.median(decibels - level, axis=0).round(1).tolist() for decibels in (old, new))
+    return {"frequencies": frequencies.round(3).tolist(), "before": old, "after": new}
 
 
 def _median(rows: np.ndarray) -> np.ndarray:
@@ -110,13 +106,11 @@ def _removed(
     """The size of what was taken out, in each block of samples and in each channel."""
     block = int(np.clip(block, 2, before.shape[1]))
     whole = before.shape[1] // block * block
-    powers = np.array(
-        [
-            np.nan_to_num((old - new)[:whole].reshape(-1, block).var(axis=1)) / size**2
-            for old, new, size in zip(before, after, sizes, strict=True)
-        ]
-    )
-    return np.sqrt(powers.mean(axis=0)), np.sqrt(powers).mean(axis=1)
+    powers = [
+        np.nan_to_num((old - new)[:whole].reshape(-1, block).var(axis=1)) / size**2
+        for old, new, size in zip(before, after, sizes, strict=True)
+    ]
+    return np.sqrt(np.mean(powers, axis=0)), np.sqrt(powers).mean(axis=1)
 
 
 def _largest(removed: np.ndarray, duration: float) -> list[float]:

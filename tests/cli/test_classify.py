@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 from jaxssm.classify import RecordingClassifier
-from jaxssm.classify.runs._evaluation import contrasts
+from jaxssm.classify.runs._report import contrasts
 from jaxssm.cli import main
 from tests.classify.simulated import MIXING, recording
 

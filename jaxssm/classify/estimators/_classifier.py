@@ -17,14 +17,12 @@ from jaxssm.classify.probabilities import (
     Calibration,
     LiveClassifier,
     Persistence,
+    Scores,
     assign_folds,
     calibrate,
-    uncalibrated,
 )
 from jaxssm.io import computing
 from jaxssm.numerics import Fit, JaxssmWarning, Status, check_count, warn
-
-Scores = Float[np.ndarray, "epochs classes"]
 
 
 class Targets(NamedTuple):
@@ -94,12 +92,12 @@ class Classifier(ClassifierMixin, Estimator):
         data = self._read(X, reset=True)
         if not np.ptp(data, axis=(0, 2)).any():
             raise ValueError("X is constant, so there is nothing to learn. Check the channels.")
-        self.classes_, labels = encode(event_names(X) if y is None else y, len(data))
+        self.classes_, labels = encode(labels_of(X, y), len(data))
         targets = Targets(labels, assign_folds(labels, groups, self._fold_count()))
         with computing():
-            held_out = self._fit(data, targets)
-            found = uncalibrated() if held_out is None else calibrate(*held_out, labels)
-            if held_out is not None:
+            found = Calibration()
+            if (held_out := self._fit(data, targets)) is not None:
+                found = calibrate(*held_out, labels)
                 logs = log_softmax(found.logits(*held_out), axis=1)
                 self._persistence_ = tuple(Persistence.fit(logs, labels))
         self._calibration_, self._length_ = tuple(found), data.shape[2]
@@ -189,7 +187,7 @@ class Classifier(ClassifierMixin, Estimator):
         Returns:
             The share of epochs that are classified correctly.
         """
-        return super().score(X, event_names(X) if y is None else y, sample_weight)
+        return super().score(X, labels_of(X, y), sample_weight)
 
     def stream(
         self,
@@ -232,13 +230,14 @@ class Classifier(ClassifierMixin, Estimator):
             raise FloatingPointError(f"{type(self).__name__} failed. {self.status_.message}")
         if self.status_ != Status.CONVERGED:
             hint = " Raise max_iter." if self.status_ == Status.ITERATION_LIMIT else ""
-            message = f"{type(self).__name__}: {self.status_.message}{hint}"
-            warn(message, _ConvergenceWarning)
+            warn(f"{type(self).__name__}: {self.status_.message}{hint}", _ConvergenceWarning)
 
 
-def event_names(X: EpochsLike) -> np.ndarray:
-    parts = as_epochs_list(X)
-    if not parts:
+def labels_of(X: EpochsLike, y: ArrayLike | None) -> ArrayLike:
+    """y, or by default the names of the events of Epochs."""
+    if y is not None:
+        return y
+    if not (parts := as_epochs_list(X)):
         raise ValueError("y is missing. Give a label for each epoch, or give X as MNE Epochs.")
     labels = []
     for part in parts:

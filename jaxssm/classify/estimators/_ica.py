@@ -1,5 +1,6 @@
 """The generative ICA classifier."""
 
+import functools
 from typing import Self
 
 import jax
@@ -13,9 +14,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from jaxssm import ica
 from jaxssm.classify._estimator import EpochArray, EpochsLike
-from jaxssm.classify.estimators._classifier import Evidence, Targets, event_names
-from jaxssm.classify.estimators._population import Population
-from jaxssm.classify.estimators._signals import SignalClassifier
+from jaxssm.classify.estimators._classifier import Evidence, Targets, labels_of
+from jaxssm.classify.estimators._signals import Population, SignalClassifier
 from jaxssm.classify.features import Leveller, thin
 from jaxssm.classify.probabilities import Calibration, calibrate
 from jaxssm.io import computing
@@ -133,7 +133,7 @@ class GenerativeICA(SignalClassifier):
             ValueError: if a class is new, an epoch is flat, the labels do not match X, or `memory`
                 is not positive.
         """
-        labels = np.ravel(event_names(X) if y is None else y)
+        labels = np.ravel(labels_of(X, y))
         known = self.classes_ if self.__sklearn_is_fitted__() else np.unique(labels)
         given = [*labels.tolist(), *([] if classes is None else np.ravel(classes).tolist())]
         if new := [label for label in given if label not in known.tolist()]:
@@ -156,18 +156,15 @@ class GenerativeICA(SignalClassifier):
         # The calibration may read a class from its loudness. Older files lack the usual one.
         usual = members @ self._loudness_ if hasattr(self, "_loudness_") else loudness
         gain = np.exp(share * np.sum(usual - loudness) / len(data) / 2)
-        leveller = Leveller(
-            leveller.whitening * gain, leveller.coloring / gain, leveller.compression
-        )
         sources, lags = self._unmixing_ @ white.mT[:, None, None], self.ar_coefs_.shape[-1]
         taps = np.insert(-self.ar_coefs_, 0, 1, axis=-1)[..., None, ::-1]
-        powers = np.mean(
-            np.vecdot(sliding_window_view(sources, lags + 1, axis=-1), taps) ** 2, axis=-1
-        )
+        innovations = np.vecdot(sliding_window_view(sources, lags + 1, axis=-1), taps)
+        powers = np.mean(innovations**2, axis=-1)
         held = _STEADIER * memory * self.weights_[..., None]
         total = held * self.scales_**2 + np.einsum("ecr,ecrs->crs", weights, powers)
         self.scales_ = np.sqrt(total / (held + weights.sum(axis=0)[..., None]))
-        self._place(leveller)
+        whitening, coloring, compression = leveller
+        self._place(Leveller(whitening * gain, coloring / gain, compression))
         self._update_contrasts(data, members, share, _STEADIER * memory)
         return self
 
@@ -239,9 +236,15 @@ class GenerativeICA(SignalClassifier):
             return Evidence(logsumexp(joint, axis=2) / (y.shape[1] - self.ar_order), loudness)
 
         if finetuning:
-            sharpness = float(calibrate(*cross_validated(), targets.labels).sharpness)
+            finetune = functools.partial(
+                ica.finetune,
+                sharpness=float(calibrate(*cross_validated(), targets.labels).sharpness),
+                freedom=float(self.finetune),
+                shared_mixing=bool(self.shared_mixing),
+                max_iterations=self.max_iter,
+            )
             fits = [
-                self._finetune(fit.params, y, targets, subset, sharpness)
+                finetune(fit.params, y, targets.labels, include=subset)
                 for fit, subset in zip(fits, subsets, strict=True)
             ]
         self._record([pooled, fits[0]])
@@ -290,25 +293,6 @@ class GenerativeICA(SignalClassifier):
             tolerance=self.tol * (1.0 if include.all() else 10.0),
         )
 
-    def _finetune(
-        self,
-        mixture: ica.Mixture,
-        y: Array,
-        targets: Targets,
-        include: np.ndarray,
-        sharpness: float,
-    ) -> Fit[ica.Mixture]:
-        return ica.finetune(
-            mixture,
-            y,
-            targets.labels,
-            sharpness=sharpness,
-            freedom=float(self.finetune),
-            shared_mixing=bool(self.shared_mixing),
-            include=include,
-            max_iterations=self.max_iter,
-        )
-
     def _keep(self, mixture: ica.Mixture, leveller: Leveller) -> None:
         model = mixture.regimes
         unmixing = np.asarray(model.unmixing)
@@ -329,15 +313,8 @@ class GenerativeICA(SignalClassifier):
         self.patterns_ = np.linalg.inv(self._unmixing_).mT @ leveller.coloring.T
 
     def _mixture(self) -> ica.Mixture:
-        parts = (
-            self._unmixing_,
-            self.scales_,
-            self.exponents_,
-            self.ar_coefs_,
-            np.log(self.weights_),
-        )
-        *regimes, log_weights = jax.device_put(parts)
-        return ica.Mixture(ica.ICA(*regimes), log_weights)
+        parts = self._unmixing_, self.scales_, self.exponents_, self.ar_coefs_
+        return ica.Mixture(ica.ICA(*jax.device_put(parts)), jax.device_put(np.log(self.weights_)))
 
     def _model_evidence(self, X: EpochArray) -> Evidence:
         if X.shape[2] < self.ar_coefs_.shape[-1] + 2:
@@ -347,9 +324,8 @@ class GenerativeICA(SignalClassifier):
         scores = logsumexp(ica.regime_log_likelihoods(mixture, white), axis=2)
         # Calibrated scores are per step, which keeps their scale if the epochs change length.
         calibrated = Calibration(*self._calibration_).weights is not None
-        return Evidence(
-            scores / (X.shape[2] - mixture.regimes.order if calibrated else 1), loudness
-        )
+        steps = X.shape[2] - mixture.regimes.order if calibrated else 1
+        return Evidence(scores / steps, loudness)
 
 
 @jax.jit
@@ -364,12 +340,6 @@ def _held_out(
 def _class_contrast(mixture: ica.Mixture) -> Float[np.ndarray, " sources"]:
     """Roughly, the information that each source's scale, shape and dynamics hold on the class."""
     model = mixture.regimes
-    traits = np.concatenate(
-        [
-            np.log(model.scale)[..., None] * 2**0.5,
-            np.log(model.exponent)[..., None] / 2,
-            model.autoregression,
-        ],
-        axis=-1,
-    )
+    marginal = np.stack([np.log(model.scale) * 2**0.5, np.log(model.exponent) / 2], axis=-1)
+    traits = np.concatenate([marginal, model.autoregression], axis=-1)
     return np.einsum("cr,crsk->csk", np.exp(mixture.log_weights), traits).var(axis=0).sum(axis=1)

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, Self
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -11,41 +12,26 @@ from jaxtyping import Array, Bool, Float
 from jaxssm import factorial, lgssm
 from jaxssm.classify._estimator import EpochArray
 from jaxssm.classify.estimators._classifier import Evidence, Targets
-from jaxssm.classify.estimators._population import Population
-from jaxssm.classify.estimators._signals import SignalClassifier
+from jaxssm.classify.estimators._signals import Population, SignalClassifier
 from jaxssm.classify.features import Leveller
 from jaxssm.numerics import Fit
 
 _MOST_SOURCES = 8
-_MATRICES = (
-    "initial_mean",
-    "initial_cov",
-    "transition",
-    "transition_cov",
-    "emission",
-    "emission_cov",
-)
 
 
 class StateSpaceClassifier(SignalClassifier):
     """One factorial state-space model for each class, and Bayes' rule between them.
 
     X is (epochs, channels, times). Unlike ICA, it has sensor noise and any number of sources.
-    A model of all epochs is fitted first, and each class starts from it.
+    A model of all epochs is fitted first, and each class starts from it. The arguments not listed
+    here are those of `GenerativeICA`.
 
     Args:
         sources: "auto" for a rhythm for each channel, up to eight, spread over the spectrum; a
             number of such rhythms; or one entry for each source, as in `jaxssm.decompose`.
         sfreq: the sampling rate, if sources have frequencies; MNE Epochs bring their own.
         shrinkage: from 0 to under 1; the weight of the pooled data in each class's model.
-        compression: as in `GenerativeICA`.
-        calibrate: fit the probabilities by inner cross-validation.
         plain: no shrinkage, levelling or calibration.
-        max_iter: each fit stops at this limit.
-        tol: or on a gain below this many nats per sample.
-        bands: beside the model, the classes' covariances are compared in this many bands, which
-            divide the signal's own; 0 leaves the model alone. It needs `calibrate`.
-        population: a `Population` of other subjects or days, as a prior for that comparison.
 
     Attributes:
         patterns_: (classes, sources, channels): what one unit of each source adds to the channels.
@@ -163,20 +149,20 @@ def _rhythms(white: np.ndarray, count: int) -> list[factorial.Source]:
     frequencies = np.fft.rfftfreq(length)[1:-1]
     power = np.mean(np.abs(np.fft.rfft(white, length, axis=1)) ** 2, axis=(0, 2))[1:-1]
     quantiles = np.arange(1, 2 * count + 1, 2) / (2 * count)
-    low, *centers, high = np.interp(
-        [0.1, *quantiles, 0.9], power.cumsum() / power.sum(), frequencies
-    )
+    shares = power.cumsum() / power.sum()
+    low, *centers, high = np.interp([0.1, *quantiles, 0.9], shares, frequencies)
     bandwidth = max((high - low) / count, 2 / length)
     return [factorial.Source([center], bandwidth=bandwidth) for center in centers]
 
 
 def _matrices(fits: list[Fit[factorial.FLGSSM]]) -> dict[str, np.ndarray]:
     """The classes' chains at their posterior means, stacked."""
-    chains = [_to_lgssm(fit.params) for fit in fits]
-    return {name: np.stack([getattr(chain, name) for chain in chains]) for name in _MATRICES}
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *(_chain(fit.params) for fit in fits))
 
 
-_to_lgssm = jax.jit(lambda model: model.to_lgssm())
+@jax.jit
+def _chain(model: factorial.FLGSSM) -> dict[str, Array]:
+    return {name: x for name, x in vars(model.to_lgssm()).items() if eqx.is_array(x)}
 
 
 @jax.jit

@@ -32,9 +32,8 @@ class Reference(NamedTuple):
     @classmethod
     def fit(cls, X: EpochArray, bands: int, span: np.ndarray | None = None) -> Self:
         size = np.median(X.std(axis=2), axis=0)
-        unit = np.divide(
-            1, size, out=np.zeros_like(size), where=size > 1e-12 * np.abs(X).max(axis=(0, 2))
-        )
+        alive = size > 1e-12 * np.abs(X).max(axis=(0, 2))
+        unit = np.divide(1, size, out=np.zeros_like(size), where=alive)
         span = _span(center(X) * unit[:, None]) if span is None else span
         covs = _covariances(X, unit, span, bands)
         usual = covs.mean(axis=0)
@@ -64,9 +63,8 @@ class Reference(NamedTuple):
 
 def _span(X: EpochArray) -> np.ndarray:
     """The frequencies between which nine tenths of the whitened power lie."""
-    white = of_eigenvalues(
-        np.mean(X @ X.mT, axis=0), lambda x: np.maximum(x, 1e-9 * x.max()) ** -0.5
-    )
+    cov = np.mean(X @ X.mT, axis=0)
+    white = of_eigenvalues(cov, lambda x: np.maximum(x, 1e-9 * x.max()) ** -0.5)
     power = np.mean(np.abs(np.fft.rfft(white @ X * tukey(X.shape[2], 0.1))) ** 2, axis=(0, 1))
     edges = (np.arange(len(power)) + 0.5) / X.shape[2]
     low, high = np.interp([0.05, 0.95], np.cumsum(power) / (power.sum() or 1), edges)
@@ -125,10 +123,8 @@ class Contrasts(NamedTuple):
         gram = scatter @ scatter.mT + floor[:, None, None] * np.eye(scatter.shape[1])
         flat = flat - np.linalg.solve(gram, scatter @ flat.mT).mT @ scatter
         weights = of_eigenvalues(flat.swapaxes(0, 1).reshape(shifts.shape), _leading)
-        return (
-            np.einsum("ebij,cbij->ec", logs - middle, weights)
-            - np.sum(weights * shifts, axis=(1, 2, 3)) / 2
-        )
+        offsets = np.sum(weights * shifts, axis=(1, 2, 3)) / 2
+        return np.einsum("ebij,cbij->ec", logs - middle, weights) - offsets
 
 
 def _leading(values: np.ndarray) -> np.ndarray:

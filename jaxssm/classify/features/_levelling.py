@@ -1,10 +1,10 @@
-"""Whitening, and levelling of the epochs' loudness, for the models of raw signals."""
+"""Whitening and levelling for the models of raw signals, and scaling for those of features."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxssm.classify._estimator import EpochArray
 
@@ -103,3 +103,19 @@ def thin(white: Float[np.ndarray, "epochs times components"]) -> np.ndarray:
     kept = white[:, ::stride]
     whole, part = (y.mT @ y / y.shape[1] for y in (white, kept))
     return kept @ (_power(part, -0.5, _SILENCE) @ _power(whole, 0.5, 0.0))
+
+
+class Scaler(NamedTuple):
+    """Drops constant features, and brings the rest to zero mean and unit variance."""
+
+    varying: Bool[np.ndarray, " features"]
+    center: Float[np.ndarray, " kept"]
+    unit: Float[np.ndarray, " kept"]
+
+    @classmethod
+    def fit(cls, X: EpochArray) -> Self:
+        varying = np.ptp(X, axis=(0, 2)) > 0
+        return cls(varying, X.mean(axis=(0, 2))[varying], X.std(axis=(0, 2))[varying])
+
+    def apply(self, X: EpochArray) -> Float[np.ndarray, "epochs frames kept"]:
+        return (X[:, self.varying].mT - self.center) / self.unit

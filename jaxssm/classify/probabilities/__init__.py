@@ -1,6 +1,5 @@
 """From class scores to probabilities, for one epoch or for a stream."""
 
-from jaxssm.classify.probabilities._calibration import Calibration, calibrate, uncalibrated
+from jaxssm.classify.probabilities._calibration import Calibration, Persistence, Scores, calibrate
 from jaxssm.classify.probabilities._folds import assign_folds
-from jaxssm.classify.probabilities._sequence import Persistence
 from jaxssm.classify.probabilities._stream import LiveClassifier

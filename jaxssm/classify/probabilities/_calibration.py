@@ -3,7 +3,7 @@
 The models take their samples for independent, so their own posteriors are nearly always 0 or 1.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,31 +11,28 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Int
 
+from jaxssm import hmm
 from jaxssm.numerics import ascend
+
+Scores = Float[np.ndarray, "epochs classes"]
 
 _SLACK = 0.6  # In standard errors. A bias or a cue's weight is held near zero until about 2.
 _SECOND = 0.2  # the weight of a second model, until the held-out epochs say otherwise
+_WEIGHTS = np.geomspace(0.1, 1, 11).tolist()  # that are tried for an epoch in a sequence
 
 
 class Calibration(NamedTuple):
     """logits = sharpness · scores + cues · weights + bias, summed over any models."""
 
-    sharpness: float | Float[np.ndarray, " models"]
-    weights: Float[np.ndarray, "cues classes"] | None
-    bias: Float[np.ndarray, " classes"] | None
+    sharpness: float | Float[np.ndarray, " models"] = 1.0
+    weights: Float[np.ndarray, "cues classes"] | None = None  # None leaves the scores as they are.
+    bias: Float[np.ndarray, " classes"] | None = None
 
     def logits(self, scores: np.ndarray, cues: np.ndarray) -> np.ndarray:
         if self.weights is None:
             return scores
-        return (
-            np.tensordot(self.sharpness, scores, np.ndim(self.sharpness))
-            + cues @ self.weights
-            + self.bias
-        )
-
-
-def uncalibrated() -> Calibration:
-    return Calibration(1.0, None, None)
+        sharpened = np.tensordot(self.sharpness, scores, np.ndim(self.sharpness))
+        return sharpened + cues @ self.weights + self.bias
 
 
 def calibrate(
@@ -56,9 +53,8 @@ def calibrate(
     log_sharpness, table = map(np.asarray, _fit(scaled, design, labels))
     sharpness = np.exp(log_sharpness).reshape(size.shape) / size
     weights = table[:-1] / unit[:, None]
-    return Calibration(
-        sharpness if size.ndim else float(sharpness), weights, table[-1] - center @ weights
-    )
+    bias = table[-1] - center @ weights
+    return Calibration(sharpness if size.ndim else float(sharpness), weights, bias)
 
 
 @jax.jit
@@ -81,3 +77,25 @@ def _fit(scores: Array, design: Array, labels: Array) -> tuple[Array, Array]:
         objective, start, optax.adam(0.03), max_iterations=2000, tolerance=1e-6, patience=50
     )
     return found.params
+
+
+class Persistence(NamedTuple):
+    """A Markov chain of the classes. Neighbouring epochs share errors, so each counts for less."""
+
+    transition: Float[np.ndarray, "classes classes"]
+    log_shares: Float[np.ndarray, " classes"]
+    weight: float
+
+    @classmethod
+    def fit(cls, logs: Scores, labels: Int[np.ndarray, " epochs"]) -> Self:
+        """From each epoch's log probabilities while it was held out."""
+        classes, stay = logs.shape[1], (np.sum(np.diff(labels) == 0) + 1) / (len(labels) + 1)
+        transition = np.where(np.eye(classes), stay, (1 - stay) / (classes - 1))
+        log_shares, truth = np.log(np.bincount(labels) / len(labels)), (range(len(logs)), labels)
+        options = [cls(transition, log_shares, weight) for weight in _WEIGHTS]
+        return max(options, key=lambda option: np.log(option.filter(logs)[truth] + 1e-6).sum())
+
+    def filter(self, logs: Scores) -> Scores:
+        evidence = self.weight * (logs - self.log_shares)
+        filtered = hmm.filter(np.exp(self.log_shares), self.transition, evidence)
+        return np.asarray(filtered.probabilities)

@@ -129,12 +129,11 @@ class RecordingClassifier(Saveable, BaseEstimator):
         return trials
 
     def _choose_channels(self, raws: list[mne.io.BaseRaw]) -> list[str]:
+        first, source = raws[0], _name(raws[0], 0)
         if self.channels is not None:
-            return list(
-                dict.fromkeys(spell_channels(self.channels, raws[0].ch_names, _name(raws[0], 0)))
-            )
+            return list(dict.fromkeys(spell_channels(self.channels, first.ch_names, source)))
         bad = {loosely(name) for raw in raws for name in raw.info["bads"]}
-        names = pick_channels(raws[0].info, None, _name(raws[0], 0))
+        names = pick_channels(first.info, None, source)
         if not (good := [name for name in names if loosely(name) not in bad]):
             raise ValueError("No channel is good in every recording. Interpolate the bad ones.")
         return good
@@ -147,11 +146,8 @@ class RecordingClassifier(Saveable, BaseEstimator):
                 "Resample it."
             )
         start, length = self._samples()
-        signal = raw.get_data(
-            pick_channels(raw.info, spell_channels(self.ch_names_, raw.ch_names, name), name),
-            reject_by_annotation="NaN",
-            verbose="error",
-        )
+        picks = pick_channels(raw.info, spell_channels(self.ch_names_, raw.ch_names, name), name)
+        signal = raw.get_data(picks, reject_by_annotation="NaN", verbose="error")
         if cues is None:
             cue_samples = np.arange(0, raw.n_times - length + 1, length) - start
             labels = np.full(len(cue_samples), "")
@@ -160,9 +156,8 @@ class RecordingClassifier(Saveable, BaseEstimator):
             cue_samples = np.round((marks.onset - raw.first_time) * rate).astype(int)
             labels = np.array(marks.description.tolist(), str)
         margin, breaks = abs(start) + length, boundaries(raw)
-        filtered = np.pad(
-            self._filter(signal, breaks, length), ((0, 0), (margin, margin)), constant_values=np.nan
-        )
+        filtered = self._filter(signal, breaks, length)
+        filtered = np.pad(filtered, ((0, 0), (margin, margin)), constant_values=np.nan)
         data = filtered[:, margin + start + cue_samples[:, None] + np.arange(length)].swapaxes(0, 1)
         usable = np.isfinite(data).all(axis=(1, 2))
         first = cue_samples + start
@@ -248,11 +243,8 @@ class RecordingClassifier(Saveable, BaseEstimator):
     def _from_state(cls, state: dict[str, Any]) -> Self:
         classifier = _KINDS[state["kind"]]._from_state(state["classifier"])
         model = cls(**state["options"] | {"classifier": clone(classifier)})
-        model.classifier_, model.ch_names_, model.sfreq_ = (
-            classifier,
-            state["ch_names"],
-            state["sfreq"],
-        )
+        model.classifier_ = classifier
+        model.ch_names_, model.sfreq_ = state["ch_names"], state["sfreq"]
         model.spectra_ = state["spectra"] and SlidingSpectra._from_state(state["spectra"])
         return model
 
@@ -261,15 +253,18 @@ def _name(raw: mne.io.BaseRaw, run: int) -> str:
     return Path(raw.filenames[0]).name if raw.filenames[0] else f"Recording {run + 1}"
 
 
+def annotations_in(raws: Sequence[mne.io.BaseRaw]) -> list[str]:
+    return sorted({str(text) for raw in raws for text in raw.annotations.description})
+
+
 def _list_annotations(raws: Sequence[mne.io.BaseRaw]) -> str:
-    found = sorted({str(text) for raw in raws for text in raw.annotations.description})
-    if not found:
+    if not (found := annotations_in(raws)):
         return "There are no annotations: add them, with `mne.Annotations`."
     return f"Choose among the annotations {some(found)}."
 
 
 def _check_annotated(labels: Sequence[str], raws: Sequence[mne.io.BaseRaw], source: str) -> None:
-    found = {text for raw in raws for text in raw.annotations.description}
+    found = annotations_in(raws)
     if missing := [label for label in labels if label not in found]:
         raise ValueError(
             f"Nothing in {source} is marked {some(missing)}. {_list_annotations(raws)}"

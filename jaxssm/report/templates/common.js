@@ -24,7 +24,7 @@ async function loadPlotly() {
   document.head.append(script);
 }
 
-// The reverse of `pack` in _packing.py.
+// The reverse of `pack` in _explorer.py.
 async function unpack({ shape: [rows, columns], steps, bytes }) {
   const planes = await inflate(bytes), size = rows * columns;
   return Array.from({ length: rows }, (_, row) => {

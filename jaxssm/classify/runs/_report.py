@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
+import mne
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -9,9 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.stats import binomtest
 
-from jaxssm.report._figures import COLORS, new_figure, styled
-from jaxssm.report._page import Page
-from jaxssm.report._scalp import draw_pattern
+from jaxssm.classify.estimators import GenerativeICA
+from jaxssm.classify.runs._recordings import Trials
+from jaxssm.io import scalp_positions
+from jaxssm.report import COLORS, Page, draw_pattern, new_figure, styled
 
 _CONTRASTS_SHOWN = 4
 _LONGEST_LABEL = 20
@@ -52,9 +54,8 @@ class Scorecard:
 
     def text(self) -> str:
         lines = [f"{label + ':':19}{value}" for label, value in self.facts().items()]
-        return "\n".join(
-            [*lines, *self.caveats(), "", self.confusion_table().to_string(index=False)]
-        )
+        confusion = self.confusion_table().to_string(index=False)
+        return "\n".join([*lines, *self.caveats(), "", confusion])
 
 
 def _interval(correct: pd.Series) -> tuple[float, float]:
@@ -125,17 +126,30 @@ def _draw_confusion(axes: Axes, card: Scorecard) -> None:
     axes.set(title="Confusion", xlabel="Predicted", ylabel="True")
 
 
+def contrasts(
+    model: GenerativeICA, trials: Trials
+) -> tuple[Float[np.ndarray, "contrasts channels"], Float[np.ndarray, "epochs contrasts"]]:
+    """The patterns in whose power the class models differ, most first, and that power in dB.
+
+    With a mixing for each class, most of the difference lies between sources and not within one.
+    """
+    filters = np.einsum("cr,crsn->sn", model.weights_, model.filters_) / len(model.classes_)
+    loadings = model.scales_[..., None] * model.patterns_ @ filters.T
+    covs = np.einsum("cr,crsi,crsj->cij", model.weights_, loadings, loadings)
+    gaps = covs - covs.mean(axis=0)
+    directions = np.linalg.eigh(np.sum(gaps @ gaps, axis=0))[1].T[::-1]
+    patterns = directions @ model.patterns_.mean(axis=(0, 1))
+    patterns *= np.sign(patterns.max(axis=1) + patterns.min(axis=1))[:, None]
+    power = np.var(directions @ filters @ trials.data, axis=2)
+    return patterns, 10 * np.log10(np.maximum(power / power.mean(axis=0), 1e-6))
+
+
 def add_contrasts(
-    page: Page,
-    patterns: Float[np.ndarray, "contrasts channels"],
-    decibels: Float[np.ndarray, "epochs contrasts"],
-    labels: np.ndarray,
-    names: Sequence[str],
-    positions: np.ndarray | None,
+    page: Page, model: GenerativeICA, trials: Trials, names: Sequence[str], info: mne.Info
 ) -> None:
     page.section("Contrasts", "The spatial patterns in whose power the class models differ most.")
     page.figure(
-        _draw_contrasts(patterns, decibels, labels, names, positions),
+        _draw_contrasts(model, trials, names, scalp_positions(names, info)),
         "Above: each pattern; one at the rim may be eyes or muscle, not brain. Below: its power in "
         "each epoch. The patterns were fitted to these epochs, so new ones will part less clearly.",
     )
@@ -143,16 +157,11 @@ def add_contrasts(
 
 @styled
 def _draw_contrasts(
-    patterns: np.ndarray,
-    decibels: np.ndarray,
-    labels: np.ndarray,
-    names: Sequence[str],
-    positions: np.ndarray | None,
+    model: GenerativeICA, trials: Trials, names: Sequence[str], positions: np.ndarray | None
 ) -> Figure:
-    count, (classes, places) = (
-        min(_CONTRASTS_SHOWN, len(patterns)),
-        np.unique(labels, return_inverse=True),
-    )
+    patterns, decibels = contrasts(model, trials)
+    count = min(_CONTRASTS_SHOWN, len(patterns))
+    classes, places = np.unique(trials.labels, return_inverse=True)
     figure = new_figure(2.5 * count, 4.2)
     axes = figure.subplots(2, count, squeeze=False)
     for index, (above, below) in enumerate(axes.T):
