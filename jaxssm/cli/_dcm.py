@@ -69,10 +69,7 @@ def dcm(
     with progress_line() as progress:
         options: dict[str, Any] = {"integrator": integrator, "seed": seed, "progress": progress}
         if cluster:
-            options |= {
-                "max_clusters": max_clusters or 10,
-                "selection": "sweep" if sweep else "prune",
-            }
+            options.update(max_clusters=max_clusters or 10, selection="sweep" if sweep else "prune")
             summary = run_clustering(studies, out, overwrite, **options)
         else:
             summary = run_fits(studies, out, overwrite, scheme=scheme, **options)

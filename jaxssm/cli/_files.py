@@ -13,10 +13,8 @@ def folders_for(
     """Each file's folder, which is `out` itself for a lone one. All are checked before any work."""
     from jaxssm.io import check_readable, check_writable, folder_names
 
-    names = folder_names(files)
-    folders = {
-        file: out / name if files[1:] else out for file, name in zip(files, names, strict=True)
-    }
+    named = zip(files, folder_names(files), strict=True)
+    folders = {file: out / name if files[1:] else out for file, name in named}
     for file, folder in folders.items():
         check_readable(file)
         check_writable(folder, outputs, overwrite)

@@ -1,6 +1,7 @@
 """How every command reads a recording."""
 
 import dataclasses
+import itertools
 import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -54,9 +55,5 @@ class Reader:
     def cleaning(self, file: Path, saved: Path | None, **more: object) -> str:
         """The command that reads `file` in the same way, and cleans it."""
         flags = vars(self) | {"saved": saved} | more | {"out": f"{file.stem}-clean_raw.fif"}
-        given = [
-            (f"--{key.replace('_', '-')}", str(x)) for key, x in flags.items() if x is not None
-        ]
-        return shlex.join(
-            ["jaxssm", "clean", str(file), *(word for pair in given for word in pair)]
-        )
+        given = {f"--{key.replace('_', '-')}": str(x) for key, x in flags.items() if x is not None}
+        return shlex.join(["jaxssm", "clean", str(file), *itertools.chain(*given.items())])

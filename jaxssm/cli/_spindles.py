@@ -7,12 +7,7 @@ import typer
 
 from jaxssm.cli._files import folders_for, load_saved
 from jaxssm.cli._reading import Part, Rate, Reader, Types
-from jaxssm.cli._shell import (
-    Overwrite,
-    Seed,
-    progress_line,
-    say,
-)
+from jaxssm.cli._shell import Overwrite, Seed, progress_line, say
 
 _OUTPUTS = ("spindles.csv", "report.html", "model.safetensors")
 

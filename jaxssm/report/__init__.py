@@ -1,9 +1,7 @@
 """Figures and pages. Nothing here is public: results have plotting methods of their own."""
 
 from jaxssm.report import _decomposition
-from jaxssm.report._beats import BeatFindings, beats_page
 from jaxssm.report._cohort import cohort_page
-from jaxssm.report._dcm import Series, clusters_page, fit_page
 from jaxssm.report._decomposition import KIND_COLORS
 from jaxssm.report._explorer import (
     Card,
@@ -16,7 +14,6 @@ from jaxssm.report._explorer import (
 from jaxssm.report._figures import COLORS, new_figure, styled, thin
 from jaxssm.report._page import Page, tables_html
 from jaxssm.report._scalp import draw_pattern
-from jaxssm.report._spindles import SpindleFindings, spindle_page
 from jaxssm.report._viewer import viewer_content
 
 decomposition_figures = _decomposition

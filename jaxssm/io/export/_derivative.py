@@ -27,10 +27,8 @@ def derivative_path(file: Path, out: Path) -> Path:
 def describe_derivative(out: Path) -> None:
     """Make `out` a derivative data set, unless it is one. A raw data set is refused."""
     if (out / _DESCRIPTION).exists():
-        if (
-            json.loads((out / _DESCRIPTION).read_text("utf-8-sig")).get("DatasetType")
-            != "derivative"
-        ):
+        found = json.loads((out / _DESCRIPTION).read_text("utf-8-sig"))
+        if found.get("DatasetType") != "derivative":
             raise ValueError(f"{out} holds raw data. Write to {out / 'derivatives' / 'jaxssm'}.")
         return
     description = {

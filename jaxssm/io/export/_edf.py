@@ -45,13 +45,10 @@ def check_edf(raw: mne.io.BaseRaw, bdf: bool) -> None:
 def write_edf(raw: mne.io.BaseRaw, path: Path) -> None:
     bdf, rate, times = path.suffix.lower() == ".bdf", raw.info["sfreq"], int(raw.n_times)
     depth, data = 3 if bdf else 2, raw.get_data()
-    rows = list(data)
-    for name, (row, checksum) in origin_of(raw).native.items():
-        if (
-            name in raw.ch_names
-            and zlib.crc32(data[n := raw.ch_names.index(name)].data) == checksum
-        ):
-            rows[n] = row
+    rows, native = list(data), origin_of(raw).native
+    for n, name in enumerate(raw.ch_names):
+        if name in native and zlib.crc32(data[n].data) == native[name][1]:
+            rows[n] = native[name][0]
     records, padding, duration = _records([len(row) for row in rows], times, rate)
     lost = np.append(~np.isfinite(data).all(axis=0), np.ones(padding, bool))
     if lost.any():
@@ -68,9 +65,8 @@ def write_edf(raw: mne.io.BaseRaw, path: Path) -> None:
         fields = {"label": name, "unit": unit, "filters": filters, "samples": len(row) // records}
         signals.append(fields | limits)
         blocks.append(digital.view(np.uint8).reshape(-1, 4)[:, :depth].reshape(records, -1))
-        if kind == "eeg" and 2 * np.mean(np.diff(digital) == 0) > 1 > 4 * np.mean(
-            np.diff(row) == 0
-        ):
+        stepped = kind == "eeg" and np.mean(np.diff(digital) == 0) > 0.5
+        if stepped and np.mean(np.diff(row) == 0) < 0.25:
             coarse.append(name)
     if coarse:
         warn(f"EDF's 16 bits are too coarse for the range of {some(coarse)}. Write .bdf or .fif.")
@@ -154,10 +150,8 @@ def _annotation_block(
     marked = {round(onset * rate) for onset, _, text in entries if text == GAP}
     entries += [(a / rate, (b - a) / rate, GAP) for a, b in gaps if a not in marked]
     lists = [f"+{step * n:f}\x14\x14\0" for n in range(records)]
-    for n, (onset, length, text) in enumerate(sorted(entries)):
-        onset, length = (
-            np.format_float_positional(x * stretch, 8, trim="-") for x in (onset, length)
-        )
+    for n, (*span, text) in enumerate(sorted(entries)):
+        onset, length = (np.format_float_positional(x * stretch, 8, trim="-") for x in span)
         text = re.sub(r"[\0\x14\x15\r\n]", " ", text)
         lists[n * records // len(entries)] += f"+{onset.lstrip('-')}\x15{length}\x14{text}\x14\0"
     encoded = [text.encode() for text in lists]

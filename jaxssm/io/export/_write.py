@@ -6,13 +6,13 @@ from pathlib import Path
 
 import mne
 import numpy as np
+import pandas as pd
 
 from jaxssm.io._atomic import PathLike, check_writable, output_folder
 from jaxssm.io._names import some
 from jaxssm.io._optional import require
 from jaxssm.io.export._edf import check_edf, write_edf
-from jaxssm.io.export._table import to_table
-from jaxssm.io.recordings import origin_of
+from jaxssm.io.recordings import OWN_TIME, origin_of
 from jaxssm.io.tables import write_table
 from jaxssm.numerics import warn
 
@@ -54,7 +54,7 @@ def write_recording(raw: mne.io.BaseRaw, path: PathLike, overwrite: bool = False
     with output_folder(path.parent, overwrite) as folder:
         scratch = folder / path.name
         if suffix in _TABLES:
-            write_table(to_table(raw), scratch, "%.16g")
+            write_table(_to_table(raw), scratch, "%.16g")
         elif suffix in _EDF:
             write_edf(raw, scratch)
         elif suffix in _BY_MNE:
@@ -95,3 +95,29 @@ def _export(raw: mne.io.BaseRaw, path: Path) -> None:
         markers = path.with_suffix(".vmrk")
         text = re.sub(rb"=Comment,(BAD|EDGE)", rb"=\1,\1", markers.read_bytes(), flags=re.I)
         markers.write_bytes(text)
+
+
+def _to_table(raw: mne.io.BaseRaw) -> pd.DataFrame:
+    """A recording from a table gets back that table's rows, columns and units; others are in SI."""
+    origin, data = origin_of(raw), raw.get_data()
+    layout = origin.layout
+    if layout:
+        data = data / np.array([origin.factor(name) for name in raw.ch_names])[:, None]
+    same = layout and layout.samples.max() + 1 == raw.n_times and [*layout.columns] == raw.ch_names
+    if not (layout and same):
+        table = pd.DataFrame(data.T, columns=raw.ch_names)
+        table.insert(0, OWN_TIME, raw.times, allow_duplicates=True)
+        return table
+    table = layout.table.copy()
+    for row, column in zip(data, layout.columns.values(), strict=True):
+        old, new = table.iloc[:, column].to_numpy(), row[layout.samples]
+        kept = (layout.samples < 0) | np.isnan(old) | np.isclose(old, new, 1e-14, 0)
+        table.isetitem(column, np.where(kept, old, new))
+    names = {column: name for name, column in layout.columns.items()}
+    table.columns = pd.Index(
+        [x if isinstance(x, str) else names.get(n, "") for n, x in enumerate(table)], dtype=object
+    )
+    if layout.seconds is not None:
+        table = table.drop(columns=OWN_TIME, errors="ignore")
+        table.insert(0, OWN_TIME, layout.seconds)
+    return table

@@ -8,8 +8,8 @@ import pandas as pd
 
 from jaxssm.io._names import without_prefix
 from jaxssm.io.recordings._kinds import role_by_name
-from jaxssm.io.recordings._rates import wall_clock_unit
-from jaxssm.io.tables import RATE_NAMES, is_missing, is_number
+from jaxssm.io.recordings._timing import names_the_rate, wall_clock_unit
+from jaxssm.io.tables import is_missing, is_number
 
 _NUMBERED = re.compile(r"(ch(an(nel)?)?|eeg|exg|e|v|x|signal|electrode)?[ _.#-]*\d*", re.I)
 _FEWEST_ROWS = 32  # In fewer, values prove little.
@@ -24,23 +24,17 @@ def roles_of(table: pd.DataFrame, path: Path, given: dict[int, str]) -> tuple[li
     columns = [table.iloc[:, n] for n in range(len(names))]
     named = [given.get(n) or _by_name(name) for n, name in enumerate(names)]
     numeric = [cells.dtype.kind == "f" for cells in columns]
-    pace = [
-        _changes(x.to_numpy()) if is_real else 0
-        for x, is_real in zip(columns, numeric, strict=True)
-    ]
-    fastest = max(
-        (p for p, role in zip(pace, named, strict=True) if role in (None, "eeg")), default=0
-    )
+    pace = [_changes(cells.to_numpy()) if cells.dtype.kind == "f" else 0 for cells in columns]
+    fastest = max((pace[n] for n, role in enumerate(named) if role in (None, "eeg")), default=0)
     roles = []
     for n, (cells, role) in enumerate(zip(columns, named, strict=True)):
         if not numeric[n]:
             role = role if role in ("stim", "time", "skip") else _of_text(cells, n, path)
         elif role is None and len(names) > 1:
             role = _of_numbers(cells.to_numpy(), n, pace[n] < _SLOW * fastest)
-        elif (
-            role == "stim" and n not in given and pace[n] > 0.5 and cells.nunique() > len(cells) / 4
-        ):
-            role = "other"  # a stimulus's waveform, or a time of day
+        elif role == "stim" and n not in given and pace[n] > 0.5:
+            # With many values it is a stimulus's waveform, or a time of day.
+            role = "other" if cells.nunique() > len(cells) / 4 else role
         roles.append(role or "eeg")
     unknown = [n for n, role in enumerate(named) if role is None and numeric[n]]
     if any(name != without_prefix(name) and named[n] == "eeg" for n, name in enumerate(names)):
@@ -55,7 +49,7 @@ def roles_of(table: pd.DataFrame, path: Path, given: dict[int, str]) -> tuple[li
 
 
 def _by_name(name: str) -> str | None:
-    return "skip" if re.sub(r"[ _]", "", name.lower()) in RATE_NAMES else role_by_name(name)
+    return "skip" if names_the_rate(name) else role_by_name(name)
 
 
 def _changes(values: np.ndarray) -> float:
@@ -103,11 +97,7 @@ def _settle_numbered(roles: list[str], values: dict[int, np.ndarray], names: lis
         dead = roles[n] in ("constant", "slow") and len(known)
         inside = n < max(lively, default=n + 1)
         railed = dead and abs(np.median(known)) > _RAILED and n and roles[n - 1] == "eeg"
-        if (
-            dead
-            and (inside or railed or not logged)
-            and (roles[n] == "constant" or inside or railed)
-        ):
+        if dead and (inside or railed or (roles[n] == "constant" and not logged)):
             roles[n] = "eeg"
 
 

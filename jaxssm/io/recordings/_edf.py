@@ -158,12 +158,8 @@ def _annotations(
         for text in map(_decoded, filter(None, texts.split(b"\x14"))):
             label, _, channel = text.rpartition("@@")  # as MNE writes a channel's annotation
             own = bool(label) and channel in raw.ch_names
-            key = (
-                float(onset) - zero,
-                float(duration or 0),
-                label if own else text,
-                -own or len(found),
-            )
+            span = float(onset) - zero, float(duration or 0)
+            key = (*span, label, -1) if own else (*span, text, len(found))
             found.setdefault(key, []).extend([channel] * own)
     spans = np.array([(onset, onset + length) for onset, length, *_ in found]).reshape(-1, 2)
     starts, stops = without_pauses(spans, pauses, raw.info["sfreq"]).T

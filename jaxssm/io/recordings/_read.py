@@ -19,8 +19,8 @@ from jaxssm.io.recordings._kinds import (
     overrides,
     role_by_name,
 )
-from jaxssm.io.recordings._rates import agreed_rate
 from jaxssm.io.recordings._table import to_raw
+from jaxssm.io.recordings._timing import agreed_rate
 from jaxssm.io.recordings._xdf import read_xdf
 from jaxssm.io.tables import TABLE_SUFFIXES, read_table
 from jaxssm.numerics import JaxssmWarning, warn

@@ -21,8 +21,7 @@ from jaxssm.io.recordings._kinds import (
 )
 from jaxssm.io.recordings._marks import GAP, mark_pauses
 from jaxssm.io.recordings._origin import OWN_TIME, Layout, Origin, Unit
-from jaxssm.io.recordings._rates import agreed_rate, in_seconds, stated_rate
-from jaxssm.io.recordings._timing import Timing, find_timing
+from jaxssm.io.recordings._timing import Timing, agreed_rate, find_timing, in_seconds, stated_rate
 from jaxssm.io.tables import is_missing, to_number
 from jaxssm.numerics import runs, warn
 
@@ -98,19 +97,11 @@ def to_raw(
     elapsed = np.zeros(raw.n_times)
     elapsed[list(pauses)] = np.nan_to_num(list(pauses.values()), nan=2)
     seconds = (raw.times + np.cumsum(elapsed))[_next_samples(samples)]
-    raw.info["temp"] = Origin(
-        {r: [x for x, own in zip(labels, roles, strict=True) if own == r] for r in roles},
-        dict(zip(raw.ch_names, units, strict=True)),
-        source,
-        pauses,
-        layout=Layout(
-            table,
-            dict(zip(raw.ch_names, columns, strict=True)),
-            samples,
-            None if timing.rate == rate else seconds,
-            unread,
-        ),
-    )
+    own_time = None if timing.rate == rate else seconds
+    layout = Layout(table, dict(zip(raw.ch_names, columns, strict=True)), samples, own_time, unread)
+    listing = {r: [x for x, own in zip(labels, roles, strict=True) if own == r] for r in roles}
+    by_channel = dict(zip(raw.ch_names, units, strict=True))
+    raw.info["temp"] = Origin(listing, by_channel, source, pauses, layout=layout)
     return raw
 
 
@@ -158,9 +149,8 @@ def _rate(
     given: float | None, stated: float | None, timed: float | None, has_clock: bool, path: Path
 ) -> tuple[float, str]:
     if (rate := agreed_rate(given, stated or timed, path)) is None:
-        cause = (
-            "has a time column of unclear unit" if has_clock else "does not give its sampling rate"
-        )
+        unclear = "has a time column of unclear unit"
+        cause = unclear if has_clock else "does not give its sampling rate"
         raise ValueError(f"{path} {cause}. Give the rate with --sfreq (sfreq= in Python).")
     if stated and timed and abs(timed / stated - 1) > 0.02:
         warn(
@@ -176,14 +166,8 @@ def _units(data: np.ndarray, roles: list[str], stated: list[str], micro: bool) -
     steps = np.abs(np.diff(data[voters, :10_000], append=np.nan))
     steep = np.mean(steps > _LARGEST_VOLTS, axis=1) > 0.05
     usual = Unit("µV", 1e-6) if micro or 2 * steep.sum() >= max(len(steep), 1) else Unit("V", 1)
-    return [
-        Unit(name, 1)
-        if role not in VOLTAGES
-        else Unit(name, volts)
-        if (volts := volts_in(name))
-        else usual
-        for role, name in zip(roles, stated, strict=True)
-    ]
+    factors = [volts_in(name) if roles[n] in VOLTAGES else 1 for n, name in enumerate(stated)]
+    return [Unit(name, k) if k else usual for name, k in zip(stated, factors, strict=True)]
 
 
 def _next_samples(samples: np.ndarray) -> np.ndarray:
@@ -207,15 +191,11 @@ def _annotate(
         for first, last, text in _markers(cells, samples < 0)
     ]
     if declared.events and timing.seconds is not None:
-        times, texts = zip(*declared.events, strict=True)
         clock = np.maximum.accumulate(timing.seconds)
-        inside = (clock[0] - 1 / rate <= np.array(times)) & (
-            np.array(times) <= clock[-1] + 1 / rate
-        )
-        found = np.rint(np.interp(times, clock, timing.places)).tolist()
-        marks += [
-            (at, 0, text) for at, text, keep in zip(found, texts, inside, strict=True) if keep
-        ]
+        first, last = clock[0] - 1 / rate, clock[-1] + 1 / rate
+        inside = [(time, text) for time, text in declared.events if first <= time <= last]
+        found = np.rint(np.interp([time for time, _ in inside], clock, timing.places))
+        marks += [(at, 0, text) for at, (_, text) in zip(found, inside, strict=True)]
     lost = np.ones(raw.n_times, bool)
     lost[timing.places] = False
     marks += [(a, b - a, GAP) for a, b in runs(lost).tolist() if b - a > _MARKED_GAP * rate]

@@ -1,5 +1,6 @@
 """NumPy and MATLAB files: finding the signals among their variables."""
 
+import re
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -11,29 +12,12 @@ import scipy
 from jaxssm.io._names import choose_part
 from jaxssm.io._optional import require
 
-RATE_NAMES: tuple[str, ...] = (
-    "sfreq",
-    "fs",
-    "srate",
-    "sr",
-    "fsample",
-    "samplingrate",
-    "samplerate",
-)
-RATE_NAMES += ("samplingfrequency", "samplingfreq", "sampfreq")
+RATE_NAME = re.compile("sfreq|fs|sr(ate)?|fsample|sampl(e|ing)rate|sampfreq|samplingfreq(uency)?")
 
 _SIGNALS = ("data", "signal", "signals", "eeg", "meg", "trial", "x")
-_LABELS: tuple[str, ...] = (
-    "chnames",
-    "channels",
-    "names",
-    "columns",
-    "labels",
-    "label",
-    "channelnames",
-    "clab",
+_LABELS = re.compile(
+    "(ch|channel)?names|(chan|channel)?labels|label|clab|channels|columns|electrodes"
 )
-_LABELS += ("channellabels", "chanlabels", "electrodes")
 _BESIDE = ("t", "time", "times", "timestamps", "marker", "markers", "trigger", "triggers", "trig")
 
 
@@ -59,7 +43,7 @@ def read_arrays(path: Path, variable: str | None) -> pd.DataFrame:
         array = array.reshape(len(array), -1)
         table = pd.DataFrame(array.T if array.shape[1] > max(len(array), 3) else array)
         for key, names in arrays.items():
-            if _plain(key) in _LABELS and names.shape == (table.shape[1],):
+            if _LABELS.fullmatch(_plain(key)) and names.shape == (table.shape[1],):
                 table.columns = pd.Index(np.char.strip(names.astype(str)).tolist(), dtype=object)
         for key, column in numbers.items():
             if _plain(key) in _BESIDE and column.shape == (len(table),):
@@ -68,7 +52,7 @@ def read_arrays(path: Path, variable: str | None) -> pd.DataFrame:
     table.attrs["preamble"] = [
         f"sfreq = {float(rate.item()):.15f}"
         for key, rate in numbers.items()
-        if _plain(key) in RATE_NAMES and rate.size == 1
+        if RATE_NAME.fullmatch(_plain(key)) and rate.size == 1
     ]
     return table
 

@@ -10,11 +10,9 @@ import pandas as pd
 
 from jaxssm.io._atomic import PathLike, check_readable
 from jaxssm.io.tables._arrays import read_arrays
-from jaxssm.io.tables._layout import SPACES, Layout, find_layout, is_time_name
+from jaxssm.io.tables._layout import SPACES, Layout, even_rows, find_layout, is_time_name
 from jaxssm.io.tables._numbers import to_number
-from jaxssm.io.tables._ragged import even_rows
-from jaxssm.io.tables._text import read_lines
-from jaxssm.io.tables._workbook import workbook_lines
+from jaxssm.io.tables._text import read_lines, workbook_lines
 from jaxssm.io.tables._write import unescape
 
 _MARKERS = re.compile("mark|event|trig|label|annot|comment|stim", re.IGNORECASE)

@@ -5,11 +5,10 @@ from collections.abc import Callable
 import jax
 import numpy as np
 import pandas as pd
-from scipy import ndimage
 
 from jaxssm import bcg
 from jaxssm.io import computing
-from jaxssm.numerics import check_count, warn
+from jaxssm.numerics import check_count, runs, warn
 from jaxssm.workflows.beats._result import Beats, spans_of
 from jaxssm.workflows.beats._rhythm import Measured, as_marked, breathing, doubts, heart_beats
 from jaxssm.workflows.beats._screen import RATE, REASONS, code, screen
@@ -91,9 +90,8 @@ def find_beats(
         if table.empty:
             warn("No heartbeat was found; the flags say why. Check the channel and its rate.")
         if sizes is None:
-            return Beats(
-                point_table(table["time"].to_numpy(), spans_of(flags)), flags, None, signal.duration
-            )
+            points = point_table(table["time"].to_numpy(), spans_of(flags))
+            return Beats(points, flags, None, signal.duration)
         progress("Fitting the rhythm")
         measured = as_measured(signal, table, flags)
         draws = heart_beats(keys[1], measured, bcg.Delay(), sizes).clip(0, signal.duration)
@@ -129,11 +127,8 @@ def waveform_beats(
         if sizes:
             sequences = np.concatenate(draw(window, jax.random.fold_in(key, number), *sizes).times)
         zero = window.origin + anchor(window, screened.band)
-        limits, beats = (
-            (span.start / RATE, min(span.stop / RATE, signal.duration)),
-            zero + window.places / RATE,
-        )
-        pieces.append(Piece(*limits, beats, zero + packed(sequences)))
+        beats, stop = zero + window.places / RATE, min(span.stop / RATE, signal.duration)
+        pieces.append(Piece(span.start / RATE, stop, beats, zero + packed(sequences)))
         own = matches(window)[nearest(beats, np.arange(span.start, span.stop) / RATE)]
         match[span] = np.fmax(match[span], own)
 
@@ -159,9 +154,9 @@ def _spans(samples: int) -> list[slice]:
 
 def _flag_table(codes: np.ndarray, duration: float) -> pd.DataFrame:
     rows = [
-        (span.start / RATE, min(span.stop / RATE, duration) - span.start / RATE, reason)
+        (start, min(stop, duration) - start, reason)
         for reason in REASONS
-        for (span,) in ndimage.find_objects(ndimage.label(codes == code(reason))[0])
+        for start, stop in runs(codes == code(reason)) / RATE
     ]
     table = pd.DataFrame(sorted(rows), columns=["onset", "duration", "reason"])
     return table.astype({"onset": float, "duration": float, "reason": str})

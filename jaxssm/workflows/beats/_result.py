@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxssm.io import Saveable
+from jaxssm.report import tables_html
 from jaxssm.workflows.beats import _summary
 from jaxssm.workflows.beats._signal import Samples
 
@@ -77,8 +78,6 @@ class Beats(Saveable):
         return self.times[None] if self.draws is None else self.draws
 
     def _repr_html_(self) -> str:
-        from jaxssm.report import tables_html
-
         return tables_html(self, self.rhythm().reset_index(), self.flags)
 
     def __repr__(self) -> str:

@@ -34,9 +34,8 @@ class Measured(NamedTuple):
 def breathing(signal: Signal, times: np.ndarray) -> Float[np.ndarray, "beats 2"]:
     """The slow part of the signal and its Hilbert transform, limited where the sleeper moves."""
     values = signal.bridged()
-    slow = resampled(
-        filtered(values - values[0], signal.sfreq, None, 1), signal.sfreq, _BREATH_RATE
-    )
+    slow = filtered(values - values[0], signal.sfreq, None, 1)
+    slow = resampled(slow, signal.sfreq, _BREATH_RATE)
     wave = hilbert(filtered(slow, _BREATH_RATE, *_BREATH_BAND))
     wave /= np.maximum(np.abs(wave), np.quantile(np.abs(wave), 0.75) or 1) / np.sqrt(2)
     found = np.interp(times, np.arange(len(wave)) / _BREATH_RATE, wave)
@@ -49,10 +48,8 @@ def doubts(
     """How far each beat may be from where it was found, beyond what its sampler saw, in ms."""
     usual = pd.Series(matches).rolling(61, min_periods=1, center=True).median().to_numpy()
     share = (_DOUBTFUL - matches / usual) / (_DOUBTFUL - _HOPELESS)
-    loud = (
-        ndimage.minimum_filter1d(trust, RATE)[(times * RATE).astype(int).clip(0, len(trust) - 1)]
-        < 0.97
-    )
+    places = (times * RATE).astype(int).clip(0, len(trust) - 1)
+    loud = ndimage.minimum_filter1d(trust, RATE)[places] < 0.97
     steps = pd.Series(times).diff().diff().abs().rolling(61, min_periods=1, center=True).median()
     reach = _ASTRAY / (1 + (steps.fillna(0).to_numpy() / _STEADY) ** 2)
     return reach * np.nan_to_num(share).clip(0, 1) * loud
@@ -69,11 +66,8 @@ def heart_beats(
         given = _as_chunk(Measured(*(column[start : last + _SHARED] for column in measured)))
         own = jax.random.fold_in(key, number)
         found = bcg.sample_rhythm(own, *given, delay, chains=sizes[0], draws=sizes[1])  # type: ignore[arg-type]
-        moves.append(
-            np.concatenate(np.asarray(found["beats"]) - given.times)[
-                :, first - start : last - start
-            ]
-        )
+        moved = np.concatenate(np.asarray(found["beats"]) - given.times)
+        moves.append(moved[:, first - start : last - start])
     return measured.times + np.hstack(moves) / 1000
 
 

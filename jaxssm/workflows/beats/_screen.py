@@ -9,14 +9,7 @@ from scipy import ndimage
 from jaxssm.workflows.beats._signal import Samples, Signal, filtered, resampled
 
 RATE = 128  # Hz, at which beats are sought
-REASONS = (
-    "no heartbeat",
-    "new waveform",
-    "movement",
-    "clipping",
-    "flat",
-    "missing",
-)  # code 1, 2, ...
+REASONS = "no heartbeat", "new waveform", "movement", "clipping", "flat", "missing"  # code 1, 2, …
 
 _BAND = (2.0, 45.0)  # Hz
 _LOUD, _RESTLESS, _MOVEMENT = 1.3, 1.6, 2.3  # times the usual amplitude

@@ -32,17 +32,10 @@ def separate_bcg(
 
     Locally projective noise reduction first treats the heartbeat as noise on the breathing, and
     then removes the noise from what is left. Both amplitudes are estimated as they change.
-
-    Args:
-        signal: one channel as an array, with NaN in gaps; or an MNE Raw, or a file. 10 s or more.
-        sfreq: the sampling rate in Hz, if the signal does not give it.
-        channel: its name. Default: the only one, or the one named like BCG or SCG.
+    The arguments and errors are those of `detect_beats`.
 
     Returns:
         The `respiratory` and `cardiac` parts, at the signal's rate and in its unit.
-
-    Raises:
-        ValueError: if the signal is too short or has no rate, or the channel is ambiguous.
 
     Examples:
         >>> import jaxssm

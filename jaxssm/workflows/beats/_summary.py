@@ -58,12 +58,8 @@ def consensus(draws: Draws, spans: Spans, duration: float) -> pd.DataFrame:
 def posterior_table(draws: Draws, marked: Draws, chains: int, joined: np.ndarray) -> pd.DataFrame:
     """`draws` give the estimates and the chains' mixing, and `marked` the limits."""
     times = np.sort(draws.mean(axis=0))
-    table = pd.DataFrame(
-        {
-            "time": times,
-            "interval": np.roll(np.where(joined, np.diff(times, prepend=0), np.nan), -1),
-        }
-    )
+    intervals = np.roll(np.where(joined, np.diff(times, prepend=0), np.nan), -1)
+    table = pd.DataFrame({"time": times, "interval": intervals})
     known = np.flatnonzero(table["interval"].notna())
     lengths, marked = (np.diff(each, axis=1)[:, known] for each in (draws, marked))
     columns = ["interval_sd", "interval_low", "interval_high", "r_hat", "effective_draws"]

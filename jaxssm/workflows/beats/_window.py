@@ -158,9 +158,8 @@ def temperature(window: Window) -> float:
     gain = np.abs(np.fft.rfft(slope * weight)) ** 2
     noise, scatter = (np.sum(np.abs(np.fft.rfft(x)) ** 2 @ gain) for x in (rest, residuals))
     scale = 2 / len(mean) / seen.sum() / (slope**2 @ weight)
-    return float(
-        np.clip(scale * (_NOISE_SHARE * noise + _SHAPE_SHARE * (scatter - noise)), *_TEMPERATURES)
-    )
+    mistiming = _NOISE_SHARE * noise + _SHAPE_SHARE * (scatter - noise)
+    return float(np.clip(scale * mistiming, *_TEMPERATURES))
 
 
 def draw(window: Window, key: Array, chains: int, draws: int) -> bcg.BeatDraws:

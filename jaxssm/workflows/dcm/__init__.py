@@ -1,9 +1,8 @@
 """Dynamic causal models of fMRI: one subject at a time, or a group in clusters."""
 
 from jaxssm.workflows.dcm._cluster import cluster_dcm
-from jaxssm.workflows.dcm._compare import compare_dcm
 from jaxssm.workflows.dcm._events import dcm_from_events
-from jaxssm.workflows.dcm._fit import fit_dcm
+from jaxssm.workflows.dcm._fit import compare_dcm, fit_dcm
 from jaxssm.workflows.dcm._from_files import run_clustering, run_fits
 from jaxssm.workflows.dcm._result import DCMClusters, DCMFit
 from jaxssm.workflows.dcm._spm import read_dcm

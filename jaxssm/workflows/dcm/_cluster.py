@@ -3,7 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Callable, Sequence
-from typing import Literal
+from typing import Literal, Self
 
 import jax
 import numpy as np
@@ -12,15 +12,17 @@ from jaxssm import dcm
 from jaxssm.dcm import Integrator
 from jaxssm.io import computing
 from jaxssm.numerics import Fit, Status, check_count, compiled
-from jaxssm.workflows.dcm._checks import as_study, check_status
+from jaxssm.workflows.dcm._fit import StudyLike, as_study, check_status
 from jaxssm.workflows.dcm._result import DCMClusters
-from jaxssm.workflows.dcm._search import Search
 
 Selection = Literal["prune", "sweep"]
 
+_ROUNDS = 3  # of restarts, each linearised where the last one led
+_PROMISE = 1.0  # nats
+
 
 def cluster_dcm(
-    studies: Sequence[dcm.DCMStudy | str | os.PathLike[str]],
+    studies: Sequence[StudyLike],
     max_clusters: int = 10,
     *,
     integrator: Integrator = "spm",
@@ -63,21 +65,22 @@ def cluster_dcm(
     capacity, prior = min(max_clusters, len(group)), group[0].prior(max_modes=None)
     subjects = dcm.stack([study.subject(integrator) for study in group])
     progress, rng = progress or (lambda _: None), np.random.default_rng(seed)
-    search = Search(
-        dcm.Population(prior, capacity), subjects, restarts, max_iterations, rng, progress
-    )
+    population = dcm.Population(prior, capacity)
+    search = _Search(population, subjects, restarts, max_iterations, rng, progress)
     with computing():
         progress(f"Fitting {len(group)} subjects as one cluster")
         pooled = search.offering(capacity if selection == "prune" else 1).ascend(None)
         if pooled.status == Status.NON_FINITE:
-            check_status(Status.NON_FINITE, _culprit(group, pooled.params))
+            broken = ~np.isfinite(pooled.params.responsibilities).all(axis=1)
+            culprit = group[broken.argmax()].name if broken.any() else "the group"
+            check_status(Status.NON_FINITE, culprit)
         best, sweep = search.sweep(pooled) if selection == "sweep" else (search.prune(pooled), [])
         check_status(Status(int(best.status)), "the group")
         predicted = np.asarray(_predict_all(prior, best.params.means, subjects.design))
     return _result(group, prior, best, predicted, np.array(sweep), integrator)
 
 
-def _as_group(studies: Sequence[dcm.DCMStudy | str | os.PathLike[str]]) -> list[dcm.DCMStudy]:
+def _as_group(studies: Sequence[StudyLike]) -> list[dcm.DCMStudy]:
     if isinstance(studies, dcm.DCMStudy | str | os.PathLike) or len(studies := list(studies)) < 2:
         raise ValueError("Clustering needs a list of two studies or more. For one, use fit_dcm.")
     group = [as_study(study) for study in studies]
@@ -95,11 +98,6 @@ def _as_group(studies: Sequence[dcm.DCMStudy | str | os.PathLike[str]]) -> list[
                     "same model, with its regions and inputs in the same order."
                 )
     return group
-
-
-def _culprit(group: list[dcm.DCMStudy], found: dcm.Group) -> str:
-    broken = ~np.isfinite(found.responsibilities).all(axis=1)
-    return group[broken.argmax()].name if broken.any() else "the group"
 
 
 @compiled
@@ -140,3 +138,71 @@ def _result(
         integrator=integrator,
         status=Status(int(fit.status)),
     )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Search:
+    """For the best clusters: restarts on the linearised model, and ascents from the best."""
+
+    population: dcm.Population
+    subjects: dcm.Subject
+    restarts: int
+    max_iterations: int
+    rng: np.random.Generator
+    progress: Callable[[str], None]
+
+    def offering(self, clusters: int) -> Self:
+        population = dataclasses.replace(self.population, offered=clusters)
+        return dataclasses.replace(self, population=population)
+
+    def ascend(self, start: dcm.GroupState | None) -> Fit[dcm.Group]:
+        fit = dcm.fit_group(
+            self.population, self.subjects, start, max_iterations=self.max_iterations
+        )
+        return jax.device_get(fit)
+
+    def prune(self, pooled: Fit[dcm.Group]) -> Fit[dcm.Group]:
+        # Mostly small numbers, as surplus clusters do not always empty.
+        sizes = np.geomspace(2, max(self.population.capacity, 2), self.restarts).round()
+        return self._refine(self._improve(pooled, float(pooled.objective), sizes.tolist()))
+
+    def sweep(self, pooled: Fit[dcm.Group]) -> tuple[Fit[dcm.Group], np.ndarray]:
+        """The best fit, and the free energy for each number of clusters."""
+        fits = [self.offering(1)._improve(pooled, -np.inf, [1])]
+        for size in range(2, self.population.capacity + 1):
+            fits.append(self.offering(size)._improve(fits[-1], -np.inf, [size] * self.restarts))
+        values = np.array([fit.objective for fit in fits])
+        best = int(values.argmax())
+        return self.offering(best + 1)._refine(fits[best]), values
+
+    def _improve(self, best: Fit[dcm.Group], bar: float, sizes: Sequence[float]) -> Fit[dcm.Group]:
+        """Restart and climb, for as long as that clears the bar and finds other clusters."""
+        for number in range(1, _ROUNDS + 1):
+            self.progress(f"Restarting with up to {max(sizes):.0f} clusters, round {number}")
+            tried = [self._restart(best.params.state, int(size)) for size in sizes]
+            start = max(tried, key=lambda fit: float(fit.objective))
+            if start.objective < bar + _PROMISE:
+                break
+            found = self.ascend(start.params)
+            if not found.objective > bar:
+                break
+            before, best, bar = best, found, float(found.objective)
+            if np.array_equal(_together(before.params), _together(best.params)):
+                break
+        return best
+
+    def _restart(self, state: dcm.GroupState, size: int) -> Fit[dcm.GroupState]:
+        key = jax.random.key(self.rng.integers(2**32))
+        return jax.device_get(dcm.regroup(key, self.population, state, size))
+
+    def _refine(self, fit: Fit[dcm.Group]) -> Fit[dcm.Group]:
+        self.progress("Refining the estimates")
+        refined = dcm.refine_group(
+            self.population, self.subjects, fit.params, max_iterations=self.max_iterations
+        )
+        return jax.device_get(refined)
+
+
+def _together(group: dcm.Group) -> np.ndarray:
+    labels = np.argmax(group.responsibilities, axis=1)
+    return labels[:, None] == labels

@@ -1,6 +1,8 @@
 """A study from region series and a table of events, as BIDS keeps them."""
 
+import itertools
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TypeAlias
@@ -12,7 +14,6 @@ from numpy.typing import ArrayLike
 from jaxssm.dcm import DCMStudy
 from jaxssm.io import read_table
 from jaxssm.numerics import warn
-from jaxssm.workflows.dcm._connections import masks_of
 
 Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 
@@ -63,7 +64,7 @@ def dcm_from_events(
         raise ValueError(f"high_pass must be a period of over {4 * tr:g} s, got {high_pass}.")
     frame, table = _columns(series), _events(events, who)
     kinds = sorted(set(table["trial_type"]))
-    masks, regions, inputs = masks_of(connections, list(frame.columns), kinds, who)
+    masks, regions, inputs = _masks(connections, list(frame.columns), kinds, who)
     if spare := [each for each in (*frame.columns, *kinds) if each not in (*regions, *inputs)]:
         warn(f"In {who}, no connection names {spare}; they are left out.")
     y = _numbers(frame[regions], "series", who)
@@ -94,8 +95,51 @@ def dcm_from_events(
     )
 
 
+def _masks(
+    connections: str | Sequence[str], regions: Sequence[str], conditions: Sequence[str], who: str
+) -> tuple[dict[str, np.ndarray], list[str], list[str]]:
+    """The masks a, b and c, and the regions and conditions that they use."""
+    if isinstance(connections, str):
+        connections = re.split("[,;\n]", connections)
+    count = len(regions)
+    a, b = np.zeros((count, count), bool), np.zeros((count, count, len(conditions)), bool)
+    c = np.zeros((count, len(conditions)), bool)
+    # Names may hold any character, so text is looked up and not parsed.
+    known: dict[str, list] = {}
+    for (i, target), (j, source) in itertools.product(enumerate(regions), repeat=2):
+        known[_key(f"{source}->{target}")] = [(a, (i, j))]
+        for k, condition in enumerate(conditions):
+            known[_key(f"{condition}:{source}->{target}")] = [(a, (i, j)), (b, (i, j, k))]
+            known[_key(f"{condition}->{target}")] = [(c, (i, k))]
+    if both := set(regions) & set(conditions):
+        raise ValueError(f"In {who}, {min(both)!r} is a region and a trial type. Rename one.")
+    for text in filter(str.strip, connections):
+        if _key(text) not in known:
+            raise ValueError(
+                f"In {who}, cannot read the connection {text.strip()!r}. Write 'REGION -> "
+                "REGION', 'TYPE -> REGION' or 'TYPE: REGION -> REGION', with regions from "
+                f"{list(regions)} and trial types from {list(conditions)}."
+            )
+        for mask, place in known[_key(text)]:
+            mask[place] = True
+    if not c.any():
+        raise ValueError(f"In {who}, nothing drives a region. Add a 'TYPE -> REGION'.")
+    nodes = np.flatnonzero(a.any(axis=0) | a.any(axis=1) | c.any(axis=1)).tolist()
+    used = np.flatnonzero(b.any(axis=(0, 1)) | c.any(axis=0)).tolist()
+    a, b, c = a[np.ix_(nodes, nodes)], b[np.ix_(nodes, nodes, used)], c[np.ix_(nodes, used)]
+    return {"a": a, "b": b, "c": c}, [regions[n] for n in nodes], [conditions[k] for k in used]
+
+
+def _key(text: str) -> str:
+    return re.sub(r"\s*(->|:)\s*", r"\1", text.replace("→", "->").strip())
+
+
+def _read(given: Table | ArrayLike) -> pd.DataFrame:
+    return read_table(given) if isinstance(given, str | os.PathLike) else pd.DataFrame(given)
+
+
 def _columns(given: Table | ArrayLike) -> pd.DataFrame:
-    table = read_table(given) if isinstance(given, str | os.PathLike) else pd.DataFrame(given)
+    table = _read(given)
     named = [isinstance(column, str) for column in table.columns]
     if any(named):  # Beside named columns, an unnamed one is an index.
         return table.loc[:, named]
@@ -109,8 +153,7 @@ def _numbers(table: pd.DataFrame, role: str, who: str) -> np.ndarray:
 
 
 def _events(given: Table, who: str) -> pd.DataFrame:
-    table = read_table(given) if isinstance(given, str | os.PathLike) else pd.DataFrame(given)
-    table = table.rename(columns=lambda name: "_".join(str(name).lower().split()))
+    table = _read(given).rename(columns=lambda name: "_".join(str(name).lower().split()))
     if any(list(table.columns).count(column) != 1 for column in _COLUMNS):
         raise ValueError(
             f"In {who}, the events have the columns {list(table.columns)}. They need one each of "

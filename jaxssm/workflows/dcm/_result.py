@@ -1,16 +1,18 @@
 """What the two workflows return."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
+from scipy import special, stats
 
 from jaxssm.dcm import DCMStudy, Parameters, without_confounds
 from jaxssm.io import Saveable
 from jaxssm.numerics import Status
-from jaxssm.workflows.dcm._connections import parameter_table
+from jaxssm.report import tables_html
 
 
 class _Matrices:
@@ -42,9 +44,13 @@ class _Matrices:
         return np.asarray(self.parameters.C)
 
 
+def residual_of(study: DCMStudy, predicted: np.ndarray) -> np.ndarray:
+    return without_confounds(study, study.y - study.y.mean(axis=0) - predicted)
+
+
 def _explained(study: DCMStudy, predicted: np.ndarray) -> float:
     """SPM's measure, which leaves out what the confounds explain of the residual."""
-    residual = without_confounds(study, study.y - study.y.mean(axis=0) - predicted)
+    residual = residual_of(study, predicted)
     return float(np.sum(predicted**2) / (np.sum(predicted**2) + np.sum(residual**2)))
 
 
@@ -53,7 +59,7 @@ def _excess(study: DCMStudy, predicted: np.ndarray, noise_sd: np.ndarray) -> flo
 
     SPM's prior holds the noise near one level whatever the data, and takes it for white.
     """
-    residual = without_confounds(study, study.y - study.y.mean(axis=0) - predicted)
+    residual = residual_of(study, predicted)
     power = np.maximum(np.mean(residual**2, axis=0), 1e-300)
     carry = np.clip(np.mean(residual[1:] * residual[:-1], axis=0) / power, 0, 0.8)
     return max(float(np.mean(power / noise_sd**2 * (1 + carry) / (1 - carry))), 1)
@@ -103,11 +109,9 @@ class DCMFit(_Matrices, Saveable):
         prior, excess = self.study.prior(), _excess(self.study, self.predicted, self.noise_sd)
         from_prior = (self.cov @ np.asarray(prior.basis)) ** 2 @ (1 / np.asarray(prior.variances))
         variance = np.diag(self.cov) + (excess - 1) * np.maximum(np.diag(self.cov) - from_prior, 0)
-        return parameter_table(self.study, self.mean, variance)
+        return _parameter_table(self.study, self.mean, variance)
 
     def _repr_html_(self) -> str:
-        from jaxssm.report import tables_html
-
         return tables_html(self, self.table)
 
     def __repr__(self) -> str:
@@ -186,7 +190,7 @@ class DCMClusters(_Matrices, Saveable):
     @property
     def table(self) -> pd.DataFrame:
         """Each subject's estimates, as in `DCMFit.table`."""
-        tables = map(parameter_table, self.studies, self.mean, np.diagonal(self.cov, 0, 1, 2))
+        tables = map(_parameter_table, self.studies, self.mean, np.diagonal(self.cov, 0, 1, 2))
         return _joined(list(tables), "subject", [study.name for study in self.studies])
 
     @property
@@ -194,14 +198,12 @@ class DCMClusters(_Matrices, Saveable):
         """Each cluster's mean connections likewise, and the `spread` of its subjects."""
         study, tables = self.studies[0], []
         for center, sd, spread in zip(self.centers, self.center_sd, self.spread, strict=True):
-            table = parameter_table(study, center, sd**2)
-            table["spread"] = parameter_table(study, center, spread**2)["sd"]
+            table = _parameter_table(study, center, sd**2)
+            table["spread"] = _parameter_table(study, center, spread**2)["sd"]
             tables.append(table[table["parameter"].isin(["A", "B", "C"])])
         return _joined(tables, "cluster", list(range(len(tables))))
 
     def _repr_html_(self) -> str:
-        from jaxssm.report import tables_html
-
         return tables_html(self, self.assignments, self.cluster_table)
 
     def __repr__(self) -> str:
@@ -222,6 +224,26 @@ class DCMClusters(_Matrices, Saveable):
         studies = [DCMStudy(**fields) for fields in state["studies"]]
         state.update(studies=studies, status=Status[state["status"]])
         return cls(**state)
+
+
+def _parameter_table(study: DCMStudy, mean: np.ndarray, variance: np.ndarray) -> pd.DataFrame:
+    """A row for each estimated parameter, from the flattened means and variances."""
+    pairs = list(itertools.product(study.regions, repeat=2))
+    rows = [
+        *(("A", source, target, "") for target, source in pairs),
+        *(("B", source, target, u) for target, source in pairs for u in study.inputs),
+        *(("C", "", target, u) for target in study.regions for u in study.inputs),
+        *(("transit", "", target, "") for target in study.regions),
+        *((name, "", "", "") for name in ("decay", "epsilon")),
+    ]
+    haemodynamics = np.ones(len(study.regions) + 2, bool)
+    free = np.r_[study.a.ravel(), study.b.ravel(), study.c.ravel(), haemodynamics]
+    table = pd.DataFrame(rows, columns=["parameter", "source", "target", "input"])[free]
+    mean, sd = mean[free], np.sqrt(variance[free])
+    margin = stats.norm.ppf(0.95) * sd
+    probability = special.ndtr(np.abs(mean) / np.maximum(sd, np.finfo(float).tiny))
+    columns = {"mean": mean, "sd": sd, "low": mean - margin, "high": mean + margin}
+    return table.assign(**columns, probability=probability).reset_index(drop=True)
 
 
 def _joined(tables: list[pd.DataFrame], column: str, keys: list) -> pd.DataFrame:

@@ -48,11 +48,8 @@ def read_dcm(path: str | os.PathLike[str], name: str | None = None) -> DCMStudy:
     if missing := [field for field in _FIELDS if _get(model, field) is None]:
         raise ValueError(f"{path} lacks DCM.{missing[0]}. Specify the model in SPM, for fMRI.")
     y, u = _columns(_get(model, "Y.y")), _columns(_get(model, "U.u"))
-    shapes = {
-        "a": 2 * y.shape[1:],
-        "b": (*2 * y.shape[1:], u.shape[1]),
-        "c": y.shape[1:] + u.shape[1:],
-    }
+    regions, inputs = y.shape[1], u.shape[1]
+    shapes = {"a": (regions, regions), "b": (regions, regions, inputs), "c": (regions, inputs)}
     study = DCMStudy(
         y,
         u,

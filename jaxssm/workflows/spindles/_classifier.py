@@ -13,12 +13,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from jaxssm import lattice
 from jaxssm.io import Saveable, computing
-from jaxssm.workflows.spindles.features import lattice_features, to_pieces
+from jaxssm.workflows.spindles.features import lattice_features
 from jaxssm.workflows.spindles.training import (
     posterior_from_state,
     posterior_state,
     predict_windows,
     sample_pieces,
+    to_pieces,
 )
 
 Segments: TypeAlias = ArrayLike | mne.BaseEpochs

@@ -14,7 +14,7 @@ from jaxssm import lattice
 from jaxssm.io import Saveable, computing
 from jaxssm.workflows.spindles._settings import BROAD_BAND, SETTINGS
 from jaxssm.workflows.spindles._table import event_table
-from jaxssm.workflows.spindles.features import Prepared, Windows, prepare, to_pieces
+from jaxssm.workflows.spindles.features import Prepared, Windows, prepare
 from jaxssm.workflows.spindles.inputs import (
     Hypnogram,
     Marks,
@@ -35,6 +35,7 @@ from jaxssm.workflows.spindles.training import (
     seed_labels,
     threshold_from_marks,
     threshold_from_seeds,
+    to_pieces,
 )
 
 # A piece lasts 40 s. The posterior is narrow long before these, and more would add only time.
@@ -185,9 +186,8 @@ class SpindleDetector(Saveable):
         self._check_fitted()
         windows = self._prepare(signal, sfreq, hypnogram, stages, channels).windows
         chance = self._probability(windows)
-        return pd.DataFrame(
-            {"time": windows.times, "probability": chance, "searched": windows.usable}
-        )
+        columns = {"time": windows.times, "probability": chance, "searched": windows.usable}
+        return pd.DataFrame(columns)
 
     def _prepare(
         self,

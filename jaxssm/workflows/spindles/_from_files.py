@@ -10,13 +10,10 @@ import pandas as pd
 
 from jaxssm.io import output_folder, split_names, write_table
 from jaxssm.numerics import warn
-from jaxssm.report import SpindleFindings, spindle_page
 from jaxssm.workflows.spindles._detector import SpindleDetector
+from jaxssm.workflows.spindles._report import Findings, spindle_page
 from jaxssm.workflows.spindles.features import Prepared
 from jaxssm.workflows.spindles.training import event_f1
-
-_VOLTAGES = {"eeg", "eog", "ecg", "emg", "seeg", "ecog", "dbs"}
-_LARGEST_VOLTS = 0.01
 
 
 def run(
@@ -52,8 +49,7 @@ def run(
 
     progress("Writing the report")
     fitted = detector._fitted
-    threshold = detector._threshold if fitted else None
-    found = _findings(prepared, events, probability, threshold)
+    found = Findings(prepared, events, probability, detector._threshold if fitted else None)
     method = _method(detector, prepared, saved)
     facts = _agreement(prepared, events, trained=not saved)
     diagnostics = detector.posterior_.diagnostics() if fitted else None
@@ -80,30 +76,6 @@ def _warn_if_marks_stop(prepared: Prepared) -> None:
             f"The labels end at {last:.0f} s, and what follows counts as free of spindles. If the "
             "scorer stopped early, say where with --scored-until."
         )
-
-
-def _findings(
-    prepared: Prepared, events: pd.DataFrame, probability: np.ndarray, threshold: float | None
-) -> SpindleFindings:
-    raw, names, windows = prepared.recording.raw, prepared.recording.names, prepared.windows
-    assert raw is not None
-    assert names is not None
-    kinds = set(raw.get_channel_types([raw.ch_names.index(name) for name in names]))
-    # A file that states no unit is read as if in volts, which makes it absurdly large.
-    volts = kinds <= _VOLTAGES and np.median(np.abs(windows.trace)) < _LARGEST_VOLTS
-    scale, unit = (1e6, "µV") if volts else (1, None)
-    return SpindleFindings(
-        trace=windows.trace * scale,
-        sfreq=windows.sfreq,
-        names=names,
-        unit=unit,
-        times=windows.times,
-        probability=probability,
-        searched=windows.usable,
-        threshold=threshold,
-        events=events.assign(amplitude=events["amplitude"] * scale),
-        marks=prepared.marks,
-    )
 
 
 def _method(detector: SpindleDetector, prepared: Prepared, saved: bool) -> str:

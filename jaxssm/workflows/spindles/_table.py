@@ -19,11 +19,10 @@ def event_table(
     names: Sequence[str] | None,
 ) -> pd.DataFrame:
     spans = lasting_runs(probability > threshold, windows.hop)
+    events = to_events(spans, windows.times, windows.hop)
     rows = [
         (*event, probability[first:last].max(), *measures)
-        for (first, last), event in zip(
-            spans, to_events(spans, windows.times, windows.hop), strict=True
-        )
+        for (first, last), event in zip(spans, events, strict=True)
         if (measures := measure(windows, first, last, band)) is not None
     ]
     columns = ["onset", "duration", "probability", *Measures._fields]

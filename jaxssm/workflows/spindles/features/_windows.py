@@ -1,7 +1,8 @@
-"""From samples to overlapping windows."""
+"""From samples to overlapping windows, and the frequency and amplitude of a run of them."""
 
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -16,6 +17,9 @@ from jaxssm.workflows.spindles.features._lattice import describe
 
 _FLAT = 0.25  # seconds of equal samples that count as a gap
 _DRIFT = 0.3  # Hz
+_FLANK = 3.0  # Hz on either side of the band, in which a higher peak disowns an event
+_SLACK = 0.5  # Hz
+_RESOLUTION = 0.05  # Hz
 
 
 @dataclass(frozen=True)
@@ -69,11 +73,9 @@ def cut(
         channels.append(describe(windows(trace), narrow, wide, observed, setting, band))
         traces.append(trace)
         envelopes.append(np.abs(signal.hilbert(sigma, fft.next_fast_len(len(sigma))))[: len(sigma)])
-    features, *measures = jax.tree.map(lambda *x: np.stack(x, axis=1), *channels)
+    described = jax.tree.map(lambda *x: np.stack(x, axis=1), *channels)
     times = starts + width / rate / 2
-    return Windows(
-        np.stack(traces), np.stack(envelopes), rate, times, hop / rate, features, *measures
-    )
+    return Windows(np.stack(traces), np.stack(envelopes), rate, times, hop / rate, *described)
 
 
 def _band_pass(trace: np.ndarray, sfreq: float, band: tuple[float, float]) -> np.ndarray:
@@ -91,3 +93,30 @@ def _resample(samples: np.ndarray, good: np.ndarray, sfreq: float, ratio: Fracti
     high_pass = signal.butter(2, _DRIFT, "highpass", fs=sfreq, output="sos")
     samples = signal.sosfiltfilt(high_pass, samples - np.median(samples))
     return signal.resample_poly(samples, ratio.numerator, ratio.denominator, window=("kaiser", 7))
+
+
+class Measures(NamedTuple):
+    frequency: float
+    amplitude: float
+    channel: int
+
+
+def measure(windows: Windows, first: int, last: int, band: tuple[float, float]) -> Measures | None:
+    """Describe a run of windows in the channel where it is clearest.
+
+    It is None if the spectrum peaks beside the band, as when alpha leaks into it.
+    """
+    during = slice(first, last)
+    clarity = windows.share[during] * np.where(windows.drowned[during], 1e-3, 1)
+    channel = int(clarity.sum(axis=0).argmax())
+    edges = windows.times[[first, last - 1]] + np.array([-1, 1]) * WINDOW / 2
+    span = slice(*np.rint(edges * windows.sfreq).astype(int))
+    trace = windows.trace[channel, span]
+    size = max(round(windows.sfreq / _RESOLUTION), len(trace))
+    spectrum = np.abs(np.fft.rfft((trace - trace.mean()) * np.hanning(len(trace)), size))
+    frequencies = np.fft.rfftfreq(size, 1 / windows.sfreq)
+    near = (frequencies >= band[0] - _FLANK) & (frequencies <= band[1] + _FLANK)
+    frequency = frequencies[near][spectrum[near].argmax()]
+    if not band[0] - _SLACK <= frequency <= band[1] + _SLACK:
+        return None
+    return Measures(frequency, 2 * float(windows.envelope[channel, span].max()), channel)

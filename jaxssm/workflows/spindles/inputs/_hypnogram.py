@@ -10,11 +10,11 @@ from jaxtyping import Bool
 from numpy.typing import ArrayLike
 
 from jaxssm.io import check_readable
-from jaxssm.workflows.spindles.inputs._hypnogram_file import read_hypnogram
 from jaxssm.workflows.spindles.inputs._recording import Recording
 from jaxssm.workflows.spindles.inputs._stages import (
     USUAL,
     Stage,
+    read_hypnogram,
     required_stage,
     to_stage,
     wanted_stages,

@@ -1,10 +1,10 @@
-"""From what the user has to a checked array of channels."""
+"""From what the user has to a checked array of channels for each recording."""
 
 import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import mne
 import numpy as np
@@ -53,9 +53,8 @@ def as_recording(
     fitted: Sequence[str] | None = None,
 ) -> Recording:
     """Without `channels`, the channels are those `fitted`; another may stand in for a lone one."""
-    channels = (
-        [channels] if isinstance(channels, str) else None if channels is None else list(channels)
-    )
+    if channels is not None:
+        channels = [channels] if isinstance(channels, str) else list(channels)
     if isinstance(signal, str | os.PathLike):
         signal = read_recording(signal, sfreq)
     if isinstance(signal, mne.io.BaseRaw):
@@ -121,3 +120,36 @@ def _default_channels(raw: mne.io.BaseRaw) -> list[str]:
             f"Choose among {raw.ch_names} with --channels (channels= in Python)."
         )
     return eeg
+
+
+def by_recording(
+    signals: Any, events: Any, sfreq: Any, scored: Any, hypnograms: Any
+) -> list[tuple[Any, ...]]:
+    """The arguments of `fit`, in a row for each recording. A lone one need not be in a list."""
+    if not isinstance(signals, list | tuple):
+        signals, events = [signals], events if _lists_recordings(events) else [events]
+    if not signals:
+        raise ValueError("signals is empty. Give a list of at least one recording.")
+    rates = [sfreq] * len(signals) if np.ndim(sfreq) == 0 else list(sfreq)
+    columns = {"events": events, "sfreq": rates, "scored": scored, "hypnograms": hypnograms}
+    lists = [_one_each(name, values, len(signals)) for name, values in columns.items()]
+    return list(zip(signals, *lists, strict=True))
+
+
+def _lists_recordings(events: Any) -> bool:
+    """Whether this is a list of one recording's events, and not itself those events."""
+    if not isinstance(events, list | tuple) or len(events) != 1:
+        return False
+    return isinstance(events[0], mne.Annotations) or np.shape(events[0]) != (2,)
+
+
+def _one_each(name: str, values: Any, count: int) -> Sequence[Any]:
+    if values is None:
+        return [None] * count
+    listed = isinstance(values, list | tuple)
+    if not listed or len(values) != count:
+        found = f"{len(values)} entries" if listed else f"a {type(values).__name__}"
+        raise ValueError(
+            f"{name} must be a list with an entry for each of {count} recording(s), got {found}."
+        )
+    return values

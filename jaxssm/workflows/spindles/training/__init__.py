@@ -6,8 +6,8 @@ from jaxssm.workflows.spindles.training._sampling import (
     posterior_state,
     predict_windows,
     sample_pieces,
+    to_pieces,
 )
 from jaxssm.workflows.spindles.training._scoring import event_f1
-from jaxssm.workflows.spindles.training._screen import has_spindles
-from jaxssm.workflows.spindles.training._seeds import seed_labels
+from jaxssm.workflows.spindles.training._seeds import has_spindles, seed_labels
 from jaxssm.workflows.spindles.training._threshold import threshold_from_marks, threshold_from_seeds

@@ -8,8 +8,8 @@ from scipy import ndimage, special
 
 from jaxssm import lattice
 from jaxssm.workflows.spindles._events import lasting_runs, to_events
-from jaxssm.workflows.spindles.features import Labelled, Prepared
-from jaxssm.workflows.spindles.training._sampling import predict_windows
+from jaxssm.workflows.spindles.features import Prepared
+from jaxssm.workflows.spindles.training._sampling import Labelled, predict_windows
 from jaxssm.workflows.spindles.training._scoring import count_matches
 
 _CANDIDATES = special.expit(np.linspace(-4, 3, 57))

@@ -1,7 +1,7 @@
 import numpy as np
 
 from jaxssm import lattice
-from jaxssm.workflows.spindles.features._pieces import to_pieces
+from jaxssm.workflows.spindles.training._sampling import to_pieces
 
 
 def run_of(labels):

@@ -1,75 +1,58 @@
 """The heartbeat report: intervals over the recording, and a close look at its components."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxssm.report._figures import COLORS, new_figure, styled, thin
-from jaxssm.report._page import Page
+from jaxssm.report import COLORS, Page, new_figure, styled, thin
+from jaxssm.workflows.beats._result import BCGComponents, Beats
+from jaxssm.workflows.beats._signal import Signal
 
 _CLOSE_UP = 12.0  # seconds
 _MOST_ROWS = 20
 _MIXED = 1.1  # the greatest R-hat of chains that agree
-_COLORS = {"signal": "black", "respiratory": COLORS["green"], "cardiac": COLORS["blue"]}
+_DENSITY_RATE = 250.0  # Hz
 
 
-@dataclass(frozen=True)
-class BeatFindings:
-    """What the report shows."""
-
-    traces: Mapping[str, Float[np.ndarray, " samples"]]  # signal, respiratory and cardiac
-    sfreq: float
-    beats: pd.DataFrame
-    flags: pd.DataFrame
-    rhythm: pd.DataFrame
-    density: Float[np.ndarray, " grid"] | None  # None without sampling
-    density_rate: float
-
-    @property
-    def duration(self) -> float:
-        return len(self.traces["signal"]) / self.sfreq
-
-
-def beats_page(name: str, channel: str | None, found: BeatFindings) -> Page:
-    page = Page(f"Heartbeats in {name}", f"Channel {channel}, {found.duration:.0f} s")
-    facts: dict[str, object] = {"Beats": len(found.beats)}
-    for measure, row in found.rhythm.iterrows():
+def beats_page(
+    name: str, signal: Signal, found: Beats, parts: BCGComponents, rhythm: pd.DataFrame
+) -> Page:
+    page = Page(f"Heartbeats in {name}", f"Channel {signal.name}, {found.duration:.0f} s")
+    facts: dict[str, object] = {"Beats": len(found.table)}
+    for measure, row in rhythm.iterrows():
         label = "Heart rate" if measure == "heart rate" else str(measure)
         facts[label] = f"{row['estimate']:.1f} {row['unit'].removeprefix('beats ')}"
     page.facts(facts | {"Flagged": f"{found.flags['duration'].sum() / found.duration:.1%}"})
-    if found.beats.empty:
+    if found.table.empty:
         page.warning("No heartbeat was found. Check the channel and the sampling rate.")
     page.section("The whole recording")
-    limits = "" if found.density is None else " with 90% credible limits"
-    page.figure(_overview(found), f"The signal, and its beat intervals{limits}. Orange is flagged.")
+    limits = "" if found.draws is None else " with 90% credible limits"
+    caption = f"The signal, and its beat intervals{limits}. Orange is flagged."
+    page.figure(_overview(signal, found), caption)
     page.section("Breathing and heartbeat")
     page.figure(
-        _close_up(found),
+        _close_up(signal, found, parts),
         "A stretch in the file's unit. Each beat is marked near its waveform's largest deflection.",
     )
-    if found.density is not None and len(found.rhythm):
-        _add_uncertainty(page, found)
+    if found.draws is not None and len(rhythm):
+        _add_uncertainty(page, found.table, rhythm)
     if len(found.flags):
         page.section("Flagged spans", "The longest, in seconds. No beat is reported in them.")
         page.table(found.flags.nlargest(_MOST_ROWS, "duration").sort_index())
     return page
 
 
-def _add_uncertainty(page: Page, found: BeatFindings) -> None:
-    known = found.beats.dropna()
+def _add_uncertainty(page: Page, beats: pd.DataFrame, rhythm: pd.DataFrame) -> None:
+    known = beats.dropna()
     unmixed = (known["r_hat"] > _MIXED).mean()
     page.section(
         "Uncertainty",
         "Low and high are 90% credible limits. They cover what an ECG would give for these "
         "beats, and not how the heart varies from one recording to the next.",
     )
-    numbers = found.rhythm[["estimate", "low", "high"]].map("{:.2f}".format)
-    page.table(numbers.assign(unit=found.rhythm["unit"]).reset_index())
+    numbers = rhythm[["estimate", "low", "high"]].map("{:.2f}".format)
+    page.table(numbers.assign(unit=rhythm["unit"]).reset_index())
     page.facts(
         {
             "Median deviation of an interval": f"{1000 * known['interval_sd'].median():.1f} ms",
@@ -88,14 +71,14 @@ def _shade(axes: Axes, flags: pd.DataFrame) -> None:
 
 
 @styled
-def _overview(found: BeatFindings) -> Figure:
+def _overview(signal: Signal, found: Beats) -> Figure:
     figure = new_figure(height=4.2)
     top, bottom = figure.subplots(2, sharex=True)
-    signal, beats = found.traces["signal"], found.beats
+    values, beats = signal.values, found.table
     scale, unit = (60, "min") if found.duration > 600 else (1, "s")
-    top.plot(*thin(np.arange(len(signal)) / found.sfreq / scale, signal), color="black", lw=0.4)
+    top.plot(*thin(np.arange(len(values)) / signal.sfreq / scale, values), color="black", lw=0.4)
     times = beats["time"] / scale
-    if found.density is not None:
+    if found.draws is not None:
         low, high = 1000 * beats["interval_low"], 1000 * beats["interval_high"]
         bottom.vlines(times, low, high, color=COLORS["sky"])
     bottom.plot(times, 1000 * beats["interval"], ".", color=COLORS["blue"], markersize=3)
@@ -107,25 +90,28 @@ def _overview(found: BeatFindings) -> Figure:
 
 
 @styled
-def _close_up(found: BeatFindings) -> Figure:
-    beats = found.beats["time"].to_numpy()
+def _close_up(signal: Signal, found: Beats, parts: BCGComponents) -> Figure:
+    beats = found.times
     middle = beats[len(beats) // 2] if len(beats) else 0
     start = max(min(middle - _CLOSE_UP / 2, found.duration - _CLOSE_UP), 0)
     stop = min(start + _CLOSE_UP, found.duration)
-    rows = [(name, trace, found.sfreq) for name, trace in found.traces.items()]
-    if found.density is not None:
-        rows.append(("beat density (1/s)", found.density, found.density_rate))
+    rows = [
+        ("Signal", signal.values, signal.sfreq, "black"),
+        ("Respiratory", parts.respiratory, parts.sfreq, COLORS["green"]),
+        ("Cardiac", parts.cardiac, parts.sfreq, COLORS["blue"]),
+    ]
+    if found.draws is not None:
+        density = found.density(_DENSITY_RATE)
+        rows.append(("Beat density (1/s)", density, _DENSITY_RATE, COLORS["red"]))
     figure = new_figure(height=1.4 * len(rows))
-    for axes, (name, trace, rate) in zip(
-        figure.subplots(len(rows), sharex=True), rows, strict=True
-    ):
+    panels = figure.subplots(len(rows), sharex=True)
+    for axes, (name, trace, rate, color) in zip(panels, rows, strict=True):
         shown = np.arange(int(start * rate), min(int(stop * rate), len(trace)))
-        axes.plot(shown / rate, trace[shown], color=_COLORS.get(name, COLORS["red"]))
-        axes.set(ylabel=name.capitalize(), xlim=(start, stop))
+        axes.plot(shown / rate, trace[shown], color=color)
+        axes.set(ylabel=name, xlim=(start, stop))
         _shade(axes, found.flags)
-        if name == "cardiac":
-            for beat in beats[(beats > start) & (beats < stop)]:
-                axes.axvline(beat, color=COLORS["red"], lw=0.6, zorder=0)
-    figure.axes[-1].set(xlabel="Time (s)")
+    for beat in beats[(beats > start) & (beats < stop)]:
+        panels[2].axvline(beat, color=COLORS["red"], lw=0.6, zorder=0)
+    panels[-1].set(xlabel="Time (s)")
     figure.align_ylabels()
     return figure

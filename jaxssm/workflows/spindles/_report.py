@@ -1,55 +1,51 @@
 """The spindle report: the probability under the trace."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxssm.numerics import runs
-from jaxssm.report._figures import COLORS, new_figure, styled, thin
-from jaxssm.report._page import Page
+from jaxssm.report import COLORS, Page, new_figure, styled, thin
+from jaxssm.workflows.spindles.features import Prepared
 
 _CLOSE_UP = 15.0  # seconds
 _MOST_CHANNELS = 4
 _MOST_ROWS = 20
 _FORMATS = {"onset": "{:.2f}", "duration": "{:.2f}", "probability": "{:.2f}", "frequency": "{:.1f}"}
+_VOLTAGES = {"eeg", "eog", "ecg", "emg", "seeg", "ecog", "dbs"}
+_LARGEST_VOLTS = 0.01
 
 
-@dataclass(frozen=True)
-class SpindleFindings:
-    """What the report shows."""
+class Findings:
+    """What was found in a Raw, in µV if it holds voltages."""
 
-    trace: Float[np.ndarray, "channels samples"]
-    sfreq: float
-    names: Sequence[str]
-    unit: str | None
-    times: Float[np.ndarray, " windows"]
-    probability: Float[np.ndarray, " windows"]
-    searched: Bool[np.ndarray, " windows"]
-    threshold: float | None
-    events: pd.DataFrame
-    marks: Float[np.ndarray, "marks 2"] | None
-
-    @property
-    def duration(self) -> float:
-        return self.trace.shape[1] / self.sfreq
+    def __init__(
+        self, prepared: Prepared, events: pd.DataFrame, chance: np.ndarray, threshold: float | None
+    ) -> None:
+        raw, names, windows = prepared.recording.raw, prepared.recording.names, prepared.windows
+        assert raw is not None and names is not None
+        kinds = set(raw.get_channel_types([raw.ch_names.index(name) for name in names]))
+        # A file that states no unit is read as if in volts, which makes it absurdly large.
+        volts = kinds <= _VOLTAGES and np.median(np.abs(windows.trace)) < _LARGEST_VOLTS
+        self.scale, self.unit = (1e6, "µV") if volts else (1, None)
+        self.events = events.assign(amplitude=events["amplitude"] * self.scale)
+        self.names, self.windows, self.marks = names, windows, prepared.marks
+        self.chance, self.threshold = chance, threshold
+        self.duration = windows.trace.shape[1] / windows.sfreq
+        self.minutes_searched = float(windows.usable.mean()) * self.duration / 60
 
     def with_unit(self, text: str, form: str = "{} ({})") -> str:
         return form.format(text, self.unit) if self.unit else text
 
-    @property
-    def minutes_searched(self) -> float:
-        return float(self.searched.mean()) * self.duration / 60
-
 
 def spindle_page(
     name: str,
-    found: SpindleFindings,
+    found: Findings,
     method: str,
     facts: Mapping[str, str],
     diagnostics: Mapping[str, tuple[float, float]] | None,
@@ -87,7 +83,7 @@ def spindle_page(
     return page
 
 
-def _describe_events(page: Page, found: SpindleFindings) -> None:
+def _describe_events(page: Page, found: Findings) -> None:
     events = found.events
     ranked = events.sort_values("probability", ascending=False)
     page.section("Close up")
@@ -108,20 +104,21 @@ def _describe_events(page: Page, found: SpindleFindings) -> None:
 
 
 @styled
-def _stretch(found: SpindleFindings, start: float, end: float) -> Figure:
+def _stretch(found: Findings, start: float, end: float) -> Figure:
     shown = min(len(found.names), _MOST_CHANNELS)
     figure = new_figure(height=1.5 + 1.2 * shown)
     *upper, lower = figure.subplots(shown + 1, sharex=True)
-    samples = np.arange(round(start * found.sfreq), round(end * found.sfreq))
-    for axes, trace, name in zip(upper, found.trace, found.names, strict=False):
-        axes.plot(*thin(samples / found.sfreq, trace[samples]), color="#333", linewidth=0.6)
+    windows, sfreq, times = found.windows, found.windows.sfreq, found.windows.times
+    samples = np.arange(round(start * sfreq), round(end * sfreq))
+    for axes, trace, name in zip(upper, windows.trace, found.names, strict=False):
+        axes.plot(*thin(samples / sfreq, found.scale * trace[samples]), color="#333", lw=0.6)
         axes.set_ylabel(found.with_unit(name[:16], "{}\n({})"))
-    inside = (found.times >= start) & (found.times <= end)
-    lower.plot(*thin(found.times[inside], found.probability[inside]), color=COLORS["blue"])
+    inside = (times >= start) & (times <= end)
+    lower.plot(*thin(times[inside], found.chance[inside]), color=COLORS["blue"])
     if found.threshold is not None:
         lower.axhline(found.threshold, color=COLORS["grey"], linestyle="--", linewidth=0.7)
     lower.set(xlim=(start, end), ylim=(0, 1.12), xlabel="Time (s)", ylabel="Probability")
-    skipped = found.times[runs(~found.searched) - np.arange(2)]
+    skipped = times[runs(~windows.usable) - np.arange(2)]
     detected = found.events[["onset", "duration"]].to_numpy()
     for axes in (*upper, lower):
         _shade(axes, np.column_stack([skipped[:, 0], np.diff(skipped)]), COLORS["grey"], alpha=0.2)
@@ -143,25 +140,17 @@ def _shade(
     bottom: float = 0,
     height: float = 1,
 ) -> None:
-    transform = axes.get_xaxis_transform()
-    style: dict[str, Any] = {
-        "color": color,
-        "alpha": alpha,
-        "linewidth": 0.6 * (alpha == 1),
-        "zorder": 0,
-    }
-    axes.broken_barh(list(map(tuple, spans)), (bottom, height), transform=transform, **style)
+    bars, place = list(map(tuple, spans)), axes.get_xaxis_transform()
+    style: dict[str, Any] = {"color": color, "alpha": alpha, "linewidth": 0.6 * (alpha == 1)}
+    axes.broken_barh(bars, (bottom, height), transform=place, zorder=0, **style)
 
 
 @styled
-def _histograms(found: SpindleFindings) -> Figure:
+def _histograms(found: Findings) -> Figure:
     figure = new_figure(height=2.2)
-    titles = {
-        "duration": "Duration (s)",
-        "frequency": "Frequency (Hz)",
-        "amplitude": found.with_unit("Amplitude"),
-    }
-    for axes, (column, title) in zip(figure.subplots(1, 3), titles.items(), strict=True):
+    titles = "Duration (s)", "Frequency (Hz)", found.with_unit("Amplitude")
+    columns = "duration", "frequency", "amplitude"
+    for axes, column, title in zip(figure.subplots(1, 3), columns, titles, strict=True):
         axes.hist(found.events[column], bins=12, color=COLORS["blue"], rwidth=0.9)
         axes.set_xlabel(title)
         axes.yaxis.get_major_locator().set_params(integer=True)

@@ -1,52 +1,39 @@
 """The reports of a dynamic causal model, and of a group's clusters."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxssm.report._figures import COLORS, new_figure, styled
-from jaxssm.report._page import Page
+from jaxssm.dcm import DCMStudy
+from jaxssm.numerics import Status
+from jaxssm.report import COLORS, Page, new_figure, styled
+from jaxssm.workflows.dcm._result import DCMClusters, DCMFit, residual_of
 
 _TITLES = {"A": "Coupling (A)", "B": "Modulation (B)", "C": "Drive (C)"}
 _PALETTE = [*COLORS.values(), "black"]
+_SIGNALS = "The signal less its confounds (grey), the model's, and the inputs."
 _UNITS = (
     "Between regions the unit is Hz. For a region onto itself it is the log-scaling of −0.5 Hz, so "
     "a positive value means more self-inhibition."
 )
 
 
-@dataclass(frozen=True)
-class Series:
-    """One subject's signals, without the confounds."""
-
-    name: str
-    regions: Sequence[str]
-    inputs: Sequence[str]
-    tr: float
-    u: Float[np.ndarray, "bins inputs"]
-    observed: Float[np.ndarray, "scans regions"]
-    predicted: Float[np.ndarray, "scans regions"]
-
-
-def fit_page(
-    series: Series,
-    facts: Mapping[str, object],
-    table: pd.DataFrame,
-    comparison: pd.DataFrame | None,
-    cautions: Sequence[str],
-) -> Page:
-    scans, regions = series.observed.shape
-    page = Page(
-        f"Connectivity in {series.name}", f"{regions} regions, {scans} scans of {series.tr:g} s"
+def fit_page(fit: DCMFit, comparison: pd.DataFrame | None) -> Page:
+    study, table = fit.study, fit.table
+    extent = f"{len(study.regions)} regions, {len(study.y)} scans of {study.tr:g} s"
+    page = Page(f"Connectivity in {study.name}", extent)
+    page.facts(
+        {
+            "Free energy": f"{fit.free_energy:.2f}",
+            "Explained": f"{fit.explained:.1%}",
+            "Integrator": fit.integrator,
+            "Scheme": fit.scheme,
+            "Fit": f"{fit.status!s} after {len(fit.trace)} iterations",
+        }
     )
-    page.facts(facts)
-    for caution in cautions:
+    for caution in _cautions(fit, comparison is not None):
         page.warning(caution)
     if comparison is not None:
         page.section(
@@ -54,9 +41,7 @@ def fit_page(
         )
         page.table(_rounded(comparison, 2))
     page.section("Fit")
-    page.figure(
-        _signals(series), "The signal less its confounds (grey), the model's, and the inputs."
-    )
+    page.figure(_signals(study, fit.predicted), _SIGNALS)
     page.section("Connectivity", _UNITS)
     page.figure(_connectivity(table), "Posterior means with 90% limits. Hollow ones span zero.")
     page.section("All parameters", "The probability is that of the mean's sign.")
@@ -64,35 +49,53 @@ def fit_page(
     return page
 
 
-def clusters_page(
-    facts: Mapping[str, object],
-    assignments: pd.DataFrame,
-    responsibilities: Float[np.ndarray, "subjects clusters"],
-    clusters: pd.DataFrame,
-    subjects: pd.DataFrame,
-    typical: Series,
-    sweep: Float[np.ndarray, " offered"],
-) -> Page:
+def _cautions(fit: DCMFit, compared: bool) -> list[str]:
+    cautions = [] if fit.status == Status.CONVERGED else [fit.status.message]
+    if fit.explained < 0.1:
+        cautions.append(
+            "The model explains under a tenth of the variance, so the estimates are mostly the "
+            "prior's. Check the inputs' timing and the regions."
+        )
+    if fit.starts.min() < fit.free_energy - 3:
+        cautions.append("Different starts reached different free energies. The best is shown.")
+    if compared and fit.scheme == "spm":
+        cautions.append(
+            "These free energies follow SPM, whose estimate of the noise may not settle. That can "
+            "change the winner: confirm it with --scheme converged."
+        )
+    return cautions
+
+
+def clusters_page(found: DCMClusters) -> Page:
+    assignments, clusters = found.assignments, found.cluster_table
+    median = assignments["explained"].argsort().iloc[len(assignments) // 2]
+    typical = found.studies[median]
     page = Page(f"Clusters of {len(assignments)} subjects", f"Regions {', '.join(typical.regions)}")
-    page.facts(facts)
+    page.facts(
+        {
+            "Clusters": len(np.bincount(found.labels)),
+            "Free energy": f"{found.free_energy:.1f}",
+            "Median explained": f"{assignments['explained'].median():.1%}",
+            "Integrator": found.integrator,
+            "Fit": f"{found.status!s}",
+        }
+    )
     if (poor := (assignments["explained"] < 0.1).sum()) > 0:
         page.warning(f"In {poor} of the subjects the model explains under a tenth of the variance.")
     page.section("Assignments")
     page.figure(
-        _assignments(assignments, responsibilities),
+        _assignments(assignments, found.responsibilities),
         "Each subject's probability of being in each cluster, and the variance explained.",
     )
-    if len(sweep):
+    if len(sweep := found.sweep):
         page.figure(_sweep(sweep), "The free energy for each number of clusters, less the best.")
     page.section("Connectivity", _UNITS)
     page.figure(
-        _connectivity(clusters, subjects.merge(assignments[["subject", "cluster"]])),
+        _connectivity(clusters, found.table.merge(assignments[["subject", "cluster"]])),
         "Each cluster's mean with 90% limits, over its subjects' estimates. Hollow ones span zero.",
     )
     page.section("Fit", f"For {typical.name}, the median subject by the variance explained.")
-    page.figure(
-        _signals(typical), "The signal less its confounds (grey), the model's, and the inputs."
-    )
+    page.figure(_signals(typical, found.predicted[median]), _SIGNALS)
     page.section("Subjects")
     page.table(_rounded(assignments, 2))
     page.section("Cluster means", "The spread is the deviation between a cluster's subjects.")
@@ -110,21 +113,21 @@ def _color(cluster: int) -> str:
 
 
 @styled
-def _signals(series: Series) -> Figure:
-    heights = [1.3] * len(series.regions) + [0.3 * len(series.inputs)]
+def _signals(study: DCMStudy, predicted: np.ndarray) -> Figure:
+    heights = [1.3] * len(study.regions) + [0.3 * len(study.inputs)]
     figure = new_figure(height=sum(heights) + 0.5)
     *rows, bottom = figure.subplots(len(heights), sharex=True, height_ratios=heights)
-    duration = len(series.observed) * series.tr
-    times = np.arange(len(series.observed)) * series.tr
+    observed = predicted + residual_of(study, predicted)
+    duration, times = len(observed) * study.tr, np.arange(len(observed)) * study.tr
     for n, axes in enumerate(rows):
-        axes.plot(times, series.observed[:, n], color=COLORS["grey"], lw=0.7)
-        axes.plot(times, series.predicted[:, n], color=COLORS["blue"], lw=1.2)
-        axes.set(ylabel=series.regions[n])
-    edges = np.linspace(0, duration, len(series.u) + 1)
-    for n, u in enumerate(series.u.T):
+        axes.plot(times, observed[:, n], color=COLORS["grey"], lw=0.7)
+        axes.plot(times, predicted[:, n], color=COLORS["blue"], lw=1.2)
+        axes.set(ylabel=study.regions[n])
+    edges = np.linspace(0, duration, len(study.u) + 1)
+    for n, u in enumerate(study.u.T):
         heights = 0.8 * (u - u.min()) / (np.ptp(u) or 1) - n
         bottom.stairs(heights, edges, baseline=-n, fill=True, color=COLORS["orange"])
-    bottom.set_yticks(0.4 - np.arange(len(series.inputs)), series.inputs)
+    bottom.set_yticks(0.4 - np.arange(len(study.inputs)), study.inputs)
     bottom.set(xlabel="Time (s)", xlim=(0, duration))
     return figure
 
