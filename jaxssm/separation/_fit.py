@@ -11,10 +11,9 @@ from jaxssm.numerics import Fit, check_count, staged
 from jaxssm.separation import _checks
 from jaxssm.separation._bursts import Bursts
 from jaxssm.separation._intake import take_steps
-from jaxssm.separation._kinds import KINDS, UNUSED
+from jaxssm.separation._kinds import UNUSED
 from jaxssm.separation._learning import fit_steady, steady_bound
 from jaxssm.separation._model import Model
-from jaxssm.separation._slow import MANY_CHANNELS
 from jaxssm.separation._smooth import Switching, find_artefacts, less_switching
 from jaxssm.separation._spectra import CrossSpectra, cross_spectra
 from jaxssm.separation._start import FIRST_BANDWIDTH
@@ -142,9 +141,7 @@ def _fit(
 
 
 def _needed(bursts: Bursts, evidence: Array) -> Bursts:
-    kept, eyes = evidence > _LEAST_EVIDENCE, bursts.kinds == KINDS.index("eye")
-    # Eyes that blink also move a little all the time, which many channels can tell from the brain.
-    kept |= eyes & jnp.any(eyes & kept) & (len(bursts.patterns) > 0.7 * MANY_CHANNELS)
+    kept = evidence > _LEAST_EVIDENCE
     kinds = jnp.where(kept, bursts.kinds, UNUSED)
     return dataclasses.replace(
         bursts, patterns=bursts.patterns * kept, kinds=kinds, evidence=evidence

@@ -13,10 +13,12 @@ from jaxssm.separation._settings import Settings
 from jaxssm.separation._signals import mean_of, quantile
 from jaxssm.separation._spectra import Bins, CrossSpectra, bins_of, blurred_hertz
 from jaxssm.separation._steady import (
+    SLOPE_COST,
     STOPPED,
     Steady,
     curves,
     measured,
+    slope_ends,
     unfiltered,
 )
 
@@ -139,11 +141,13 @@ def _beneath_the_peaks(bins: Bins, basis: Array, spectra: CrossSpectra, backgrou
 
 def fit_curves(weights: Array, basis: Array, power: Array, counts: Array, background: str) -> Array:
     """Multiplicative updates (Févotte and Idier, 2011), none of which lowers the likelihood."""
-    weighted = basis * counts[:, None]
+    weighted, (high, low) = basis * counts[:, None], slope_ends(basis.dtype)
 
     def update(n: Array, weights: Array) -> Array:
         inverse = 1 / (weights @ basis.T)
         up, down = (power.T * inverse**2) @ weighted, inverse @ weighted
+        up += SLOPE_COST * low / (weights @ low)[:, None]
+        down += SLOPE_COST * high / (weights @ high)[:, None]
         if background == "aperiodic":
             return weights * up / down
         # One spectrum for all: its shape and each direction's size take turns.

@@ -26,7 +26,7 @@ from jaxssm.separation._steady import autoregression
 
 SLOW_SLOTS = 8
 SLOW_FRAME = 4  # samples in a frame: about 80 Hz, where float32 is enough
-MANY_CHANNELS = 19
+_MANY_CHANNELS = 19
 
 _BAND, _LEAK_BAND = (1, 8), (0.3, 45.0)  # Hz
 _MARGIN = 24  # frames on each side of a window
@@ -44,7 +44,7 @@ def slow_spectra(
     inside = (hertz >= _BAND[0]) & (hertz <= _BAND[1])
     units = inside.sum().item() / (inside * shape @ precisions)
     ladder, kinds = LADDER.astype(precisions.dtype), bursts.kinds[:, None]
-    many = min((len(bursts.patterns) - 1) / (MANY_CHANNELS - 1), 1) ** 2
+    many = min((len(bursts.patterns) - 1) / (_MANY_CHANNELS - 1), 1) ** 2
     levels = jnp.where(
         kinds == KINDS.index("eye"),
         ladder + many * settings.eye_activity,

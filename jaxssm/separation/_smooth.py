@@ -33,6 +33,7 @@ from jaxssm.separation._steady import Steady, noise_roots, regress
 
 _SHARP_BAND = (6.0, 40.0)  # Hz. The largest slow waves have next to nothing there.
 _SWAMPED = 4  # the level at which a source is 64 times the background in its direction
+_SLOWEST_RHYTHM = 0.4  # Hz
 _SLOW_PRIOR = 1e4  # How much further than in the fit a drift may have wandered, in variance.
 
 
@@ -153,6 +154,9 @@ def smooth_waves(
     nodes = np.union1d(steady.bins.hertz, np.r_[0:2:0.125])
     background, shapes = steady.spectra(nodes)
     shapes, patterns = shapes[:, steady.waves], steady.patterns[:, steady.waves]
+    # Closing the data into a loop adds a ramp, which the rhythms must not take up.
+    rise = 1 + 1e-6 - 1 / (1 + (nodes[:, None] / _SLOWEST_RHYTHM) ** 4)
+    shapes *= np.where(drifts, 1, rise).astype(shapes.dtype)
     # One more row is for what is slower than anything that the fit saw.
     background = jnp.vstack([background, background[0]])
     shapes = jnp.vstack([shapes, jnp.where(drifts, _SLOW_PRIOR * shapes[0], shapes[0])])

@@ -24,6 +24,8 @@ from jaxssm.separation._spectra import Bins, CrossSpectra, bins_of, blurred_hert
 _FLOOR = 1e-5  # of the usual power: what a band that was filtered out is taken to hold
 STOPPED, _LAST_BINS = 1e-3, 10
 _NOISE_FLOOR = 1e-3  # of the background at 20 Hz
+# Under a drift the data leave the background's slope free, and q(w)·q(x) alone would raise it.
+SLOPE_COST = 16  # nats for each factor of e by which it rises from 20 Hz to zero
 
 
 class Steady(eqx.Module):
@@ -120,6 +122,11 @@ def curves(hertz: Any, xp: ModuleType = jnp) -> Float[Array, "frequencies curves
     return xp.hstack([laws, 1 / (1 + (hertz / knees) ** 3), rise, humps])
 
 
+def slope_ends(dtype: np.dtype) -> Float[np.ndarray, "2 curves"]:
+    """Each curve at 0 Hz, and what is left of that at 20 Hz."""
+    return np.minimum.accumulate(curves(np.array([0, 20], dtype), np))
+
+
 def density(hertz: Any, peaks: Any, widths: Any, sfreq: float, xp: ModuleType = jnp) -> Array:
     """The spectra of damped rotations of unit variance, as (frequencies, peaks)."""
     loss = -xp.expm1(-np.pi / sfreq * widths)
@@ -178,6 +185,7 @@ def infer(steady: Steady, data: Data, costs: Float[Array, " slots"]) -> Posterio
     volume -= 2 * slogdet(steady.unmixing)[1]
     ratios = jnp.where(steady.active > 0, steady.variances / prior_variances(steady), 1)
     prices = steady.active * costs - jnp.log(ratios).sum(axis=0) / 2
+    high, low = jnp.log(slope_ends(cov.dtype) @ steady.weights.T).sum(axis=1)
     unknown = jnp.diagonal(cov, axis1=1, axis2=2)
     return Posterior(
         means,
@@ -185,7 +193,7 @@ def infer(steady: Steady, data: Data, costs: Float[Array, " slots"]) -> Posterio
         errors * jnp.sqrt(background)[..., None],
         background,
         shapes,
-        -data.counts @ (volume + misfit) - prices.sum(),
+        -data.counts @ (volume + misfit) - prices.sum() - SLOPE_COST * (high - low),
         data.counts @ (power / unknown + jnp.log(unknown)) - prices,
     )
 

@@ -59,7 +59,7 @@ def test_without_units_the_bound_is_below_the_kalman_likelihood(linear):
     found = dfa.infer(linear, Y)
     exact = sum(piece.log_likelihood for piece in kalman(linear, Y))
     # Without units the first sweep already finds the best factors.
-    assert found.objective == pytest.approx(found.trace[0], abs=1e-6) and found.objective < exact
+    assert abs(found.objective - found.trace[0]) < 1e-6 and found.objective < exact
 
 
 @pytest.mark.parametrize(("length", "channels"), [(60, [0, 1, 2]), (41, [0, 2])])

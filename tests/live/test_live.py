@@ -51,16 +51,8 @@ def test_artefacts_go_and_what_is_not_excluded_stays():
     assert left(usual(), ARTEFACTS) < 0.03
     assert left(found().stream("mains").push(NEW), part("mains")) < 0.03
     np.testing.assert_array_equal(found().stream(()).push(NEW)[:, LATE:], NEW[:, :-LATE])
-
-
-def test_drift_goes_too_if_asked():
-    # Above 1 Hz a drift looks like an aperiodic background, so only over a white one is it known.
-    white = jaxssm.decompose(TRUTH.data[:, :FITTED], RATE, background="white")
-    removed, added = ["artefacts", "drift"], part("mains", "blinks", "drift")
-    assert left(white.stream(removed).push(NEW), added) < 0.05
-    steady = found().stream(removed).push(NEW)
-    offline = np.roll(found().apply(NEW, exclude=removed), LATE, axis=1)
-    assert left(steady, added) < 1.1 * left(offline, added)
+    steady = found().stream(["artefacts", "drift"]).push(NEW)
+    assert left(steady, part("mains", "blinks", "drift")) < 0.05
     assert steady.std(axis=1).mean() < NEW.std(axis=1).mean() / 2
 
 
