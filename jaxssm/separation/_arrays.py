@@ -65,6 +65,7 @@ def of_oscillators(
     parts: tuple = (
         unmixing,
         weights,
+        np.zeros(channels),
         np.zeros(len(bins_of(rate, ()).hertz)),
         patterns,
         1e-12 * (patterns**2).mean(axis=0) * np.ones_like(patterns),

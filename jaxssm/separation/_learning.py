@@ -125,7 +125,9 @@ def _maximize(steady: Steady, found: Posterior, data: Data) -> tuple[Steady, Arr
 
     basis = curves(blurred_hertz(steady.bins, data.resolution))
     power = jnp.diagonal(rest, 0, 1, 2) + energies @ steady.variances.T
-    weights = fit_curves(steady.weights, basis, power, data.counts, steady.background)
+    weights = fit_curves(
+        steady.weights, basis, power, data.counts, steady.slope_costs, steady.background
+    )
     precisions = data.counts / (weights @ basis.T)
     variances = steady.active * 0.5 / (precisions @ energies + prior)
 

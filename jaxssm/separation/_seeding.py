@@ -6,14 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxssm.numerics import eigh, staged, whitener
 from jaxssm.separation._settings import Settings
 from jaxssm.separation._signals import mean_of, quantile
 from jaxssm.separation._spectra import Bins, CrossSpectra, bins_of, blurred_hertz
 from jaxssm.separation._steady import (
-    SLOPE_COST,
     STOPPED,
     Steady,
     curves,
@@ -29,6 +28,7 @@ _DRIFT_REACH = 4.0
 _SKIRT = 2.5  # A peak this near a hum comes from the hum's own swelling and fading.
 _CONTRASTS = 1.5, 8  # of a line over its sides: anywhere, and where rhythms may lie too
 USUAL_SUPPLIES = 50.0, 60.0
+_SLOPE_COST = 16
 _POWER_ITERATIONS, _BROAD_HANDICAP = 8, 2
 
 
@@ -81,9 +81,15 @@ def seed_steady(
     active = (gains > 0).astype(empty.dtype)
     shapes = measured(bins, frequencies, widths, spectra.resolution, sfreq)
     variances = active / (2 * (spectra.counts / (weights @ basis.T)) @ shapes)
+    # Under a drift the data leave the background's slope free, and q(w)·q(x) alone would raise it.
+    at = np.searchsorted(bins.hertz, 0.25)
+    drifts = patterns**2 @ (shapes[at] * (frequencies == 0))
+    slope_costs = _SLOPE_COST * drifts / (drifts + weights @ basis[at])
     options = sfreq, supplies, background, noise
     sources = patterns, variances, frequencies, widths, limits, active, gains
-    return Steady(unmixing, weights, response, *sources, _slot_counts(channels), *options)
+    return Steady(
+        unmixing, weights, slope_costs, response, *sources, _slot_counts(channels), *options
+    )
 
 
 def _low_pass(bins: Bins, cross: Array) -> tuple[Array, Array]:
@@ -134,20 +140,27 @@ def _beneath_the_peaks(bins: Bins, basis: Array, spectra: CrossSpectra, backgrou
 
     def refit(_: Array, weights: Array) -> Array:
         under = jnp.minimum(power, most * (basis @ weights.T))
-        return fit_curves(weights, basis, under, spectra.counts * _clear(bins), background)
+        return fit_curves(weights, basis, under, spectra.counts * _clear(bins), 0, background)
 
     return lax.fori_loop(0, 8, refit, weights)
 
 
-def fit_curves(weights: Array, basis: Array, power: Array, counts: Array, background: str) -> Array:
+def fit_curves(
+    weights: Array,
+    basis: Array,
+    power: Array,
+    counts: Array,
+    slope_costs: ArrayLike,
+    background: str,
+) -> Array:
     """Multiplicative updates (Févotte and Idier, 2011), none of which lowers the likelihood."""
     weighted, (high, low) = basis * counts[:, None], slope_ends(basis.dtype)
 
     def update(n: Array, weights: Array) -> Array:
         inverse = 1 / (weights @ basis.T)
         up, down = (power.T * inverse**2) @ weighted, inverse @ weighted
-        up += SLOPE_COST * low / (weights @ low)[:, None]
-        down += SLOPE_COST * high / (weights @ high)[:, None]
+        up += jnp.outer(slope_costs / (weights @ low), low)
+        down += jnp.outer(slope_costs / (weights @ high), high)
         if background == "aperiodic":
             return weights * up / down
         # One spectrum for all: its shape and each direction's size take turns.

@@ -24,8 +24,6 @@ from jaxssm.separation._spectra import Bins, CrossSpectra, bins_of, blurred_hert
 _FLOOR = 1e-5  # of the usual power: what a band that was filtered out is taken to hold
 STOPPED, _LAST_BINS = 1e-3, 10
 _NOISE_FLOOR = 1e-3  # of the background at 20 Hz
-# Under a drift the data leave the background's slope free, and q(w)·q(x) alone would raise it.
-SLOPE_COST = 16  # nats for each factor of e by which it rises from 20 Hz to zero
 
 
 class Steady(eqx.Module):
@@ -35,6 +33,7 @@ class Steady(eqx.Module):
 
     unmixing: Float[Array, "channels channels"]  # U
     weights: Float[Array, "channels curves"]  # of `curves`, in each direction
+    slope_costs: Float[Array, " channels"]  # in nats, for each factor of e in g(0) / g(20 Hz)
     response: Float[Array, " bins"]  # the log of the power that the recording's filter passes
     patterns: Float[Array, "channels slots"]  # the mean of q(w)
     variances: Float[Array, "channels slots"]  # of q(w)
@@ -185,7 +184,7 @@ def infer(steady: Steady, data: Data, costs: Float[Array, " slots"]) -> Posterio
     volume -= 2 * slogdet(steady.unmixing)[1]
     ratios = jnp.where(steady.active > 0, steady.variances / prior_variances(steady), 1)
     prices = steady.active * costs - jnp.log(ratios).sum(axis=0) / 2
-    high, low = jnp.log(slope_ends(cov.dtype) @ steady.weights.T).sum(axis=1)
+    high, low = jnp.log(slope_ends(cov.dtype) @ steady.weights.T) @ steady.slope_costs
     unknown = jnp.diagonal(cov, axis1=1, axis2=2)
     return Posterior(
         means,
@@ -193,7 +192,7 @@ def infer(steady: Steady, data: Data, costs: Float[Array, " slots"]) -> Posterio
         errors * jnp.sqrt(background)[..., None],
         background,
         shapes,
-        -data.counts @ (volume + misfit) - prices.sum() - SLOPE_COST * (high - low),
+        -data.counts @ (volume + misfit) - prices.sum() - (high - low),
         data.counts @ (power / unknown + jnp.log(unknown)) - prices,
     )
 
