@@ -28,7 +28,7 @@ _DRIFT_REACH = 4.0
 _SKIRT = 2.5  # A peak this near a hum comes from the hum's own swelling and fading.
 _CONTRASTS = 1.5, 8  # of a line over its sides: anywhere, and where rhythms may lie too
 USUAL_SUPPLIES = 50.0, 60.0
-_SLOPE_COST = 16
+_SLOPE_COST = 24  # nats, in a direction that is all drift
 _POWER_ITERATIONS, _BROAD_HANDICAP = 8, 2
 
 

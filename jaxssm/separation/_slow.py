@@ -120,8 +120,6 @@ def smooth_slow(
         x, belief, probabilities, evidence = switching.update_alone(
             model, _centered(y, mask), mask, before[1], first
         )
-        # Mean field raises a level only slowly, so the next sweep starts it e times higher.
-        belief += 1 - probabilities[..., 0]
         x = spectrum_of(_joined(x, _MARGIN * low.frame))
         found = probabilities[:, inner].reshape(-1, len(LADDER)), evidence * BLOCK / frames
         return rests.at[k].set(unexplained(observed[k] - x, modest[k])), (x, belief, *found)
