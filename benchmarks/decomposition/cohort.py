@@ -50,25 +50,18 @@ def em(subjects=32, iterations=5):
 
 
 def scaling():
-    """Four channels and 5 to 8 s each, with the sources found from each one's spectrum."""
-    rng, compiled = np.random.default_rng(0), collections.Counter()
+    """Four channels and 5 to 8 s each."""
+    rng = np.random.default_rng(0)
     cohort = [simulate.eeg(rng.uniform(5, 8), channels=4, seed=n).data for n in range(256)]
-
-    def count(event, duration, fun_name="", **_):
-        compiled[fun_name] += event.endswith("backend_compile_duration")
-
-    jax.monitoring.register_event_duration_secs_listener(count)
     idle = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     for subjects in (25, 256):
         jax.clear_caches()
-        compiled.clear()
-        start = time.perf_counter()
-        found = jaxssm.decompose_many(
-            cohort[:subjects], 250, memory=BUDGET, noise="full", switching=False
-        )
+        with tempfile.TemporaryDirectory() as os.environ["XDG_CACHE_HOME"]:
+            start = time.perf_counter()
+            found = jaxssm.decompose_many(cohort[:subjects], 250, memory=BUDGET)
         seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF)
         print(
-            f"{subjects} subjects: {seconds:.0f} s with {compiled['jit(advance)']} fits compiled, "
+            f"{subjects} subjects: {seconds:.0f} s with an empty cache, "
             f"{peak.ru_maxrss / 1e6 - idle:.2f} GB above the start; "
             f"{dict(collections.Counter(str(each.status) for each in found))}"
         )

@@ -9,6 +9,7 @@ import sys
 import time
 import warnings
 
+import jax
 import mne
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ from sklearn.decomposition import FastICA
 
 import jaxssm
 from benchmarks.cleaning.cases import DATA, SFREQ, as_raw, background, band_pass
-from jaxssm import simulate
+from jaxssm import separation, simulate
 from jaxssm.io import read_recording
 
 PITCHES = (6, 17, 23, 31)
@@ -129,18 +130,17 @@ def real():
 
 
 def iteration():
-    """The time between reports of progress, which also holds the search for new sources."""
+    """From the difference between fits of 5 and of 25 iterations."""
     for seconds in (60, 3600):
-        marks = []
-
-        def note(text, marks=marks):
-            if text.startswith("Iteration"):
-                marks.append((int(text.split()[1].rstrip(":")), time.perf_counter()))
-
-        x = simulate.eeg(seconds, channels=32).data
-        found = jaxssm.decompose(x, 250, switching=False, progress=note)
-        steps, spent = np.subtract(marks[-1], marks[0])
-        print(f"{seconds} s, {len(found.kinds)} sources: {1e3 * spent / steps:.1f} ms an iteration")
+        y, marks = simulate.eeg(seconds, channels=32).data.T, []
+        with jax.enable_x64(True):
+            start = separation.initialize(y, 250, switching=False)
+            for most in (5, 25) * 2:
+                began = time.perf_counter()
+                fit = separation.fit(start, y, max_iterations=most, tolerance=0)
+                marks.append((int(fit.iterations), time.perf_counter() - began))
+        steps, spent = np.subtract(marks[3], marks[2])
+        print(f"{seconds} s: {1e3 * spent / steps:.0f} ms an iteration")
 
 
 if __name__ == "__main__":

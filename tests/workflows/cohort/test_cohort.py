@@ -8,10 +8,11 @@ import pandas as pd
 import pytest
 
 import jaxssm
-from jaxssm import Status, factorial
+from jaxssm import Status, factorial, simulate
 from jaxssm.cli import main
 from jaxssm.io import folder_names
 from jaxssm.workflows.cohort._listing import find_recordings
+from jaxssm.workflows.decomposition import Options, prepare
 from jaxssm.workflows.decomposition.output import FILES
 from tests.workflows.cohort import hosts
 
@@ -49,21 +50,24 @@ def test_the_batch_size_changes_nothing_on_a_cpu(singles):
 
 
 @pytest.mark.slow
-def test_an_accelerators_batch_starts_alike_and_ends_near(singles, monkeypatch):
-    monkeypatch.setattr("jaxssm.workflows.cohort._batches._ONE_AT_A_TIME", ())
-    for found, single in zip(many(RECORDINGS, batch_size=2), singles, strict=True):
-        np.testing.assert_allclose(found.elbo[:10], single.elbo[:10], rtol=1e-9)
-        np.testing.assert_allclose(found.sources, single.sources, atol=0.02)
-
-
-def test_the_budget_limits_what_is_under_way(singles, monkeypatch):
+def test_an_accelerator_fits_a_batch_under_vmap_if_the_budget_allows(monkeypatch):
+    cohort = [simulate.eeg(seconds, 125, 4, blinks=30, seed=seconds).data for seconds in (11, 12)]
+    singles = [jaxssm.decompose(data, 125) for data in cohort]
     monkeypatch.setattr("jaxssm.workflows.cohort._batches._ONE_AT_A_TIME", ())
     said = []
-    found = many(RECORDINGS, batch_size=2, memory=7e-4, progress=said.append)
-    np.testing.assert_array_equal(found[1].elbo, singles[1].elbo)
-    assert said.index("1 of 3 recordings done") < min(
-        n for n, line in enumerate(said) if line.startswith("Recording 2")
-    )
+    batch = jaxssm.decompose_many(cohort, 125, progress=said.append)
+    assert not any("Fitting" in line for line in said)  # Only a fit on its own says so.
+    for found, single in zip(batch, singles, strict=True):
+        assert found.kinds == single.kinds
+        np.testing.assert_allclose(found.elbo[:5], single.elbo[:5], rtol=1e-7)
+        np.testing.assert_allclose(found.sources, single.sources, atol=0.02)
+
+    needed = prepare(cohort[1], 125, Options.of({})).memory
+    jaxssm.decompose_many(cohort, 125, memory=1.5e-9 * needed, progress=said.append)
+    assert sum("Fitting" in line for line in said) == 2
+
+
+def test_a_recording_over_the_budget_fails():
     with pytest.warns(UserWarning, match="the budget is 1e-05 GB"):
         assert not any(many(RECORDINGS, memory=1e-5))
 

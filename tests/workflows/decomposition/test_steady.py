@@ -137,7 +137,7 @@ def test_mnes_default_epochs_keep_the_model_and_the_peaks():
 def test_256_channels_keep_the_model_and_the_peak():
     pattern, course = np.random.default_rng(0).standard_normal(256), rhythm(0, 10)[1]
     data = (noise(0, channels=256) + np.outer(3 * pattern, course))[:, : 30 * RATE]
-    with pytest.warns(UserWarning, match="max_iterations"):  # Each takes seconds.
+    with pytest.warns(UserWarning, match="still improving"):  # Each takes seconds.
         found = decompose(data, max_iterations=8)
     assert found._separator is None and found.kinds[0] == "rhythm"
     assert abs(np.corrcoef(found.sources[0], course[: 30 * RATE])[0, 1]) > 0.8
