@@ -32,13 +32,14 @@ nav:
       - Tutorial: tutorial.md
       - choosing.md
   - Tasks: [cleaning.md, live.md, decompose.md, dfa.md, cohorts.md, classify.md, spindles.md, beats.md, dcm.md]
-  - For JAX users: [kalman.md, factorial.md, switching.md, hmm.md, tuning.md]
+  - For JAX users: [separation.md, kalman.md, factorial.md, switching.md, hmm.md, tuning.md]
   - Notebooks:
       - notebooks/1-decomposing-eeg.md
       - notebooks/2-the-differentiable-engine.md
       - notebooks/3-classifying-motor-imagery.md
       - notebooks/4-spindles-and-beats.md
       - notebooks/5-a-cohort-and-dcm.md
+      - notebooks/6-the-cleaner-in-jax.md
   - Methods and accuracy:
       - Cleaning: methods/cleaning.md
       - Live cleaning: methods/live.md

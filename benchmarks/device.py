@@ -3,9 +3,12 @@
 It needs no recordings and no peers. The status is 1 if a check fails.
 """
 
+import os
 import sys
 import time
 import warnings
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
 import jax.numpy as jnp
@@ -55,7 +58,9 @@ def main_job():
     report(f"jaxssm.clean, {SUBJECTS} in turn", times, f"removes {usual:.1f} dB", usual > 15)
 
     found, times = timed(lambda: jaxssm.decompose_many(raws))
-    score = removed([each.apply(raw).get_data().T for each, raw in zip(found, raws, strict=True)])
+    score = removed(
+        [each.apply(raw, "artefacts").get_data().T for each, raw in zip(found, raws, strict=True)]
+    )
     report(f"decompose_many of {SUBJECTS}", times, f"removes {score:.1f} dB", score > usual - 1)
 
     def fit_and_clean(y):
@@ -121,7 +126,7 @@ def engine(steps=15_360):
 
     runs = {
         f"lgssm.smooth, {method}": (lambda *x, m=method: lgssm.smooth(*x, method=m).means, means)
-        for method in ("auto", "sequential", "parallel")
+        for method in ("scan", "parallel")
     } | {
         "lgssm.expected_statistics": (lambda *x: lgssm.expected_statistics(*x).means, means),
         "lgssm.log_likelihood": (lgssm.log_likelihood, likelihood),

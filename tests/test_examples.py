@@ -17,6 +17,11 @@ RECORDING = re.compile(r"\bS\S+R\S+\.edf")  # a run of PhysioNet's eegmmidb
 PICTURE = re.compile(r"\]\(pictures/(.*?)\)")
 
 
+@pytest.fixture(autouse=True)
+def one_blas_thread(monkeypatch):
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")  # Two examples run at once.
+
+
 def link_recordings(code, folder):
     """Put the recordings that the code names where a reader would have downloaded them."""
     if RECORDING.search(code):

@@ -38,7 +38,9 @@ def as_recording(y: ArrayLike, mask: ArrayLike | None, channels: int | None = No
             f"{mask.dtype} with shape {mask.shape}."
         )
     mask = _module(mask).broadcast_to(mask.reshape(shape[0], -1), shape)
-    if is_concrete((y, mask)):
+    if not is_concrete(y):
+        mask = jax.lax.optimization_barrier(mask)  # XLA would fold a constant one, slowly.
+    elif is_concrete(mask):
         if not np.all(np.isfinite(y) | ~np.asarray(mask)):
             raise ValueError("y holds NaN or infinity. Pass mask= with False at those entries.")
         if channels is None and not np.any(mask):
