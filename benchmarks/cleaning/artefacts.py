@@ -1,6 +1,6 @@
 """Removing artefacts.
 
-python -m benchmarks cleaning.artefacts [known|habits|sleep|blinks|muse|heart]
+python -m benchmarks cleaning.artefacts [known|unusual|sleep|blinks|muse|heart]
 
 It reads the recordings in the folder that JAXSSM_DATA names. The manual gives the protocols.
 """
@@ -76,7 +76,7 @@ def known(montages=tuple(MONTAGES), kinds=("eyes", "muscle", "harm")):
     print("Error removed, and harm, in dB", table.round(1).to_string(), sep="\n")
 
 
-def habits():
+def unusual():
     known((1, 4, 8, 19), ("every second", "faint"))
 
 
@@ -167,6 +167,6 @@ def heart():
 if __name__ == "__main__":
     mne.set_log_level("error")
     warnings.simplefilter("ignore")
-    experiments = {run.__name__: run for run in (known, habits, sleep, blinks, muse, heart)}
+    experiments = {run.__name__: run for run in (known, unusual, sleep, blinks, muse, heart)}
     for name in sys.argv[1:] or experiments:
         experiments[name]()
