@@ -15,12 +15,7 @@ from .workflows.dcm import (
     read_dcm,
 )
 from .workflows.decomposition import Decomposition, LiveCleaner, clean, decompose
-from .workflows.spindles import (
-    LatticeClassifier,
-    SpindleDetector,
-    detect_spindles,
-    to_annotations,
-)
+from .workflows.spindles import LatticeClassifier, SpindleDetector, detect_spindles, to_annotations
 
 __all__ = [
     "BCGComponents",

@@ -23,8 +23,7 @@ Start = Annotated[float | None, typer.Option(help="Fit from this second on.")]
 Stop = Annotated[float | None, typer.Option(help="Fit up to this second.")]
 Resample = Annotated[float | None, typer.Option(help="Fit at this lower rate, in Hz.")]
 Sources = Annotated[
-    str,
-    typer.Option(help="auto, or a list such as 0.5x4,10+11,order7: Hz or an order, x a count."),
+    str, typer.Option(help="auto, or a list such as 0.5x4,10+11,order7: Hz or an order, x a count.")
 ]
 Dynamics = Annotated[
     Literal["free", "oscillator", "fixed"], typer.Option(help="The dynamics of listed sources.")

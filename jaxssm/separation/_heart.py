@@ -16,14 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxssm.numerics import brief_stage, eigh, psd_solve, whitener
 from jaxssm.separation._candidates import BANDS, SPIKY, Candidates
 from jaxssm.separation._kinds import KINDS, UNUSED
-from jaxssm.separation._signals import (
-    Timeline,
-    moving_max,
-    quantile,
-    ramp,
-    ratio,
-    spectrum_of,
-)
+from jaxssm.separation._signals import Timeline, moving_max, quantile, ramp, ratio, spectrum_of
 
 HEART_SLOTS = 3
 

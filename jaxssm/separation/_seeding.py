@@ -12,14 +12,7 @@ from jaxssm.numerics import eigh, staged, whitener
 from jaxssm.separation._settings import Settings
 from jaxssm.separation._signals import mean_of, quantile
 from jaxssm.separation._spectra import Bins, CrossSpectra, bins_of, blurred_hertz
-from jaxssm.separation._steady import (
-    STOPPED,
-    Steady,
-    curves,
-    measured,
-    slope_ends,
-    unfiltered,
-)
+from jaxssm.separation._steady import STOPPED, Steady, curves, measured, slope_ends, unfiltered
 
 _HUM, _RHYTHM, _DRIFT = range(3)
 _MOST_SLOTS, _SLOTS_FOR_A_CHANNEL = (12, 24, 64), (4, 6, 1)

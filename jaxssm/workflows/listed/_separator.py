@@ -54,10 +54,7 @@ class Separator(abc.ABC):
         )
 
     def separate(
-        self,
-        data: Screened,
-        chosen: Chosen = slice(None),
-        level: np.ndarray | None = None,
+        self, data: Screened, chosen: Chosen = slice(None), level: np.ndarray | None = None
     ) -> np.ndarray:
         """The chosen sources, as (sources, times). They are zero where no channel has data.
 
@@ -129,7 +126,4 @@ def _windows(start: int, stop: int, size: int) -> Iterator[tuple[slice, slice]]:
     margin = size // 8
     for first in range(start, stop, size - 2 * margin):
         begin = min(max(first - margin, start), stop - size)
-        yield (
-            slice(begin, begin + size),
-            slice(first - begin, first - begin + size - 2 * margin),
-        )
+        yield (slice(begin, begin + size), slice(first - begin, first - begin + size - 2 * margin))

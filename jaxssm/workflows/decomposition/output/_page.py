@@ -91,7 +91,7 @@ def make_page(
     part.text(
         "Evidence is what the fit would lose without the source, all else unchanged. RMS is in the "
         "data's units, and the posterior SD in the source's. Confidence is how clearly a source "
-        "fits its kind, and active is the share of the time that it is on.",
+        "fits its kind, and active is the share of the time that it is on."
     )
     part.table(table.rename(columns=_HEADINGS))
     if aperiodic:

@@ -65,11 +65,7 @@ def fit_best(y: np.ndarray, known: np.ndarray | None, task: Task) -> Outcome:
 
 
 class _Search:
-    def __init__(
-        self,
-        y: np.ndarray,
-        options: Task,
-    ) -> None:
+    def __init__(self, y: np.ndarray, options: Task) -> None:
         self.y, self.length = jax.device_put((pad_pieces(y), np.int32(y.shape[1])))
         self._limit, self._tolerance = options.max_iterations, options.tolerance
         self._report = options.report
