@@ -99,11 +99,9 @@ def jump(key: PRNGKeyArray, target: Target, point: Point) -> tuple[Point, Bool[A
     proposal = jnp.where(slot == first, left + span * after[0], proposal)
     proposal = jnp.where(splitting & (slot == first + 1), left + span * (1 - after[2]), proposal)
     trial = target.at(proposal)
-    log_odds = jnp.where(
-        splitting,
-        _log_division(before[:2], span) - _log_division(after, span),
-        _log_division(before, span) - _log_division(after[:2], span),
-    )
+    split = _log_division(before[:2], span) - _log_division(after, span)
+    merge = _log_division(before, span) - _log_division(after[:2], span)
+    log_odds = jnp.where(splitting, split, merge)
     possible = jnp.where(splitting, count < len(times), count > 1)
     accepted = possible & (jnp.log(luck) < trial.log_density - point.log_density + log_odds)
     return optax.tree.where(accepted, trial, point), accepted

@@ -146,10 +146,8 @@ def _sample(
     intervals = jnp.diff(measured, prepend=0)
     usual = jnp.nanmedian(jnp.where(joined, intervals, jnp.nan))
     changes = jnp.where(joined[1:] & joined[:-1], jnp.abs(jnp.diff(intervals)), jnp.nan)
-    usual, steps = (
-        jnp.nan_to_num(usual, nan=850),
-        jnp.nan_to_num(jnp.nanmedian(changes), nan=12) + 1,
-    )
+    usual = jnp.nan_to_num(usual, nan=850)
+    steps = jnp.nan_to_num(jnp.nanmedian(changes), nan=12) + 1
 
     def widths(log_jitter: Array) -> Array:
         """About each beat's posterior deviation, which both its time and the rhythm limit."""

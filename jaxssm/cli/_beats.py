@@ -7,17 +7,12 @@ import typer
 
 from jaxssm.cli._files import folders_for
 from jaxssm.cli._reading import Part, Rate, Reader, Types
-from jaxssm.cli._shell import Overwrite, Seed, progress_line, say
+from jaxssm.cli._shell import Folders, Overwrite, Seed, files_of, progress_line, say
 
 
 def beats(
-    files: Annotated[
-        list[Path],
-        typer.Argument(metavar="FILE...", help="Ballistocardiograms: CSV, EDF, NPZ and others."),
-    ],
-    out: Annotated[
-        Path, typer.Option(help="The folder for the results; several files get a subfolder each.")
-    ],
+    files: Annotated[list[Path], files_of("Ballistocardiograms: CSV, EDF, NPZ and others.")],
+    out: Folders,
     channel: Annotated[
         str | None, typer.Option(help="Default: the only one, or the one named like BCG or SCG.")
     ] = None,

@@ -7,14 +7,11 @@ import typer
 
 from jaxssm.cli._files import load_saved
 from jaxssm.cli._reading import Part, Rate, Reader, Types
-from jaxssm.cli._shell import Overwrite, Seed, progress_line, say
+from jaxssm.cli._shell import Overwrite, Seed, files_of, progress_line, say
 
 
 def classify(
-    files: Annotated[
-        list[Path],
-        typer.Argument(metavar="FILE...", help="Annotated recordings, one for each run."),
-    ],
+    files: Annotated[list[Path], files_of("Annotated recordings, one for each run.")],
     out: Annotated[Path, typer.Option(help="The folder to write to.")],
     labels: Annotated[
         list[str] | None,

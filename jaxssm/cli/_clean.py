@@ -75,9 +75,8 @@ def clean(
             listed = options.read_sources(sources, dynamics)
             chosen = settings | {"sources": listed, "channels": picked, "seed": seed}
             with progress_line() as progress:
-                found = fit_to_clean(
-                    raw, raw.info["sfreq"], exclude, bool(report), progress=progress, **chosen
-                )
+                rate = raw.info["sfreq"]
+                found = fit_to_clean(raw, rate, exclude, bool(report), progress=progress, **chosen)
         else:
             found = load_saved(saved, jaxssm.Decomposition, "decompose")
         write = io.write_derivative if derivative else io.write_recording
@@ -135,9 +134,8 @@ def _tell_result(found: "Decomposition", exclude: list[str | int], out: Path) ->
     gone = [n in exclude or kind in exclude for n, kind in enumerate(found.kinds)]
     removed = _counts([kind for kind, is_gone in zip(found.kinds, gone, strict=True) if is_gone])
     say(f"Removed {removed or 'no'} sources from {len(found.ch_names)} channels. Wrote {out}")
-    kept = [
-        k for k, is_gone in zip(found.kinds, gone, strict=True) if not is_gone and k in SWITCHING
-    ]
+    fates = zip(found.kinds, gone, strict=True)
+    kept = [kind for kind, is_gone in fates if not is_gone and kind in SWITCHING]
     if kept:
         say(f"Also found {_counts(kept)} sources. To remove those too, use --remove artefacts.")
 

@@ -35,17 +35,8 @@ def decompose_cohort(
             cluster_detection_method="slurm", shutdown_timeout_seconds=_LONGEST_WAIT
         )
     with progress_line() as progress:
-        table = decompose_files(
-            paths,
-            out,
-            flags,
-            read,
-            read.cleaning,
-            settings,
-            memory=memory,
-            overwrite=overwrite,
-            progress=progress,
-        )
+        work = paths, out, flags, read, read.cleaning, settings
+        table = decompose_files(*work, memory=memory, overwrite=overwrite, progress=progress)
     if table is None:
         return
     failed = table[table.status == "failed"]

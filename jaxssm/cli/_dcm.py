@@ -6,20 +6,15 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from jaxssm.cli._shell import Overwrite, Seed, progress_line, say
+from jaxssm.cli._shell import Folders, Overwrite, Seed, files_of, progress_line, say
 
 if TYPE_CHECKING:
     from jaxssm.dcm import DCMStudy
 
 
 def dcm(
-    files: Annotated[
-        list[Path],
-        typer.Argument(metavar="FILE...", help="SPM's DCM.mat files, or tables of region series."),
-    ],
-    out: Annotated[
-        Path, typer.Option(help="The folder for the results; several fits get a subfolder each.")
-    ],
+    files: Annotated[list[Path], files_of("SPM's DCM.mat files, or tables of region series.")],
+    out: Folders,
     cluster: Annotated[
         bool, typer.Option("--cluster", help="Fit all subjects together, and cluster them.")
     ] = False,
@@ -104,14 +99,8 @@ def _read(
             f"There are {len(files)} files, {len(events)} --events and {len(confounds)} "
             "--confounds. Give each option once a file, in order; one --events may serve all."
         )
+    events, nuisances = events * (len(files) // len(events)), confounds or [None] * len(files)
     return [
-        dcm_from_events(
-            file,
-            events[n % len(events)],
-            tr,
-            connections,
-            confounds=confounds[n] if confounds else None,
-            name=names[n],
-        )
-        for n, file in enumerate(files)
+        dcm_from_events(file, own, tr, connections, confounds=nuisance, name=name)
+        for file, own, nuisance, name in zip(files, events, nuisances, names, strict=True)
     ]

@@ -8,7 +8,7 @@ import typer
 from jaxssm.cli import _options as options
 from jaxssm.cli._cohort import decompose_cohort
 from jaxssm.cli._reading import Part, Rate, Reader, Types
-from jaxssm.cli._shell import Overwrite, Seed, progress_line, say
+from jaxssm.cli._shell import Overwrite, Seed, files_of, progress_line, say
 
 if TYPE_CHECKING:
     import mne
@@ -21,13 +21,7 @@ Folder = Annotated[Path, typer.Option(help="The folder for the results.")]
 
 
 def decompose(
-    files: Annotated[
-        list[Path],
-        typer.Argument(
-            metavar="FILE...",
-            help="Recordings (EDF, FIF, XDF, a device's CSV and others), or their folder.",
-        ),
-    ],
+    files: Annotated[list[Path], files_of("Recordings (EDF, FIF, XDF, CSV...), or their folder.")],
     out: Folder,
     sfreq: Rate = None,
     channels: options.Channels = None,
@@ -60,32 +54,18 @@ def decompose(
     from jaxssm.workflows.decomposition.output import FILES, write_folder
 
     listed = options.read_sources(sources, dynamics)
-    plain: dict[str, Any] = {
-        "start": start,
-        "stop": stop,
-        "resample": resample,
-        "model": model,
-        "restarts": restarts,
-        "max_iterations": max_iterations,
-        "seed": seed,
-        "line_freq": line_freq,
-        "background": background,
-    }
+    plain: dict[str, Any] = {"start": start, "stop": stop, "resample": resample, "model": model}
+    plain |= {"restarts": restarts, "max_iterations": max_iterations, "seed": seed}
+    plain |= {"line_freq": line_freq, "background": background}
 
     def settings(raw: "mne.io.BaseRaw") -> dict[str, Any]:
-        return plain | {
-            "sources": listed,
-            "channels": options.read_channels(channels, raw.ch_names),
-        }
+        picked = options.read_channels(channels, raw.ch_names)
+        return plain | {"sources": listed, "channels": picked}
 
     file, read = files[0], Reader(sfreq, types, part)
     if len(files) > 1 or (file.is_dir() and not io.is_recording(file)):
-        flags = plain | {
-            **vars(read),
-            "channels": channels,
-            "sources": sources,
-            "dynamics": dynamics,
-        }
+        as_typed = {"channels": channels, "sources": sources, "dynamics": dynamics}
+        flags = plain | vars(read) | as_typed
         return decompose_cohort(files, out, flags, read, settings, memory, slurm, overwrite)
     if slurm or memory is not None:
         raise ValueError("--slurm and --memory are for a cohort. Give several files, or a folder.")

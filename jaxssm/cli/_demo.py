@@ -18,9 +18,8 @@ def demo(out: Folder, seed: Seed = 0, overwrite: Overwrite = False) -> None:
     found = fit(raw, seed=seed)
     matches, correlations = simulation.match(found.sources)
     estimates = [label_of(found, n) if n >= 0 else "none" for n in matches]
-    truth = pd.DataFrame(
-        {"true source": simulation.names, "found as": estimates, "correlation": correlations}
-    )
+    columns = {"true source": simulation.names, "found as": estimates, "correlation": correlations}
+    truth = pd.DataFrame(columns)
     write_folder(found, raw, "Simulated raw EEG", out, overwrite, truth)
     say(truth.to_string(index=False, float_format="{:.3f}".format))
     blinks = np.outer(simulation.mixing[:, -1], simulation.sources[-1])

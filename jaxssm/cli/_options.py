@@ -77,10 +77,7 @@ def read_sources(text: str, dynamics: Any) -> "Literal['auto'] | list[Source]":
                 "or order7, with commas between."
             )
         order, frequencies, count = found.groups()
-        source = (
-            Source(order=int(order))
-            if order
-            else Source([float(f) for f in frequencies.split("+")], dynamics=dynamics)
-        )
+        peaks = [] if order else [float(f) for f in frequencies.split("+")]
+        source = Source(order=int(order)) if order else Source(peaks, dynamics=dynamics)
         sources += [source] * int(count or 1)
     return sources

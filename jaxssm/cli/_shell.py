@@ -8,16 +8,22 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
+Folders = Annotated[Path, typer.Option(help="The results' folder. Several get a subfolder each.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing output.")]
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="The seed of every random choice.")]
 
 _USER_ERROR = 2
+
+
+def files_of(text: str) -> Any:
+    return typer.Argument(metavar="FILE...", help=text)
 
 
 def run(app: typer.Typer, arguments: list[str] | None) -> int:

@@ -7,19 +7,14 @@ import typer
 
 from jaxssm.cli._files import folders_for, load_saved
 from jaxssm.cli._reading import Part, Rate, Reader, Types
-from jaxssm.cli._shell import Overwrite, Seed, progress_line, say
+from jaxssm.cli._shell import Folders, Overwrite, Seed, files_of, progress_line, say
 
 _OUTPUTS = ("spindles.csv", "report.html", "model.safetensors")
 
 
 def spindles(
-    files: Annotated[
-        list[Path],
-        typer.Argument(metavar="FILE...", help="Sleep recordings: EDF, FIF, CSV and others."),
-    ],
-    out: Annotated[
-        Path, typer.Option(help="The folder for the results; several files get a subfolder each.")
-    ],
+    files: Annotated[list[Path], files_of("Sleep recordings: EDF, FIF, CSV and others.")],
+    out: Folders,
     labels: Annotated[
         list[Path] | None,
         typer.Option(

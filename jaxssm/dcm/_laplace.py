@@ -166,11 +166,8 @@ def _fit(
         better = (value > fit.objective) | (fit.iterations < rules.unchecked)
         accepted = better & jnp.isfinite(value)
         best = optax.tree.where(accepted, trial, state.best)
-        log_reach = jnp.where(
-            accepted,
-            jnp.minimum(state.log_reach + 0.5, _BOLDEST),
-            jnp.minimum(state.log_reach - 2, _CAUTIOUS),
-        )
+        bolder = jnp.minimum(state.log_reach + 0.5, _BOLDEST)
+        log_reach = jnp.where(accepted, bolder, jnp.minimum(state.log_reach - 2, _CAUTIOUS))
         step = _damped_step(best.score, log_reach, dimension)
         calm = jnp.where(step @ best.score.gradient < rules.tolerance, state.calm + 1, 0)
         state = _Ascent(best, best.point + step, log_reach, calm)
@@ -218,10 +215,8 @@ def _score(prior: Prior, expansion: _Expansion, log_precision: Array) -> _Score:
     cov, log_det = invert(precision)
     accuracy = jnp.sum(scans * (log_precision - jnp.log(2 * jnp.pi)) - noise_precision * squares)
     complexity = log_det + jnp.sum(prior_precision * point**2 - jnp.log(prior_precision))
-    noise_complexity = jnp.sum(
-        jnp.log1p(prior.noise_variance * scans / 2)
-        + (log_precision - prior.noise_mean) ** 2 / prior.noise_variance
-    )
+    surprise = (log_precision - prior.noise_mean) ** 2 / prior.noise_variance
+    noise_complexity = jnp.sum(jnp.log1p(prior.noise_variance * scans / 2) + surprise)
     return _Score(
         free_energy=(accuracy - complexity - noise_complexity) / 2,
         precision=precision,

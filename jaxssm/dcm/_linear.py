@@ -99,9 +99,8 @@ def _infer_one(
     responsibilities = jax.nn.softmax(evidence + offsets)
     drift = responsibilities @ shifts
     held = jnp.tensordot(responsibilities, clusters.precision, 1)
-    anchoring = (
-        drift @ gram @ drift + drift[:size] @ held @ drift[:size] + jnp.sum(drift[size:] ** 2)
-    )
+    anchoring = drift @ gram @ drift + drift[:size] @ held @ drift[:size]
+    anchoring += jnp.sum(drift[size:] ** 2)
 
     shape0, rate0 = population.noise_shape, population.noise_rate
     shape = shape0 + freedom / 2
@@ -154,10 +153,7 @@ def update(
     mixture = Mixture(jnp.sqrt(counts), means, uncertainties, tightness, jnp.log(ratios))
 
     second = jnp.sum(weights[..., None, None] * (covs + shifts[..., None] * shifts[:, :, None]), 1)
-    errors = (
-        expansions.squares
-        - 2 * jnp.einsum("nri,nk,nki->nr", expansions.pulls, weights, shifts)
-        + jnp.sum(expansions.grams * second[:, None], axis=(2, 3))
-    )
+    crossed = jnp.einsum("nri,nk,nki->nr", expansions.pulls, weights, shifts)
+    errors = expansions.squares - 2 * crossed + jnp.sum(expansions.grams * second[:, None], (2, 3))
     shape = population.noise_shape + expansions.freedom[:, None] / 2
     return Hyperparameters(mixture, jnp.log(shape / (population.noise_rate + errors / 2)))

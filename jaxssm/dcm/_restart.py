@@ -42,13 +42,8 @@ def _regroup(
     dealt = jax.nn.one_hot(labels, population.capacity, dtype=points.dtype, axis=0)
     counts = dealt.sum(axis=1)
     mixture = Mixture.around(population, counts, dealt @ points / jnp.maximum(counts, 1)[:, None])
-    found = iterate(
-        step,
-        state.hyper._replace(mixture=mixture),
-        max_iterations=_ITERATIONS,
-        tolerance=_TOLERANCE,
-        terms=expansions.freedom.sum(),
-    )
+    first, terms = state.hyper._replace(mixture=mixture), expansions.freedom.sum()
+    found = iterate(step, first, max_iterations=_ITERATIONS, tolerance=_TOLERANCE, terms=terms)
     return restate(found, GroupState(expansions, found.params))
 
 

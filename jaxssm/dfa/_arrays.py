@@ -19,9 +19,8 @@ def _name(path: jax.tree_util.KeyPath) -> str:
 def to_arrays(model: DFA) -> dict[str, np.ndarray]:
     leaves = jax.tree.leaves_with_path(model._networks)
     named = {_name(path): leaf for path, leaf in leaves}
-    named |= {
-        _AFFINE + _name(path): leaf for path, leaf in jax.tree.leaves_with_path(model._affine)
-    }
+    affine = jax.tree.leaves_with_path(model._affine)
+    named |= {_AFFINE + _name(path): leaf for path, leaf in affine}
     if (drive := model._factors.drive) is not None:
         named |= {"levels": drive.levels, "switches": drive.transition}
         named["frame"] = np.array(drive.frame)
@@ -35,9 +34,8 @@ def from_arrays(arrays: dict[str, np.ndarray]) -> DFA:
     outline = Network(gaussian, gaussian, scales, scales)
 
     def read(prefix: str) -> Networks:
-        return jax.tree.map_with_path(
-            lambda path, _: np.asarray(arrays[prefix + _name(path)]), Networks(outline, outline)
-        )
+        both = Networks(outline, outline)
+        return jax.tree.map_with_path(lambda at, _: np.asarray(arrays[prefix + _name(at)]), both)
 
     networks = read("")
     affine = read(_AFFINE) if any(name.startswith(_AFFINE) for name in arrays) else None

@@ -56,9 +56,8 @@ class Drive(eqx.Module):
 
     def learnt(self, energies: Frames, counts: Frames) -> Self:
         """The M-step. One imagined value, and one move, keep an unused level finite."""
-        energy, count = (
-            jnp.einsum("pbfl,pbf->bl", self.probabilities, x) + 1 for x in (energies, counts)
-        )
+        energy = jnp.einsum("pbfl,pbf->bl", self.probabilities, energies) + 1
+        count = jnp.einsum("pbfl,pbf->bl", self.probabilities, counts) + 1
         transition = (self.moves + 1) / jnp.sum(self.moves + 1, axis=2, keepdims=True)
         return eqx.tree_at(lambda d: (d.levels, d.transition), self, (energy / count, transition))
 

@@ -65,17 +65,12 @@ def natural_step(
         found = found._replace(**shared)
     # The chain's normaliser holds -½·log|J|, and the rest of it is known.
     steps = jnp.asarray(length, pseudo.dtype)
-    rest = (
-        size * math.log(INITIAL_VARIANCE)
-        + (steps - 1) * jnp.sum(jnp.log(jnp.diag(chain.transition_cov)))
-        + jnp.sum(pseudo**2 - slope.pieces * found.means) / len(pseudo)
-    )
-    return found._replace(
-        means=factors.means + rate * found.means.reshape(factors.means.shape),
-        entropy=found.entropy + rest / 2 + steps * size * (LOG_2PI + 0.5),
-        drive=factors.drive,
-        trust=factors.trust,
-    )
+    rest = (steps - 1) * jnp.sum(jnp.log(jnp.diag(chain.transition_cov)))
+    rest += size * math.log(INITIAL_VARIANCE)
+    rest += jnp.sum(pseudo**2 - slope.pieces * found.means) / len(pseudo)
+    means = factors.means + rate * found.means.reshape(factors.means.shape)
+    entropy = found.entropy + rest / 2 + steps * size * (LOG_2PI + 0.5)
+    return found._replace(means=means, entropy=entropy, drive=factors.drive, trust=factors.trust)
 
 
 def curvatures(slope: Factors) -> tuple[Array, Array]:
@@ -122,9 +117,8 @@ def _varying(
     found = lgssm.smooth(chain.replace(**varying, time_varying=tuple(varying)), pseudo, seen)
     parts = [[found.covs[:-1], found.cross_covs], [found.cross_covs.mT, found.covs[1:]]]
     halves = link.reshape(2, size, 2, size)
-    unseen = jnp.stack(
-        [jnp.einsum("tij,ij->ti", parts[a][b], halves[a, :, b]) for a, b in np.ndindex(2, 2)]
-    ).sum(axis=0)
+    terms = [jnp.einsum("tij,ij->ti", parts[a][b], halves[a, :, b]) for a, b in np.ndindex(2, 2)]
+    unseen = jnp.stack(terms).sum(axis=0)
     return Factors(
         found.means * counted[:, None],
         jnp.tensordot(counted, found.covs, 1),

@@ -162,9 +162,8 @@ def _infer(
     found = _settle(model, start, data, tolerance, max_iterations)
     if (drive := model._factors.drive) is None:
         return found
-    start = _optimizer.first_driven(
-        model._networks, found.params._factors, data, drive, learn=False
-    )
+    settled = found.params._factors
+    start = _optimizer.first_driven(model._networks, settled, data, drive, learn=False)
     return _settle(model, start, data, tolerance, max_iterations)
 
 

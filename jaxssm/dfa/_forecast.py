@@ -66,10 +66,6 @@ def _levels(
     now = (model._length - 1) // drive.frame
     frames = (model._length + jnp.arange(steps)) // drive.frame - now
     unseen = jnp.zeros((steps // drive.frame + 2, drive.levels.shape[1]), drive.levels.dtype)
-    states = jax.vmap(hmm.sample_path, (0, 0, 0, None))(
-        jax.random.split(key, len(drive.levels)),
-        drive.probabilities[piece, :, now],
-        drive.transition,
-        unseen,
-    )
+    own, last = jax.random.split(key, len(drive.levels)), drive.probabilities[piece, :, now]
+    states = jax.vmap(hmm.sample_path, (0, 0, 0, None))(own, last, drive.transition, unseen)
     return jnp.take_along_axis(drive.levels, states[:, frames], axis=1).T

@@ -139,10 +139,8 @@ def cases(factors: Factors, data: Data, blocks: int) -> tuple[Cases, Cases]:
 
 def moments(networks: Networks, factors: Factors, data: Data) -> tuple[Moments, Moments]:
     dynamics, mixing = cases(factors, data, len(networks.dynamics.weights.mean))
-    return (
-        expected_moments(networks.dynamics.hidden, dynamics),
-        expected_moments(networks.mixing.hidden, mixing),
-    )
+    of_dynamics = expected_moments(networks.dynamics.hidden, dynamics)
+    return of_dynamics, expected_moments(networks.mixing.hidden, mixing)
 
 
 def log_joint(networks: Networks, factors: Factors, data: Data) -> Float[Array, ""]:
@@ -150,11 +148,9 @@ def log_joint(networks: Networks, factors: Factors, data: Data) -> Float[Array, 
     dynamics, mixing = moments(networks, factors, data)
     first = factors.pieces[:, 0]
     square = jnp.sum(first**2) + len(first) * jnp.trace(factors.first)
-    return (
-        jnp.sum(networks.dynamics.log_likelihood(dynamics))
-        + jnp.sum(networks.mixing.log_likelihood(mixing)[0], where=data.present)
-        - (square / INITIAL_VARIANCE + first.size * math.log(2 * math.pi * INITIAL_VARIANCE)) / 2
-    )
+    initial = square / INITIAL_VARIANCE + first.size * math.log(2 * math.pi * INITIAL_VARIANCE)
+    seen = jnp.sum(networks.mixing.log_likelihood(mixing)[0], where=data.present)
+    return jnp.sum(networks.dynamics.log_likelihood(dynamics)) + seen - initial / 2
 
 
 def objective(networks: Networks, factors: Factors, data: Data) -> Float[Array, ""]:

@@ -46,12 +46,8 @@ class Network(NamedTuple):
     noise: Scales  # (blocks, outputs)
 
     def divergence(self) -> Float[Array, ""]:
-        return (
-            self.hidden.divergence()
-            + self.weights.divergence(self.relevance.values)
-            + self.relevance.divergence()
-            + self.noise.divergence()
-        )
+        layers = self.hidden.divergence() + self.weights.divergence(self.relevance.values)
+        return layers + self.relevance.divergence() + self.noise.divergence()
 
     def log_likelihood(self, moments: Moments) -> Float[Array, "blocks outputs"]:
         """E[log p(r | x)] for each output."""

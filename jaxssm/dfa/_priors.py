@@ -62,8 +62,6 @@ class Scales(NamedTuple):
         return cls(*(Gaussian.around(mean, 0.1) for mean in means))
 
     def divergence(self) -> Float[Array, ""]:
-        return (
-            self.values.divergence(self.spread, self.center)
-            + self.center.divergence(math.log(_CENTER_SD))
-            + self.spread.divergence(math.log(_SPREAD_SD))
-        )
+        own = self.values.divergence(self.spread, self.center)
+        own += self.center.divergence(math.log(_CENTER_SD))
+        return own + self.spread.divergence(math.log(_SPREAD_SD))

@@ -85,9 +85,8 @@ def _initialize(
     dynamics, mixing = cases(factors, data, blocks)
     # One draw serves both networks, since each call to the generator is slow to compile.
     draws = jax.random.normal(key, (blocks * hidden + mixing_hidden, means.shape[-1] + 1), y.dtype)
-    networks = Networks(
-        _regress(dynamics, draws[: blocks * hidden]), _regress(mixing, draws[blocks * hidden :])
-    )
+    units = blocks * hidden
+    networks = Networks(_regress(dynamics, draws[:units]), _regress(mixing, draws[units:]))
     return DFA(networks, factors, length, offset, scale, affine_networks(factors, data, blocks))
 
 
@@ -145,9 +144,5 @@ def _regress(cases: Cases, draws: Array) -> Network:
     weights = jnp.pad(affine, units)
     log_sd = jnp.broadcast_to(jnp.log(noise / sums.size)[..., None] / 2, weights.shape)
     relevance = jnp.mean(weights**2 + noise[..., None], axis=1, keepdims=True)
-    return Network(
-        Gaussian.around(hidden, _HIDDEN_SD),
-        Gaussian(weights, log_sd),
-        Scales.around(relevance),
-        Scales.around(noise),
-    )
+    layers = Gaussian.around(hidden, _HIDDEN_SD), Gaussian(weights, log_sd)
+    return Network(*layers, Scales.around(relevance), Scales.around(noise))

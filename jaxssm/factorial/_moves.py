@@ -47,9 +47,8 @@ def merge(model: FLGSSM, kept: int, spare: int) -> FLGSSM:
 
     order = prior.orders[kept]
     own, other = (prior.projection[n, : prior.orders[n]] for n in (kept, spare))
-    transition, noise, readout = _truncate(
-        pair(dynamics.mean), pair(dynamics.noise_cov), np.concatenate([own, share * other]), order
-    )
+    both = pair(dynamics.mean), pair(dynamics.noise_cov), np.concatenate([own, share * other])
+    transition, noise, readout = _truncate(*both, order)
     # A reflection turns the reduced readout into the source's own, but for its length.
     gain = np.linalg.norm(readout) / np.linalg.norm(own)
     gain = -gain if readout @ own > 0 else gain

@@ -139,11 +139,9 @@ def _initialize(
     weak = jnp.finfo(dtype).eps if prior.inference == "ml" else 1
     precision = weak * channels / jnp.sum(mixing**2, axis=0)
     ones = jnp.ones_like(radius)
-    return assemble(
-        prior,
-        Weights(mixing, noise_cov, precision, count * jnp.diag(states)),
-        Weights(transition, diagonal(1 - radius**2), weak * ones, count * diagonal(ones)),
-    )
+    dynamics = Weights(transition, diagonal(1 - radius**2), weak * ones, count * diagonal(ones))
+    sensors = Weights(mixing, noise_cov, precision, count * jnp.diag(states))
+    return assemble(prior, sensors, dynamics)
 
 
 def _noise(spectrum: Spectrum) -> Float[Array, "channels channels"]:

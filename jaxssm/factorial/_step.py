@@ -149,10 +149,8 @@ def expect(model: FLGSSM, data: Data, share: Array | float = 1.0) -> tuple[Array
 
 def update(model: FLGSSM, mixing: Sums, dynamics: Sums) -> Coordinates:
     """The M-step."""
-    return to_coordinates(
-        _mixing.update(model._prior, model._mixing, mixing),
-        _dynamics.update(model._prior, model._dynamics, dynamics),
-    )
+    patterns = _mixing.update(model._prior, model._mixing, mixing)
+    return to_coordinates(patterns, _dynamics.update(model._prior, model._dynamics, dynamics))
 
 
 def step(

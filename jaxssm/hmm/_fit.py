@@ -43,9 +43,8 @@ def _normalize(counts: Array, fallback: Array) -> Array:
 
 def _to_coordinates(model: GaussianMixtureHMM) -> Coordinates:
     """Square roots of probabilities can be extrapolated, and unlike logarithms can hold a zero."""
-    initial, transition, weights = (
-        jnp.exp(safe_log(p) / 2) for p in (model.initial, model.transition, model.weights)
-    )
+    chances = model.initial, model.transition, model.weights
+    initial, transition, weights = (jnp.exp(safe_log(p) / 2) for p in chances)
     covs = jnp.log(model.covs) if model.diagonal else _each(to_log_cholesky)(model.covs)
     return initial, transition, weights, model.means, covs
 

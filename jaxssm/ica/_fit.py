@@ -36,14 +36,9 @@ def maximize(
     tolerance: Scalar,
 ) -> Fit[Model]:
     flat, unravel = ravel_pytree(start)  # One vector compiles faster than a tree.
-    found = ascend(
-        jax.jit(lambda flat: objective(unravel(flat))),
-        flat,
-        optax.lbfgs(),
-        max_iterations=max_iterations,
-        tolerance=tolerance,
-        patience=2,
-    )
+    of_flat = jax.jit(lambda flat: objective(unravel(flat)))
+    limits: dict = {"max_iterations": max_iterations, "tolerance": tolerance, "patience": 2}
+    found = ascend(of_flat, flat, optax.lbfgs(), **limits)
     return restate(found, build(unravel(found.params)))
 
 

@@ -45,17 +45,12 @@ def electrode_places(names: Sequence[str], info: mne.Info | None = None) -> np.n
     ten_five, *others = map(_montage, _MONTAGES)
     options = [[ten_five.get((_OLD_NAMES | _EARS).get(x, x), unknown) for x in labels]]
     # Labels such as C3 also occur on caps that number their electrodes, so those must match fully.
-    options += [
-        [cap[x] for x in labels]
-        for cap in others
-        if len(cap) < 2 * len(labels) and cap.keys() >= {*labels}
-    ]
+    fitting = [cap for cap in others if len(cap) < 2 * len(labels) and cap.keys() >= {*labels}]
+    options += [[cap[x] for x in labels] for cap in fitting]
     places = max((np.array(option) for option in options), key=lambda p: np.isfinite(p).sum())
     if info is not None:
-        eeg = {
-            info["ch_names"][i]: info["chs"][i]["loc"][:3]
-            for i in mne.pick_types(info, eeg=True, exclude=[])
-        }
+        picks = mne.pick_types(info, eeg=True, exclude=[])
+        eeg = {info["ch_names"][i]: info["chs"][i]["loc"][:3] for i in picks}
         measured = np.array([eeg[n] if n in eeg and eeg[n].any() else unknown for n in names])
         if np.isfinite(measured).sum() > np.isfinite(places).sum():
             places = measured - _center(measured[np.isfinite(measured).all(axis=1)])

@@ -70,8 +70,6 @@ def folder_names(files: Sequence[Path], reserved: Iterable[str] = ()) -> list[st
     names = [options[0] for options in choices]
     for level in (1, 2, 3):
         counts = collections.Counter(name.casefold() for name in (*names, *reserved))
-        names = [
-            name if counts[name.casefold()] == 1 else options[level]
-            for name, options in zip(names, choices, strict=True)
-        ]
+        pairs = zip(names, choices, strict=True)
+        names = [name if counts[name.casefold()] == 1 else other[level] for name, other in pairs]
     return names

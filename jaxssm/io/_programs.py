@@ -83,9 +83,8 @@ def _call(
         exported, results = _exported(key, flat, shapes)
         # A context of JAX's holds for one thread alone.
         compiling = jax.enable_x64(True)(_compiled)
-        _programs[key] = _Program(
-            compilers.submit(compiling, exported, shapes, options), results, exported.out_avals
-        )
+        future = compilers.submit(compiling, exported, shapes, options)
+        _programs[key] = _Program(future, results, exported.out_avals)
     program = _programs[key]
 
     @jax.enable_x64(True)

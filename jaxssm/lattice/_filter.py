@@ -41,12 +41,8 @@ class Reflections(eqx.Module):
         slope = 1 - self.coefficients**2
         # The filter's flat prior on r is (1 − r²) / 2 on ρ. The classifier puts its own in place.
         log_prior = jnp.sum(jnp.log(slope / 2), axis=-1)
-        return Features(
-            means=jnp.arctanh(self.coefficients),
-            variances=self.variances / slope**2,
-            log_weight=self.log_odds - log_prior,
-            observed=self.observed,
-        )
+        means, variances = jnp.arctanh(self.coefficients), self.variances / slope**2
+        return Features(means, variances, self.log_odds - log_prior, self.observed)
 
 
 def reflections(segments: Float[ArrayLike, "*batch samples"], order: int = 3) -> Reflections:

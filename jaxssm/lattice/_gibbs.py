@@ -54,17 +54,14 @@ def sweep(
     reliable = uniform["reliable"] < jax.nn.sigmoid(odds)
 
     counts = _counts(model, states, drawn, reliable, features.observed, labels)
-    tables, rate = _draw_conjugate(
-        counts, model.variances, prior, normal["gamma"], uniform["gamma"]
-    )
+    noise = normal["gamma"], uniform["gamma"]
+    tables, rate = _draw_conjugate(counts, model.variances, prior, *noise)
     assigned = _Assigned(features, states, reliable, size[0])
     means = assigned.draw_means(model.variances, prior, normal["means"])
-    variances = assigned.draw_variances(
-        means, model.variances, prior.shape, rate, normal["variances"], uniform["variances"]
-    )
-    tables["label_transition"] = _move_labels(
-        tables, states, labels, prior.counts, normal["labels"], uniform["labels"]
-    )
+    noise = normal["variances"], uniform["variances"]
+    variances = assigned.draw_variances(means, model.variances, prior.shape, rate, *noise)
+    noise = normal["labels"], uniform["labels"]
+    tables["label_transition"] = _move_labels(tables, states, labels, prior.counts, *noise)
     return FusionModel(**tables, means=means, variances=variances), rate
 
 

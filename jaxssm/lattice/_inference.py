@@ -74,12 +74,9 @@ def _checked(
 def fill_missing(features: Features) -> Features:
     """Harmless values where a sensor is missing, so that gradients stay finite."""
     seen = features.observed
-    return Features(
-        means=jnp.where(seen[..., None], features.means, 0),
-        variances=jnp.where(seen[..., None], features.variances, 1),
-        log_weight=jnp.where(seen, features.log_weight, 0),
-        observed=seen,
-    )
+    means = jnp.where(seen[..., None], features.means, 0)
+    variances = jnp.where(seen[..., None], features.variances, 1)
+    return Features(means, variances, jnp.where(seen, features.log_weight, 0), seen)
 
 
 def emissions(
@@ -144,9 +141,6 @@ def _predict(model: FusionModel, features: Features, labels: Array) -> Predictio
         return optax.tree.add(total, _predict_once(draw, features, labels)), None
 
     dtype = jnp.result_type(model.means, features.means)
-    zero = Prediction(
-        jnp.zeros((len(labels), model.label_initial.shape[-1]), dtype),
-        jnp.zeros(features.means.shape, dtype),
-        jnp.zeros(features.observed.shape, dtype),
-    )
+    shapes = (len(labels), model.label_initial.shape[-1]), features.means.shape
+    zero = Prediction(*(jnp.zeros(shape, dtype) for shape in (*shapes, features.observed.shape)))
     return jax.tree.map(lambda total: total / len(draws.initial), lax.scan(add, zero, draws)[0])

@@ -79,11 +79,8 @@ class Posterior(eqx.Module):
             Whether the chains agree and have mixed.
         """
         least = _MIN_ESS_PER_CHAIN * len(self.draws.initial)
-        poor = {
-            name: (r_hat, ess)
-            for name, (r_hat, ess) in self.diagnostics().items()
-            if not (r_hat <= _MAX_R_HAT and ess >= least)
-        }
+        each = self.diagnostics().items()
+        poor = {name: (r, ess) for name, (r, ess) in each if not (r <= _MAX_R_HAT and ess >= least)}
         if poor:
             name, (r_hat, ess) = max(poor.items(), key=lambda item: item[1][0])
             warn(

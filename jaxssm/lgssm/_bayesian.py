@@ -63,13 +63,8 @@ class _Weights(NamedTuple):
         """Both KL divergences, and the gap between E[log ρ] and log E[ρ] in the likelihood."""
         (outs, ins), shape = self.mean.shape, prior + count / 2
         rate = shape * self.noise
-        gamma = (
-            (shape - prior) * digamma(shape)
-            - gammaln(shape)
-            + gammaln(prior)
-            + prior * jnp.log(rate / prior)
-            + shape * (prior - rate) / rate
-        )
+        gamma = (shape - prior) * digamma(shape) - gammaln(shape) + gammaln(prior)
+        gamma += prior * jnp.log(rate / prior) + shape * (prior - rate) / rate
         volume = self.spread()[1] - jnp.sum(jnp.log(self.ard)) - ins
         gap = count * (jnp.log(shape) - digamma(shape))
         return jnp.sum(gamma) + (self.ard @ self.power() + outs * (volume + gap)) / 2
@@ -132,14 +127,9 @@ class BayesianLGSSM(eqx.Module):
         """
         transition, emission = self._weights
         ones = jnp.ones_like(transition.noise)
-        model = LGSSM(
-            0 * ones,
-            jnp.diag(_INITIAL_VARIANCE * ones),
-            transition.mean,
-            jnp.diag(transition.noise),
-            self._scale[:, None] * emission.mean,
-            jnp.diag(self._scale**2 * emission.noise),
-        )
+        initial = 0 * ones, jnp.diag(_INITIAL_VARIANCE * ones)
+        sensors = self._scale[:, None] * emission.mean, jnp.diag(self._scale**2 * emission.noise)
+        model = LGSSM(*initial, transition.mean, jnp.diag(transition.noise), *sensors)
         spreads = [len(side.mean) * side.spread()[0] for side in self._weights]
         spread = model.replace(transition_fluctuation=spreads[0], emission_fluctuation=spreads[1])
         return spread if fluctuations else model

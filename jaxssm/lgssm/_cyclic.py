@@ -62,9 +62,8 @@ def _system(model: LGSSM, runs: Runs | None = None) -> _System:
     states, whole = len(model.initial_mean), np.ones(len(model.emission), bool)
     initial, initial_log_det = invert(model.initial_cov)
     transition, transition_log_det = invert(model.transition_cov)
-    sensors = (
-        jax.vmap(_sensors, (None, 0))(model, runs.patterns) if runs else _sensors(model, whole)
-    )
+    for_each = jax.vmap(_sensors, (None, 0))
+    sensors = for_each(model, runs.patterns) if runs else _sensors(model, whole)
     difference = jnp.hstack([-model.transition, jnp.eye(states, dtype=initial.dtype)])
     link = difference.T @ (transition @ difference)
     if model.transition_fluctuation is not None:
@@ -127,10 +126,8 @@ def _gapped(problem: Problem, runs: Runs, room: Room) -> tuple:
     system = _system(problem.model, runs)
     start = system.chain.first @ problem.model.initial_mean
     lifted = jnp.einsum("tc,pcs->tps", problem.y, system.sensors.lift)
-    rhs = sum(
-        (jnp.where(runs.kinds[:, None] == n, lifted[:, n], 0) for n in range(room.patterns)),
-        jnp.pad(start[None], ((0, len(lifted) - 1), (0, 0))),
-    )
+    terms = (jnp.where(runs.kinds[:, None] == n, lifted[:, n], 0) for n in range(room.patterns))
+    rhs = sum(terms, jnp.pad(start[None], ((0, len(lifted) - 1), (0, 0))))
     rhs = rhs if problem.drift is None else rhs + _pull(problem, system)
     means, log_det, covs, spread = _runs.posterior(system.chain, rhs, runs, problem.length, room)
     sound = jnp.all(_stiffness(system.chain) * spread < _MAX_REACH[rhs.dtype.itemsize])
@@ -214,11 +211,8 @@ def expectation(problem: Problem, room: Room | None = None) -> Expectation:
 
     def expected_log_joint(problem: Problem) -> Array:
         chain = _system(problem.model, runs).chain
-        spread = (
-            jnp.vdot(chain.local, covs.total)
-            + jnp.vdot(chain.link, covs.pairs)
-            + jnp.vdot(chain.first, covs.first)
-        )
+        spread = jnp.vdot(chain.local, covs.total) + jnp.vdot(chain.link, covs.pairs)
+        spread += jnp.vdot(chain.first, covs.first)
         return _log_joint(problem, means, runs) - spread / 2
 
     cross = covs.pairs[: means.shape[1], means.shape[1] :]

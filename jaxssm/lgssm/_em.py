@@ -113,9 +113,8 @@ def _fit(
     tolerance: Array,
     accelerate: bool,
 ) -> Fit[LGSSM]:
-    noises = {
-        side: Noise.of(start, side, batch) for side in WEIGHTS if any(side in name for name in free)
-    }
+    learnt = [side for side in WEIGHTS if any(side in name for name in free)]
+    noises = {side: Noise.of(start, side, batch) for side in learnt}
 
     def unpack(point: Point) -> Point:
         covs = {f"{side}_cov": noise for side, noise in noises.items()}

@@ -33,14 +33,9 @@ def seen(step: Step) -> tuple[Array, Array]:
 
 def fluctuation(step: Step) -> Array | None:
     """The precision that the fluctuation terms add to this step's state."""
-    terms = [
-        jnp.where(applies, term, 0)
-        for applies, term in [
-            (jnp.any(step.observed), step.emission_fluctuation),
-            (step.linked, step.transition_fluctuation),
-        ]
-        if term is not None
-    ]
+    both = step.emission_fluctuation, step.transition_fluctuation
+    pairs = zip((jnp.any(step.observed), step.linked), both, strict=True)
+    terms = [jnp.where(applies, term, 0) for applies, term in pairs if term is not None]
     return sum(terms[1:], terms[0]) if terms else None
 
 

@@ -55,13 +55,8 @@ def _single(entry: Kernel, step: Step) -> _Stretch:
     gain, cov, white, _ = _kalman.condition(noise, step)
     view, residual = emission @ transition, y - emission @ drift
     white_view = white @ view
-    stretch = _Stretch(
-        transition - gain @ view,
-        drift + gain @ residual,
-        cov,
-        white_view.T @ (white @ residual),
-        white_view.T @ white_view,
-    )
+    evidence = white_view.T @ (white @ residual), white_view.T @ white_view
+    stretch = _Stretch(transition - gain @ view, drift + gain @ residual, cov, *evidence)
     if (precision := _kalman.fluctuation(step)) is None:
         return stretch
     zero, identity = jnp.zeros_like(drift), jnp.eye(len(drift), dtype=drift.dtype)
@@ -83,11 +78,9 @@ def updates(problem: Problem) -> Update:
         onward = step.transition, zero if step.drift is None else step.drift, step.transition_cov
         return optax.tree.where(step.linked, onward, (identity, zero, 0 * identity))
 
-    entries = jax.tree.map(
-        lambda first, rest: jnp.concatenate([first[None], rest[:-1]]),
-        (0 * identity, model.initial_mean, model.initial_cov),
-        jax.vmap(leave)(steps.series),
-    )
+    opening = 0 * identity, model.initial_mean, model.initial_cov
+    exits = jax.vmap(leave)(steps.series)
+    entries = jax.tree.map(lambda a, rest: jnp.concatenate([a[None], rest[:-1]]), opening, exits)
     singles = jax.vmap(lambda entry, item: _single(entry, steps.at(item)))(entries, steps.series)
     filtered = lax.associative_scan(jax.vmap(_join), singles)
 

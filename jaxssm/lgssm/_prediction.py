@@ -56,10 +56,8 @@ def forecast(
     model = check_model(model, np.shape(y)[0] + steps, inputs)
     check_no_fluctuations(model, "forecast")
     seen = jnp.ones(np.shape(y)[0], bool) if mask is None else jnp.asarray(mask)
-    seen, y = (
-        jnp.concatenate([past, jnp.zeros((steps, *past.shape[1:]), past.dtype)])
-        for past in (seen, jnp.asarray(y))
-    )
+    pasts = seen, jnp.asarray(y)
+    seen, y = (jnp.concatenate([x, jnp.zeros((steps, *x.shape[1:]), x.dtype)]) for x in pasts)
     filtered = filter(model, y, seen, method, inputs=inputs)
     return _observe(model, filtered, as_inputs(inputs), int(steps))
 

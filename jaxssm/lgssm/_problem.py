@@ -102,14 +102,10 @@ def lay_out(problem: Problem, multiple: int = 1) -> Steps:
             shared[name] = getattr(model, name)
     if problem.drift is not None:
         series["drift"] = jnp.roll(problem.drift, -1, 0)
-    series["observed"] = (
-        jnp.ones(problem.y.shape, bool) if problem.observed is None else problem.observed
-    )
+    observed = problem.observed
+    series["observed"] = jnp.ones(problem.y.shape, bool) if observed is None else observed
     if padding := -steps % multiple:
-        series = {
-            name: jnp.concatenate([value, jnp.repeat(value[:1], padding, 0)])
-            for name, value in series.items()
-        }
+        series = jax.tree.map(lambda x: jnp.concatenate([x, jnp.repeat(x[:1], padding, 0)]), series)
     time = jnp.arange(steps + padding, dtype=jnp.int32)
     series["observed"] &= (time < problem.length)[:, None]
     series["linked"] = time < problem.length - 1

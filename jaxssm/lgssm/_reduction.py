@@ -180,10 +180,7 @@ def _group_operators(chain: Chain, lift: Array, group: int, rest: Length) -> tup
     up, down = chain.link[:states, states:], chain.link[states:, :states]
 
     def blocks(*terms: tuple[Array | np.ndarray, Array | np.ndarray]) -> Array:
-        total = sum(
-            jnp.where(where[:, :, None, :, None], block[None, None, :, None, :], 0)
-            for where, block in terms
-        )
+        total = sum(jnp.where(m[:, :, None, :, None], x[None, None, :, None], 0) for m, x in terms)
         return jnp.reshape(total, (2, -1, inner * states))
 
     matrix = blocks(
@@ -194,10 +191,8 @@ def _group_operators(chain: Chain, lift: Array, group: int, rest: Length) -> tup
         (~present & (row == column), np.eye(states, dtype=lift.dtype)),
     )
     side, sample = np.arange(2)[None, :, None], np.arange(group)[None, :, None]
-    pull = blocks(
-        ((side == 0) & (column == 0) & (counts > 0), -up),
-        ((side == 1) & (column == inner - 1) & whole, -down),
-    )
+    last = (side == 1) & (column == inner - 1) & whole
+    pull = blocks(((side == 0) & (column == 0) & (counts > 0), -up), (last, -down))
     lifted = blocks(((sample == column + 1) & (column < counts), lift))
     to_states = jax.vmap(_whole_solve)(matrix, jnp.concatenate([lifted, pull], axis=1))
     kept = jnp.pad(lift, ((0, inner * width), (0, states)))

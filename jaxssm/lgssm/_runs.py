@@ -65,10 +65,8 @@ def room_for(
     hops += steps.bit_length() + 1  # Padding may cut a run anywhere.
     if hops > min(steps // 2, 2 * most) or distinct > _MOST_PATTERNS:
         return None
-    return Room(
-        patterns if distinct <= patterns else _MOST_PATTERNS,
-        next(size for size in (128, most, 2 * most) if size >= hops),
-    )
+    enough = next(size for size in (128, most, 2 * most) if size >= hops)
+    return Room(patterns if distinct <= patterns else _MOST_PATTERNS, enough)
 
 
 def find(observed: Bool[Array, "steps channels"], length: Length, room: Room) -> Runs:

@@ -121,9 +121,8 @@ def expected_statistics(problem: Problem, roots: bool) -> Statistics:
     def chunk(carry: tuple, item: tuple[Belief, Series]) -> tuple[tuple, tuple[Array, Array]]:
         (later, head, cross), (start, series) = carry, item
         _, (filtered, terms, _) = sweeps.forward(start, series)
-        later, (means, covs, cross_covs) = lax.scan(
-            retreat, later, (series, filtered), reverse=True
-        )
+        given = series, filtered
+        later, (means, covs, cross_covs) = lax.scan(retreat, later, given, reverse=True)
         linked = series["linked"][:, None, None]
         head += jnp.sum(jnp.where(linked, covs, 0), axis=0)
         cross += jnp.sum(jnp.where(linked, cross_covs, 0), axis=0)
@@ -131,9 +130,8 @@ def expected_statistics(problem: Problem, roots: bool) -> Statistics:
 
     last, starts = lax.scan(mark, sweeps.prior, chunks)
     zero = jnp.zeros_like(last.cov)
-    (first, head, cross), (means, terms) = lax.scan(
-        chunk, (last, zero, zero), (starts, chunks), reverse=True
-    )
+    ending = last, zero, zero
+    (first, head, cross), (means, terms) = lax.scan(chunk, ending, (starts, chunks), reverse=True)
     means = means.reshape(-1, len(zero))[: len(problem.y)]
     means = jnp.where(jnp.arange(len(means))[:, None] < problem.length, means, 0)
     return statistics(problem, means, head + last.cov, cross, first.cov, last.cov, jnp.sum(terms))

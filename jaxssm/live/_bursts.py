@@ -115,19 +115,11 @@ def start(model: Bursts) -> tuple[Detector, Filter]:
     (rank, states), zeros = model.emission.shape, jnp.zeros_like
     frames = -(-model.lead // model.frame) + 1
     priors = jnp.repeat(model.transition[None, :, 0], frames, axis=0)
-    detector = Detector(
-        zeros(model.predictors),
-        zeros(model.matches[:, 0]),
-        jnp.int32(0),
-        jnp.int32(0),
-        priors,
-        zeros(priors),
-        jnp.ones_like(model.trust),
-    )
+    history = zeros(model.predictors), zeros(model.matches[:, 0]), jnp.int32(0), jnp.int32(0)
+    detector = Detector(*history, priors, zeros(priors), jnp.ones_like(model.trust))
     mean = zeros(model.emission[0])
-    return detector, Filter(
-        mean, jnp.zeros((states, states), mean.dtype), jnp.ones(rank, mean.dtype)
-    )
+    cov = jnp.zeros((states, states), mean.dtype)
+    return detector, Filter(mean, cov, jnp.ones(rank, mean.dtype))
 
 
 def detect(
@@ -143,10 +135,8 @@ def detect(
 
     latest = _normalized(state.priors[-1] * _weights(state.fits[-1]))
     moved = jnp.sum(latest[:, :, None] * model.transition, axis=1)
-    turned = tuple(
-        jnp.concatenate([old[1:], new[None]])
-        for old, new in ((state.priors, moved), (state.fits, jnp.zeros_like(moved)))
-    )
+    pairs = (state.priors, moved), (state.fits, jnp.zeros_like(moved))
+    turned = tuple(jnp.concatenate([old[1:], new[None]]) for old, new in pairs)
     priors, fits = optax.tree.where(state.place == 0, turned, (state.priors, state.fits))
     fits = fits.at[-1].add(counted * model.trust[:, None] / 2 * (gains - model.costs))
 
@@ -168,9 +158,8 @@ def drives(model: Bursts, state: Detector) -> Float[Array, " sources"]:
     ahead = lax.scan(back, jnp.ones_like(weights[0]), weights, reverse=True, unroll=4)[1]
     frame = len(ahead) - 1 + ((state.place - 1) % model.frame - model.lead) // model.frame
     probabilities = _normalized(state.priors[frame] * ahead[frame])
-    return (
-        _MORE_DRIVE * state.sizes * jnp.exp(jnp.sum(probabilities * jnp.log(model.levels), axis=1))
-    )
+    levels = jnp.exp(jnp.sum(probabilities * jnp.log(model.levels), axis=1))
+    return _MORE_DRIVE * state.sizes * levels
 
 
 def update(
@@ -181,9 +170,8 @@ def update(
 
     def moved(rows: Array) -> Array:
         first, second = model.dynamics[:, :, None]
-        return jnp.concatenate(
-            [first * rows[:count] + second * rows[count : 2 * count], rows[:-count]]
-        )
+        newest = first * rows[:count] + second * rows[count : 2 * count]
+        return jnp.concatenate([newest, rows[:-count]])
 
     mean = moved(state.mean[:, None])[:, 0]
     cov = moved(moved(state.cov).T) + jnp.diag(jnp.pad(drives, (0, len(mean) - count)))

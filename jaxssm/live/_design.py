@@ -30,21 +30,12 @@ def design(
 
     spectra = faster * (steady.background_at(inner).T * passed(inner) + steady.floor[:, None])
     sizes, spread = np.sqrt(passed(steady.frequencies[used])), np.linalg.inv(steady.unmixing)
-    patterns, peaks, widths = (
-        x[..., used] for x in (steady.patterns, steady.frequencies, steady.widths)
-    )
-    mixing, groups = spread @ patterns * sizes, steady.groups[used]
+    peaks, widths = steady.frequencies[used], steady.widths[used]
+    mixing, groups = spread @ steady.patterns[:, used] * sizes, steady.groups[used]
     hums, drifts = groups == 0, groups == 2
-    oscillators = design_oscillators(
-        slower * peaks,
-        slower * widths,
-        hums,
-        mixing,
-        steady.unmixing,
-        spectra,
-        rhythms[:, used] * sizes,
-        sfreq,
-    )
+    lines = slower * peaks, slower * widths, hums, mixing
+    followed = rhythms[:, used] * sizes
+    oscillators = design_oscillators(*lines, steady.unmixing, spectra, followed, sfreq)
     # To a burst, the rhythms and drifts are part of the background.
     shapes = separation.density(inner, peaks[~hums], widths[~hums], steady.sfreq, np)
     parts = np.hstack([spread, mixing[:, ~hums]])
@@ -61,9 +52,7 @@ def design(
         sudden = np.hstack([model._slow.patterns, model._fast.patterns])[:, chosen]
     if len(chosen):
         power = faster * np.asarray(separation.burst_spectra(model))[:, chosen]
-        power = np.apply_along_axis(
-            lambda row: np.exp(np.interp(inner, nodes, np.log(row))), 0, power
-        )
+        power = np.exp(np.apply_along_axis(lambda x: np.interp(inner, nodes, x), 0, np.log(power)))
         weights = np.where(slow, model.settings.slow_weight, model.settings.fast_weight)[chosen]
         sources = sudden, np.moveaxis(power, 0, 2), slow[chosen], weights
         cov += sudden * power[band, :, -2].mean(axis=0) @ sudden.T
@@ -74,16 +63,9 @@ def design(
     weights, white = np.zeros(mixing.T.shape), steady.unmixing / np.sqrt(spectra[:, :1])
     weights[drifts] = np.linalg.pinv(white @ mixing[:, drifts], 1e-3) @ white
     lost = mixing * removed[used]
-    fields: tuple = (
-        scale,
-        design_intake(cov, np.sqrt(steps), sfreq),
-        oscillators,
-        mixing * hums,
-        bursts,
-        sudden,
-        np.hstack([lost @ weights, lost, sudden * removed[len(steady.active) + chosen]]),
-        delay,
-    )
+    gone = np.hstack([lost @ weights, lost, sudden * removed[len(steady.active) + chosen]])
+    intake = design_intake(cov, np.sqrt(steps), sfreq)
+    fields: tuple = scale, intake, oscillators, mixing * hums, bursts, sudden, gone, delay
     return LiveModel(*fields)
 
 

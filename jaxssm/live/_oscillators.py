@@ -60,9 +60,8 @@ def design_oscillators(
 
     companion, size = np.eye(order * rank, k=-rank), 2 * count + order * rank
     companion[:rank] = np.hstack([np.diag(column) for column in predictors.T])
-    turns = np.kron(np.eye(2), np.diag(poles.real)) + np.kron(
-        [[0, -1], [1, 0]], np.diag(poles.imag)
-    )
+    real, imaginary = np.diag(poles.real), np.diag(poles.imag)
+    turns = np.block([[real, -imaginary], [imaginary, real]])
     emission = np.hstack([patterns, 0 * patterns, np.eye(rank, order * rank)])
     driven = np.concatenate([drives, drives, variances, np.zeros(size - 2 * count - rank)])
     transition = scipy.linalg.block_diag(turns, companion)

@@ -122,9 +122,8 @@ def step(
 
     white, counted, bursts = state._past.white[0], state._past.counted[0], state._bursts
     if model._bursts and bursts:
-        detector, white, counted = _bursts.detect(
-            model._bursts, bursts[0], taken.rest, taken.present.any()
-        )
+        any_seen = taken.present.any()
+        detector, white, counted = _bursts.detect(model._bursts, bursts[0], taken.rest, any_seen)
     now = _Past(y, taken.rest + hum, taken.level - origin, taken.present, white, counted)
     past = jax.tree.map(lambda rows, row: rows.at[state._place].set(row), state._past, now)
 
@@ -142,9 +141,8 @@ def step(
     belief, surprises = _oscillators.update(steady, state._belief, tracks, seen)
     removed = dot(model._removed, jnp.concatenate([then.moved, belief.sources[1].real, sources]))
 
-    variances = _oscillators.phase_variances(
-        steady, state._variances, jnp.mean(now.present, dtype=float)
-    )
+    share = jnp.mean(now.present, dtype=float)
+    variances = _oscillators.phase_variances(steady, state._variances, share)
     pace = seen[0] / (_SURPRISE_SECONDS * model._intake.sfreq)
     largest = _LARGEST_SURPRISE * state._surprise
     surprise = state._surprise + pace * (jnp.minimum(surprises, largest) - state._surprise)

@@ -34,7 +34,7 @@ from jaxssm.numerics._linalg import (
 )
 from jaxssm.numerics._serial import serial
 from jaxssm.numerics._series import bridge, levels_of, round_up, runs, stretches, trend
-from jaxssm.numerics._status import RUNNING, Fit, Scalar, Status, restate
+from jaxssm.numerics._status import RUNNING, Fit, Scalar, Status, restate, verdict
 from jaxssm.numerics._trees import cast, is_concrete, take
 from jaxssm.numerics._tuning import tune
 from jaxssm.numerics._warnings import JaxssmWarning, warn

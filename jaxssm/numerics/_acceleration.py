@@ -98,9 +98,8 @@ class QuasiNewton(NamedTuple):
         pair = move, old[0] - new[0], old[1] - new[1]
         slope, curvature, bend = map(total, (move @ old[0], move @ pair[1], pair[1] @ pair[2]))
         failures = jnp.where(accepted, 0, self.failures + 1)
-        pushed = tuple(
-            jnp.concatenate([rows[1:], row[None]]) for rows, row in zip(self[:3], pair, strict=True)
-        )
+        both = zip(self[:3], pair, strict=True)
+        pushed = tuple(jnp.concatenate([rows[1:], row[None]]) for rows, row in both)
         useful = accepted & jnp.isfinite(best.value) & (curvature > 0) & (bend > 0)
         history = optax.tree.where(useful, pushed, self[:3])
         history = tuple(jnp.where(failures > _RETRIES, 0, part) for part in history)

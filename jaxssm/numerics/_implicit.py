@@ -53,11 +53,8 @@ def _follow_jvp(primals: tuple, tangents: tuple) -> tuple:
         return objective, ravel_pytree(off)[0]
 
     moving, fixed = eqx.partition(condition, eqx.is_inexact_array)
-    given = jax.tree.map(
-        lambda x, dx: jnp.zeros_like(x) if dx is None else dx,
-        moving,
-        eqx.filter(tangents[0], eqx.is_inexact_array),
-    )
+    changes = eqx.filter(tangents[0], eqx.is_inexact_array)
+    given = jax.tree.map(lambda x, dx: jnp.zeros_like(x) if dx is None else dx, moving, changes)
     _, slope = jax.linearize(lambda c, at: residual(eqx.combine(c, fixed), at), moving, position)
     gain, push = slope(given, jnp.zeros_like(position))
     still = optax.tree.zeros_like(moving)

@@ -47,9 +47,8 @@ def dot(matrix: Float[Array, "m n"], other: Float[Array, " n *k"]) -> Float[Arra
         return jnp.sum(matrix * other[None], axis=1)
     if max(matrix.size, other.size) > _TINY:
         return matrix @ other
-    return functools.reduce(
-        jnp.add, (matrix[:, k, None] * other[k, None] for k in range(len(other)))
-    )
+    products = (matrix[:, k, None] * other[k, None] for k in range(len(other)))
+    return functools.reduce(jnp.add, products)
 
 
 @serial

@@ -5,10 +5,8 @@ from jaxssm.report._cohort import cohort_page
 from jaxssm.report._decomposition import KIND_COLORS
 from jaxssm.report._explorer import (
     Card,
-    add_bound,
     add_cards,
     add_scripts,
-    add_viewer,
     cards_content,
 )
 from jaxssm.report._figures import COLORS, new_figure, styled, thin

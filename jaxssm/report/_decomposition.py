@@ -12,7 +12,7 @@ from matplotlib.ticker import LogLocator, NullLocator, ScalarFormatter
 
 from jaxssm.report._figures import COLORS, new_figure, styled, thin
 from jaxssm.report._scalp import draw_pattern
-from jaxssm.report._spectra import spectra
+from jaxssm.report._spectra import median_spectra, spectra
 
 KIND_COLORS = {"drift": "orange", "rhythm": "blue", "mains": "red", "broadband": "green"}
 KIND_COLORS |= {"eye": "purple", "muscle": "sky", "heart": "red", "transient": "grey"}
@@ -61,13 +61,8 @@ def sources(
     # Fixed margins: solving for them would take longer than all the drawing.
     figure.set_layout_engine(None)
     margins = {"left": 0.01, "right": 0.99, "top": 1 - 0.25 / height, "bottom": 0.5 / height}
-    grid = figure.subplots(
-        len(views),
-        3,
-        squeeze=False,
-        width_ratios=[5.6, 2.5, 1.2],
-        gridspec_kw=margins | {"hspace": 0.75, "wspace": 0.26},
-    )
+    layout = margins | {"hspace": 0.75, "wspace": 0.26, "width_ratios": [5.6, 2.5, 1.2]}
+    grid = figure.subplots(len(views), 3, squeeze=False, gridspec_kw=layout)
     times = start + np.arange(len(used)) / sfreq
     for (course, spectrum, pattern), view in zip(grid, views, strict=True):
         color = COLORS[KIND_COLORS.get(view.kind, "grey")]
@@ -126,15 +121,9 @@ def cleaning(
         axes[key].set(title=title, xlabel="Time (s)", xmargin=0, ylim=limits, yticks=[])
     axes["a"].set_yticks(-np.arange(len(shown)), [names[n][:20] for n in shown], parse_math=False)
 
-    frequencies, old = spectra(before, sfreq)
-    level = np.median(old, axis=1, keepdims=True)
-    for decibels, color, label in (
-        (old, "grey", "before"),
-        (spectra(after, sfreq)[1], "blue", "after"),
-    ):
-        axes["d"].plot(
-            frequencies, np.median(decibels - level, axis=0), color=COLORS[color], label=label
-        )
+    frequencies, old, new = median_spectra(before, after, sfreq)
+    axes["d"].plot(frequencies, old, color=COLORS["grey"], label="before")
+    axes["d"].plot(frequencies, new, color=COLORS["blue"], label="after")
     axes["d"].set(title="Spectrum, median over channels", xlabel="Frequency (Hz)", ylabel="dB")
     _log_frequency(axes["d"], frequencies)
     axes["d"].legend()
@@ -153,7 +142,6 @@ def bound(trace: np.ndarray, changes: Sequence[int]) -> Figure:
     whole.set(title="Bound", xlabel="Iteration", ylabel="nats")
     whole.yaxis.set_major_formatter(ScalarFormatter(useOffset=False))
     rest.plot(iterations, gap)
-    rest.set(
-        title="Still to gain", xlabel="Iteration", ylabel="nats", yscale="symlog", ylim=(0, None)
-    )
+    rest.set(title="Still to gain", xlabel="Iteration", ylabel="nats")
+    rest.set(yscale="symlog", ylim=(0, None))
     return figure

@@ -68,23 +68,15 @@ def _maps(patterns: np.ndarray, positions: np.ndarray) -> np.ndarray:
     return np.where(np.hypot(*grid.T) <= 1, maps(grid).T, np.nan)
 
 
-def add_viewer(page: Page, recording: dict[str, Any]) -> None:
-    page.template("viewer.html", pages=recording["labels"])
-
-
 def add_cards(page: Page, groups: Sequence[tuple[str, str, str, list[Card]]]) -> None:
     """Each group has its kind, a heading, a line of text and its cards."""
     page.template("cards.html", groups=groups, shown=_SHOWN)
 
 
-def add_bound(page: Page) -> None:
-    page.template("bound.html")
-
-
 def add_scripts(
     page: Page, recording: dict[str, Any] | None, sources: dict[str, Any], bound: list[float]
 ) -> None:
-    """They draw what the other three have made room for."""
+    """They draw in the cards, and in the templates viewer.html and bound.html."""
     content = {"recording": recording, "sources": sources, "bound": bound}
     page.template("scripts.html", content=content, plotly=_plotly_script())
 

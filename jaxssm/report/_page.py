@@ -16,9 +16,8 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 _NOTEBOOK_ROWS = 12
-_TEMPLATES = jinja2.Environment(
-    loader=jinja2.PackageLoader("jaxssm.report"), autoescape=True, trim_blocks=True
-)
+_LOADER = jinja2.PackageLoader("jaxssm.report")
+_TEMPLATES = jinja2.Environment(loader=_LOADER, autoescape=True, trim_blocks=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,12 +81,9 @@ class Page:
         return _TEMPLATES.get_template("blocks.html").render(blocks=[title, *self._blocks])
 
     def write(self, path: Path) -> None:
-        html = _TEMPLATES.get_template("page.html").render(
-            title=self._title,
-            subtitle=self._subtitle,
-            blocks=self._blocks,
-            version=importlib.metadata.version("jaxssm"),
-        )
+        parts = {"title": self._title, "subtitle": self._subtitle, "blocks": self._blocks}
+        version = importlib.metadata.version("jaxssm")
+        html = _TEMPLATES.get_template("page.html").render(parts, version=version)
         path.write_text(html, encoding="utf-8", errors="replace")
 
 

@@ -19,17 +19,8 @@ def draw_pattern(
     if positions is not None:
         known = np.isfinite(positions).all(axis=1)
         limit = np.abs(values[known]).max() or 1
-        mne.viz.plot_topomap(
-            values[known],
-            positions[known],
-            axes=axes,
-            sphere=1.0,
-            vlim=(-limit, limit),
-            cmap="RdBu_r",
-            contours=0,
-            res=48,
-            show=False,
-        )
+        style = {"sphere": 1.0, "vlim": (-limit, limit), "cmap": "RdBu_r", "contours": 0, "res": 48}
+        mne.viz.plot_topomap(values[known], positions[known], axes=axes, show=False, **style)
         return
     places = np.arange(len(values))
     axes.bar(places, values, color=np.where(values < 0, COLORS["blue"], COLORS["red"]))

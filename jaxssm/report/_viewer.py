@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxssm.report._explorer import extremes, pack
-from jaxssm.report._spectra import spectra
+from jaxssm.report._spectra import median_spectra
 
 _MOST_BYTES = 5_500_000  # of the page, which leaves room for Plotly and the cards within 10 MB
 _BYTES_A_VALUE = 1.3
@@ -68,6 +68,7 @@ def viewer_content(
         pages.insert(0, sorted({*order[:2].tolist(), *spread.tolist()}))
         labels.insert(0, "From most to least changed")
     profile = extremes(removed[None] / (removed.max() or 1), len(removed) // 500)[0]
+    hertz, old, new = (x.round(2).tolist() for x in median_spectra(before, after, sfreq))
     return {
         "names": list(names),
         "units": [name for name, _ in units],
@@ -79,15 +80,8 @@ def viewer_content(
         "labels": labels,
         "bad": bad.tolist(),
         "removed": profile.round(3).tolist(),
-        "spectra": _median_spectra(before, after, sfreq),
+        "spectra": {"frequencies": hertz, "before": old, "after": new},
     }
-
-
-def _median_spectra(before: np.ndarray, after: np.ndarray, sfreq: float) -> dict[str, list]:
-    (frequencies, old), (_, new) = spectra(before, sfreq), spectra(after, sfreq)
-    level = np.median(old, axis=1, keepdims=True)
-    old, new = (np.median(decibels - level, axis=0).round(1).tolist() for decibels in (old, new))
-    return {"frequencies": frequencies.round(3).tolist(), "before": old, "after": new}
 
 
 def _median(rows: np.ndarray) -> np.ndarray:

@@ -62,22 +62,11 @@ def of_oscillators(
     limits = np.array([lines - 1, lines + 1, widths, widths])
     patterns, rate = unmixing @ mixing, internal_rate(sfreq)
     active = np.any(mixing != 0, axis=0).astype(float)
-    parts: tuple = (
-        unmixing,
-        weights,
-        np.zeros(channels),
-        np.zeros(len(bins_of(rate, ()).hertz)),
-        patterns,
-        1e-12 * (patterns**2).mean(axis=0) * np.ones_like(patterns),
-        frequencies,
-        widths,
-        limits,
-        active,
-        0 * active,
-        tuple(np.bincount(groups, minlength=3).tolist()),
-        rate,
-        (),
-    )
+    background = unmixing, weights, np.zeros(channels), np.zeros(len(bins_of(rate, ()).hertz))
+    variances = 1e-12 * (patterns**2).mean(axis=0) * np.ones_like(patterns)
+    sources = patterns, variances, frequencies, widths, limits, active, 0 * active
+    counts = tuple(np.bincount(groups, minlength=3).tolist())
+    parts: tuple = *background, *sources, counts, rate, ()
     sensors: tuple = scale, 2 * cov / np.trace(cov), empty.T @ empty
     return Model(Settings(), Sensors(*sensors), Steady(*parts), None, None, None, None, sfreq)
 
@@ -88,9 +77,8 @@ def with_switching(model: Model, other: Model) -> Model:
 
     def rescaled(part: Any) -> Any:
         changes = {"filter": part.filter / ratio} if isinstance(part, Heart) else {}
-        return part and dataclasses.replace(
-            part, patterns=part.patterns * ratio[:, None], **changes
-        )
+        changes |= {"patterns": part.patterns * ratio[:, None]} if part else {}
+        return part and dataclasses.replace(part, **changes)
 
     parts = {name: rescaled(getattr(other, name)) for name in ("_slow", "_fast", "_heart")}
     cov = other._sensors.cov * np.outer(ratio, ratio)

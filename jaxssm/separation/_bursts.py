@@ -54,9 +54,8 @@ def idle(bursts: Bursts, bins: Bins, time: Timeline) -> Estimate:
     slots, dtype = len(bursts.kinds), bursts.kinds.dtype
     off = jnp.broadcast_to(np.eye(len(LADDER), dtype=dtype)[0], (slots, time.frames, len(LADDER)))
     zeros = jnp.zeros((slots, time.size // 2 + 1), dtype)
-    return Estimate(
-        lax.complex(zeros, zeros), off, 0 * bursts.kinds, jnp.zeros((len(bins.hertz), slots), dtype)
-    )
+    errors = jnp.zeros((len(bins.hertz), slots), dtype)
+    return Estimate(lax.complex(zeros, zeros), off, 0 * bursts.kinds, errors)
 
 
 def mean_errors(probabilities: Array, seen: Array, spectra: Array, precisions: Array) -> Array:

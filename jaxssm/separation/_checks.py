@@ -60,9 +60,8 @@ def _floats(x: ArrayLike, dtype: np.dtype | None = None) -> Array:
 
 def in_dtype(tree, dtype: np.dtype):  # type: ignore[no-untyped-def]
     def cast(leaf: ArrayLike) -> ArrayLike:
-        ready = (
-            hasattr(leaf, "dtype") and leaf.dtype == dtype and not getattr(leaf, "weak_type", False)
-        )
+        weak = getattr(leaf, "weak_type", False)
+        ready = hasattr(leaf, "dtype") and leaf.dtype == dtype and not weak
         return leaf if ready else _floats(leaf, dtype)
 
     return jax.tree.map(cast, tree)

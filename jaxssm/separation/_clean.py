@@ -93,9 +93,7 @@ def clean(
     """
     model, data, seen, _ = _checks.checked(model, y, mask)
     chosen = remove if isinstance(remove, jax.Array | np.ndarray) else _checks.as_kinds(remove)  # type: ignore[arg-type]
-    waves = not isinstance(chosen, tuple) or any(
-        KINDS[n] not in GROUPS["artefacts"] for n in chosen
-    )
+    waves = not (isinstance(chosen, tuple) and {KINDS[n] for n in chosen} <= {*GROUPS["artefacts"]})
     found = estimate(model, _centered(data, seen) if waves else data, seen, references, waves)
     return _without(model, data, seen, found, chosen)
 
@@ -109,9 +107,8 @@ def _centered(y: Array, mask: Array) -> Array:
 def _means(model: Model, found: Estimates, steps: int) -> Float[Array, "slots steps"]:
     idle = jnp.zeros((sum(model._steady.counts[1:]), steps), found.hums.dtype)
     rows = [found.hums[:, :steps], idle if found.waves is None else found.waves]
-    return jnp.vstack(
-        rows + ([] if found.switching is None else [found.switching.means[:, :steps]])
-    )
+    rows += [] if found.switching is None else [found.switching.means[:, :steps]]
+    return jnp.vstack(rows)
 
 
 @compiled

@@ -90,11 +90,8 @@ def smooth_fast(
         precisions = precisions_of(both, roots)
         loud = slow_spectra(slow, precisions[:, count:], settings, bins.hertz)[..., _LOUD]
         filters, _, covs = unmixed(both, roots, jnp.pad(1 / loud, ((0, 0), (count, 0))))
-        filters, covs, precisions = (
-            filters[:, :count],
-            covs[:, :count, :count],
-            precisions[:, :count],
-        )
+        filters, precisions = filters[:, :count], precisions[:, :count]
+        covs = covs[:, :count, :count]
         spectra, gains = fast_spectra(bursts, precisions, bins.hertz), flattening(bins.hertz)
         observed = time.filtered(spectrum, bins.hertz, filters * gains.astype(dtype)[:, None, None])
         observed = short_spectra(time.series(observed), time)
@@ -112,16 +109,14 @@ def smooth_fast(
 
         def infer(carry: tuple, _: None) -> tuple[tuple, None]:
             variances = carry[0]
-            own, weighed = _solved(
-                noise + variances[:, None] * eye[..., None], observed, labels, used
-            )
+            total = noise + variances[:, None] * eye[..., None]
+            own, weighed = _solved(total, observed, labels, used)
             # The data's evidence on each source, with the others integrated out.
             rest = jnp.maximum(1 / own - variances, 30 * jnp.finfo(dtype).eps / own)
             energy = jnp.tensordot(members, jnp.sum(weighed**2, axis=0), 1) / (own**2 * rest)
             ratios = levels / rest[:, :, None]
-            fits = jnp.sum(
-                energy[:, :, None] * ratios / (1 + ratios) - counts * jnp.log(1 + ratios), 0
-            )
+            gained = energy[:, :, None] * ratios / (1 + ratios)
+            fits = jnp.sum(gained - counts * jnp.log(1 + ratios), axis=0)
             fits = settings.fast_weight / 2 * fits.mT
             probabilities, evidence = _chains(moves, fits)
             new = jnp.exp(jnp.einsum("ktl,bkl->bkt", probabilities, jnp.log(levels[..., 0])))

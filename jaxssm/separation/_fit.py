@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxssm.numerics import Fit, check_count, staged
+from jaxssm.numerics import Fit, check_count, restate, staged
 from jaxssm.separation import _checks
 from jaxssm.separation._bursts import Bursts
 from jaxssm.separation._intake import take_steps
@@ -56,9 +56,8 @@ def fit(
     """
     check_count("max_iterations", max_iterations, 1)
     start, spectra, found = _spectra(start, y, mask, references)
-    return _fit(
-        start, spectra, found, max_iterations, _checks.in_dtype(tolerance, spectra.counts.dtype)
-    )
+    least = _checks.in_dtype(tolerance, spectra.counts.dtype)
+    return _fit(start, spectra, found, max_iterations, least)
 
 
 def bound(
@@ -106,9 +105,8 @@ def _expected(model: Model, spectra: CrossSpectra, found: Switching | None) -> t
     """The steady model's arguments, and what the data's units add to its bound."""
     if found is not None:
         patterns = jnp.hstack([part.patterns for part in model._switching[:2]])
-        spectra = spectra._replace(
-            cross=spectra.cross + patterns * found.errors[:, None] @ patterns.T
-        )
+        unknown = patterns * found.errors[:, None] @ patterns.T
+        spectra = spectra._replace(cross=spectra.cross + unknown)
     offset = -2 * spectra.counts.sum() * jnp.log(model._sensors.scale).sum()
     return (model._steady, spectra, model._sensors.empty, model.settings), offset
 
@@ -132,17 +130,13 @@ def _fit(
     model = dataclasses.replace(model, _steady=fitted.params)
     if found is not None and model._slow is not None and model._fast is not None:
         slow, fast = jnp.split(found.evidence, [len(model._slow.kinds)])
-        model = dataclasses.replace(
-            model, _slow=_needed(model._slow, slow), _fast=_needed(model._fast, fast)
-        )
-    return Fit(
-        model, fitted.objective + offset, fitted.trace + offset, fitted.iterations, fitted.status
-    )
+        needed = _needed(model._slow, slow), _needed(model._fast, fast)
+        model = dataclasses.replace(model, _slow=needed[0], _fast=needed[1])
+    return restate(fitted, model, offset)
 
 
 def _needed(bursts: Bursts, evidence: Array) -> Bursts:
     kept = evidence > _LEAST_EVIDENCE
     kinds = jnp.where(kept, bursts.kinds, UNUSED)
-    return dataclasses.replace(
-        bursts, patterns=bursts.patterns * kept, kinds=kinds, evidence=evidence
-    )
+    patterns = bursts.patterns * kept
+    return dataclasses.replace(bursts, patterns=patterns, kinds=kinds, evidence=evidence)

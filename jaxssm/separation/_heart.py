@@ -21,10 +21,8 @@ from jaxssm.separation._signals import Timeline, moving_max, quantile, ramp, rat
 HEART_SLOTS = 3
 
 _WAVE_BAND = (0.5, 100.0)  # Hz
-_SPIKE_SECONDS, HEART_LEAD = (
-    0.06,
-    0.35,
-)  # on each side of the beat; and the waveform's share before it
+_SPIKE_SECONDS = 0.06  # on each side of the beat
+HEART_LEAD = 0.35  # the share of the waveform that comes before the beat
 _CLOSEST = 6  # frames between two beats
 _FEWEST_BEATS = 12  # With fewer, a mean beat would hold much of the brain's activity.
 _STARTS, _ROUNDS = 3, 3
@@ -49,18 +47,14 @@ class _Beats(NamedTuple):
 
 def _compact(times: Array, valid: Array) -> _Beats:
     places = jnp.where(valid, jnp.cumsum(valid) - 1, len(valid))
-    return _Beats(
-        jnp.zeros_like(times).at[places].set(times, mode="drop"),
-        np.arange(len(valid)) < valid.sum(),
-    )
+    moved = jnp.zeros_like(times).at[places].set(times, mode="drop")
+    return _Beats(moved, np.arange(len(valid)) < valid.sum())
 
 
 def _peaks(course: Array, least: Array | float, time: Timeline) -> _Beats:
     blocks = course.reshape(-1, _CLOSEST * time.frame)
-    tops, times = (
-        blocks.max(axis=1),
-        blocks.argmax(axis=1) + jnp.arange(len(blocks)) * blocks.shape[1],
-    )
+    tops = blocks.max(axis=1)
+    times = blocks.argmax(axis=1) + jnp.arange(len(blocks)) * blocks.shape[1]
     beaten = [
         (jnp.roll(tops, way) >= tops) & (jnp.abs(jnp.roll(times, way) - times) < blocks.shape[1])
         for way in (1, -1)
@@ -144,9 +138,8 @@ def fit_heart(
         courses = jnp.vstack([time.series(ecg[0], BANDS[SPIKY]) * seen, courses])
     every = jax.vmap(_tallest, (0, None))(courses, time)
     starts = best(every, min(_STARTS, len(courses)))[1]
-    scores, beats = best(
-        lax.map(lambda start: lax.scan(rematch, start, length=_ROUNDS)[0], starts), 1
-    )
+    refined = lax.map(lambda start: lax.scan(rematch, start, length=_ROUNDS)[0], starts)
+    scores, beats = best(refined, 1)
     by_ecg = jnp.array(ecg is not None) & (every.valid[0].sum() >= _FEWEST_BEATS)
     beats = jax.tree.map(lambda a, b: jnp.where(by_ecg, a[0], b[0]), every, beats)
 
@@ -161,10 +154,8 @@ def fit_heart(
     courses = psd_solve(white.T @ white, white.T @ root) @ wide
     intervals, valid, _ = _intervals(beats, time, seen)
     lags = np.arange(round(time.sfreq)) - round(HEART_LEAD * time.sfreq)
-    phase = (
-        ratio(lags.astype(dtype), jnp.minimum(quantile(intervals, valid, 0.5), 1) * time.sfreq)
-        + HEART_LEAD
-    )
+    period = jnp.minimum(quantile(intervals, valid, 0.5), 1) * time.sfreq
+    phase = ratio(lags.astype(dtype), period) + HEART_LEAD
     waveforms, inside = _average(courses, beats, lags), jnp.minimum(phase, 1 - phase)
     ends = ((inside >= 0) & (inside < 0.03)).astype(dtype)
     waveforms -= ratio(waveforms @ ends, ends.sum())[:, None]

@@ -60,9 +60,8 @@ def smooth_hum(
         phasors = run(inverses * couplings * turn, inverses * shifts, False)
         phasors = run(inverses * jnp.roll(couplings, -1, axis=0) * turn.conj(), phasors, True)
         rises = links * (phasors - turn * jnp.roll(phasors, 1, axis=0))
-        slopes = jnp.where(
-            way < 0, rises.T[..., None], (jnp.roll(rises, -1, 0) / turn).T[..., None]
-        )
+        next_rises = jnp.roll(rises, -1, 0) / turn
+        slopes = jnp.where(way < 0, rises.T[..., None], next_rises.T[..., None])
         more = ((phasors.T[..., None] + way * slopes) * waves[:, None]).real
         return hums + more.reshape(len(hums), -1), None
 

@@ -45,9 +45,8 @@ def eye(
     known = jnp.isfinite(places).all(axis=1)
     places = jnp.where(known[:, None], places, 0)
     places -= _center(places, known)
-    closeness = ratio(
-        (places @ _EYES.T.astype(scale.dtype)).max(1), jnp.linalg.norm(places, axis=1)
-    )
+    towards = jnp.max(places @ _EYES.T.astype(scale.dtype), axis=1)
+    closeness = ratio(towards, jnp.linalg.norm(places, axis=1))
     far, placed = known & (closeness < _FAR), known * patterns * scale
     placed = ratio(placed, jnp.abs(placed).max(axis=1, keepdims=True))
     at_peak = closeness[jnp.abs(placed).argmax(axis=1)]
@@ -74,11 +73,8 @@ def _center(places: Array, known: Array) -> Array:
     size = ratio(jnp.linalg.norm(places, axis=1).sum(), known.sum())
     design = known[:, None] * jnp.column_stack([2 * ratio(places, size), known])
     gram = design.T @ design + jnp.diag(np.array([0.01, 0.01, 0.01, 1e-6], places.dtype))
-    return (
-        size
-        * solve(gram, design.T @ jnp.sum(ratio(places, size) ** 2, axis=1))[:3]
-        * (known.sum() > 4)
-    )
+    center = solve(gram, design.T @ jnp.sum(ratio(places, size) ** 2, axis=1))[:3]
+    return size * center * (known.sum() > 4)
 
 
 def typical_units(scale: Array) -> Array:
@@ -129,10 +125,8 @@ def muscle(
     added: Float[Array, "candidates frequencies"], hertz: np.ndarray, time: Timeline
 ) -> Array:
     """Bursts whose added power is broad, and does not fall from beta to gamma."""
-    passed, least = (
-        hertz < 0.46 * time.sfreq,
-        1e-12 * added.max(axis=1) + jnp.finfo(added.dtype).tiny,
-    )
+    passed = hertz < 0.46 * time.sfreq
+    least = 1e-12 * added.max(axis=1) + jnp.finfo(added.dtype).tiny
     sigma, beta, gamma, above = (
         jnp.log2(jnp.maximum(mean_of(added, passed & (hertz > low) & (hertz < high)), least))
         for low, high in ((7.5, 17.5), (17.5, 32), (32, 47), (47, 72))

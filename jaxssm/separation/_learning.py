@@ -14,7 +14,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxssm.numerics import RUNNING, Fit, Status, repeated, solve, whitener
+from jaxssm.numerics import RUNNING, Fit, repeated, solve, verdict, whitener
 from jaxssm.separation._seeding import fit_curves, slot_costs
 from jaxssm.separation._settings import Settings
 from jaxssm.separation._signals import diagonalized
@@ -94,18 +94,11 @@ def _advance(state: _State, data: Data, costs: Array, tolerance: Array) -> _Stat
     rounding = jnp.sqrt(jnp.finfo(value.dtype).eps) * terms / 10
     gain = value - trace[jnp.maximum(state.iterations - _PATIENCE, 0)]
     settled = (iterations > _SETTLING + _PATIENCE) & (gain < _PATIENCE * tolerance * terms)
-    status = jnp.select(
-        [
-            state.plain & ~finite,
-            state.plain & (found.bound < state.value - rounding),
-            (state.plain & ~accepted) | (accepted & settled & (found.evidence.min() >= 0)),
-            iterations >= len(trace),
-        ],
-        [
-            int(Status[name])
-            for name in ("NON_FINITE", "OBJECTIVE_FELL", "CONVERGED", "ITERATION_LIMIT")
-        ],
-        RUNNING,
+    status = verdict(
+        non_finite=state.plain & ~finite,
+        fell=state.plain & (found.bound < state.value - rounding),
+        converged=(state.plain & ~accepted) | (accepted & settled & (found.evidence.min() >= 0)),
+        spent=iterations >= len(trace),
     )
     kept = state.best, state.update, state.update
     models = optax.tree.where(accepted, (model, leap, update), kept)
@@ -125,9 +118,8 @@ def _maximize(steady: Steady, found: Posterior, data: Data) -> tuple[Steady, Arr
 
     basis = curves(blurred_hertz(steady.bins, data.resolution))
     power = jnp.diagonal(rest, 0, 1, 2) + energies @ steady.variances.T
-    weights = fit_curves(
-        steady.weights, basis, power, data.counts, steady.slope_costs, steady.background
-    )
+    slopes = steady.slope_costs
+    weights = fit_curves(steady.weights, basis, power, data.counts, slopes, steady.background)
     precisions = data.counts / (weights @ basis.T)
     variances = steady.active * 0.5 / (precisions @ energies + prior)
 
@@ -142,13 +134,9 @@ def _maximize(steady: Steady, found: Posterior, data: Data) -> tuple[Steady, Arr
     turn = jnp.eye(len(patterns), dtype=patterns.dtype)
     if steady.noise == "full":
         turn = diagonalized(turn, left / data.counts.sum())
-    new = dataclasses.replace(
-        steady,
-        unmixing=turn @ steady.unmixing,
-        weights=weights,
-        patterns=turn @ patterns + jnp.sum(turn[:, :, None] * changes, axis=1),
-        variances=variances,
-    )
+    turned = turn @ patterns + jnp.sum(turn[:, :, None] * changes, axis=1)
+    new = dataclasses.replace(steady, unmixing=turn @ steady.unmixing, weights=weights)
+    new = dataclasses.replace(new, patterns=turned, variances=variances)
     return new, 2 * (jnp.einsum("cck->ck", sums[1]) - patterns * prior)
 
 
@@ -170,9 +158,8 @@ def _leap(
         return steady.frequencies + steps[0] * units, steady.widths * jnp.exp(steps[1])
 
     def log_shapes(steps: Array) -> Array:
-        return (
-            jnp.log(measured(steady.bins, *moved(steps), data.resolution, steady.sfreq)) + steps[2]
-        )
+        shapes = measured(steady.bins, *moved(steps), data.resolution, steady.sfreq)
+        return jnp.log(shapes) + steps[2]
 
     slopes = jnp.moveaxis(jax.jacfwd(log_shapes)(jnp.zeros(3, active.dtype)), 2, 0)
     gradient = jnp.einsum("afk,fk->ak", slopes, counts[:, None] * excess)
@@ -195,14 +182,9 @@ def _leap(
     weakest = found.evidence <= jnp.min(jnp.where(alike, found.evidence, jnp.inf), axis=1)
     active *= ~(prune & weakest & (found.evidence < 0))
     sizes = active * jnp.exp(steps[2] / 2)
-    return dataclasses.replace(
-        steady,
-        patterns=patterns * sizes,
-        variances=steady.variances * sizes**2,
-        frequencies=frequencies,
-        widths=widths,
-        active=active,
-    )
+    sized = {"patterns": patterns * sizes, "variances": steady.variances * sizes**2}
+    peaks = {"frequencies": frequencies, "widths": widths, "active": active}
+    return dataclasses.replace(steady, **sized, **peaks)  # type: ignore[arg-type]
 
 
 def _remixing(slope: Array, known: Array, shapes: Array, counts: Array) -> Array:

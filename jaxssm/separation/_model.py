@@ -21,6 +21,8 @@ _BROAD = 5  # Hz. A wider peak is a hump of the background that its curves could
 _EDGE = 2.25  # Hz. A peak this low is the edge of a high-pass filter, or lies lower still.
 _WHITE = 0.3  # of each direction's lowest density is taken for sensor noise
 
+_solve_each = jnp.vectorize(solve, signature="(n,n),(n,k)->(n,k)")
+
 
 class Model(eqx.Module):
     """A recording is the brain's background, plus steady sources, plus sources that come and go.
@@ -80,28 +82,18 @@ class Model(eqx.Module):
     def _columns(self) -> tuple:
         """For a stack of models too. A model of NumPy arrays stays on the host."""
         steady, others = self._steady, self._switching
-        xp: Any = (
-            np if all(isinstance(x, np.ndarray) for x in jax.tree.leaves((steady, others))) else jnp
-        )
-        kinds = np.array([KINDS.index(kind) for kind in ("mains", "rhythm", "drift")])[
-            steady.groups
-        ]
+        on_host = all(isinstance(x, np.ndarray) for x in jax.tree.leaves((steady, others)))
+        xp: Any = np if on_host else jnp
+        of_groups = np.array([KINDS.index(kind) for kind in ("mains", "rhythm", "drift")])
         vague = (steady.groups == 1) & ((steady.widths > _BROAD) | (steady.frequencies < _EDGE))
-        kinds = xp.where(
-            steady.active > 0.5, xp.where(vague, KINDS.index("broadband"), kinds), UNUSED
-        )
+        kinds = xp.where(vague, KINDS.index("broadband"), of_groups[steady.groups])
+        kinds = xp.where(steady.active > 0.5, kinds, UNUSED)
         kinds = xp.concatenate([kinds, *(xp.rint(part.kinds).astype(int) for part in others)], -1)
-        frequencies, widths = (
-            xp.concatenate(
-                [x * steady.active * (self.sfreq / steady.sfreq), *(0 * p.kinds for p in others)],
-                -1,
-            )
-            for x in (steady.frequencies, steady.widths)
-        )
+        factors, zeros = steady.active * (self.sfreq / steady.sfreq), [0 * p.kinds for p in others]
+        frequencies = xp.concatenate([steady.frequencies * factors, *zeros], -1)
+        widths = xp.concatenate([steady.widths * factors, *zeros], -1)
         evidence = xp.concatenate([part.evidence for part in (steady, *others)], -1)
-        linear = (
-            np.linalg.solve if xp is np else jnp.vectorize(solve, signature="(n,n),(n,k)->(n,k)")
-        )
+        linear = np.linalg.solve if on_host else _solve_each
         patterns = [linear(steady.unmixing, steady.patterns), *(part.patterns for part in others)]
         mixing = xp.concatenate(patterns, -1)
         mixing = self._sensors.scale[..., None] * (mixing - self._sensors.empty @ mixing)
@@ -130,17 +122,14 @@ class Model(eqx.Module):
         companion = companion.at[:channels].set(jnp.hstack(jax.vmap(jnp.diag)(predictors.T)))
         drive = jnp.diag(jnp.pad(variances, (0, (order - 1) * channels)))
 
-        poles = jnp.exp(
-            jax.lax.complex(-steady.widths, 2 * steady.frequencies) * np.pi / steady.sfreq
-        )
+        rates = jax.lax.complex(-steady.widths, 2 * steady.frequencies)
+        poles = jnp.exp(rates * np.pi / steady.sfreq)
         real, imaginary = jnp.diag(poles.real), jnp.diag(poles.imag)
         drives = -jnp.expm1(-2 * np.pi / steady.sfreq * jnp.tile(steady.widths, 2))
-        sizes = jnp.exp(
-            jnp.interp(steady.frequencies, bins.hertz.astype(dtype), steady.response) / 2
-        )
-        spread = self._sensors.scale[:, None] * solve(
-            steady.unmixing, jnp.eye(channels, dtype=dtype)
-        )
+        response = jnp.interp(steady.frequencies, bins.hertz.astype(dtype), steady.response)
+        sizes = jnp.exp(response / 2)
+        spread = solve(steady.unmixing, jnp.eye(channels, dtype=dtype))
+        spread *= self._sensors.scale[:, None]
         patterns, join = steady.patterns * sizes, jax.scipy.linalg.block_diag
         return LGSSM(
             initial_mean=jnp.zeros(len(drives) + len(drive), dtype),

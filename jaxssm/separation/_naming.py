@@ -1,5 +1,7 @@
 """From candidates to slots: each is measured, named, and given a slot if it is an artefact."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -48,22 +50,15 @@ def name_candidates(
     fast, fast_rows = _fast(found, spectrum, seen, settings, time)
     hertz = time.hertz(spectrum)
     passed = 1 / (1 + (hertz / _BLINK_BAND[1]) ** 4), flattening(hertz)
-    gains = jnp.vstack(
-        [
-            jnp.tile(x, (len(rows), 1))
-            for x, rows in zip(passed, (slow_rows, fast_rows), strict=True)
-        ]
-    )
+    gains = jnp.repeat(jnp.stack(passed), np.array([len(slow_rows), len(fast_rows)]), axis=0)
     filters = jnp.vstack([found.filters[SLOW, slow_rows], found.filters[FAST, fast_rows]])
-    loudness = jnp.vstack(
-        [loudness_of(found, SLOW)[slow_rows], loudness_of(found, FAST)[fast_rows]]
-    )
+    each = loudness_of(found, SLOW)[slow_rows], loudness_of(found, FAST)[fast_rows]
+    loudness = jnp.vstack(each)
     quiet = moving_mean(1 / (1 + (moving_max(loudness, 3) / _LOUD) ** 4), 1)
     courses = time.framed(time.series(filters @ spectrum * gains))
     weights = seen * (quiet + 1e-3)
-    baselines = ratio(
-        *(moving_mean(moving_mean(x, 12), 12) for x in (weights * courses.mean(axis=2), weights))
-    )
+    sums = weights * courses.mean(axis=2), weights
+    baselines = ratio(*(moving_mean(moving_mean(x, 12), 12) for x in sums))
     # What is let through is raised, so that it has the power of the quiet times.
     quiet = ratio(quiet, jnp.sqrt(mean_of(quiet**2, seen))[:, None])
     courses = (courses - baselines[..., None]) * (1 - quiet)[..., None]
@@ -78,9 +73,8 @@ def _slots(patterns: Array, kinds: Array, confidence: Array, most: int) -> tuple
     named = kinds != UNUSED
     rows = lax.top_k(named * 100.0 - np.arange(len(kinds)), min(most, patterns.shape[1]))[1]
     kinds, confidence = kinds.astype(patterns.dtype), named * confidence
-    return Bursts(
-        (patterns.T * named)[:, rows], kinds[rows], confidence[rows], 0 * kinds[rows]
-    ), rows
+    chosen = (patterns.T * named)[:, rows]
+    return Bursts(chosen, kinds[rows], confidence[rows], 0 * kinds[rows]), rows
 
 
 def _slow(
@@ -93,16 +87,12 @@ def _slow(
     settings: Settings,
     time: Timeline,
 ) -> tuple[Bursts, Array]:
-    low, patterns, loudness = (
-        time.slowed(SLOW_FRAME),
-        found.patterns[SLOW],
-        loudness_of(found, SLOW),
-    )
+    low, patterns = time.slowed(SLOW_FRAME), found.patterns[SLOW]
+    loudness = loudness_of(found, SLOW)
     y, samples = low.series(spectrum, _BLINK_BAND), jnp.repeat(seen, low.frame)
     courses, bursting = found.filters[SLOW] @ y, is_bursting(found, SLOW, seen)
-    quiet = jnp.repeat(
-        seen * (loudness <= quantile(loudness, seen, 0.5)[:, None]), low.frame, axis=1
-    )
+    quiet = seen * (loudness <= quantile(loudness, seen, 0.5)[:, None])
+    quiet = jnp.repeat(quiet, low.frame, axis=1)
     blinking = _kinds.blinks(courses, samples, quiet, low.sfreq)
     eye, moving = _kinds.eye(patterns, scale, places, blinking, bursting), 0 * blinking[0]
     if "eog" in references:
@@ -139,6 +129,4 @@ def _fast(
     usual = mean_of(added, (hertz >= FAST_BAND[0]) & (hertz <= FAST_BAND[1]))
     spectra = jnp.clip(ratio(mean_of(added[:, None], members), usual[:, None]), 1e-3, 3)
     spectra = spectra.at[:, :3].set(np.array(_MUSCLE_BELOW, spectra.dtype)[: len(members)])
-    return Bursts(
-        bursts.patterns, bursts.kinds, bursts.confidence, bursts.evidence, spectra[rows]
-    ), rows
+    return dataclasses.replace(bursts, spectra=spectra[rows]), rows

@@ -59,18 +59,14 @@ def seed_steady(
     bins, channels = bins_of(sfreq, supplies), len(empty)
     response, edge = _low_pass(bins, spectra.cross)
     spectra = spectra._replace(cross=unfiltered(spectra, response, empty))
-    unmixing = (
-        _directions(bins, spectra.cross)
-        if noise == "full"
-        else jnp.eye(channels, dtype=empty.dtype)
-    )
+    identity = jnp.eye(channels, dtype=empty.dtype)
+    unmixing = _directions(bins, spectra.cross) if noise == "full" else identity
     spectra = spectra._replace(cross=unmixing @ spectra.cross @ unmixing.T)
     basis = curves(blurred_hertz(bins, spectra.resolution))
     weights = _beneath_the_peaks(bins, basis, spectra, background)
     costs = slot_costs(settings, channels, spectra.counts, sfreq)
-    patterns, frequencies, widths, limits, gains = _pursue(
-        bins, spectra, basis @ weights.T, costs, edge, sfreq, supplies
-    )
+    found = _pursue(bins, spectra, basis @ weights.T, costs, edge, sfreq, supplies)
+    patterns, frequencies, widths, limits, gains = found
     active = (gains > 0).astype(empty.dtype)
     shapes = measured(bins, frequencies, widths, spectra.resolution, sfreq)
     variances = active / (2 * (spectra.counts / (weights @ basis.T)) @ shapes)
@@ -80,9 +76,8 @@ def seed_steady(
     slope_costs = _SLOPE_COST * drifts / (drifts + weights @ basis[at])
     options = sfreq, supplies, background, noise
     sources = patterns, variances, frequencies, widths, limits, active, gains
-    return Steady(
-        unmixing, weights, slope_costs, response, *sources, _slot_counts(channels), *options
-    )
+    beneath = unmixing, weights, slope_costs, response
+    return Steady(*beneath, *sources, _slot_counts(channels), *options)
 
 
 def _low_pass(bins: Bins, cross: Array) -> tuple[Array, Array]:
@@ -97,9 +92,8 @@ def _low_pass(bins: Bins, cross: Array) -> tuple[Array, Array]:
     level = jnp.median(level[clear[nearest]], axis=1)
     flat = level + 2 * np.log(hertz)
     earlier = (hertz > 0.4 * hertz[:, None]) & (hertz < 0.8 * hertz[:, None])
-    fallen = (flat < jnp.where(earlier, flat, jnp.inf).min(axis=1) - np.log(10).item()) & (
-        hertz > 15
-    )
+    lowest = jnp.where(earlier, flat, jnp.inf).min(axis=1)
+    fallen = (flat < lowest - np.log(10).item()) & (hertz > 15)
     at = jnp.asarray(np.searchsorted(hertz, 0.75 * hertz))[fallen.argmax()]
     beyond = fallen.any() & (np.arange(count) > at)
     edge = jnp.asarray(hertz)[at]
@@ -157,11 +151,8 @@ def fit_curves(
         if background == "aperiodic":
             return weights * up / down
         # One spectrum for all: its shape and each direction's size take turns.
-        shape, size = (
-            jnp.sum(weights * up, axis, keepdims=True)
-            / (jnp.sum(weights * down, axis, keepdims=True) + 1e-30)
-            for axis in (0, 1)
-        )
+        shape = jnp.sum(weights * up, 0) / (jnp.sum(weights * down, 0) + 1e-30)
+        size = (jnp.sum(weights * up, 1) / (jnp.sum(weights * down, 1) + 1e-30))[:, None]
         return weights * jnp.where(n % 2 == 0, shape, size)
 
     return lax.fori_loop(0, 12, update, weights)
@@ -175,12 +166,8 @@ def _probes(bins: Bins, sfreq: float) -> _Probes:
             low, high = max(0.75 * pitch, _LOWEST_RHYTHM), min(1.25 * pitch, top)
             rows.append((_RHYTHM, pitch, width, 0, (low, high, 0.1, min(pitch / 2, 5.6))))
     for n, line in enumerate(bins.lines):
-        limits = (
-            line.hertz - 0.6,
-            min(line.hertz + 0.6, sfreq / 2),
-            1e-4,
-            0.05 if line.narrow else 2,
-        )
+        widest = 0.05 if line.narrow else 2
+        limits = line.hertz - 0.6, min(line.hertz + 0.6, sfreq / 2), 1e-4, widest
         rows += [(_HUM, min(line.hertz + x, sfreq / 2), 0.02, n, limits) for x in (-0.35, 0, 0.35)]
     return _Probes(*map(np.array, zip(*rows, strict=True)))
 

@@ -38,11 +38,8 @@ def slow_spectra(
     units = inside.sum().item() / (inside * shape @ precisions)
     ladder, kinds = LADDER.astype(precisions.dtype), bursts.kinds[:, None]
     many = min((len(bursts.patterns) - 1) / (_MANY_CHANNELS - 1), 1) ** 2
-    levels = jnp.where(
-        kinds == KINDS.index("eye"),
-        ladder + many * settings.eye_activity,
-        ladder * np.where(LADDER < 1, 1, _RARE).astype(ladder.dtype),
-    )
+    rare = ladder * np.where(LADDER < 1, 1, _RARE).astype(ladder.dtype)
+    levels = jnp.where(kinds == KINDS.index("eye"), ladder + many * settings.eye_activity, rare)
     return shape[:, None, None] * units[:, None] * levels
 
 
@@ -69,16 +66,12 @@ def smooth_slow(
     observed = low.filtered(spectrum[:, : low.size // 2 + 1], bins.hertz, filters)
 
     count = np.sum(bins.hertz <= low.sfreq / 2)
-    shares, band = (
-        bins.shares[:count] / bins.shares[:count].sum(),
-        (bins.hertz > 1) & (bins.hertz < 8),
-    )
+    shares = bins.shares[:count] / bins.shares[:count].sum()
+    band, angles = (bins.hertz > 1) & (bins.hertz < 8), 2 * np.pi * bins.hertz[:count] / low.sfreq
     noise = 1 / (faster * precisions.T)
     usual = jnp.exp(jnp.log(noise) @ (band / band.sum()).astype(dtype))[:, None]
     noise = jnp.clip(noise[:, :count], 1e-3 * usual, 10 * usual)
-    predictors, variances = autoregression(
-        noise, 2 * np.pi * bins.hertz[:count] / low.sfreq, shares, _ORDER
-    )
+    predictors, variances = autoregression(noise, angles, shares, _ORDER)
     dynamics = switching.slow_dynamics(low.sfreq)
     drives = spectra[0] * float((1 - dynamics.sum()) ** 2 / faster)
 
@@ -86,9 +79,8 @@ def smooth_slow(
     index = (jnp.arange(0, low.size, BLOCK * low.frame)[:, None] + index) % low.size
     mask, inner = seen[index // low.frame], slice(_MARGIN, _MARGIN + BLOCK)
     frames, one = BLOCK + 2 * _MARGIN, jnp.ones((1, 1), dtype)
-    place = np.interp(
-        np.arange(low.size // 2 + 1) * low.sfreq / low.size, bins.hertz, np.arange(len(bins.hertz))
-    )
+    hertz = np.arange(low.size // 2 + 1) * low.sfreq / low.size
+    place = np.interp(hertz, bins.hertz, np.arange(len(bins.hertz)))
     below, way = place.astype(np.int32), (place % 1).astype(dtype)[:, None]
     leaks = jnp.pad(grams / precisions[..., None], ((0, 1), (0, 0), (0, 0)), "edge")
 
@@ -103,16 +95,12 @@ def smooth_slow(
     def update(rests: Array, k: Array, first: Array, before: tuple) -> tuple:
         leak = leaks[below, k] * (1 - way) + leaks[below + 1, k] * way
         y = low.series(observed[k] + jnp.sum(leak.T * rests.at[k].set(0), axis=0))[index]
-        parts = (
-            dynamics.astype(dtype)[None],
-            drives[k][None],
-            switching.SLOW_MOVES.astype(dtype)[None],
-        )
+        moves = switching.SLOW_MOVES.astype(dtype)
+        parts = dynamics.astype(dtype)[None], drives[k][None], moves[None]
         noise = one, predictors[k][None], variances[k][None], settings.slow_weight[None]
         model = switching.SwitchingModel(one, *parts, *noise, low.frame)
-        x, belief, probabilities, evidence = switching.update_alone(
-            model, _centered(y, mask), mask, before[1], first
-        )
+        updated = switching.update_alone(model, _centered(y, mask), mask, before[1], first)
+        x, belief, probabilities, evidence = updated
         x = spectrum_of(_joined(x, _MARGIN * low.frame))
         found = probabilities[:, inner].reshape(-1, len(LADDER)), evidence * BLOCK / frames
         return rests.at[k].set(unexplained(observed[k] - x, modest[k])), (x, belief, *found)
@@ -120,11 +108,8 @@ def smooth_slow(
     def sweep(state: tuple, first: Array) -> tuple[tuple, None]:
         def visit(rests: Array, each: tuple) -> tuple:
             k, before = each
-            return lax.cond(
-                bursts.kinds[k] != UNUSED,
-                lambda: update(rests, k, first, before),
-                lambda: (rests, before),
-            )
+            used = bursts.kinds[k] != UNUSED
+            return lax.cond(used, lambda: update(rests, k, first, before), lambda: (rests, before))
 
         return lax.scan(visit, state[0], (np.arange(len(bursts.kinds)), state[1])), None
 

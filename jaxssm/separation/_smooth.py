@@ -167,17 +167,15 @@ def smooth_waves(
     others = [steady.mixing[:, steady.hums], *(part.patterns for part in model._switching)]
     known = jnp.hstack(others) @ (hums if found is None else jnp.vstack([hums, found.means]))
     rest, holes = steps.values - steps_of(known) * steps.seen, ~mask.T & mask.any(axis=1)
-    spectrum = time.integrated(
-        lax.cond(holes.any(), lambda: _refilled(steady, rest, holes, time), lambda: rest)
-    )
+    whole = lax.cond(holes.any(), lambda: _refilled(steady, rest, holes, time), lambda: rest)
+    spectrum = time.integrated(whole)
     waves = time.series(time.filtered(spectrum, nodes, gains[:-1]))[:, : len(y)]
 
     # Offsets between stretches and the overall trend are not in that spectrum. They are drift.
     known = (known + time.series(spectrum))[:, : len(y)]
     offsets = mask.T * (jnp.where(mask, y, 0).T / model._sensors.scale[:, None] - known)
-    offsets = lax.cond(
-        holes.any(), lambda: filled(model._sensors.cov, offsets, holes), lambda: offsets
-    )
+    cov = model._sensors.cov
+    offsets = lax.cond(holes.any(), lambda: filled(cov, offsets, holes), lambda: offsets)
     waves += (drifts[:, None] * gains[-1]) @ offsets
 
     errors = (shapes * jnp.sum(root**2, axis=1))[:-1] * steady.passed(nodes)[:, None]
@@ -193,11 +191,8 @@ def smooth_waves(
 def _refilled(steady: Steady, steps: Array, holes: Array, time: Timeline) -> Array:
     """With the holes filled anew, since each frequency has its own relations among the channels."""
     roots, hertz = noise_roots(steady), steady.bins.hertz
-    gains = (
-        roots.mT
-        @ roots
-        / step_gain(jnp.asarray(np.maximum(hertz, 1), roots.dtype), time.sfreq)[:, None, None]
-    )
+    power = step_gain(jnp.asarray(np.maximum(hertz, 1), roots.dtype), time.sfreq)
+    gains = roots.mT @ roots / power[:, None, None]
     holes = jnp.pad(holes, ((0, 0), (0, time.size - holes.shape[1])))
 
     def precision(x: Array) -> Array:

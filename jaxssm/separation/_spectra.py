@@ -56,10 +56,8 @@ def bins_of(sfreq: float, supplies: tuple[float, ...]) -> Bins:
     lines: dict[tuple[float, int], Line] = {}
     for n, supply in enumerate(supplies):
         for k in range(1, _HARMONICS + 1):
-            seen, aliased = (
-                abs((k * supply + sfreq / 2) % sfreq - sfreq / 2),
-                k * supply > sfreq / 2,
-            )
+            seen = abs((k * supply + sfreq / 2) % sfreq - sfreq / 2)
+            aliased = k * supply > sfreq / 2
             if not aliased or (k <= _ALIASES and _LOWEST_ALIAS <= seen < sfreq / 2 - 1):
                 direct = not aliased or k == len(supplies) == 1
                 lines.setdefault((seen, n), Line(seen, n, direct, aliased or seen < AMONG_RHYTHMS))
@@ -72,14 +70,9 @@ def bins_of(sfreq: float, supplies: tuple[float, ...]) -> Bins:
         new = fine[n] - fine[first] > min(widths[n], widths[first]) - fine[1] / 2
         labels[n], first = labels[n - 1] + new, n if new else first
     members, halves = np.bincount(labels), np.where((fine == 0) | (fine == fine[-1]), 0.5, 1)
-    return Bins(
-        size,
-        labels,
-        np.bincount(labels, fine) / members,
-        fine[1] * np.sqrt(members**2 - 1),
-        np.bincount(labels, halves) / halves.sum(),
-        tuple(lines.values()),
-    )
+    centers, spreads = np.bincount(labels, fine) / members, fine[1] * np.sqrt(members**2 - 1)
+    shares = np.bincount(labels, halves) / halves.sum()
+    return Bins(size, labels, centers, spreads, shares, tuple(lines.values()))
 
 
 def blurred_hertz(bins: Bins, resolution: Array) -> Array:
@@ -122,9 +115,8 @@ def cross_spectra(steps: Steps, sfreq: float, supplies: tuple[float, ...]) -> Cr
     fine = lax.scan(add, jnp.zeros((len(bins.labels), len(padded), len(padded)), dtype), groups)[0]
     cross = jax.ops.segment_sum(fine, bins.labels, len(bins.hertz), indices_are_sorted=True)
     resolution = sfreq / length.astype(dtype)
-    gains = step_gain(blurred_hertz(bins, resolution), sfreq) * np.bincount(bins.labels).astype(
-        dtype
-    )
+    members = np.bincount(bins.labels).astype(dtype)
+    gains = step_gain(blurred_hertz(bins, resolution), sfreq) * members
     counts = bins.shares.astype(dtype) * covered.astype(dtype) / 2
     counts *= groups[1].sum() / jnp.sum(starts >= 0)
     return CrossSpectra(cross / (gains * groups[1].sum())[:, None, None], counts, resolution)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
-from jaxssm.numerics import is_concrete
+from jaxssm.numerics import check_choice, is_concrete
 from jaxssm.separation import _checks
 from jaxssm.separation._candidates import BANDS, SPIKY, find_candidates
 from jaxssm.separation._heart import fit_heart
@@ -82,11 +82,8 @@ def initialize(
     """
     if not (is_concrete(sfreq) and np.ndim(sfreq) == 0 and 0 < sfreq < math.inf):
         raise ValueError(f"sfreq must be a positive rate in Hz that is not traced, got {sfreq}.")
-    if background not in ("aperiodic", "colored", "white") or noise not in ("full", "diagonal"):
-        raise ValueError(
-            "background must be 'aperiodic', 'colored' or 'white', and noise 'full' or 'diagonal'; "
-            f"got {background!r} and {noise!r}."
-        )
+    check_choice("background", background, ("aperiodic", "colored", "white"))
+    check_choice("noise", noise, ("full", "diagonal"))
     data, seen = _checks.as_recording(y, mask)
     data, places = _checks.as_constant(data), _checks.as_places(places, data)
     settings = _checks.in_dtype(Settings() if settings is None else settings, data.dtype)
@@ -108,9 +105,8 @@ def initialize(
     bandwidth = np.array(FIRST_BANDWIDTH, data.dtype)
     spectrum = without_hum(seeded(steps), no_muscles(steps), steps, bandwidth, time)[1]
     found, heart = find_candidates(spectrum, steps.seen, time), None
-    slow, fast, rest, usual = name_candidates(
-        found, spectrum, steps, sensors.scale, places, helpers, fixed, time
-    )
+    named = name_candidates(found, spectrum, steps, sensors.scale, places, helpers, fixed, time)
+    slow, fast, rest, usual = named
     if rate >= 2 * BANDS[SPIKY][1]:
         ecg = helpers.get("ecg")
         heart = fit_heart(found, spectrum, steps.present, ecg, fixed.min_confidence, time)

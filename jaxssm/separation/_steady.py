@@ -112,9 +112,8 @@ class Posterior(NamedTuple):
 def curves(hertz: Any, xp: ModuleType = jnp) -> Float[Array, "frequencies curves"]:
     """Power laws that level off under 1.5 Hz, later knees, and the wide humps of steady muscle."""
     hertz, octaves = hertz[:, None], xp.log2(xp.maximum(hertz[:, None], 1e-3))
-    exponents, knees, tops = (
-        np.array(x, hertz.dtype) for x in ((0, 0.5, 1, 2, 3), (4, 12, 36, 100), np.r_[4.5:8:0.5])
-    )
+    ranges = (0, 0.5, 1, 2, 3), (4, 12, 36, 100), np.r_[4.5:8:0.5]
+    exponents, knees, tops = (np.array(x, hertz.dtype) for x in ranges)
     laws = (1 + (hertz / 1.5) ** 2) ** (-exponents / 2)
     rise = (hertz**2 + 1) / (hertz**2 + 25**2)
     humps = xp.exp(-(((octaves - tops) / 0.45) ** 2)) + 1e-6
@@ -147,9 +146,8 @@ def measured(bins: Bins, peaks: Array, widths: Array, resolution: Array, sfreq: 
     tails = loss * (2 - loss) / (loss**2 + 4 * (1 - loss) * jnp.sin(np.pi / sfreq * sides) ** 2)
     share = widths / total
     peaked = jnp.mean(share * tails + (1 - share) * sfreq * (core + lobes), axis=0)
-    return jnp.where(
-        peaks > 0, peaked, density(blurred_hertz(bins, resolution), 0 * peaks, widths, sfreq)
-    )
+    drifts = density(blurred_hertz(bins, resolution), 0 * peaks, widths, sfreq)
+    return jnp.where(peaks > 0, peaked, drifts)
 
 
 def regress(patterns: Array, background: Array, shapes: Array, extra: ArrayLike = 0) -> tuple:
@@ -172,9 +170,8 @@ def infer(steady: Steady, data: Data, costs: Float[Array, " slots"]) -> Posterio
     background = curves(blurred_hertz(bins, data.resolution)) @ steady.weights.T
     shapes = measured(bins, steady.frequencies, steady.widths, data.resolution, steady.sfreq)
     fluctuation = shapes * (1 / background @ steady.variances)
-    white, root, log_det = jax.vmap(regress, (None, 0, 0, 0))(
-        steady.patterns, background, shapes, fluctuation
-    )
+    in_each_bin = jax.vmap(regress, (None, 0, 0, 0))
+    white, root, log_det = in_each_bin(steady.patterns, background, shapes, fluctuation)
     seen = steady.unmixing @ data.roots * jax.lax.rsqrt(background)[..., None]
     cov, means = root.mT @ root, root.mT @ (root @ (white.mT @ seen))
     errors, power = seen - white @ means, jnp.sum(means**2, axis=2)
@@ -186,15 +183,10 @@ def infer(steady: Steady, data: Data, costs: Float[Array, " slots"]) -> Posterio
     prices = steady.active * costs - jnp.log(ratios).sum(axis=0) / 2
     high, low = jnp.log(slope_ends(cov.dtype) @ steady.weights.T) @ steady.slope_costs
     unknown = jnp.diagonal(cov, axis1=1, axis2=2)
-    return Posterior(
-        means,
-        cov,
-        errors * jnp.sqrt(background)[..., None],
-        background,
-        shapes,
-        -data.counts @ (volume + misfit) - prices.sum() - (high - low),
-        data.counts @ (power / unknown + jnp.log(unknown)) - prices,
-    )
+    bound = -data.counts @ (volume + misfit) - prices.sum() - (high - low)
+    evidence = data.counts @ (power / unknown + jnp.log(unknown)) - prices
+    errors *= jnp.sqrt(background)[..., None]
+    return Posterior(means, cov, errors, background, shapes, bound, evidence)
 
 
 def unfiltered(spectra: CrossSpectra, response: Array, empty: Array) -> Array:
@@ -205,9 +197,8 @@ def unfiltered(spectra: CrossSpectra, response: Array, empty: Array) -> Array:
     cut = response != 0
     last = ~cut & jnp.roll(cut, -_LAST_BINS)
     edge = ratio(jnp.tensordot(last.astype(empty.dtype), spectra.cross, 1), last.sum())
-    cross = (spectra.cross + STOPPED * cut[:, None, None] * edge) * jnp.exp(-response)[
-        :, None, None
-    ]
+    cross = spectra.cross + STOPPED * cut[:, None, None] * edge
+    cross *= jnp.exp(-response)[:, None, None]
     level = jnp.exp(jnp.mean(jnp.log(jnp.diagonal(cross, 0, 1, 2) + _FLOOR), axis=1))
     usual = jnp.exp(jnp.mean(jnp.log(level)))
     return cross + usual * (empty + _FLOOR * jnp.eye(len(empty), dtype=empty.dtype))
@@ -223,11 +214,8 @@ def noise_roots(steady: Steady) -> Float[Array, "bins channels channels"]:
     background, shapes = steady.spectra(hertz)
     passed, waves = jnp.exp(steady.response)[:, None], steady.patterns[:, steady.waves]
     cov = (waves * (passed * shapes[:, steady.waves])[:, None]) @ waves.T
-    own = (
-        passed * background
-        + steady.floor
-        + 4 * channels * jnp.finfo(cov.dtype).eps * jnp.diagonal(cov, 0, 1, 2)
-    )
+    rounding = 4 * channels * jnp.finfo(cov.dtype).eps * jnp.diagonal(cov, 0, 1, 2)
+    own = passed * background + steady.floor + rounding
     return jax.vmap(lambda each, own: whitener(each + jnp.diag(own))[0])(cov, own) @ steady.unmixing
 
 

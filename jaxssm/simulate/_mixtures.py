@@ -119,9 +119,8 @@ def eeg(
         down, around = np.radians(list(_TEN_TWENTY.values())).T
         points = np.sin(down) * np.cos(around), np.sin(down) * np.sin(around), np.cos(down)
         places = dict(zip(_TEN_TWENTY, _HEAD_RADIUS * np.transpose(points).round(4), strict=True))
-        distance = np.array(
-            [[np.linalg.norm(places[a] - places[b]) for b in peaks] for a in _TEN_TWENTY]
-        )
+        rows = [[np.linalg.norm(places[a] - places[b]) for b in peaks] for a in _TEN_TWENTY]
+        distance = np.array(rows)
         patterns = np.exp(-((distance / 0.09) ** 2))
     else:
         patterns = rng.standard_normal((channels, len(names)))
@@ -131,9 +130,8 @@ def eeg(
         pole = np.exp((2j * frequency - bandwidth) * np.pi / sfreq)
         rotation = np.array([[pole.real, -pole.imag], [pole.imag, pole.real]])
         size = 2 if frequency else 1
-        blocks.append(
-            (rotation[:size, :size], (1 - abs(pole) ** 2) * np.eye(size), np.eye(size)[0])
-        )
+        drive = (1 - abs(pole) ** 2) * np.eye(size)
+        blocks.append((rotation[:size, :size], drive, np.eye(size)[0]))
     mixing = patterns * np.array(sizes) * _MICROVOLT
     mixture = _mix(blocks, mixing, 4 * _MICROVOLT, round(seconds * sfreq), rng)
     ch_names = mixture.ch_names if channels else list(_TEN_TWENTY)
@@ -203,9 +201,7 @@ def _mix(
     rng: np.random.Generator,
 ) -> Mixture:
     """Each block is a source's transition, its diagonal noise covariance, and its readout."""
-    transition, cov, projection = (
-        scipy.linalg.block_diag(*part) for part in zip(*blocks, strict=True)
-    )
+    transition, cov, projection = (scipy.linalg.block_diag(*x) for x in zip(*blocks, strict=True))
     states = rng.standard_normal((steps, len(cov)))
     states[1:] *= np.sqrt(np.diag(cov))
     for t in range(1, steps):

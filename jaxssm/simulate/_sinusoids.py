@@ -68,14 +68,9 @@ def modulated_sinusoids(
     radius = math.exp(-(_AMPLITUDE_STEP**2 + _PHASE_STEP**2) / 2)
     rotations = [[[np.cos(a), -np.sin(a)], [np.sin(a), np.cos(a)]] for a in angles]
     identity = np.eye(2 * count)
-    parameters = (
-        np.zeros(2 * count),
-        identity,
-        radius * scipy.linalg.block_diag(*rotations),
-        (1 - radius**2) * identity,
-        mixing @ identity[::2],
-        noise_variance * np.eye(channels),
-    )
+    dynamics = radius * scipy.linalg.block_diag(*rotations), (1 - radius**2) * identity
+    sensors = mixing @ identity[::2], noise_variance * np.eye(channels)
+    parameters = np.zeros(2 * count), identity, *dynamics, *sensors
     return Mixture(
         data=mixing @ sources + rng.normal(0, math.sqrt(noise_variance), (channels, steps)),
         sfreq=sfreq,

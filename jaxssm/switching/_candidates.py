@@ -34,9 +34,8 @@ class Candidate(NamedTuple):
 def band_pass(y: np.ndarray, band: tuple[float, float], sfreq: float) -> np.ndarray:
     """Along the second axis, without delay. The band is cut to what the rate allows."""
     high = min(band[1], 0.45 * sfreq)
-    sections = scipy.signal.butter(
-        2, (min(band[0], high / 2), high), "band", fs=sfreq, output="sos"
-    )
+    edges = min(band[0], high / 2), high
+    sections = scipy.signal.butter(2, edges, "band", fs=sfreq, output="sos")
     padding = min(y.shape[1] - 1, round(sfreq / band[0]))
     return scipy.signal.sosfiltfilt(sections, y, axis=1, padtype="even", padlen=padding)
 

@@ -87,14 +87,9 @@ def _fit(
 
     rest = at_rest(start, *mask.shape)
     terms = weights.sum() * y.shape[-1]
-    found = iterate(
-        step,
-        _State(start, rest, jnp.ones((), y.dtype)),
-        max_iterations=max_iterations,
-        tolerance=tolerance * terms,
-        terms=terms,
-        accelerate=False,
-    )
+    first = _State(start, rest, jnp.ones((), y.dtype))
+    limits: dict = {"max_iterations": max_iterations, "tolerance": tolerance * terms}
+    found = iterate(step, first, terms=terms, accelerate=False, **limits)
     return Fit(found.params.model, found.objective, found.trace, found.iterations, found.status)
 
 

@@ -97,13 +97,9 @@ def _smooth(model: SwitchingModel, y: Array, mask: Array, sweeps: int) -> Poster
 
     start = white, at_rest(model, *mask.shape), _no_moments(model, *mask.shape)
     (residual, belief, moments), _ = lax.scan(again, start, jnp.arange(sweeps) == 0)
-    return Posterior(
-        jnp.moveaxis(belief.means, 0, 2),
-        jnp.moveaxis(moments.variances, 0, 2),
-        jnp.moveaxis(moments.probabilities, 0, 2),
-        lax.map(evidence, (responses(model), belief.means)) + moments.cost.sum(axis=1),
-        bound(model, residual, weights, moments),
-    )
+    courses = (jnp.moveaxis(x, 0, 2) for x in (belief.means, *moments[:2]))
+    gains = lax.map(evidence, (responses(model), belief.means)) + moments.cost.sum(axis=1)
+    return Posterior(*courses, gains, bound(model, residual, weights, moments))  # type: ignore[call-arg]
 
 
 def update_alone(
@@ -205,9 +201,8 @@ def _moments(
 ) -> tuple[Belief, Moments]:
     steps, gram, order = len(weights), source.response.T @ source.response, len(source.taps)
     past = _lags.lagged(x.means, order)
-    energies = _lags.per_frame(
-        (past @ source.taps) ** 2 + _lags.variances(x.covs, source.taps), frame
-    )
+    drive = (past @ source.taps) ** 2 + _lags.variances(x.covs, source.taps)
+    energies = _lags.per_frame(drive, frame)
     lengths = jnp.asarray(np.bincount(np.arange(steps) // frame), weights.dtype)
     fits = energies[:, None] / source.levels[None] + jnp.outer(lengths, jnp.log(source.levels))
     chain = hmm.smooth(source.transition[0], source.transition, -fits / 2)

@@ -108,9 +108,7 @@ def _sizes(model: SwitchingModel) -> dict[str, int]:
     for name, axes in _SHAPES.items():
         shape = np.shape(getattr(model, name))
         if len(shape) != len(axes) or shape != tuple(map(sizes.setdefault, axes, shape)):
-            known = ", ".join(
-                f"{sizes[axis]} {axis}" for axis in dict.fromkeys(axes) if axis in sizes
-            )
+            known = ", ".join(f"{sizes[x]} {x}" for x in dict.fromkeys(axes) if x in sizes)
             raise ValueError(f"{name} must have shape ({', '.join(axes)}), got {shape}: {known}.")
     if not 1 <= sizes["order"] <= sizes["lags"]:
         raise ValueError(

@@ -129,9 +129,8 @@ def _background(
     unmixing = scipy.linalg.eigh(cov((1.5, 8)), cov((20, 45)))[1].T
     predictors, variances = [], []
     for row in unmixing:
-        past = (root * sliding_window_view(y @ row, lags + 1, axis=1)[..., ::-1]).reshape(
-            -1, lags + 1
-        )
+        windows = sliding_window_view(y @ row, lags + 1, axis=1)[..., ::-1]
+        past = (root * windows).reshape(-1, lags + 1)
         moments = past.T @ past + floor * (row @ row) * np.eye(lags + 1)
         predictors.append(np.linalg.solve(moments[1:, 1:], moments[1:, 0]))
         variances.append(moments[0, 0] - moments[0, 1:] @ predictors[-1])

@@ -214,13 +214,12 @@ class Classifier(ClassifierMixin, Estimator):
             raise ValueError("Give length=, the number of samples in a window.")
         check_count("length", length, 1)
         check_count("hop", hop := max(length // 8, 1) if hop is None else hop, 1)
-        return LiveClassifier(
-            lambda window: self.predict_proba(prepare(window) if prepare else window),
-            len(self.classes_),
-            None if prepare else self.n_features_in_,
-            length,
-            hop,
-        )
+
+        def predict(window: np.ndarray) -> np.ndarray:
+            return self.predict_proba(prepare(window) if prepare else window)
+
+        channels = None if prepare else self.n_features_in_
+        return LiveClassifier(predict, len(self.classes_), channels, length, hop)
 
     def _record(self, fits: Iterable[Fit]) -> None:
         """Keep the worst status of these fits, and speak up unless all converged."""

@@ -94,15 +94,9 @@ class HMMClassifier(Classifier):
         for label in range(len(self.classes_)):
             mask = np.broadcast_to((labels == label)[:, None], frames.shape[:2])
             start = hmm.initialize(key, y, self.n_states, self.n_mixtures, self.covariance, mask)
-            fit = hmm.fit(
-                start,
-                y,
-                mask,
-                shrinkage=float(share * mask.sum()),
-                prior=pooled,
-                max_iterations=self.max_iter,
-                tolerance=self.tol,
-            )
+            limits: dict = {"max_iterations": self.max_iter, "tolerance": self.tol}
+            shrinkage = float(share * mask.sum())
+            fit = hmm.fit(start, y, mask, shrinkage=shrinkage, prior=pooled, **limits)
             fits.append(fit)
         return fits
 

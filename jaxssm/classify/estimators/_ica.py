@@ -249,9 +249,8 @@ class GenerativeICA(SignalClassifier):
             ]
         self._record([pooled, fits[0]])
         self._keep(jax.device_get(fits[0].params), leveller)
-        self._loudness_ = np.array(
-            [loudness[targets.labels == n].mean(axis=0) for n in range(len(self.classes_))]
-        )
+        by_class = [loudness[targets.labels == n] for n in range(len(self.classes_))]
+        self._loudness_ = np.array([each.mean(axis=0) for each in by_class])
         return cross_validated() if calibrating else None
 
     def _compression(self) -> float | None:

@@ -73,9 +73,8 @@ def _fit(scores: Array, design: Array, labels: Array) -> tuple[Array, Array]:
         return likelihood - jnp.sum((log_sharpness - expected) ** 2) / 2 - cauchy
 
     start = expected, jnp.zeros((design.shape[1], classes))
-    found = ascend(
-        objective, start, optax.adam(0.03), max_iterations=2000, tolerance=1e-6, patience=50
-    )
+    optimizer = optax.adam(0.03)
+    found = ascend(objective, start, optimizer, max_iterations=2000, tolerance=1e-6, patience=50)
     return found.params
 
 

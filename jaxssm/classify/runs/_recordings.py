@@ -25,10 +25,8 @@ from jaxssm.classify.features import SlidingSpectra
 from jaxssm.io import Saveable, boundaries, loosely, some, spell_channels
 from jaxssm.numerics import runs, warn
 
-_KINDS = {
-    kind.__name__: kind
-    for kind in (GenerativeICA, HMMClassifier, IOHMMClassifier, StateSpaceClassifier)
-}
+_CLASSIFIERS = GenerativeICA, HMMClassifier, IOHMMClassifier, StateSpaceClassifier
+_KINDS = {kind.__name__: kind for kind in _CLASSIFIERS}
 
 
 class Trials(NamedTuple):
@@ -224,9 +222,8 @@ class RecordingClassifier(Saveable, BaseEstimator):
         classes = self.classifier_.classes_
         columns = {f"p({label})": p for label, p in zip(classes, probabilities.T, strict=True)}
         predicted = classes[probabilities.argmax(axis=1)]
-        return pd.DataFrame(
-            {"onset": trials.onsets, "annotation": trials.labels, "predicted": predicted} | columns
-        )
+        first = {"onset": trials.onsets, "annotation": trials.labels, "predicted": predicted}
+        return pd.DataFrame(first | columns)
 
     def _state(self) -> dict[str, Any]:
         check_is_fitted(self, "classifier_")

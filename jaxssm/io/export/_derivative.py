@@ -50,13 +50,9 @@ def write_derivative(raw: mne.io.BaseRaw, path: Path, overwrite: bool) -> None:
         tempfile.TemporaryDirectory(dir=folder) as root,
     ):
         with warnings.catch_warnings(action="ignore"):
-            written = mne_bids.write_raw_bids(
-                raw,
-                place.update(root=root),
-                allow_preload=True,
-                format="FIF" if path.suffix == ".fif" else "BrainVision",
-                verbose="error",
-            )
+            form = "FIF" if path.suffix == ".fif" else "BrainVision"
+            options = {"allow_preload": True, "format": form, "verbose": "error"}
+            written = mne_bids.write_raw_bids(raw, place.update(root=root), **options)
         for file in written.directory.iterdir():
             # A subject's recordings share one table of electrodes.
             if "_task-" in file.name or not (path.parent / file.name).exists():

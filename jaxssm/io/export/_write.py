@@ -114,9 +114,8 @@ def _to_table(raw: mne.io.BaseRaw) -> pd.DataFrame:
         kept = (layout.samples < 0) | np.isnan(old) | np.isclose(old, new, 1e-14, 0)
         table.isetitem(column, np.where(kept, old, new))
     names = {column: name for name, column in layout.columns.items()}
-    table.columns = pd.Index(
-        [x if isinstance(x, str) else names.get(n, "") for n, x in enumerate(table)], dtype=object
-    )
+    headings = [x if isinstance(x, str) else names.get(n, "") for n, x in enumerate(table)]
+    table.columns = pd.Index(headings, dtype=object)
     if layout.seconds is not None:
         table = table.drop(columns=OWN_TIME, errors="ignore")
         table.insert(0, OWN_TIME, layout.seconds)

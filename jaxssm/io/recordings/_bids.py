@@ -33,10 +33,8 @@ def add_sidecars(raw: mne.io.BaseRaw, path: Path) -> None:
             place = mne_bids.get_bids_path_from_fname(path.absolute(), check=False)
             extra = {"encoding": "latin1"} if path.suffix in (".edf", ".bdf") else None
             described = mne_bids.read_raw_bids(place, extra_params=extra, verbose="error")
-            kinds, events = (
-                place.find_matching_sidecar(suffix, ".tsv", on_error="ignore")
-                for suffix in ("channels", "events")
-            )
+            kinds = place.find_matching_sidecar("channels", ".tsv", on_error="ignore")
+            events = place.find_matching_sidecar("events", ".tsv", on_error="ignore")
     except MissingPackageError as error:
         return warn(f"{error}. Until then they are ignored.")
     except Exception as error:  # The recording itself has been read, so it can still be used.

@@ -72,9 +72,8 @@ def read_edf(path: Path, types: Mapping[str, str]) -> mne.io.BaseRaw:
     if others:
         added = mne.io.RawArray(others, mne.create_info(list(native), rate, "eeg"))
         raw.add_channels([added], force_update_info=True).reorder_channels(names)
-    raw.set_channel_types(
-        dict(zip(names, map(channel_type, roles), strict=True)), on_unit_change="ignore"
-    )
+    chosen = dict(zip(names, map(channel_type, roles), strict=True))
+    raw.set_channel_types(chosen, on_unit_change="ignore")
 
     lists = _annotation_lists(path, fields, everything, raw.n_times // count)
     pauses = _pauses(lists, count, rate) if fields["kind"][3:5] == "+D" else {}

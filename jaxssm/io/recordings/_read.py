@@ -114,10 +114,8 @@ def _read_with_mne(path: Path) -> mne.io.BaseRaw:
             )
         return raw
     raw = mne.io.read_raw(path, preload=True)
-    named = {
-        n: role_by_name(raw.ch_names[n]) or "eeg"
-        for n in mne.pick_types(raw.info, eeg=True, exclude=[])
-    }
+    picks = mne.pick_types(raw.info, eeg=True, exclude=[])
+    named = {n: role_by_name(raw.ch_names[n]) or "eeg" for n in picks}
     return _retyped(raw, {n: "other" if r in NOT_CHANNELS else r for n, r in named.items()})
 
 

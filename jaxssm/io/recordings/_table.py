@@ -70,10 +70,8 @@ def to_raw(
         held = roles[n] not in (*VOLTAGES, "stim") and cells.isna().mean() > 0.25
         cells = cells.fillna(0) if roles[n] == "stim" else cells.ffill().bfill() if held else cells
         row[timing.places] = cells.to_numpy()[rows]
-    names = [
-        without_prefix(name) if isinstance(name, str) else f"ch{place}"
-        for place, name in enumerate(table.columns[columns])
-    ]
+    headings = enumerate(table.columns[columns])
+    names = [without_prefix(name) if isinstance(name, str) else f"ch{n}" for n, name in headings]
     stated_units = [declared.units.get(n) or unit_in(str(table.columns[n])) for n in columns]
     units = _units(data, [roles[n] for n in columns], stated_units, _is_openbci(table))
     data *= np.array([unit.factor for unit in units])[:, None]
@@ -87,13 +85,8 @@ def to_raw(
     _annotate(raw, table, roles, samples, timing, declared)
     mark_pauses(raw, pauses)
     labels = [name if isinstance(name, str) else f"column {name + 1}" for name in table]
-    unread = [
-        label
-        for n, label in enumerate(labels)
-        if n not in columns
-        and roles[n] not in ("time", "counter", "stim", "skip")
-        and table.iloc[:, n].nunique() > 1
-    ]
+    others = [n for n in range(len(labels)) if n not in columns and table.iloc[:, n].nunique() > 1]
+    unread = [labels[n] for n in others if roles[n] not in ("time", "counter", "stim", "skip")]
     elapsed = np.zeros(raw.n_times)
     elapsed[list(pauses)] = np.nan_to_num(list(pauses.values()), nan=2)
     seconds = (raw.times + np.cumsum(elapsed))[_next_samples(samples)]
@@ -124,9 +117,8 @@ def _channel_columns(table: pd.DataFrame, roles: list[str], given: Mapping[int, 
 
 def _sample_rows(table: pd.DataFrame, roles: list[str]) -> np.ndarray:
     """A row without a signal is a lost sample, unless it holds an event or a slow value."""
-    filled = np.column_stack(
-        [cells.notna() if cells.dtype.kind == "f" else cells != "" for _, cells in table.items()]
-    )
+    each = [cells.notna() if cells.dtype.kind == "f" else cells != "" for _, cells in table.items()]
+    filled = np.column_stack(each)
     signals = np.equal(roles, "eeg") if "eeg" in roles else ~np.isin(roles, (*NOT_CHANNELS, "stim"))
     sampled = filled[:, signals].any(axis=1)
     others = ~signals & ~np.isin(roles, ("time", "counter"))

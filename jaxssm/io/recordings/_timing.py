@@ -210,10 +210,8 @@ def _fit(stamps: np.ndarray, places: np.ndarray, pauses: list[int]) -> tuple[flo
     kept = np.ones(len(stamps))
     for _ in range(3):
         sizes = np.maximum(np.bincount(stretch, kept), 1)
-        x, y = (
-            v - (np.bincount(stretch, kept * v) / sizes)[stretch]
-            for v in (places, stamps - stamps[0])
-        )
+        both = places, stamps - stamps[0]
+        x, y = (v - (np.bincount(stretch, kept * v) / sizes)[stretch] for v in both)
         period = np.sum(kept * x * y) / np.sum(kept * x * x)
         errors = y - period * x
         scatter = 3 * np.percentile(np.abs(errors), 75) + 1e-12 * abs(stamps[-1] - stamps[0])

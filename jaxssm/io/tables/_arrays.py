@@ -49,11 +49,8 @@ def read_arrays(path: Path, variable: str | None) -> pd.DataFrame:
             if _plain(key) in _BESIDE and column.shape == (len(table),):
                 table[key.rpartition(".")[2]] = column
     table = table.astype(float)
-    table.attrs["preamble"] = [
-        f"sfreq = {float(rate.item()):.15f}"
-        for key, rate in numbers.items()
-        if RATE_NAME.fullmatch(_plain(key)) and rate.size == 1
-    ]
+    rates = [x for key, x in numbers.items() if RATE_NAME.fullmatch(_plain(key)) and x.size == 1]
+    table.attrs["preamble"] = [f"sfreq = {float(rate.item()):.15f}" for rate in rates]
     return table
 
 

@@ -62,11 +62,8 @@ def find_layout(lines: list[str], name: str) -> Layout:
             f"In {name}, the comma in {doubtful!r} could mark decimals or thousands. Save the "
             "numbers with a decimal point and no grouping."
         )
-    numeric = [
-        column
-        for column in range(width)
-        if 2 * sum(is_number(row[column]) for row in rows if len(row) > column) > len(rows)
-    ]
+    numbers = [sum(is_number(row[n]) for row in rows if len(row) > n) for n in range(width)]
+    numeric = [column for column, count in enumerate(numbers) if 2 * count > len(rows)]
     head = [split(lines[i], delimiter) for i in kept[:_SAMPLE]]
     start = _body_start(head, numeric, width)
     first = kept[start] if start < len(kept) else len(lines)
@@ -140,12 +137,9 @@ def _header(rows: list[list[str]], width: int) -> list[str] | None:
     def named(row: list[str]) -> int:
         return len({cell.strip() for cell in row if not _UNITS.fullmatch(cell.strip())} - {""})
 
-    rows = [
-        row
-        for row in rows
-        if (len(row) >= min(width, max(width - 1, 2)) or (row[1:] and is_time_name(row[0])))
-        and 2 * len([*filter(None, row)]) >= width
-    ]
+    least = min(width, max(width - 1, 2))
+    rows = [row for row in rows if len(row) >= least or (row[1:] and is_time_name(row[0]))]
+    rows = [row for row in rows if 2 * len([*filter(None, row)]) >= width]
     return max(reversed(rows), key=named, default=None)
 
 

@@ -62,9 +62,7 @@ def workbook_lines(path: Path, sheet: str | None) -> list[str]:
         raise ValueError(
             f"{path} is not a whole Excel workbook, or has a password. Save it again as .xlsx."
         ) from error
-    sizes = {
-        name: sum(cell is not None for row in rows for cell in row) for name, rows in sheets.items()
-    }
+    sizes = {name: sum(x is not None for row in rows for x in row) for name, rows in sheets.items()}
     rows = sheets[choose_part(sizes, sheet, "sheet", path)]
     width = max(map(len, rows), default=0)
     return [*("\t".join(map(_as_text, [*row, *[None] * (width - len(row))])) for row in rows), ""]

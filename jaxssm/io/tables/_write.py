@@ -14,9 +14,8 @@ def write_table(table: pd.DataFrame, path: Path, float_format: str = "%.9g") -> 
     table = table.apply(lambda cells: cells if cells.dtype.kind in "biuf" else cells.map(_escape))
     sep = "\t" if path.suffix.lower() == ".tsv" else ","
     plain = all(kind == np.float64 for kind in table.dtypes) and table.notna().all(axis=None)
-    table.rename(columns=_escape)[: 0 if plain else None].to_csv(
-        path, sep=sep, index=False, float_format=float_format, lineterminator="\n"
-    )
+    shown = table.rename(columns=_escape)[: 0 if plain else None]
+    shown.to_csv(path, sep=sep, index=False, float_format=float_format, lineterminator="\n")
     if plain:  # NumPy writes numbers four times as fast.
         with path.open("a", newline="\n") as file:
             np.savetxt(file, table.to_numpy(), float_format, sep)

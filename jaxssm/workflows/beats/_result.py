@@ -69,9 +69,8 @@ class Beats(Saveable):
                 credible interval from `low` to `high`. With too few beats there is no row.
         """
         draws = self._sequences()
-        table = _summary.rhythm(
-            np.where((draws >= start) & (draws < stop), draws, np.inf), spans_of(self.flags)
-        )
+        inside = np.where((draws >= start) & (draws < stop), draws, np.inf)
+        table = _summary.rhythm(inside, spans_of(self.flags))
         return table.drop(columns=["low", "high"]) if self.draws is None else table
 
     def _sequences(self) -> np.ndarray:

@@ -36,9 +36,8 @@ def screen(signal: Signal) -> Screened:
     flags = np.zeros(len(band), np.int8)
     loudness = np.sqrt(np.maximum(ndimage.uniform_filter1d(band**2, RATE), 0))
     usual = _usual(loudness)
-    moving = ndimage.binary_propagation(
-        loudness > _MOVEMENT * usual, mask=loudness > _RESTLESS * usual
-    )
+    restless = loudness > _RESTLESS * usual
+    moving = ndimage.binary_propagation(loudness > _MOVEMENT * usual, mask=restless)
     flags[ndimage.grey_closing(moving, _LEAST_CALM)] = code("movement")
     for reason, spoilt in _faults(signal).items():
         places = np.minimum(np.flatnonzero(spoilt) * (RATE / signal.sfreq), len(band) - 1)

@@ -61,9 +61,8 @@ def packed(draws: np.ndarray) -> np.ndarray:
 
 def _shared(before: Piece, after: Piece) -> tuple[np.ndarray, np.ndarray]:
     """The earlier window's beats in the overlap, and how far each is from the later one's."""
-    beats = before.beats[
-        (before.beats > after.start + _EDGE) & (before.beats < before.stop - _EDGE)
-    ]
+    shared = (before.beats > after.start + _EDGE) & (before.beats < before.stop - _EDGE)
+    beats = before.beats[shared]
     return beats, beats - after.beats[nearest(after.beats, beats)]
 
 

@@ -70,14 +70,10 @@ def posterior_table(draws: Draws, marked: Draws, chains: int, joined: np.ndarray
         by_chain = some.reshape(chains, -1, some.shape[1])
         with warnings.catch_warnings(action="ignore"):  # A chain that never moved has no variance.
             mixing = split_gelman_rubin(by_chain), effective_sample_size(by_chain)
-        measures[known[first : first + _CHUNK]] = np.column_stack(
-            [
-                limits.std(axis=0),
-                *np.quantile(limits, _CREDIBLE, axis=0),
-                np.nan_to_num(mixing[0], nan=np.inf, posinf=np.inf),
-                np.clip(np.nan_to_num(np.abs(mixing[1])), 1, len(some)),
-            ]
-        )
+        r_hat = np.nan_to_num(mixing[0], nan=np.inf, posinf=np.inf)
+        effective = np.clip(np.nan_to_num(np.abs(mixing[1])), 1, len(some))
+        each = limits.std(axis=0), *np.quantile(limits, _CREDIBLE, axis=0), r_hat, effective
+        measures[known[first : first + _CHUNK]] = np.column_stack(each)
     table[columns] = measures
     return table
 

@@ -185,6 +185,5 @@ def _draw(
     scores = bcg.IntervalScores.of(
         start.template, y, rate, weights, oversampling=_OVERSAMPLING, temperature=heat
     )
-    return bcg.sample_beats(
-        key, start.times, start.prior, len(y) / rate, scores, chains=chains, draws=draws
-    )
+    given = start.times, start.prior, len(y) / rate, scores
+    return bcg.sample_beats(key, *given, chains=chains, draws=draws)

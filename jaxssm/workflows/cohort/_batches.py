@@ -82,9 +82,8 @@ class Batches:
             batch_size = 1
         self._budget = memory_limit() if memory is None else 1e9 * memory
         self._devices = jax.local_devices()[: max(recordings, 1)]
-        self._most = len(self._devices) * min(
-            batch_size, math.ceil(recordings / len(self._devices))
-        )
+        each = math.ceil(recordings / len(self._devices))
+        self._most = len(self._devices) * min(batch_size, each)
         on_device = (self._devices[0].memory_stats() or {}).get("bytes_limit", math.inf)
         self._room = min(self._budget, on_device * len(self._devices))
 
@@ -112,9 +111,7 @@ class Batches:
     def _finish(self, group: list[tuple[Job, Prepared]]) -> Iterator[Job]:
         fits = None
         if len(group) > 1:
-            problems = jax.tree.map(
-                lambda *leaves: np.stack(leaves), *(x.problem for _, x in group)
-            )
+            problems = jax.tree.map(lambda *each: np.stack(each), *(x.problem for _, x in group))
             mesh = Mesh(np.array(self._devices[: len(group)]), "subjects")
             # If the device has too little memory for the batch, each is tried alone.
             with computing(), contextlib.suppress(jax.errors.JaxRuntimeError):

@@ -71,9 +71,8 @@ def decompose_files(
         shutil.rmtree(scratch, ignore_errors=True)
         try:
             notes, cleaning = {"flags": flags, "input": marks[name]}, command(file, out / name)
-            write_folder(
-                found, prepared.data, file.name, scratch, False, notes=notes, command=cleaning
-            )
+            raw = prepared.data
+            write_folder(found, raw, file.name, scratch, False, notes=notes, command=cleaning)
             _move(scratch, out / name)
         finally:
             shutil.rmtree(scratch, ignore_errors=True)

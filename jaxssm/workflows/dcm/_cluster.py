@@ -156,9 +156,8 @@ class _Search:
         return dataclasses.replace(self, population=population)
 
     def ascend(self, start: dcm.GroupState | None) -> Fit[dcm.Group]:
-        fit = dcm.fit_group(
-            self.population, self.subjects, start, max_iterations=self.max_iterations
-        )
+        given = self.population, self.subjects, start
+        fit = dcm.fit_group(*given, max_iterations=self.max_iterations)
         return jax.device_get(fit)
 
     def prune(self, pooled: Fit[dcm.Group]) -> Fit[dcm.Group]:
@@ -197,9 +196,8 @@ class _Search:
 
     def _refine(self, fit: Fit[dcm.Group]) -> Fit[dcm.Group]:
         self.progress("Refining the estimates")
-        refined = dcm.refine_group(
-            self.population, self.subjects, fit.params, max_iterations=self.max_iterations
-        )
+        given = self.population, self.subjects, fit.params
+        refined = dcm.refine_group(*given, max_iterations=self.max_iterations)
         return jax.device_get(refined)
 
 

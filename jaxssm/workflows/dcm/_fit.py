@@ -81,9 +81,8 @@ def fit_dcm(
             progress(f"Fitting {name}" + (f" from start {number + 1}" if number else ""))
         distance = _SCATTER[scheme] if number else 0
         start = distance * rng.normal(scale=np.sqrt(prior.variances))
-        return jax.device_get(
-            dcm.fit(prior, subject, start, scheme=scheme, max_iterations=max_iterations)
-        )
+        found = dcm.fit(prior, subject, start, scheme=scheme, max_iterations=max_iterations)
+        return jax.device_get(found)
 
     with computing():
         first = climb(0)

@@ -62,11 +62,8 @@ def run_clustering(studies: list[DCMStudy], out: Path, overwrite: bool, **option
 
 
 def _signals(study: DCMStudy, predicted: np.ndarray) -> pd.DataFrame:
-    return pd.DataFrame(
-        {
-            "region": np.repeat(study.regions, len(study.y)),
-            "time": np.tile(np.arange(len(study.y)) * study.tr, len(study.regions)),
-            "observed": (predicted + residual_of(study, predicted)).T.ravel(),
-            "predicted": predicted.T.ravel(),
-        }
-    )
+    regions = np.repeat(study.regions, len(study.y))
+    times = np.tile(np.arange(len(study.y)) * study.tr, len(study.regions))
+    series = {"observed": predicted + residual_of(study, predicted), "predicted": predicted}
+    columns = {name: values.T.ravel() for name, values in series.items()}
+    return pd.DataFrame({"region": regions, "time": times} | columns)

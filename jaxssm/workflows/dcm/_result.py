@@ -178,14 +178,9 @@ class DCMClusters(_Matrices, Saveable):
     @property
     def assignments(self) -> pd.DataFrame:
         """Each subject's cluster, its probability, and the share of variance explained."""
-        return pd.DataFrame(
-            {
-                "subject": [study.name for study in self.studies],
-                "cluster": self.labels,
-                "probability": self.responsibilities.max(axis=1),
-                "explained": list(map(_explained, self.studies, self.predicted)),
-            }
-        )
+        table = pd.DataFrame({"subject": [study.name for study in self.studies]})
+        table["cluster"], table["probability"] = self.labels, self.responsibilities.max(axis=1)
+        return table.assign(explained=list(map(_explained, self.studies, self.predicted)))
 
     @property
     def table(self) -> pd.DataFrame:

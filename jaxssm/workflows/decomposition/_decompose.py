@@ -94,25 +94,7 @@ def decompose(
         Särelä, Valpola, Vigário and Oja (2001), "Dynamical factor analysis of rhythmic
         magnetoencephalographic activity".
     """
-    options = Options(
-        sources=sources,
-        seed=seed,
-        model=model,
-        channels=channels,
-        start=start,
-        stop=stop,
-        resample=resample,
-        mixing=mixing,
-        noise=noise,
-        background=background,
-        restarts=restarts,
-        max_iterations=max_iterations,
-        tolerance=tolerance,
-        max_samples=max_samples,
-        switching=switching,
-        line_freq=line_freq,
-        progress=progress,
-    )
+    options = Options.of({k: v for k, v in locals().items() if k not in ("data", "sfreq")})
     return complete(prepare(data, sfreq, options))
 
 

@@ -96,9 +96,8 @@ class FittedSources(Saveable):
         steady, own = self._steady, len(self._separator.projection)
         sizes = np.array([self.sources[..., n, :].std() or 1 for n in range(steady)])
         peaks = self.kinds[:steady], self.frequencies[:steady], self.bandwidths[:steady]
-        model, weights = listed.nearest_model(
-            self._separator, self._combination[:steady, :own], sizes, *peaks, self.sfreq
-        )
+        rows = self._combination[:steady, :own], sizes, *peaks
+        model, weights = listed.nearest_model(self._separator, *rows, self.sfreq)
         more = self._combination[steady:, own:]
         if self._artefacts and len(more):
             model, more = legacy.with_artefacts(model, self._artefacts, self.kinds[steady:])

@@ -39,19 +39,13 @@ def check_memory(
         fit += 12 * min(times * (channels + 24), 2e7) + 3000 * count**2 + 4 * channels**3
     needed, limit = 8 * (recording + fit), memory_limit()
     if needed > (allowed := min(limit, budget or limit)):
-        name, remedy = (
-            "budget",
-            "Raise the budget (--memory), or choose fewer channels or a shorter span.",
-        )
-        if allowed == limit:
-            name, remedy = (
-                "limit",
-                (
-                    "Choose fewer channels, or a shorter span (--channels, --start, --stop)."
-                    if recording > fit or options.automatic
-                    else "Ask for fewer sources, lower orders, fewer channels or fewer restarts."
-                ),
-            )
+        name = "limit"
+        remedy = "Ask for fewer sources, lower orders, fewer channels or fewer restarts."
+        if allowed < limit:
+            name = "budget"
+            remedy = "Raise the budget (--memory), or choose fewer channels or a shorter span."
+        elif recording > fit or options.automatic:
+            remedy = "Choose fewer channels, or a shorter span (--channels, --start, --stop)."
         raise MemoryError(
             f"This needs about {needed / _GB:.2g} GB of memory, and the {name} is "
             f"{allowed / _GB:.2g} GB. {remedy}"

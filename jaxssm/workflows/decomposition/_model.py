@@ -1,6 +1,5 @@
 """Running `separation` on a recording: its stretches laid end to end, in a few standard lengths."""
 
-import functools
 import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -55,16 +54,14 @@ def _laid_out(recording: Recording, screening: Screening, with_bad: bool) -> np.
             "Give longer epochs, or clean the recording before cutting it."
         )
     gap = np.full(round(_GAP_SECONDS * _rate(recording)), -1)
-    return np.concatenate([gap[:0], *(part for span in spans for part in (gap, np.arange(*span)))])[
-        len(gap) :
-    ]
+    parts = [part for span in spans for part in (gap, np.arange(*span))]
+    return np.concatenate([gap[:0], *parts[1:]])
 
 
 def _length(recording: Recording, steps: int, quick: bool) -> int:
     """The first standard length that holds so many steps, or else the longest that is allowed."""
-    lengths = [
-        Timeline.room(_rate(recording), n) for n in _BLOCKS if n <= _QUICK_BLOCKS or not quick
-    ]
+    blocks = [n for n in _BLOCKS if n <= _QUICK_BLOCKS or not quick]
+    lengths = [Timeline.room(_rate(recording), n) for n in blocks]
     lengths = lengths[:2] + [n for n in lengths[2:] if n * len(recording.samples) <= _MOST_VALUES]
     return next((n for n in lengths if n >= steps), lengths[-1])
 
@@ -80,9 +77,7 @@ def _taken(
         y = np.array([bridge(row, gone) for row, gone in zip(y, missing, strict=True)])
         missing &= ~brief
     mask = ~missing & (index >= 0) & ~screening.jumping.take(index, axis=1)
-    helpers = {
-        name: np.where(index >= 0, rows[:, index], np.nan).T for name, rows in references.items()
-    }
+    helpers = {name: np.where(index >= 0, x[:, index], np.nan).T for name, x in references.items()}
     return np.where(mask, y, 0).T, mask.T, helpers
 
 
@@ -145,23 +140,17 @@ def smooth(
     index, times = _laid_out(recording, screening, with_bad=True), len(recording.bad)
     length, steady = _length(recording, len(index), quick=True), sum(model._steady.counts)
     margin = round(_MARGIN_SECONDS * _rate(recording)) * (len(index) > length)
-    frame, hums, wanted = (
-        Timeline(_rate(recording), 0).frame,
-        model._steady.counts[0],
-        np.array(slots, int),
-    )
+    frame, hums = Timeline(_rate(recording), 0).frame, model._steady.counts[0]
+    wanted = np.array(slots, int)
     groups = wanted < hums, (wanted >= hums) & (wanted < steady), wanted >= steady
     means, on = np.zeros((len(wanted), times)), np.zeros((groups[2].sum() + 1, times), bool)
 
     def part(first: int) -> Any:
         begin = min(max(first - margin, 0), max(len(index) - length, 0))
-        y, mask, helpers = _taken(
-            recording, screening, references, index[begin : begin + length], length
-        )
+        window = index[begin : begin + length]
+        y, mask, helpers = _taken(recording, screening, references, window, length)
         y = y if level is None else y - level
-        found = in_stages(
-            functools.partial(separation.estimate, model, y, mask, helpers, level is not None)
-        )
+        found = in_stages(lambda: separation.estimate(model, y, mask, helpers, level is not None))
         own = index[first : first + length - 2 * margin]
         steps, own = first - begin + np.flatnonzero(own >= 0), own[own >= 0]
         rows = found.hums, found.waves, found.switching and found.switching.means
@@ -182,11 +171,8 @@ def smooth(
             "fitted data, and no extreme values."
         )
     void = screening.absent.all(axis=0)
-    skipped = (
-        screening.jumping.all(axis=0)
-        | screening.missing.all(axis=0)
-        | ~np.isin(np.arange(times), index, kind="table")
-    )
+    skipped = screening.jumping.all(axis=0) | screening.missing.all(axis=0)
+    skipped |= ~np.isin(np.arange(times), index, kind="table")
     for row in means if (skipped & ~void).any() else []:
         row[:] = np.where(void, 0, bridge(row, skipped))
     on[0] |= screening.jumps & bool(model._switching)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxssm import factorial
 from jaxssm.factorial import Source, SourceLike
-from jaxssm.numerics import check_count
+from jaxssm.numerics import check_choice, check_count
 from jaxssm.separation import USUAL_SUPPLIES
 from jaxssm.workflows import listed
 
@@ -37,19 +37,13 @@ class Options:
     progress: Callable[[str], None] | None = None
 
     def __post_init__(self) -> None:
-        choices = {
-            "model": ("vb", "map", "ml", "dfa", "ndfa"),
-            "noise": ("auto", "full", "diagonal"),
-            "background": ("auto", "aperiodic", "white", "colored"),
-            "switching": ("auto", True, False),
-        }
-        for name, allowed in choices.items():
-            if (value := getattr(self, name)) not in allowed:
-                raise ValueError(f"{name} must be one of {allowed}, got {value!r}.")
+        check_choice("model", self.model, ("vb", "map", "ml", "dfa", "ndfa"))
+        check_choice("noise", self.noise, ("auto", "full", "diagonal"))
+        check_choice("background", self.background, ("auto", "aperiodic", "white", "colored"))
+        check_choice("switching", self.switching, ("auto", True, False))
         least = {"seed": 0, "restarts": 1, "max_iterations": 1}
-        for name, bound in (
-            least | ({} if self.max_samples is None else {"max_samples": 256})
-        ).items():
+        least |= {} if self.max_samples is None else {"max_samples": 256}
+        for name, bound in least.items():
             check_count(name, getattr(self, name), bound)
             object.__setattr__(self, name, int(getattr(self, name)))
         if self.line_freq is not None:
@@ -91,9 +85,8 @@ class Options:
 
     @property
     def resolved_background(self) -> str:
-        usual = (
-            "aperiodic" if self.main or self.factors else "colored" if self.automatic else "white"
-        )
+        in_time = "colored" if self.automatic else "white"
+        usual = "aperiodic" if self.main or self.factors else in_time
         return usual if self.background == "auto" else self.background
 
     @property

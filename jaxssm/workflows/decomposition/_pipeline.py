@@ -87,9 +87,8 @@ def prepare(
     if options.automatic or not notes or options.resolved_background == "aperiodic":
         references = {} if notes else inputs.read_references(data, sfreq, rate, span)
         places = electrode_places(recording.names, info)
-        problem, used = problem_of(
-            recording, screening, references, places, options.max_samples, quick
-        )
+        most = options.max_samples
+        problem, used = problem_of(recording, screening, references, places, most, quick)
     starting: dict[str, Any] = {"line_freq": supplies, "switching": not notes}
     fitting: dict[str, Any] = {"max_iterations": 1000}
     if options.main:
@@ -115,11 +114,10 @@ def complete(
             "without noise."
         )
     with computing():
-        rows, fields = (
-            _main(prepared, *fitted, courses)
-            if fitted and options.main
-            else _listed(prepared, fitted)
-        )
+        if fitted and options.main:
+            rows, fields = _main(prepared, *fitted, courses)
+        else:
+            rows, fields = _listed(prepared, fitted)
     model, notes = fitted and fitted[1].params, list(prepared.notes)
     steady = np.flatnonzero(~np.isin(rows.kinds, SWITCHING))
     confidence = np.zeros(len(rows.kinds))
@@ -202,27 +200,14 @@ def _main(prepared: Prepared, start: Model, fit: Fit, courses: bool) -> tuple[Ro
 def _listed(prepared: Prepared, fitted: tuple[Model, Fit] | None) -> tuple[Rows, dict]:
     """The main model takes out what comes and goes, and another model fits what is left."""
     options, data = prepared.options, screened(prepared.recording, prepared.screening)
-    model, more, weights, spans = (
-        fitted[1].params if fitted else None,
-        None,
-        np.zeros((0, 0)),
-        np.zeros((0, 3), int),
-    )
+    model, more = fitted[1].params if fitted else None, None
+    weights, spans = np.zeros((0, 0)), np.zeros((0, 3), int)
     if model and model._switching:
         more, weights, spans = _rows(prepared, model, SWITCHING, courses=True)
         data = screened(prepared.recording, prepared.screening, more.mixing @ more.sources, spans)
     sources = options.listed_sources(data.sfreq)
     mixing = options.known_mixing(len(prepared.names), len(sources))
-    shared = (
-        "model",
-        "noise",
-        "switching",
-        "seed",
-        "restarts",
-        "max_iterations",
-        "tolerance",
-        "report",
-    )
+    shared = "model", "noise", "switching", "seed", "restarts", "max_iterations", "tolerance"
     task = listed.Task(
         data=data,
         sources=sources,
@@ -231,6 +216,7 @@ def _listed(prepared: Prepared, fitted: tuple[Model, Fit] | None) -> tuple[Rows,
         supplies=prepared.supplies,
         background=options.resolved_background,
         max_samples=options.series_samples,
+        report=options.report,
         **{name: getattr(options, name) for name in shared},
     )
     fields = (listed.fit_factors if options.factors else listed.fit_linear)(task)._asdict()

@@ -39,9 +39,8 @@ def rows_of(
     for n, members in enumerate(groups):
         cov = np.eye(len(members)) if found is None else np.cov(found.means[members], ddof=0)
         own = patterns[:, members]
-        values, vectors = np.linalg.eigh(
-            own @ np.atleast_2d(cov if np.any(cov) else np.eye(len(members))) @ own.T
-        )
+        cov = np.atleast_2d(cov) if np.any(cov) else np.eye(len(members))
+        values, vectors = np.linalg.eigh(own @ cov @ own.T)
         main, size = vectors[:, -1], np.sqrt(values[-1])
         main = main * np.sign(main[np.abs(main * scale).argmax()])
         combination[n, members], mixing[:, n] = main @ own / size, main * size * scale

@@ -57,9 +57,8 @@ class LiveCleaner:
         with computing():
             model, weights = _found._model_and_weights
             rhythms = weights[np.array(_found.kinds, str) == "rhythm"]
-            filters = live.design(
-                model, weights[chosen].any(axis=0), rhythms, _found._input_rate, self._late
-            )
+            removed = weights[chosen].any(axis=0)
+            filters = live.design(model, removed, rhythms, _found._input_rate, self._late)
             self.model = jax.device_put(filters)
             self._state = jax.jit(live.init)(self.model)
             # This compiles, so that the first chunk need not wait.
@@ -115,9 +114,8 @@ class LiveCleaner:
         return result
 
     def _rows(self, chunk: np.ndarray) -> np.ndarray:
-        check_chunk(
-            chunk, {*map(len, self._names)} if self._waiting is None else {len(self._waiting)}
-        )
+        allowed = {*map(len, self._names)} if self._waiting is None else {len(self._waiting)}
+        check_chunk(chunk, allowed)
         return np.array(match_rows(chunk, *self._names, named=False))[self._usable]
 
 

@@ -149,20 +149,16 @@ def _parts(
     if main and not separator:
         if waves and level is None:
             level = levels_of(recording.samples, screening.missing, recording.bad)
-        means, spans, _ = smooth(
-            main, recording, screening, ecg(found.sfreq), wanted.tolist(), level
-        )
+        references = ecg(found.sfreq)
+        means, spans, _ = smooth(main, recording, screening, references, wanted.tolist(), level)
         return means, spans[spans[:, 0] == UNREPAIRED, 1:]
     assert separator is not None
     own, spans = len(separator.projection), np.zeros((0, 3), int)
     others = own + np.flatnonzero(found._combination[:, own:].any(axis=0))
     means = np.zeros((0, len(recording.bad)))
     if old := found._artefacts:
-        slower = (
-            (recording, screening)
-            if old.rate == found.sfreq
-            else resample_and_screen(recording, old.rate)
-        )
+        same = old.rate == found.sfreq
+        slower = (recording, screening) if same else resample_and_screen(recording, old.rate)
         means, bad = old.separate(screened(*slower), found._supplies, ecg(old.rate).get("ecg"))
         spans = np.insert(bad * len(recording.bad) // means.shape[1], 0, UNREPAIRED, axis=1)
         if (ratio := ratio_of(recording.sfreq, old.rate)) != 1:

@@ -57,9 +57,8 @@ class Artefacts:
             y[place, absent] = y[place, ~absent] @ seen @ self.cov[np.ix_(~absent, absent)]
         bursts = levels = beats = np.zeros((len(y), 0))
         if self.heart:
-            beats = self.heart.separate(
-                y, mask, self.rate, ecg if ecg is None else timeline.along(ecg)
-            )
+            ecg = ecg if ecg is None else timeline.along(ecg)
+            beats = self.heart.separate(y, mask, self.rate, ecg)
             y -= beats @ self.heart.patterns.T
         if self.bursts:
             bursts, levels = _smoothed(self.bursts, y @ self.basis, mask, self.rate)

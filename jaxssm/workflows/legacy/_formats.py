@@ -25,10 +25,8 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
         proposed = state["proposed"][: len(state["proposed"]) - len(state["kinds"]) + steady]
         pairs = settings["model"] in ("dfa", "ndfa")
         settings["sources"] = [vars(Source(**each)) for each in proposed[:: 2 if pairs else 1]]
-    settings |= {
-        "channels": state["ch_names"],
-        "mixing": state["mixing"][:, :steady] if known else None,
-    }
+    settings["channels"] = state["ch_names"]
+    settings["mixing"] = state["mixing"][:, :steady] if known else None
     combination = scipy.linalg.block_diag(own, np.eye(len(state["kinds"]) - steady))
     return state | {"main": None, "combination": combination, "settings": settings}
 
@@ -74,11 +72,9 @@ def with_artefacts(
         before = max(round(separation.HEART_LEAD * old.rate) - old.heart.lead, 0)
         waveforms = np.pad(old.heart.waveforms.T, ((0, 0), (before, round(old.rate))))
         zeros = np.zeros(len(waveforms))
-        parts: tuple = (
-            *(old.heart.patterns, codes[count:], zeros, zeros, zeros),
-            *(waveforms[:, : round(old.rate)], old.heart.filter, old.heart.spike),
-            np.float64(old.heart.by_ecg),
-        )
+        beat = waveforms[:, : round(old.rate)], old.heart.filter, old.heart.spike
+        columns_of = old.heart.patterns, codes[count:], zeros, zeros, zeros
+        parts: tuple = *columns_of, *beat, np.float64(old.heart.by_ecg)
         heart = separation.Heart(*parts)
         columns.append(weights[:, count:])
     sensors = model._sensors._replace(scale=old.scale, cov=old.cov)

@@ -44,16 +44,13 @@ def lay_out(data: Screened, supplies: tuple[float, ...]) -> Timeline:
     sizes = spans[:, 1] - spans[:, 0] + round(_GAP_SECONDS * sfreq)
     y = np.zeros((max(sizes.sum(), _SHORTEST), len(absent)))
     index, absences = np.full(len(y), -1), []
-    places = [
-        slice(at, at + b - a) for at, (a, b) in zip(np.cumsum(sizes) - sizes, spans, strict=True)
-    ]
+    firsts = np.cumsum(sizes) - sizes
+    places = [slice(at, at + b - a) for at, (a, b) in zip(firsts, spans, strict=True)]
     for place, (start, stop) in zip(places, spans, strict=True):
         rows = zip(data.samples[:, start:stop], data.missing[:, start:stop], strict=True)
         part = np.array([bridge(*row) for row in rows]).T
-        y[place], index[place] = (
-            part - trend(part, round(_TREND_SECONDS * sfreq), robust=True),
-            range(start, stop),
-        )
+        y[place] = part - trend(part, round(_TREND_SECONDS * sfreq), robust=True)
+        index[place] = range(start, stop)
         if absent[:, start].any():
             absences.append((place, absent[:, start]))
     for frequency, filters, patterns in _lines(y, sfreq, supplies):

@@ -37,13 +37,10 @@ def whitening_filter(pieces: np.ndarray, sfreq: float) -> np.ndarray:
     # Sources lift some components and some bands. The floor is under most of both, and never rises.
     floor = np.quantile(levels, 0.4, axis=1, method="lower")
     top = floor.argmax() if floor.max() - floor[0] > np.log(100) else 0
-    floor = np.minimum.accumulate(
-        np.maximum(floor, np.where(np.arange(len(floor)) < top, floor[top], -np.inf))
-    )
+    floor[:top] = np.maximum(floor[:top], floor[top])
+    floor = np.minimum.accumulate(floor) - floor[0]
 
-    spectrum = (
-        np.exp(np.interp(np.linspace(0, sfreq / 2, 4097), centers, floor - floor[0])) + _RANGE
-    )
+    spectrum = np.exp(np.interp(np.linspace(0, sfreq / 2, 4097), centers, floor)) + _RANGE
     order = min(_ORDER, pieces.shape[1] // 16)
     lags = np.fft.irfft(spectrum)[: order + 1]
     return np.concatenate([[1], -scipy.linalg.solve_toeplitz(lags[:-1], lags[1:])])

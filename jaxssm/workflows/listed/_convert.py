@@ -33,10 +33,8 @@ def nearest_model(
     sfreq: float,
 ) -> tuple[separation.Model, np.ndarray]:
     """And each row's weights on its slots. The arguments after the separator describe the rows."""
-    groups, mixing = (
-        np.array([{"mains": 0, "drift": 2}.get(kind, 1) for kind in kinds], int),
-        separator.mixing,
-    )
+    groups = np.array([{"mains": 0, "drift": 2}.get(kind, 1) for kind in kinds], int)
+    mixing = separator.mixing
     if isinstance(separator, WienerSeparator):
         groups = groups[np.abs(combination).argmax(axis=0)] if len(groups) else groups
         frequencies, widths = separator.frequencies, separator.widths
@@ -57,6 +55,5 @@ def nearest_model(
         for each in (mixing, combination, frequencies, widths)
     )
     peaks = groups[order], frequencies, np.maximum(widths, _NARROWEST)
-    return separation.of_oscillators(
-        sfreq, separator.scale, unmixing, weights, mixing, *peaks
-    ), combination
+    model = separation.of_oscillators(sfreq, separator.scale, unmixing, weights, mixing, *peaks)
+    return model, combination

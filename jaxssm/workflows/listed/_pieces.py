@@ -100,12 +100,8 @@ def find_frame(samples: np.ndarray, rotate: bool) -> Frame:
     changes = np.diff(samples, axis=1).reshape(-1, samples.shape[-1])
     scale = np.sqrt(np.mean(changes**2, axis=0))
     scale = np.where(scale > 0, scale, scale.max())
-    return Frame(
-        scale,
-        _signal_basis(changes.T @ changes / np.outer(scale, scale))
-        if rotate
-        else np.eye(len(scale)),
-    )
+    cov = changes.T @ changes / np.outer(scale, scale)
+    return Frame(scale, _signal_basis(cov) if rotate else np.eye(len(scale)))
 
 
 def _signal_basis(cov: np.ndarray) -> np.ndarray:

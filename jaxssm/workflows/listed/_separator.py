@@ -46,12 +46,9 @@ class Separator(abc.ABC):
 
     def reordered(self, order: np.ndarray, factors: np.ndarray) -> Self:
         """The same model, with new sources that are `factors` times the sources `order`."""
-        return dataclasses.replace(
-            self,
-            mixing=self.mixing[:, order] / factors,
-            projection=self.projection[order] * factors[:, None],
-            drifts=self.drifts[order],
-        )
+        mixing, drifts = self.mixing[:, order] / factors, self.drifts[order]
+        projection = self.projection[order] * factors[:, None]
+        return dataclasses.replace(self, mixing=mixing, projection=projection, drifts=drifts)
 
     def separate(
         self, data: Screened, chosen: Chosen = slice(None), level: np.ndarray | None = None

@@ -41,24 +41,15 @@ class WienerSeparator(Separator):
         """With the steady slots that are in use, and the directions that hold signal."""
         steady, (scale, _, empty) = model._steady, model._sensors
         used, rank = np.flatnonzero(steady.active), len(empty) - round(np.trace(empty))
-        rows = (steady.unmixing - steady.unmixing @ empty).T / np.linalg.norm(
-            steady.unmixing, axis=1
-        )
+        unmixing = steady.unmixing - steady.unmixing @ empty
+        rows = unmixing.T / np.linalg.norm(steady.unmixing, axis=1)
         rows = np.sort(scipy.linalg.qr(rows, pivoting=True, mode="r")[1][:rank])
         spread = np.linalg.inv(steady.unmixing)
-        parts: tuple = (
-            scale,
-            spread @ steady.patterns[:, used],
-            spread * (steady.weights @ separation.curves(np.zeros(1), np)[0]) @ spread.T,
-            np.eye(len(used)),
-            steady.groups[used] == 2,
-            round(_HORIZON_SECONDS * steady.sfreq),
-            (steady.unmixing - steady.unmixing @ empty)[rows],
-            steady.weights[rows],
-            steady.frequencies[used],
-            steady.widths[used],
-            steady.sfreq,
-        )
+        cov = spread * (steady.weights @ separation.curves(np.zeros(1), np)[0]) @ spread.T
+        common = scale, spread @ steady.patterns[:, used], cov, np.eye(len(used))
+        slow = steady.groups[used] == 2, round(_HORIZON_SECONDS * steady.sfreq)
+        peaks = steady.frequencies[used], steady.widths[used], steady.sfreq
+        parts: tuple = *common, *slow, unmixing[rows], steady.weights[rows], *peaks
         return cls(*parts)
 
     def spectra(self, frequencies: np.ndarray) -> np.ndarray:
@@ -94,9 +85,8 @@ class WienerSeparator(Separator):
     def _fast_sources(
         self, y: np.ndarray, present: np.ndarray, padded: int, chosen: Chosen
     ) -> np.ndarray:
-        return self._estimates(
-            y, present, padded, np.arange(len(self.frequencies))[chosen].tolist()
-        )
+        indices = np.arange(len(self.frequencies))[chosen].tolist()
+        return self._estimates(y, present, padded, indices)
 
     def _estimates(
         self, y: np.ndarray, present: np.ndarray, padded: int, chosen: list[int]

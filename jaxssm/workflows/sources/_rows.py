@@ -25,24 +25,17 @@ class Rows(NamedTuple):
 
     @classmethod
     def of(cls, peaks: Sequence[Peak], **rest: np.ndarray) -> Self:
-        return cls(
-            kinds=[peak.kind for peak in peaks],
-            frequencies=np.array([peak.frequency for peak in peaks]),
-            bandwidths=np.array([peak.bandwidth for peak in peaks]),
-            **rest,
-        )
+        frequencies, widths = (np.array([peak[n] for peak in peaks]) for n in range(2))
+        kinds = [peak.kind for peak in peaks]
+        return cls(kinds=kinds, frequencies=frequencies, bandwidths=widths, **rest)
 
     @property
     def peaks(self) -> list[Peak]:
         return list(map(Peak, self.frequencies, self.bandwidths, self.kinds))
 
     def followed_by(self, more: "Rows") -> "Rows":
-        return Rows(
-            np.concatenate([self.sources, more.sources]),
-            np.hstack([self.mixing, more.mixing]),
-            self.kinds + more.kinds,
-            *map(np.append, self[3:], more[3:]),
-        )
+        sources, mixing = np.vstack([self[0], more[0]]), np.hstack([self[1], more[1]])
+        return Rows(sources, mixing, self.kinds + more.kinds, *map(np.append, self[3:], more[3:]))
 
 
 def place_of(peak: Peak, evidence: float) -> tuple[float, ...]:

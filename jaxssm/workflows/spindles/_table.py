@@ -41,6 +41,5 @@ def to_annotations(events: pd.DataFrame) -> mne.Annotations:
     Returns:
         An annotation named "spindle" for each row.
     """
-    return mne.Annotations(
-        events["onset"].to_numpy(), events["duration"].to_numpy(), ["spindle"] * len(events)
-    )
+    onsets, durations = events["onset"].to_numpy(), events["duration"].to_numpy()
+    return mne.Annotations(onsets, durations, ["spindle"] * len(events))

@@ -64,16 +64,12 @@ def make_page(
     aperiodic, model = found.settings["background"] == "aperiodic", found.settings["model"]
     page = Page(title, _extent(found))
     gone = [n for n, kind in enumerate(found.kinds) if kind in removed or n in removed]
-    page.facts(
-        {
-            "Found": _counts(found.kinds),
-            "Ticked" if data is None else "Removed": _counts([found.kinds[n] for n in gone]),
-        }
-    )
+    fate = "Ticked" if data is None else "Removed"
+    page.facts({"Found": _counts(found.kinds), fate: _counts([found.kinds[n] for n in gone])})
     _add_warnings(page, found)
     recording = None if data is None else _before_and_after(found, data, gone)
     if recording:
-        report.add_viewer(page, recording)
+        page.template("viewer.html", pages=recording["labels"])
     if truth is not None:
         page.section("Recovery", "Each true source, and the estimate that matches it best.")
         page.table(truth)
@@ -111,7 +107,7 @@ def make_page(
             "Status": f"{found.status!s} after {len(found.elbo)} iterations",
         }
     )
-    report.add_bound(part)
+    part.template("bound.html")
 
     courses = np.moveaxis(found.sources, -2, 0).reshape(len(found.kinds), found.used.size)
     names = np.array(found.ch_names)[found._usable].tolist()
@@ -127,9 +123,8 @@ def notebook_view(found: FittedSources) -> str:
     leading = found.table.groupby("kind").head(3)
     page.table(leading[["source", "kind", "frequency", "channel", "rms"]].rename(columns=_HEADINGS))
     if first := leading.groupby("kind").head(1).source.tolist():
-        page.figure(
-            plot_sources(found, sorted(first)), "The first source of each kind. All are in .table."
-        )
+        caption = "The first source of each kind. All are in .table."
+        page.figure(plot_sources(found, sorted(first)), caption)
     return page.fragment()
 
 

@@ -19,11 +19,8 @@ def read_references(
     names, types, bads = channels_of(data)
     found = {}
     for kind in kinds:
-        rows = [
-            n
-            for n, name in enumerate(names)
-            if name not in bads and (types[n] == kind or re.search(_NAMES[kind], name.lower()))
-        ]
+        good = [(n, name.lower()) for n, name in enumerate(names) if name not in bads]
+        rows = [n for n, name in good if types[n] == kind or re.search(_NAMES[kind], name)]
         if not rows:
             continue
         samples = resample(extract(data, sfreq, rows, span), rate).samples

@@ -43,6 +43,5 @@ def change_rate(rows: np.ndarray, ratio: fractions.Fraction) -> np.ndarray:
     # Removing hum by 40 dB needs a passband that is flat to well under 1%, there and back.
     longer = max(ratio.numerator, ratio.denominator)
     taps = scipy.signal.firwin(80 * longer + 1, 0.96 / longer, window=("kaiser", 10))
-    return scipy.signal.resample_poly(
-        rows, ratio.numerator, ratio.denominator, axis=-1, window=taps, padtype="antireflect"
-    )
+    up, down = ratio.as_integer_ratio()
+    return scipy.signal.resample_poly(rows, up, down, axis=-1, window=taps, padtype="antireflect")

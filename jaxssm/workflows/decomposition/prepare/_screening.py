@@ -63,9 +63,8 @@ def resample_and_screen(recording: Recording, sfreq: float) -> tuple[Recording, 
     screening = screen(recording)
     if ratio_of(recording.sfreq, sfreq) == 1:
         return recording, screening
-    gapped = dataclasses.replace(
-        recording, samples=np.where(screening.missing, np.nan, recording.samples)
-    )
+    samples = np.where(screening.missing, np.nan, recording.samples)
+    gapped = dataclasses.replace(recording, samples=samples)
     slower = resample(gapped, sfreq)
     found = screen(slower)
     spans = runs(screening.jumps) * len(found.jumps) // len(screening.jumps)

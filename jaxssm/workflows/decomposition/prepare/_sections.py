@@ -20,10 +20,8 @@ def sections(data: Data, sfreq: float) -> list[tuple[slice, slice]]:
         return [(whole, whole)]
     count, margin = round(whole.stop / sfreq / _SECTION_SECONDS), round(_MARGIN_SECONDS * sfreq)
     edges = np.linspace(0, whole.stop, count + 1).astype(int).tolist()
-    return [
-        (slice(max(a - margin, 0), min(b + margin, whole.stop)), slice(a, b))
-        for a, b in itertools.pairwise(edges)
-    ]
+    spans = [slice(a, b) for a, b in itertools.pairwise(edges)]
+    return [(slice(max(x.start - margin, 0), min(x.stop + margin, whole.stop)), x) for x in spans]
 
 
 def excerpts(data: Data, sfreq: float, span: slice) -> mne.io.BaseRaw | None:

@@ -21,10 +21,7 @@ def band_of(source: Source, sfreq: float) -> tuple[float, float]:
 def _steady(model: Model) -> tuple[np.ndarray, ...]:
     """The kinds, frequencies and widths of the steady sources, and their order by evidence."""
     used = np.flatnonzero(model._steady.active)
-    kinds, *peaks, evidence = (
-        np.asarray(each)[used]
-        for each in (model.kinds, model.frequencies, model.bandwidths, model.evidence)
-    )
+    kinds, *peaks, evidence = (np.asarray(each)[used] for each in model._columns[:4])
     return np.array(KINDS)[kinds], *peaks, np.argsort(-evidence)
 
 

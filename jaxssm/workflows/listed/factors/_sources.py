@@ -37,9 +37,8 @@ def retained_factors(model: dfa.DFA, joint: bool) -> Retained:
     evidence = (gain - len(noise) * np.log(samples)) / 2
     errors = np.sqrt(np.diag(axes @ np.asarray(model.factor_cov) @ axes.T) / variances)
     kept = np.flatnonzero(evidence >= PRUNED_BELOW)
-    return Retained(
-        axes[kept], patterns[:, kept], fitted[..., kept], evidence[kept], errors[kept], kept
-    )
+    courses = fitted[..., kept]
+    return Retained(axes[kept], patterns[:, kept], courses, evidence[kept], errors[kept], kept)
 
 
 def factor_sources(separator: Separator, retained: Retained, task: Task) -> tuple[Rows, Separator]:

@@ -27,15 +27,13 @@ class Whitener:
     def gains(self, size: int) -> np.ndarray:
         """For a transform of this size, as (directions, frequencies)."""
         frequencies = scipy.fft.rfftfreq(size, 1 / self.linear.sfreq)
-        return np.sqrt(
-            np.exp(np.interp(frequencies, *self.lifts)) / self.linear.spectra(frequencies)
-        )
+        lifts = np.exp(np.interp(frequencies, *self.lifts))
+        return np.sqrt(lifts / self.linear.spectra(frequencies))
 
     def __call__(self, y: np.ndarray, present: np.ndarray, padded: int) -> np.ndarray:
         """From (steps, channels) to (steps, directions)."""
-        rest = (
-            self.linear.without(y, present, padded, self.others.tolist()) @ self.linear.unmixing.T
-        )
+        rest = self.linear.without(y, present, padded, self.others.tolist())
+        rest = rest @ self.linear.unmixing.T
         return self.filtered(rest, self.gains(self.linear.size_for(padded)), padded)
 
     def filtered(self, y: np.ndarray, gains: np.ndarray, padded: int) -> np.ndarray:
@@ -89,14 +87,12 @@ class WhitenedFactorSeparator(Separator):
         white = self.whitener(y, present, padded)
         factors = infer_factors(self.networks, white, np.ones(white.shape[1], bool), padded)
         factors = factors @ self.projection[chosen].T
-        return self.whitener.recolored(
-            factors, self.white[:, chosen], self.mixing[:, chosen], padded
-        )
+        patterns = self.white[:, chosen], self.mixing[:, chosen]
+        return self.whitener.recolored(factors, *patterns, padded)
 
     def state(self) -> dict[str, Any]:
-        return super().state() | {
-            "whitener": vars(self.whitener) | {"linear": self.aperiodic.state()}
-        }
+        whitener = vars(self.whitener) | {"linear": self.aperiodic.state()}
+        return super().state() | {"whitener": whitener}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:

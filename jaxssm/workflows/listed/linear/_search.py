@@ -97,9 +97,8 @@ class _Search:
             moved = moves and self._trace and not spent and self._move(settled)
             if spent or (settled and not moved):
                 fit = jax.device_get(self._run.result())
-                return Outcome(
-                    fit.params, self._origins, self._trace, self._changes, Status(int(fit.status))
-                )
+                status = Status(int(fit.status))
+                return Outcome(fit.params, self._origins, self._trace, self._changes, status)
             if not settled:
                 self._shrink()
 
@@ -122,9 +121,8 @@ class _Search:
         while self._run.state.running and len(self._trace) < until:
             self._run = self._advance(self._run, min(_CHUNK, until - len(self._trace)))
             done = int(self._run.state.iterations)
-            values = np.asarray(self._run.state.trace)[self._recorded : done] + float(
-                self._run.offset
-            )
+            trace = np.asarray(self._run.state.trace)
+            values = trace[self._recorded : done] + float(self._run.offset)
             if not np.isfinite(values).all():
                 return
             self._trace += list(values)
@@ -189,9 +187,7 @@ class _Search:
 
 @compiled
 def _fit_each(starts: FLGSSM, y: Array, length: Array, steps: int) -> Fit[FLGSSM]:
-    return jax.vmap(lambda model: factorial.fit(model, y, length=length, max_iterations=steps))(
-        starts
-    )
+    return jax.vmap(lambda x: factorial.fit(x, y, length=length, max_iterations=steps))(starts)
 
 
 def _objective(run: Run) -> float:

@@ -32,18 +32,10 @@ class LinearSeparator(Separator):
         basis, none = frame.basis, np.zeros_like(chain.transition)
         # The directions without signal get noise, and so no weight.
         null = np.eye(len(basis)) - basis @ basis.T
-        return cls(
-            frame.scale,
-            basis @ np.asarray(model.mixing),
-            basis @ chain.emission_cov @ basis.T + null * np.mean(np.diag(chain.emission_cov)),
-            projection,
-            drifts,
-            horizon,
-            chain.transition,
-            chain.transition_cov,
-            none if chain.transition_fluctuation is None else chain.transition_fluctuation,
-            none if chain.emission_fluctuation is None else chain.emission_fluctuation,
-        )
+        cov = basis @ chain.emission_cov @ basis.T + null * np.mean(np.diag(chain.emission_cov))
+        common = frame.scale, basis @ np.asarray(model.mixing), cov, projection, drifts, horizon
+        dynamics = (getattr(chain, name) for name in _DYNAMICS)
+        return cls(*common, *(none if each is None else each for each in dynamics))
 
     def _fast_sources(
         self, y: np.ndarray, present: np.ndarray, padded: int, chosen: Chosen

@@ -30,9 +30,8 @@ def fit_linear(task: Task) -> SteadyFit:
     task.report("Separating the sources")
     elbo = np.array(outcome.trace) - series.samples * frame.log_volume
     found = _retained(outcome, series, task, known)
-    return SteadyFit(
-        *found, task.sources, elbo, outcome.status, series.pieces.used, task.noise, outcome.changes
-    )
+    used, changes = series.pieces.used, outcome.changes
+    return SteadyFit(*found, task.sources, elbo, outcome.status, used, task.noise, changes)
 
 
 def _proposed(task: Task) -> tuple[factorial.Source, ...]:

@@ -88,10 +88,8 @@ def read_hypnogram(path: Path) -> tuple[list[Stage] | mne.Annotations, Mapping[i
         )
 
     def cells(column: int) -> list[tuple[str, str]]:
-        return [
-            (row[column] if column < len(row) else "", f"Line {number} of {path}")
-            for number, row in body.items()
-        ]
+        texts = {n: row[column] if column < len(row) else "" for n, row in body.items()}
+        return [(cell, f"Line {number} of {path}") for number, cell in texts.items()]
 
     def times(name: re.Pattern[str]) -> np.ndarray | None:
         columns = [n for n, found in enumerate(header) if name.fullmatch(found)]

@@ -20,9 +20,8 @@ def matched(found: Events, marked: Events, overlap: float = 0.2) -> np.ndarray:
         columns += list(close)
     if not rows:
         return np.zeros(len(found), bool)
-    graph = csr_array(
-        (np.ones(len(rows)), np.array([rows, columns], np.int32)), shape=(len(found), len(marked))
-    )
+    edges = np.ones(len(rows)), np.array([rows, columns], np.int32)
+    graph = csr_array(edges, shape=(len(found), len(marked)))
     return csgraph.maximum_bipartite_matching(graph, "column") >= 0
 
 

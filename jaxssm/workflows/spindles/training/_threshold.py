@@ -35,8 +35,5 @@ def threshold_from_marks(
 
 def threshold_from_seeds(posterior: lattice.Posterior, runs: Sequence[Labelled]) -> float:
     """Somewhat below the seeds' typical probability, which is lower the fewer they are."""
-    chances = [
-        predict_windows(posterior, features).probabilities[labels == 1, 1]
-        for features, labels in runs
-    ]
+    chances = [predict_windows(posterior, x).probabilities[labels == 1, 1] for x, labels in runs]
     return _SEED_SHARE * float(np.median(np.concatenate(chances)))
