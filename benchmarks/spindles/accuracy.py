@@ -29,9 +29,8 @@ from jaxssm.workflows.spindles._events import coverage
 from jaxssm.workflows.spindles._table import event_table
 from jaxssm.workflows.spindles.features._lattice import lattice_features
 from jaxssm.workflows.spindles.training import _bursts
-from jaxssm.workflows.spindles.training._scoring import event_f1, matched
 from jaxssm.workflows.spindles.training._seeds import seed_events
-from jaxssm.workflows.spindles.training._threshold import threshold_from_marks
+from jaxssm.workflows.spindles.training._threshold import event_f1, matched, threshold_from_marks
 
 SCORED, FOLDS = 1000, 6
 THRESHOLDS = (0.1, 0.2, 0.35, 0.5, 0.7, 0.9)

@@ -5,8 +5,7 @@ from typing import Annotated
 
 import typer
 
-from jaxssm.cli._files import folders_for
-from jaxssm.cli._reading import Part, Rate, Reader, Types
+from jaxssm.cli._reading import Part, Rate, Reader, Types, folders_for
 from jaxssm.cli._shell import Folders, Overwrite, Seed, files_of, progress_line, say
 
 

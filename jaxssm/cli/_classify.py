@@ -5,8 +5,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from jaxssm.cli._files import load_saved
-from jaxssm.cli._reading import Part, Rate, Reader, Types
+from jaxssm.cli._reading import Part, Rate, Reader, Types, load_saved
 from jaxssm.cli._shell import Overwrite, Seed, files_of, progress_line, say
 
 

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from jaxssm.cli import _options as options
-from jaxssm.cli._files import load_saved
-from jaxssm.cli._reading import Part, Rate, Reader, Types
+from jaxssm.cli._reading import Part, Rate, Reader, Types, load_saved
 from jaxssm.cli._shell import Overwrite, Seed, progress_line, say
 
 if TYPE_CHECKING:

@@ -1,10 +1,11 @@
-"""How every command reads a recording."""
+"""How every command reads its recordings and saved models, and checks its folders."""
 
 import dataclasses
 import itertools
 import shlex
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 
@@ -31,6 +32,7 @@ Part = Annotated[
         metavar="NAME", help="The stream, sheet or variable of an XDF, .xlsx or .mat file."
     ),
 ]
+T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,3 +59,27 @@ class Reader:
         flags = vars(self) | {"saved": saved} | more | {"out": f"{file.stem}-clean_raw.fif"}
         given = {f"--{key.replace('_', '-')}": str(x) for key, x in flags.items() if x is not None}
         return shlex.join(["jaxssm", "clean", str(file), *itertools.chain(*given.items())])
+
+
+def folders_for(
+    files: Sequence[Path], out: Path, outputs: Iterable[str], overwrite: bool
+) -> dict[Path, Path]:
+    """Each file's folder, which is `out` itself for a lone one. All are checked before any work."""
+    from jaxssm.io import check_readable, check_writable, folder_names
+
+    named = zip(files, folder_names(files), strict=True)
+    folders = {file: out / name if files[1:] else out for file, name in named}
+    for file, folder in folders.items():
+        check_readable(file)
+        check_writable(folder, outputs, overwrite)
+    return folders
+
+
+def load_saved(path: Path, kind: type[T], command: str) -> T:
+    from jaxssm import load
+
+    if not isinstance(found := load(path), kind):
+        raise ValueError(
+            f"{path} holds a {type(found).__name__}. Give a model that jaxssm {command} saved."
+        )
+    return found

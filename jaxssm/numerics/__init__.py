@@ -5,7 +5,15 @@ change.
 """
 
 from jaxssm.numerics._acceleration import Slope, Total
-from jaxssm.numerics._checks import as_counts, as_sequences, check_choice, check_count, check_shape
+from jaxssm.numerics._checks import (
+    JaxssmWarning,
+    as_counts,
+    as_sequences,
+    check_choice,
+    check_count,
+    check_shape,
+    warn,
+)
 from jaxssm.numerics._compile import brief_stage, compiled, in_turn, stage_runner, staged
 from jaxssm.numerics._devices import default_mesh, map_subjects, subject_axes
 from jaxssm.numerics._gradient import ascend
@@ -37,6 +45,5 @@ from jaxssm.numerics._series import bridge, levels_of, round_up, runs, stretches
 from jaxssm.numerics._status import RUNNING, Fit, Scalar, Status, restate, verdict
 from jaxssm.numerics._trees import cast, is_concrete, take
 from jaxssm.numerics._tuning import tune
-from jaxssm.numerics._warnings import JaxssmWarning, warn
 
 __all__: list[str] = []

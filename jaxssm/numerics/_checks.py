@@ -1,15 +1,49 @@
-"""Checks that several models share. Each error names the argument."""
+"""The one class of warning, and the checks that models share. Each error names the argument."""
 
+import inspect
 import numbers
+import os
+import warnings
 from typing import Any, get_args
 
 import chex
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxssm.numerics._trees import is_concrete
+
+# Equinox puts a frame of its own around each method of a module.
+_OURS = os.path.dirname(os.path.dirname(__file__)) + os.sep, os.path.dirname(eqx.__file__) + os.sep
+
+
+class JaxssmWarning(UserWarning):
+    """A result stands, but something about it needs attention. All of jaxssm's warnings are these.
+
+    That of a classifier which has not converged is also scikit-learn's `ConvergenceWarning`, and
+    that of chains which have not mixed is also a `RuntimeWarning`.
+
+    Args:
+        message: what happened, and what to try.
+
+    Examples:
+        >>> import warnings
+        >>> import jaxssm
+        >>> warnings.filterwarnings("error", category=jaxssm.JaxssmWarning)
+    """
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message)
+
+
+def warn(message: str, category: type[JaxssmWarning] = JaxssmWarning) -> None:
+    """Warn at the line where the user's code called jaxssm."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(_OURS):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def as_sequences(
@@ -59,6 +93,6 @@ def as_counts(least: int, /, **counts: int) -> list[int]:
     return [int(value) for value in counts.values()]
 
 
-def check_choice(name: str, value: str, literal: Any) -> None:
-    if value not in get_args(literal):
-        raise ValueError(f"{name} must be one of {get_args(literal)}, got {value!r}.")
+def check_choice(name: str, value: object, tuple_or_literal: Any) -> None:
+    if value not in (allowed := get_args(tuple_or_literal) or tuple_or_literal):
+        raise ValueError(f"{name} must be one of {allowed}, got {value!r}.")

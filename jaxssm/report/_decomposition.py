@@ -10,9 +10,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator, ScalarFormatter
 
-from jaxssm.report._figures import COLORS, new_figure, styled, thin
-from jaxssm.report._scalp import draw_pattern
-from jaxssm.report._spectra import median_spectra, spectra
+from jaxssm.report._figures import (
+    COLORS,
+    draw_pattern,
+    median_spectra,
+    new_figure,
+    spectra,
+    styled,
+    thin,
+)
 
 KIND_COLORS = {"drift": "orange", "rhythm": "blue", "mains": "red", "broadband": "green"}
 KIND_COLORS |= {"eye": "purple", "muscle": "sky", "heart": "red", "transient": "grey"}

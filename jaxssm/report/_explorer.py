@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.interpolate
 
+from jaxssm.report._figures import spectra
 from jaxssm.report._page import Page
-from jaxssm.report._spectra import spectra
 
 _SIDE = 41  # pixels of a scalp map
 _BINS = 250  # across a plot

@@ -1,12 +1,17 @@
-"""What all figures share."""
+"""What all figures share: a style, and ways to draw traces, patterns and spectra."""
 
 import functools
 import io
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec
 
 import matplotlib as mpl
+import mne
 import numpy as np
+import scipy.fft
+import scipy.signal
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
@@ -33,6 +38,8 @@ _STYLE: dict[Any, Any] = {
     "legend.frameon": False,
     "lines.linewidth": 0.9,
 }
+_MOST_LABELS = 12
+_MOST_WINDOWS = 96
 
 
 def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
@@ -73,3 +80,43 @@ def thin(
     starts = np.linspace(0, len(values), points, endpoint=False).astype(int)
     extremes = [np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)]
     return np.repeat(times[starts], 2), np.column_stack(extremes).ravel()
+
+
+def draw_pattern(
+    axes: Axes, values: np.ndarray, names: Sequence[str], positions: np.ndarray | None
+) -> None:
+    """Draw one value for each channel, on a scale that is symmetric about zero."""
+    if positions is not None:
+        known = np.isfinite(positions).all(axis=1)
+        limit = np.abs(values[known]).max() or 1
+        style = {"sphere": 1.0, "vlim": (-limit, limit), "cmap": "RdBu_r", "contours": 0, "res": 48}
+        mne.viz.plot_topomap(values[known], positions[known], axes=axes, show=False, **style)
+        return
+    places = np.arange(len(values))
+    axes.bar(places, values, color=np.where(values < 0, COLORS["blue"], COLORS["red"]))
+    labelled = places if len(values) <= _MOST_LABELS else [np.abs(values).argmax()]
+    labels = [re.sub(r"^EXG Channel", "EXG", names[int(n)])[:12] for n in labelled]
+    axes.set_xticks(labelled, labels, rotation=90 * (len(labels) > 1), size=7, parse_math=False)
+    axes.axhline(0, color=COLORS["grey"], linewidth=0.6)
+    axes.set_yticks([])
+    axes.spines[["left", "bottom"]].set_visible(False)
+
+
+def spectra(rows: np.ndarray, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
+    """Decibels without the bin at zero, from windows all over each row. Gaps count as the mean."""
+    times = rows.shape[1]
+    size = int(min(times, max(4 * sfreq, 256)))
+    starts = np.linspace(0, times - size, min(2 * times // size, _MOST_WINDOWS)).astype(int)
+    power, taper = np.zeros((len(rows), size // 2)), scipy.signal.get_window("hann", size)
+    for start in starts:
+        part = rows[:, start : start + size]
+        known = np.isfinite(part)
+        mean = part.sum(1, where=known, keepdims=True) / np.maximum(known.sum(1, keepdims=True), 1)
+        power += np.abs(scipy.fft.rfft(np.where(known, part - mean, 0) * taper)[:, 1:]) ** 2
+    return np.fft.rfftfreq(size, 1 / sfreq)[1:], 10 * np.log10(np.maximum(power, 1e-300))
+
+
+def median_spectra(before: np.ndarray, after: np.ndarray, sfreq: float) -> tuple[np.ndarray, ...]:
+    """The frequencies, and each one's median over the channels, which are first set level."""
+    (frequencies, old), (_, new) = spectra(before, sfreq), spectra(after, sfreq)
+    return frequencies, *np.median([old, new] - np.median(old, axis=1, keepdims=True), axis=1)

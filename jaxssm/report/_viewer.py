@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxssm.report._explorer import extremes, pack
-from jaxssm.report._spectra import median_spectra
+from jaxssm.report._figures import median_spectra
 
 _MOST_BYTES = 5_500_000  # of the page, which leaves room for Plotly and the cards within 10 MB
 _BYTES_A_VALUE = 1.3

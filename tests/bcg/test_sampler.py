@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from jaxssm import bcg
-from jaxssm.bcg._path import best_path
+from jaxssm.bcg._start import best_path
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

@@ -4,7 +4,7 @@ import pytest
 from scipy import special, stats
 
 from jaxssm import lattice
-from jaxssm.lattice._random import GAMMA_TRIALS, log_gamma
+from jaxssm.lattice._gibbs import GAMMA_TRIALS, log_gamma
 from tests.lattice import exact
 
 REPEATS = 150  # Both checks use one compiled sampler, under jit and vmap.

@@ -1,6 +1,8 @@
-"""From class scores to probabilities that mean what they say.
+"""From cross-validated class scores to probabilities that mean what they say.
 
 The models take their samples for independent, so their own posteriors are nearly always 0 or 1.
+Folds keep neighbouring epochs together, since those share slow changes, and often samples too: a
+shuffled split would let a model recognise the moment instead of the task.
 """
 
 from typing import NamedTuple, Self
@@ -10,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, Float, Int
+from numpy.typing import ArrayLike
 
 from jaxssm import hmm
 from jaxssm.numerics import ascend
@@ -98,3 +101,27 @@ class Persistence(NamedTuple):
         evidence = self.weight * (logs - self.log_shares)
         filtered = hmm.filter(np.exp(self.log_shares), self.transition, evidence)
         return np.asarray(filtered.probabilities)
+
+
+def assign_folds(
+    labels: Int[np.ndarray, " epochs"], groups: ArrayLike | None, count: int
+) -> Int[np.ndarray, " epochs"]:
+    """For each epoch, one of up to `count` folds. Without any one fold, every class remains.
+
+    A fold is made of whole groups if they allow that, and otherwise of a stretch of each class.
+    """
+    if groups is not None:
+        if np.shape(groups) != labels.shape:
+            raise ValueError(
+                f"groups must have one entry for each of {len(labels)} epochs, "
+                f"got shape {np.shape(groups)}."
+            )
+        names, runs = np.unique(np.asarray(groups), return_inverse=True)
+        folds = runs * min(count, len(names)) // len(names)
+        if all(np.ptp(folds[labels == label]) > 0 for label in np.unique(labels)):
+            return folds
+    folds = np.empty_like(labels)
+    for label in np.unique(labels):
+        members = np.flatnonzero(labels == label)
+        folds[members] = np.arange(len(members)) * count // len(members)
+    return folds

@@ -9,7 +9,7 @@ from pathlib import Path
 import mne
 
 from jaxssm.io._atomic import output_file, output_folder
-from jaxssm.io._optional import require
+from jaxssm.io._checks import require
 from jaxssm.io.export._write import write_recording
 
 _DESCRIPTION = "dataset_description.json"

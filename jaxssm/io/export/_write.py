@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.io._atomic import PathLike, check_writable, output_folder
+from jaxssm.io._checks import require
 from jaxssm.io._names import some
-from jaxssm.io._optional import require
 from jaxssm.io.export._edf import check_edf, write_edf
 from jaxssm.io.recordings import OWN_TIME, origin_of
 from jaxssm.io.tables import write_table

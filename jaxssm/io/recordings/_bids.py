@@ -6,7 +6,7 @@ from pathlib import Path
 
 import mne
 
-from jaxssm.io._optional import MissingPackageError, require
+from jaxssm.io._checks import MissingPackageError, require
 from jaxssm.io.recordings._origin import origin_of
 from jaxssm.numerics import warn
 

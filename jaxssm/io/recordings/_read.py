@@ -9,7 +9,7 @@ from pathlib import Path
 import mne
 
 from jaxssm.io._atomic import PathLike, check_readable
-from jaxssm.io._optional import missing_package
+from jaxssm.io._checks import missing_package
 from jaxssm.io.recordings._bids import add_sidecars, bids_root, is_bids_recording
 from jaxssm.io.recordings._edf import read_edf
 from jaxssm.io.recordings._kinds import (

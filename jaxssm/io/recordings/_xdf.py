@@ -9,8 +9,8 @@ import mne
 import numpy as np
 import pandas as pd
 
+from jaxssm.io._checks import require
 from jaxssm.io._names import choose_part, some
-from jaxssm.io._optional import require
 from jaxssm.io.recordings._kinds import role_by_name
 from jaxssm.io.recordings._origin import OWN_TIME
 from jaxssm.io.recordings._table import Declared, to_raw

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from jaxssm.io._checks import require
 from jaxssm.io._names import choose_part
-from jaxssm.io._optional import require
 
 RATE_NAME = re.compile("sfreq|fs|sr(ate)?|fsample|sampl(e|ing)rate|sampfreq|samplingfreq(uency)?")
 

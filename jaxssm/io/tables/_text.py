@@ -4,8 +4,8 @@ import codecs
 import warnings
 from pathlib import Path
 
+from jaxssm.io._checks import require
 from jaxssm.io._names import choose_part
-from jaxssm.io._optional import require
 from jaxssm.numerics import warn
 
 _MARKS = {

@@ -4,16 +4,20 @@ import json
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from jaxssm.io import output_folder, write_table
-from jaxssm.report import cohort_page
+from jaxssm.report import COLORS, Link, Page, new_figure, styled
 from jaxssm.workflows.decomposition import KINDS
 
 SUMMARIES = ("report.html", "summary.csv")
 
 _COUNTS = ["channels", "sources", *KINDS, "iterations"]
 _COLUMNS = ["recording", "status", *_COUNTS, "seconds", "main_rhythm", "bound", "file", "reason"]
+_MOST_ROWS = 80
 
 
 def write_summary(out: Path, files: dict[str, Path], failures: dict[str, str]) -> pd.DataFrame:
@@ -35,6 +39,54 @@ def write_summary(out: Path, files: dict[str, Path], failures: dict[str, str]) -
     types = dict.fromkeys(_COUNTS, "Int64") | {"main_rhythm": "float64"}
     table = pd.DataFrame(rows, columns=_COLUMNS).astype(types)
     with output_folder(out, overwrite=True) as folder:
-        cohort_page(table, rhythms).write(folder / SUMMARIES[0])
+        _page(table, rhythms).write(folder / SUMMARIES[0])
         write_table(table, folder / SUMMARIES[1])
     return table
+
+
+def _page(table: pd.DataFrame, rhythms: dict[str, pd.DataFrame]) -> Page:
+    """`rhythms` has the frequency and evidence of each recording's, the strongest last."""
+    failed = table.status == "failed"
+    done = table[~failed].drop(columns=["file", "reason", "bound"])
+    page = Page("Cohort", "Each recording was decomposed on its own.")
+    facts = {"Recordings": len(table), "Converged": (table.status == "converged").sum()}
+    facts["Failed"] = failed.sum()
+    if done.main_rhythm.notna().any():
+        facts["Median main rhythm"] = f"{done.main_rhythm.median():.1f} Hz"
+    page.facts(facts)
+    if failed.any():
+        page.section("Failed", "Mend these, and run the same command again. It does only them.")
+        page.table(table.loc[failed, ["recording", "reason"]])
+    if done.main_rhythm.notna().any():
+        page.section("Rhythms")
+        page.figure(_rhythms(rhythms), "The main rhythm is the one with the most evidence.")
+    if len(done):
+        page.section("Recordings", "Each name opens that recording's report.")
+        links = [Link(name, f"{name}/report.html") for name in done.recording]
+        done = done.assign(recording=pd.Series(links, done.index, object))
+        page.table(done.rename(columns={"main_rhythm": "main rhythm (Hz)"}))
+    return page
+
+
+@styled
+def _rhythms(rhythms: dict[str, pd.DataFrame]) -> Figure:
+    each = [rows.frequency.to_numpy(float) for rows in rhythms.values()]
+    main, others = (np.concatenate([f[part] for f in each]) for part in (np.s_[-1:], np.s_[:-1]))
+    colors, edges = [COLORS["blue"], COLORS["sky"]], np.arange(0, max(*main, *others, 20) + 2, 0.5)
+    rows = len(each) if len(each) <= _MOST_ROWS else 0
+    heights = [1.6, 0.4 + 0.18 * rows] if rows else [2.5]
+    figure = new_figure(10, sum(heights) + 0.5)
+    axes = figure.subplots(len(heights), squeeze=False, sharex=True, height_ratios=heights)[:, 0]
+    axes[0].hist([main, others], edges, stacked=True, color=colors, label=["main", "other"])
+    axes[0].set(ylabel="rhythms")
+    axes[0].yaxis.set_major_locator(MaxNLocator(4, integer=True))
+    axes[0].legend()
+    if rows:
+        for row, found in enumerate(each):
+            axes[1].plot(found[:-1], np.full(len(found[:-1]), row), "o", ms=4, color=colors[1])
+            axes[1].plot(found[-1:], np.full(len(found[-1:]), row), "o", ms=6, color=colors[0])
+        axes[1].set_yticks(range(rows), [name[-30:] for name in rhythms])
+        axes[1].set_ylim(rows - 0.4, -0.6)
+        axes[1].grid(axis="y", alpha=0.3)
+    axes[-1].set_xlabel("peak frequency (Hz)")
+    return figure

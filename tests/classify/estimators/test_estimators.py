@@ -8,7 +8,7 @@ from sklearn.exceptions import NotFittedError
 
 import jaxssm
 from jaxssm.classify import GenerativeICA, HMMClassifier, IOHMMClassifier, StateSpaceClassifier
-from jaxssm.classify.probabilities._folds import assign_folds
+from jaxssm.classify.probabilities._calibration import assign_folds
 from tests.classify.simulated import LABELS, MIXING, frames, rhythms, signals
 
 pytestmark = pytest.mark.usefixtures("quick_compile")

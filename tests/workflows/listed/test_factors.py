@@ -8,7 +8,7 @@ import pytest
 import jaxssm
 from jaxssm import dfa, simulate
 from jaxssm.io import read_recording
-from jaxssm.workflows.listed.factors._unmixing import spectral_unmixing
+from jaxssm.workflows.listed.factors._sources import spectral_unmixing
 from tests.workflows.decomposition.common import decibels, waking_alpha
 
 pytestmark = [

@@ -1,9 +1,12 @@
 """From what the user gave to screened samples, and back."""
 
-from jaxssm.workflows.decomposition.prepare._channels import choose_channels, match_rows, rows_of
-from jaxssm.workflows.decomposition.prepare._projection import (
+from jaxssm.workflows.decomposition.prepare._channels import (
+    choose_channels,
     compensation_of,
+    match_rows,
     projected_out,
+    read_references,
+    rows_of,
     span_of_columns,
 )
 from jaxssm.workflows.decomposition.prepare._recording import (
@@ -19,7 +22,6 @@ from jaxssm.workflows.decomposition.prepare._recording import (
     subtract,
     typical_sizes,
 )
-from jaxssm.workflows.decomposition.prepare._references import read_references
 from jaxssm.workflows.decomposition.prepare._resampling import change_rate, ratio_of
 from jaxssm.workflows.decomposition.prepare._screening import (
     Screening,

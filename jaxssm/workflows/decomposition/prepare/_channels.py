@@ -1,13 +1,18 @@
-"""Choosing a recording's channels, and finding them again in other data."""
+"""A recording's channels: those to fit, those that watch artefacts, and MNE's projectors."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 
+import mne
 import numpy as np
 
 from jaxssm.io import loosely, some
-from jaxssm.workflows.decomposition.prepare._recording import Data, channels_of
+from jaxssm.numerics import bridge
+from jaxssm.workflows.decomposition.prepare._recording import Data, channels_of, extract
+from jaxssm.workflows.decomposition.prepare._resampling import resample
 
 _BRAIN = ("eeg", "mag", "grad", "ecog", "seeg", "dbs", "csd")
+_NAMES = {"eog": r"eog|^[lr]oc\b", "ecg": r"e[ck]g", "motion": r"(^|[^a-z])(acc|gyro|motion)"}
 
 
 def choose_channels(data: Data, wanted: str | Sequence[str | int] | None) -> list[str]:
@@ -63,3 +68,47 @@ def match_rows(data: Data, names: list[str], among: list[str], named: bool) -> l
             "Without names, give those channels in the same order."
         )
     return list(range(len(names)))
+
+
+def read_references(
+    data: Data, sfreq: float, rate: float, span: slice, kinds: Iterable[str] = tuple(_NAMES)
+) -> dict[str, np.ndarray]:
+    """Those that the data have, by type or by name, as (channels, times) at `rate`."""
+    names, types, bads = channels_of(data)
+    found = {}
+    for kind in kinds:
+        good = [(n, name.lower()) for n, name in enumerate(names) if name not in bads]
+        rows = [n for n, name in good if types[n] == kind or re.search(_NAMES[kind], name)]
+        if not rows:
+            continue
+        samples = resample(extract(data, sfreq, rows, span), rate).samples
+        whole = [bridge(row, ~np.isfinite(row)) for row in samples]
+        if alive := [row - np.median(row) for row in whole if np.ptp(row) > 0]:
+            found[kind] = np.array(alive)
+    return found
+
+
+def projected_out(data: Data, rows: list[int]) -> np.ndarray:
+    """The directions that active projectors have taken from some channels, as (rows, count)."""
+    if isinstance(data, np.ndarray):
+        return np.zeros((len(rows), 0))
+    names, vectors = [data.ch_names[row] for row in rows], [np.zeros((0, len(rows)))]
+    good = set(data.ch_names) - set(data.info["bads"])
+    for projector in (each["data"] for each in data.info["projs"] if each["active"]):
+        weights = dict(zip(projector["col_names"], projector["data"].T, strict=True))
+        # One that reaches other channels has emptied no direction among these.
+        if all(name in names for name, weight in weights.items() if name in good and weight.any()):
+            none = np.zeros(len(projector["data"]))
+            vectors.append(np.array([weights.get(name, none) for name in names]).T)
+    return span_of_columns(np.vstack(vectors).T)
+
+
+def span_of_columns(vectors: np.ndarray) -> np.ndarray:
+    basis, sizes, _ = np.linalg.svd(vectors, full_matrices=False)
+    return basis[:, sizes > 0.01]
+
+
+def compensation_of(data: Data) -> int | None:
+    """The grade of CTF's gradient compensation."""
+    is_meg = isinstance(data, mne.io.BaseRaw | mne.BaseEpochs) and "meg" in data
+    return int(data.compensation_grade or 0) if is_meg else None  # type: ignore[union-attr]

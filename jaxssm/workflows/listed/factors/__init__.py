@@ -1,5 +1,4 @@
 """Dynamical factor analysis."""
 
 from jaxssm.workflows.listed.factors._backgrounds import check_factors, factor_states, fit_factors
-from jaxssm.workflows.listed.factors._separator import FactorSeparator
-from jaxssm.workflows.listed.factors._whitened import WhitenedFactorSeparator
+from jaxssm.workflows.listed.factors._separators import FactorSeparator, WhitenedFactorSeparator

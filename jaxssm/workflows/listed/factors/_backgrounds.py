@@ -12,11 +12,13 @@ from jaxssm.workflows.listed._pieces import Series, cut_pieces
 from jaxssm.workflows.listed._separator import Separator
 from jaxssm.workflows.listed._task import SteadyFit, Task
 from jaxssm.workflows.listed._wiener import WienerSeparator
-from jaxssm.workflows.listed.factors._fit import Networks, fit_best
-from jaxssm.workflows.listed.factors._pairs import left_to_background, pairs_for
-from jaxssm.workflows.listed.factors._separator import FactorSeparator
+from jaxssm.workflows.listed.factors._fit import Networks, fit_best, left_to_background, pairs_for
+from jaxssm.workflows.listed.factors._separators import (
+    FactorSeparator,
+    WhitenedFactorSeparator,
+    Whitener,
+)
 from jaxssm.workflows.listed.factors._sources import factor_sources, retained_factors
-from jaxssm.workflows.listed.factors._whitened import WhitenedFactorSeparator, Whitener
 
 # NDFA's 30 units are those of Chiappa and Barber (2007).
 _NETWORKS = {"dfa": Networks(6, 0, joint=False), "ndfa": Networks(30, 30, joint=True)}

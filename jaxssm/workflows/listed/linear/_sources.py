@@ -6,8 +6,7 @@ import numpy as np
 import scipy
 
 from jaxssm import factorial
-from jaxssm.workflows.listed._background import whiten
-from jaxssm.workflows.listed._pieces import Series
+from jaxssm.workflows.listed._pieces import Series, whiten
 from jaxssm.workflows.listed._separator import Separator
 from jaxssm.workflows.listed._task import SteadyFit, Task
 from jaxssm.workflows.listed.linear._search import Outcome, fit_best

@@ -8,6 +8,9 @@ from jaxssm.workflows.spindles.training._sampling import (
     sample_pieces,
     to_pieces,
 )
-from jaxssm.workflows.spindles.training._scoring import event_f1
 from jaxssm.workflows.spindles.training._seeds import has_spindles, seed_labels
-from jaxssm.workflows.spindles.training._threshold import threshold_from_marks, threshold_from_seeds
+from jaxssm.workflows.spindles.training._threshold import (
+    event_f1,
+    threshold_from_marks,
+    threshold_from_seeds,
+)

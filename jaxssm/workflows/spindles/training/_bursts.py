@@ -10,7 +10,7 @@ from sklearn.linear_model import LogisticRegression
 
 from jaxssm.workflows.spindles._events import lasting_runs, to_events
 from jaxssm.workflows.spindles.features import Prepared, Windows
-from jaxssm.workflows.spindles.training._scoring import matched
+from jaxssm.workflows.spindles.training._threshold import matched
 
 _POWER, _SHARE = 3, 0.4  # A burst exceeds these, of the median and of the broad band.
 _AROUND = 2, 6  # seconds, over which the trace's loudness and the other bands' are taken

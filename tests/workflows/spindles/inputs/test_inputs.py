@@ -10,7 +10,7 @@ from jaxssm.workflows.spindles._events import coverage, merge
 from jaxssm.workflows.spindles.inputs._hypnogram import included_samples
 from jaxssm.workflows.spindles.inputs._marks import as_events
 from jaxssm.workflows.spindles.inputs._recording import as_recording
-from jaxssm.workflows.spindles.training._scoring import count_matches
+from jaxssm.workflows.spindles.training._threshold import count_matches
 
 BAND = (11, 16)
 RECORDING = as_recording(np.zeros(120 * 50), 50, None, BAND)

@@ -1,6 +1,25 @@
-"""Samples that arrive a few at a time."""
+"""Errors with a remedy: for a package that is not installed, and a chunk of the wrong shape."""
+
+import importlib
+from types import ModuleType
 
 import numpy as np
+
+
+class MissingPackageError(ModuleNotFoundError, ValueError):
+    """The commands show a ValueError as one line."""
+
+
+def require(module: str, purpose: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise missing_package(module, purpose) from error
+
+
+def missing_package(module: str, purpose: str) -> MissingPackageError:
+    package = module.replace("_", "-")
+    return MissingPackageError(f"{purpose} needs {package}. Install it: pip install {package}")
 
 
 def check_chunk(chunk: np.ndarray, channels: set[int]) -> None:

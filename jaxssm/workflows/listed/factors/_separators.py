@@ -1,6 +1,6 @@
-"""Dynamical factor analysis over the aperiodic background.
+"""Dynamical factor analysis as a separator, over white noise or the aperiodic background.
 
-The main model finds the background. DFA then sees the data with that background made white, so
+The main model finds the latter. DFA then sees the data with that background made white, so
 its factors have nothing to explain but the peaks. The filters have no delay, so a rhythm keeps one
 pattern. A source gets its colour back on the way out.
 """
@@ -11,9 +11,59 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import scipy
 
+from jaxssm import dfa
+from jaxssm.numerics import Status
+from jaxssm.workflows.listed._pieces import whiten
 from jaxssm.workflows.listed._separator import Chosen, Separator
 from jaxssm.workflows.listed._wiener import WienerSeparator
-from jaxssm.workflows.listed.factors._separator import infer_factors
+
+
+@dataclasses.dataclass(frozen=True)
+class FactorSeparator(Separator):
+    """A `DFA` over some `rows` of the channels / scale, after the whitening filter `taps`."""
+
+    networks: dict[str, np.ndarray]
+    rows: np.ndarray
+    taps: np.ndarray
+
+    window: ClassVar[int] = 2**14  # Each step holds every tanh unit.
+
+    @property
+    def caution(self) -> str:
+        return (
+            "The sources of 'dfa' and 'ndfa' are not held to their bands, so removing some can "
+            "change the power in other bands. Use the default background."
+        )
+
+    def _fast_sources(
+        self, y: np.ndarray, present: np.ndarray, padded: int, chosen: Chosen
+    ) -> np.ndarray:
+        y, present, lags = y[:, self.rows], present[self.rows], len(self.taps) - 1
+        # Unlike a linear smoother, the networks do not commute with the filter. So they see the
+        # whitened data, and the filter is undone from the first few sources of the plain data.
+        plain = self._infer(y, present, padded)
+        if not lags or len(y) < lags + 2:
+            return plain[:, chosen]
+        white = self._infer(whiten(y[None], self.taps)[0], present, padded)
+        past = [scipy.signal.lfiltic([1], self.taps, column[::-1]) for column in plain[:lags].T]
+        rest, _ = scipy.signal.lfilter([1], self.taps, white, axis=0, zi=np.transpose(past))
+        return np.concatenate([plain[:lags], rest])[:, chosen]
+
+    def _infer(self, y: np.ndarray, present: np.ndarray, padded: int) -> np.ndarray:
+        return infer_factors(self.networks, y, present, padded) @ self.projection.T
+
+
+def infer_factors(
+    networks: dict[str, np.ndarray], y: np.ndarray, present: np.ndarray, padded: int
+) -> np.ndarray:
+    rows = np.pad(y, ((0, padded - len(y)), (0, 0)))
+    found = dfa.infer(dfa.from_arrays(networks), rows, present=present, length=len(y))
+    if found.status == Status.NON_FINITE:
+        raise FloatingPointError(
+            "The sources of these data are not finite. Check that they have the units of the "
+            "fitted data, and no extreme values."
+        )
+    return np.asarray(found.params.factors)[: len(y)]
 
 
 @dataclasses.dataclass(frozen=True)
