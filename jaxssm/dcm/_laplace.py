@@ -9,21 +9,10 @@ import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxssm import numerics
 from jaxssm.dcm._model import Parameters
 from jaxssm.dcm._prior import Prior
 from jaxssm.dcm._subject import Subject, check_subject, linearize, masked
-from jaxssm.numerics import (
-    Fit,
-    cast,
-    check_choice,
-    check_count,
-    climb,
-    compiled,
-    eigh,
-    invert,
-    psd_solve,
-    restate,
-)
 
 Scheme = Literal["spm", "converged"]
 
@@ -97,7 +86,7 @@ def fit(
     *,
     scheme: Scheme = "converged",
     max_iterations: int = 128,
-) -> Fit[Posterior]:
+) -> numerics.Fit[Posterior]:
     """Damped Gauss–Newton ascent. The objective is `free_energy`.
 
     A step that lowers the free energy, or makes the dynamics explode, is undone and shortened.
@@ -121,14 +110,14 @@ def fit(
         Yao (2015), "Model-based algorithm development with focus on biosignal processing", thesis,
         University of Wuppertal, section 4.2.
     """
-    check_choice("scheme", scheme, Scheme)
-    check_count("max_iterations", max_iterations, 1)
+    numerics.check_choice("scheme", scheme, Scheme)
+    numerics.check_count("max_iterations", max_iterations, 1)
     check_subject(subject)
     start = np.zeros(prior.variances.shape, subject.y.dtype) if start is None else start
     return _fit(prior, subject, start, scheme, max_iterations)
 
 
-@compiled
+@numerics.compiled
 def free_energy(prior: Prior, subject: Subject, posterior: Posterior) -> Float[Array, ""]:
     """The Laplace approximation to the log evidence, about the posterior's means.
 
@@ -143,22 +132,22 @@ def free_energy(prior: Prior, subject: Subject, posterior: Posterior) -> Float[A
     Returns:
         F, in nats.
     """
-    prior, posterior = cast((prior, posterior), subject.y.dtype)
+    prior, posterior = numerics.cast((prior, posterior), subject.y.dtype)
     w = (posterior.mean.flatten() - prior.mean.flatten()) @ prior.basis
     expansion = _expand(prior, subject, jnp.append(w, posterior.confound_weights))
     return _score(prior, expansion, posterior.log_precision).free_energy
 
 
-@compiled
+@numerics.compiled
 def _fit(
     prior: Prior, subject: Subject, start: ArrayLike, scheme: Scheme, max_iterations: int
-) -> Fit[Posterior]:
+) -> numerics.Fit[Posterior]:
     dtype, rules = subject.y.dtype, _RULES[scheme]
-    prior, confounds = cast((prior, masked(subject, subject.confounds)), dtype)
+    prior, confounds = numerics.cast((prior, masked(subject, subject.confounds)), dtype)
     free, regions = len(prior.variances), subject.y.shape[1]
     dimension = free + regions * jnp.sum(jnp.any(confounds != 0, axis=0), dtype=dtype)
 
-    def advance(fit: Fit[_Ascent]) -> tuple[_Ascent, Array, Array]:
+    def advance(fit: numerics.Fit[_Ascent]) -> tuple[_Ascent, Array, Array]:
         state = fit.params
         expansion = _expand(prior, subject, state.candidate, as_spm=scheme == "spm")
         trial = _fit_noise(prior, expansion, state.best.log_precision, scheme)
@@ -173,13 +162,13 @@ def _fit(
         state = _Ascent(best, best.point + step, log_reach, calm)
         return state, best.score.free_energy, calm >= _PATIENCE
 
-    weights = psd_solve(confounds.T @ confounds, confounds.T @ masked(subject, subject.y))
+    weights = numerics.psd_solve(confounds.T @ confounds, confounds.T @ masked(subject, subject.y))
     point = jnp.append(jnp.asarray(start, dtype), weights.T)
     worst, unit = jnp.array(-jnp.inf, dtype), jnp.eye(len(point), dtype=dtype)
     unscored = _Score(worst, unit, 0 * unit, jnp.zeros_like(point), jnp.zeros(regions, dtype))
     best = _Estimate(point, prior.noise_mean, unscored)
     first = _Ascent(best, point, jnp.array(_CAUTIOUS, dtype), jnp.int32(0))
-    found = climb(advance, first, max_iterations, dtype)
+    found = numerics.climb(advance, first, max_iterations, dtype)
     point, log_precision, score = found.params.best
     posterior = Posterior(
         mean=prior.parameters(point[:free]),
@@ -187,7 +176,7 @@ def _fit(
         confound_weights=point[free:].reshape(regions, -1),
         log_precision=log_precision,
     )
-    return restate(found, posterior)
+    return numerics.restate(found, posterior)
 
 
 def _expand(prior: Prior, subject: Subject, point: Array, as_spm: bool = False) -> _Expansion:
@@ -212,7 +201,7 @@ def _score(prior: Prior, expansion: _Expansion, log_precision: Array) -> _Score:
     point, prior_precision, grams, pulls, squares, scans = expansion
     noise_precision = jnp.exp(log_precision)
     precision = jnp.tensordot(noise_precision, grams, 1) + jnp.diag(prior_precision)
-    cov, log_det = invert(precision)
+    cov, log_det = numerics.invert(precision)
     accuracy = jnp.sum(scans * (log_precision - jnp.log(2 * jnp.pi)) - noise_precision * squares)
     complexity = log_det + jnp.sum(prior_precision * point**2 - jnp.log(prior_precision))
     surprise = (log_precision - prior.noise_mean) ** 2 / prior.noise_variance
@@ -248,7 +237,7 @@ def _fit_noise(prior: Prior, expansion: _Expansion, start: Array, scheme: Scheme
 
 def _damped_step(score: _Score, log_reach: Array, dimension: Array) -> Array:
     """Follow the gradient of the quadratic model, for a time relative to its mean curvature."""
-    curvatures, axes = eigh(score.precision)
+    curvatures, axes = numerics.eigh(score.precision)
     curvatures = jnp.maximum(curvatures, _CONFOUND_PRECISION)
     time = jnp.exp(log_reach - jnp.sum(jnp.log(curvatures)) / dimension)
     return axes @ (-jnp.expm1(-time * curvatures) / curvatures * (score.gradient @ axes))

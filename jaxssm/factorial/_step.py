@@ -9,20 +9,11 @@ import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxssm import lgssm
+from jaxssm import lgssm, numerics
 from jaxssm.factorial import _dynamics, _mixing
 from jaxssm.factorial._model import FLGSSM, assemble, penalty
 from jaxssm.factorial._prior import Prior, diagonal
 from jaxssm.factorial._regression import Sums, Weights, expected_fit
-from jaxssm.numerics import (
-    Slope,
-    Total,
-    as_sequences,
-    from_log_cholesky,
-    is_concrete,
-    to_log_cholesky,
-    whitener,
-)
 
 Pieces = Float[Array, "pieces steps channels"]
 Length = Int[ArrayLike, ""] | None
@@ -66,11 +57,11 @@ def as_data(
     y: ArrayLike, length: Length, channels: int | None = None
 ) -> tuple[Pieces, Int[Array, ""] | None]:
     """Checked, and with a leading axis of pieces."""
-    pieces = as_sequences(y, channels).reshape(-1, *np.shape(y)[-2:])
+    pieces = numerics.as_sequences(y, channels).reshape(-1, *np.shape(y)[-2:])
     if length is None:
         return pieces, None
     whole = np.shape(length) == () and jnp.issubdtype(jnp.result_type(length), jnp.integer)
-    if not whole or (is_concrete(length) and not 2 <= int(length) <= pieces.shape[1]):  # type: ignore[arg-type]
+    if not whole or (numerics.is_concrete(length) and not 2 <= int(length) <= pieces.shape[1]):  # type: ignore[arg-type]
         raise ValueError(
             f"length must be one whole number from 2 to y's {pieces.shape[1]} steps, got {length}."
         )
@@ -86,7 +77,7 @@ def to_coordinates(mixing: Weights, dynamics: Weights) -> Coordinates:
         mean, noise_cov, precision, moment = weights
         # Two sources that have become one signal would make the moment singular.
         moment += jnp.diag(jnp.diag(moment)) * _ROUNDINGS * jnp.finfo(mean.dtype).eps
-        noise_cov, moment = to_log_cholesky(noise_cov), to_log_cholesky(moment)
+        noise_cov, moment = numerics.to_log_cholesky(noise_cov), numerics.to_log_cholesky(moment)
         return Weights(mean, noise_cov, jnp.log(precision), moment)
 
     return free(mixing), jax.vmap(free)(dynamics)
@@ -96,8 +87,8 @@ def from_coordinates(prior: Prior, coordinates: Coordinates) -> FLGSSM:
     def natural(free: Weights) -> Weights:
         limit = -jnp.log(jnp.finfo(free.mean.dtype).eps)
         precision = jnp.exp(jnp.minimum(free.precision, limit))
-        moment = from_log_cholesky(free.moment)
-        return Weights(free.mean, from_log_cholesky(free.noise_cov), precision, moment)
+        moment = numerics.from_log_cholesky(free.moment)
+        return Weights(free.mean, numerics.from_log_cholesky(free.noise_cov), precision, moment)
 
     return assemble(prior, natural(coordinates[0]), jax.vmap(natural)(coordinates[1]))
 
@@ -114,7 +105,7 @@ def objective(
     model: FLGSSM, data: Data, log_normalizer: Array, share: Array | float = 1.0
 ) -> Array:
     def cost(floor: Array, noise_cov: Array) -> Array:
-        return jnp.sum(whitener(noise_cov)[0] ** 2 @ floor) / 2
+        return jnp.sum(numerics.whitener(noise_cov)[0] ** 2 @ floor) / 2
 
     sensors, states = _floors(model._prior, data)
     sources = jnp.sum(jax.vmap(cost)(states, model._dynamics.noise_cov))
@@ -154,8 +145,8 @@ def update(model: FLGSSM, mixing: Sums, dynamics: Sums) -> Coordinates:
 
 
 def step(
-    prior: Prior, data: Data, at: Coordinates, total: Total | None = None
-) -> tuple[Array, Coordinates, Slope]:
+    prior: Prior, data: Data, at: Coordinates, total: numerics.Total | None = None
+) -> tuple[Array, Coordinates, numerics.Slope]:
     """The objective, the EM update, and the objective's gradient.
 
     `total` sums over the subjects that share the dynamics, if any do.
@@ -184,7 +175,7 @@ def step(
             exchange -= jnp.diag(jnp.diag(exchange))
         boost = boost[0]._replace(mean=-model.mixing @ exchange), boost[1]
     value, pooled = jax.tree.map(total or (lambda own: own), (value, dynamics))
-    return value, update(model, mixing, pooled), Slope(gradient, boost)
+    return value, update(model, mixing, pooled), numerics.Slope(gradient, boost)
 
 
 def _exchange(model: FLGSSM, sums: Sums, gradient: Array) -> Float[Array, "sources sources"]:
@@ -196,7 +187,7 @@ def _exchange(model: FLGSSM, sums: Sums, gradient: Array) -> Float[Array, "sourc
     """
     prior, (transition, noise_cov, _, _) = model._prior, model._dynamics
     live = prior.real & prior.active[:, None]
-    white = jax.vmap(whitener)(noise_cov)[0] * live[:, None, :]
+    white = jax.vmap(numerics.whitener)(noise_cov)[0] * live[:, None, :]
     noise_cov = noise_cov * live[:, None, :] * sums.samples[:, None, None]
     gap = transition[:, None] - transition[None]
     strain = noise_cov[None] + gap @ sums.ins[None] @ gap.mT

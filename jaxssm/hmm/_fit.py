@@ -8,22 +8,11 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
+from jaxssm import numerics
 from jaxssm.hmm._counts import expected_counts
 from jaxssm.hmm._gaussian import GaussianMixtureHMM, component_log_densities
 from jaxssm.hmm._recursions import safe_log
 from jaxssm.hmm._start import Masks, Sequences, Standardized
-from jaxssm.numerics import (
-    LOG_2PI,
-    Fit,
-    Scalar,
-    floor_eigenvalues,
-    from_log_cholesky,
-    full_precision,
-    iterate,
-    restate,
-    to_log_cholesky,
-    whitener,
-)
 
 Gaussian = tuple[Float[Array, " features"], Float[Array, " features"]]
 Coordinates = tuple[Array, Array, Array, Array, Array]
@@ -45,14 +34,14 @@ def _to_coordinates(model: GaussianMixtureHMM) -> Coordinates:
     """Square roots of probabilities can be extrapolated, and unlike logarithms can hold a zero."""
     chances = model.initial, model.transition, model.weights
     initial, transition, weights = (jnp.exp(safe_log(p) / 2) for p in chances)
-    covs = jnp.log(model.covs) if model.diagonal else _each(to_log_cholesky)(model.covs)
+    covs = jnp.log(model.covs) if model.diagonal else _each(numerics.to_log_cholesky)(model.covs)
     return initial, transition, weights, model.means, covs
 
 
 def _from_coordinates(coordinates: Coordinates) -> GaussianMixtureHMM:
     *roots, means, covs = coordinates
     initial, transition, weights = (u**2 / jnp.sum(u**2, axis=-1, keepdims=True) for u in roots)
-    covs = jnp.exp(covs) if covs.ndim == means.ndim else _each(from_log_cholesky)(covs)
+    covs = jnp.exp(covs) if covs.ndim == means.ndim else _each(numerics.from_log_cholesky)(covs)
     return GaussianMixtureHMM(initial, transition, weights, means, _floor(covs))
 
 
@@ -60,7 +49,7 @@ def _floor(covs: Array) -> Array:
     if covs.ndim == 3:
         return jnp.maximum(covs, _VARIANCE_FLOOR)
     floor = jnp.full(covs.shape[-1], _VARIANCE_FLOOR, covs.dtype)
-    return _each(lambda cov: floor_eigenvalues(cov, floor))(covs)
+    return _each(lambda cov: numerics.floor_eigenvalues(cov, floor))(covs)
 
 
 def _rescale(model: GaussianMixtureHMM, factor: Array, shift: Array) -> GaussianMixtureHMM:
@@ -77,10 +66,10 @@ def _log_prior(model: GaussianMixtureHMM, prior: Gaussian) -> Float[Array, ""]:
     if model.diagonal:
         terms = jnp.sum((gaps**2 + variance[None, None]) / model.covs + jnp.log(model.covs))
     else:
-        whiteners, log_dets = jax.vmap(jax.vmap(whitener))(model.covs)
+        whiteners, log_dets = jax.vmap(jax.vmap(numerics.whitener))(model.covs)
         distances = jnp.sum((whiteners @ gaps[..., None]) ** 2)
         terms = distances + jnp.sum(whiteners**2 @ variance) + jnp.sum(log_dets)
-    return -(terms + gaps.size * LOG_2PI) / 2
+    return -(terms + gaps.size * numerics.LOG_2PI) / 2
 
 
 def _expect(model: GaussianMixtureHMM, data: Standardized) -> tuple[Array, tuple[Array, ...]]:
@@ -99,7 +88,7 @@ def _expect(model: GaussianMixtureHMM, data: Standardized) -> tuple[Array, tuple
 
 
 def _step(
-    data: Standardized, prior: Gaussian, shrinkage: Scalar, coordinates: Coordinates
+    data: Standardized, prior: Gaussian, shrinkage: numerics.Scalar, coordinates: Coordinates
 ) -> tuple[Array, Coordinates]:
     model = _from_coordinates(coordinates)
     value, (starts, moves, uses) = _expect(model, data)
@@ -128,18 +117,18 @@ def _step(
 
 
 @jax.jit(static_argnames=("max_iterations", "accelerate"))
-@full_precision
+@numerics.full_precision
 def fit(
     model: GaussianMixtureHMM,
     y: Sequences,
     mask: Masks = None,
     *,
-    shrinkage: Scalar = 0.0,
+    shrinkage: numerics.Scalar = 0.0,
     prior: Gaussian | None = None,
     max_iterations: int = 200,
-    tolerance: Scalar = 1e-5,
+    tolerance: numerics.Scalar = 1e-5,
     accelerate: bool = True,
-) -> Fit[GaussianMixtureHMM]:
+) -> numerics.Fit[GaussianMixtureHMM]:
     """Baum–Welch. Zero probabilities stay zero, and an unvisited state stays as it was.
 
     The objective is log p(y), plus the log prior if there is shrinkage.
@@ -167,7 +156,7 @@ def fit(
     mean, variance = (center, unit**2) if prior is None else prior
     model = _rescale(optax.tree.cast(model, unit.dtype), 1 / unit, -center / unit)
     steps = jnp.sum(data.mask, dtype=unit.dtype)
-    found = iterate(
+    found = numerics.iterate(
         functools.partial(_step, data, ((mean - center) / unit, variance / unit**2), shrinkage),
         _to_coordinates(model),
         max_iterations=max_iterations,
@@ -176,4 +165,4 @@ def fit(
     )
     model = _rescale(_from_coordinates(found.params), unit, center)
     offset = -(steps + shrinkage * model.weights.size) * jnp.sum(jnp.log(unit))
-    return restate(found, model, offset)
+    return numerics.restate(found, model, offset)

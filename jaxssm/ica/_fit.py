@@ -9,21 +9,10 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxssm import numerics
 from jaxssm.ica._density import constants, lagged, moments
 from jaxssm.ica._model import ICA, check_signal
 from jaxssm.ica._offsets import Offsets, displacer, lag_covariances, replicate
-from jaxssm.numerics import (
-    Fit,
-    Scalar,
-    ascend,
-    eigh,
-    full_precision,
-    restate,
-    solve,
-    symmetrize,
-    take,
-    whitener,
-)
 
 Model = TypeVar("Model")
 
@@ -33,46 +22,48 @@ def maximize(
     start: Offsets,
     build: Callable[[Offsets], Model],
     max_iterations: int,
-    tolerance: Scalar,
-) -> Fit[Model]:
+    tolerance: numerics.Scalar,
+) -> numerics.Fit[Model]:
     flat, unravel = ravel_pytree(start)  # One vector compiles faster than a tree.
     of_flat = jax.jit(lambda flat: objective(unravel(flat)))
     limits: dict = {"max_iterations": max_iterations, "tolerance": tolerance, "patience": 2}
-    found = ascend(of_flat, flat, optax.lbfgs(), **limits)
-    return restate(found, build(unravel(found.params)))
+    found = numerics.ascend(of_flat, flat, optax.lbfgs(), **limits)
+    return numerics.restate(found, build(unravel(found.params)))
 
 
 def _start(epochs: Float[Array, "epochs channels steps"], order: int, key: Array | None) -> ICA:
     """Whiten, then rotate by fourth moments (FOBI), lagged covariances (AMUSE), or at random."""
     count = epochs.shape[0] * epochs.shape[2]
-    whitening, _ = whitener(jnp.einsum("eit,ejt->ij", epochs, epochs) / count)
+    whitening, _ = numerics.whitener(jnp.einsum("eit,ejt->ij", epochs, epochs) / count)
     white = whitening @ epochs
     if key is not None:
-        contrast = symmetrize(jax.random.normal(key, whitening.shape, whitening.dtype))
+        contrast = numerics.symmetrize(jax.random.normal(key, whitening.shape, whitening.dtype))
     elif order:
         present, *past = lagged(white, order)
-        delayed = [symmetrize(jnp.einsum("eit,ejt->ij", present, h) / count) for h in past]
+        delayed = [numerics.symmetrize(jnp.einsum("eit,ejt->ij", present, h) / count) for h in past]
         contrast = delayed[0] + sum(cov @ cov for cov in delayed[1:]) / 4
     else:
         contrast = jnp.einsum("eit,ejt->ij", white * jnp.sum(white**2, 1, keepdims=True), white)
-    unmixing = eigh(contrast)[1].T @ whitening
+    unmixing = numerics.eigh(contrast)[1].T @ whitening
     covs = lag_covariances(unmixing, epochs, order)
-    coefficients = jax.vmap(solve)(covs[:, 1:, 1:], covs[:, 1:, 0]) if order else covs[:, 1:, 0]
+    coefficients = (
+        jax.vmap(numerics.solve)(covs[:, 1:, 1:], covs[:, 1:, 0]) if order else covs[:, 1:, 0]
+    )
     scale = jnp.sqrt(covs[:, 0, 0] - jnp.sum(coefficients * covs[:, 1:, 0], axis=1))
     ones = jnp.ones_like(scale)
     return ICA(unmixing / scale[:, None], ones, 1.5 * ones, coefficients)
 
 
 @jax.jit(static_argnames=("order", "max_iterations"))
-@full_precision
+@numerics.full_precision
 def fit(
     y: Float[Array, "*epochs steps channels"],
     order: int = 0,
     *,
     key: PRNGKeyArray | None = None,
     max_iterations: int = 300,
-    tolerance: Scalar = 1e-6,
-) -> Fit[ICA]:
+    tolerance: numerics.Scalar = 1e-6,
+) -> numerics.Fit[ICA]:
     """Unmix a sequence, or epochs of one, by L-BFGS. The objective is the log-likelihood per step.
 
     Args:
@@ -109,7 +100,7 @@ def fit(
         epochs = epochs.swapaxes(0, 1).reshape(1, y.shape[-1], -1)
 
     def build(offsets: Offsets) -> ICA:
-        model = take(displace(offsets).regimes, (0, 0))
+        model = numerics.take(displace(offsets).regimes, (0, 0))
         unmixing = model.unmixing / model.scale[:, None]
         return ICA(unmixing, jnp.ones_like(model.scale), model.exponent, model.autoregression)
 

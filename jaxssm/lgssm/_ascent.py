@@ -7,46 +7,29 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from jaxssm.lgssm._learning import (
-    Batch,
-    Controls,
-    Lengths,
-    Masks,
-    Noise,
-    Sequences,
-    as_batch,
-    prepare,
-)
+from jaxssm import numerics
+from jaxssm.lgssm import _learning
 from jaxssm.lgssm._methods import Method
 from jaxssm.lgssm._model import AXES, LGSSM
 from jaxssm.lgssm._plans import Plan
-from jaxssm.numerics import (
-    Fit,
-    ascend,
-    cholesky,
-    compiled,
-    is_concrete,
-    solve_triangular,
-    stationary_cov,
-)
 
 Chart = tuple[Array, Callable[[Array], Array]]  # the start's coordinates, and the way back
 
 
 def fit_gradient(
     model: LGSSM,
-    y: Sequences,
-    mask: Masks = None,
+    y: _learning.Sequences,
+    mask: _learning.Masks = None,
     method: Method = "auto",
     *,
-    inputs: Controls = None,
-    length: Lengths = None,
+    inputs: _learning.Controls = None,
+    length: _learning.Lengths = None,
     frozen: str | Iterable[str] = (),
     max_iterations: int = 500,
     tolerance: float = 1e-7,
     optimizer: optax.GradientTransformation | None = None,
     stable: bool = True,
-) -> Fit[LGSSM]:
+) -> numerics.Fit[LGSSM]:
     """Raise the log-likelihood with an optax optimiser. Covariances keep their rank.
 
     The other arguments, and the parameters that are kept, are those of `fit_em`.
@@ -63,8 +46,10 @@ def fit_gradient(
         ValueError: as `log_likelihood` does, or if a `stable` fit starts from an unstable
             transition.
     """
-    model, batch, free, chosen = prepare(model, as_batch(y, mask, inputs, length), frozen, method)
-    if stable and "transition" in free and is_concrete(model.transition):
+    model, batch, free, chosen = _learning.prepare(
+        model, _learning.as_batch(y, mask, inputs, length), frozen, method
+    )
+    if stable and "transition" in free and numerics.is_concrete(model.transition):
         radius = np.abs(np.linalg.eigvals(model.transition)).max()
         if radius >= 1:
             raise ValueError(
@@ -75,17 +60,17 @@ def fit_gradient(
     return _fit(model, batch, free, chosen, *limits, optimizer, stable)
 
 
-@compiled
+@numerics.compiled
 def _fit(
     start: LGSSM,
-    batch: Batch,
+    batch: _learning.Batch,
     free: tuple[str, ...],
     plan: Plan,
     max_iterations: int,
     tolerance: Array,
     optimizer: optax.GradientTransformation | None,
     stable: bool,
-) -> Fit[LGSSM]:
+) -> numerics.Fit[LGSSM]:
     scales = _scales(start, batch)
     charts = {name: _chart(start, name, batch, scales, stable) for name in free}
     count = jnp.sum(batch.observed, dtype=batch.y.dtype)
@@ -93,7 +78,7 @@ def _fit(
     def build(point: dict[str, Array]) -> LGSSM:
         return start.replace(**{name: charts[name][1](x) for name, x in point.items()})
 
-    found = ascend(
+    found = numerics.ascend(
         lambda point: jnp.sum(batch.each("log_likelihood", plan, build(point))) / count,
         {name: chart[0] for name, chart in charts.items()},
         optimizer or optax.lbfgs(),
@@ -101,10 +86,10 @@ def _fit(
         tolerance=tolerance.astype(count.dtype),
     )
     objective, trace = found.objective * count, found.trace * count
-    return Fit(build(found.params), objective, trace, found.iterations, found.status)
+    return numerics.Fit(build(found.params), objective, trace, found.iterations, found.status)
 
 
-def _scales(model: LGSSM, batch: Batch) -> dict[str, Array]:
+def _scales(model: LGSSM, batch: _learning.Batch) -> dict[str, Array]:
     """A typical size along each axis: that of one step's surprise."""
 
     def root(variances: Array) -> Array:
@@ -117,10 +102,12 @@ def _scales(model: LGSSM, batch: Batch) -> dict[str, Array]:
     return scales if batch.inputs is None else scales | {"inputs": root(batch.inputs**2)}
 
 
-def _chart(start: LGSSM, name: str, batch: Batch, scales: dict[str, Array], stable: bool) -> Chart:
+def _chart(
+    start: LGSSM, name: str, batch: _learning.Batch, scales: dict[str, Array], stable: bool
+) -> Chart:
     value = getattr(start, name)
     if name.endswith("_cov"):
-        noise = Noise.of(start, name.removesuffix("_cov"), batch)
+        noise = _learning.Noise.of(start, name.removesuffix("_cov"), batch)
         return jnp.zeros_like(value), lambda x: noise.cov(noise.inner(x))
     rows, *columns = (scales[axis] for axis in AXES[name])
     unit = jnp.outer(rows, 1 / columns[0]) if columns else rows
@@ -131,10 +118,10 @@ def _chart(start: LGSSM, name: str, batch: Batch, scales: dict[str, Array], stab
 
 def _to_stable(free: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """A = X·L⁻¹, where L·Lᵀ = P = I + X·Xᵀ. Then P = A·P·Aᵀ + I, which only a stable A can meet."""
-    factor = cholesky(jnp.eye(len(free), dtype=free.dtype) + free @ free.T)
-    return solve_triangular(factor, free.T, lower=True, trans="T").T
+    factor = numerics.cholesky(jnp.eye(len(free), dtype=free.dtype) + free @ free.T)
+    return numerics.solve_triangular(factor, free.T, lower=True, trans="T").T
 
 
 def _from_stable(transition: Float[Array, "n n"]) -> Float[Array, "n n"]:
     identity = jnp.eye(len(transition), dtype=transition.dtype)
-    return transition @ cholesky(stationary_cov(transition, identity))
+    return transition @ numerics.cholesky(numerics.stationary_cov(transition, identity))

@@ -11,22 +11,10 @@ from jax import lax
 from jax.scipy.special import digamma, gammaln
 from jaxtyping import Array, Bool, Float
 
+from jaxssm import numerics
 from jaxssm.lgssm._learning import Batch, Lengths, Sequences, as_batch
 from jaxssm.lgssm._model import LGSSM
 from jaxssm.lgssm._plans import Plan
-from jaxssm.numerics import (
-    Fit,
-    Slope,
-    as_counts,
-    compiled,
-    eigh,
-    from_log_cholesky,
-    full_precision,
-    invert,
-    iterate,
-    restate,
-    to_log_cholesky,
-)
 
 # The Gamma priors' shapes, which are also their rates: each precision has the prior mean 1.
 # The states' prior is the firmer, since nothing else sets their scale.
@@ -50,7 +38,7 @@ class _Weights(NamedTuple):
 
     def spread(self) -> tuple[Array, Array]:
         """(moment + diag(ard))⁻¹, and the log-determinant of what it inverts."""
-        return invert(lax.stop_gradient(self.moment + jnp.diag(self.ard)))
+        return numerics.invert(lax.stop_gradient(self.moment + jnp.diag(self.ard)))
 
     def power(self) -> Float[Array, " ins"]:
         """Σ_i E[ρ_i·M_ij²]."""
@@ -77,12 +65,14 @@ class _Weights(NamedTuple):
         return new._replace(ard=len(new.mean) / new.power())
 
     def to_coordinates(self) -> "_Weights":
-        moment = to_log_cholesky(self.moment)
+        moment = numerics.to_log_cholesky(self.moment)
         return _Weights(self.mean, jnp.log(self.noise), jnp.log(self.ard), moment)
 
     def from_coordinates(self) -> "_Weights":
         ard = jnp.exp(jnp.minimum(self.ard, -2 * np.log(jnp.finfo(self.ard.dtype).eps)))
-        return _Weights(self.mean, jnp.exp(self.noise), ard, from_log_cholesky(self.moment))
+        return _Weights(
+            self.mean, jnp.exp(self.noise), ard, numerics.from_log_cholesky(self.moment)
+        )
 
 
 _Pair = tuple[_Weights, _Weights]  # of the transition, and of the emission
@@ -114,7 +104,7 @@ class BayesianLGSSM(eqx.Module):
         learnt = [side.ard * jnp.diag(side.spread()[0]) < 0.5 for side in self._weights]
         return learnt[0] | learnt[1]
 
-    @full_precision
+    @numerics.full_precision
     def to_lgssm(self, *, fluctuations: bool = False) -> LGSSM:
         """One model, for the other functions of this package.
 
@@ -142,7 +132,7 @@ def fit_bayesian(
     length: Lengths = None,
     max_iterations: int = 1000,
     tolerance: float = 1e-7,
-) -> Fit[BayesianLGSSM]:
+) -> numerics.Fit[BayesianLGSSM]:
     """Raise a variational lower bound on the log evidence, and so prune needless states.
 
     The model has no offset, so remove each channel's mean first. Split a sequence at its gaps.
@@ -162,12 +152,14 @@ def fit_bayesian(
         brain computer interfaces", EPFL thesis 3547, section 7.2.
     """
     batch = as_batch(y, None, None, length)
-    (states,) = as_counts(1, states=states)
+    (states,) = numerics.as_counts(1, states=states)
     return _fit(batch, states, max_iterations, jnp.asarray(tolerance))
 
 
-@compiled
-def _fit(batch: Batch, states: int, max_iterations: int, tolerance: Array) -> Fit[BayesianLGSSM]:
+@numerics.compiled
+def _fit(
+    batch: Batch, states: int, max_iterations: int, tolerance: Array
+) -> numerics.Fit[BayesianLGSSM]:
     y = batch.y if batch.y.dtype in (jnp.float32, jnp.float64) else batch.y.astype(float)
     y, count = jnp.where(batch.observed, y, 0), jnp.sum(batch.inside, dtype=y.dtype)
     scale = jnp.sqrt(jnp.sum(y**2, axis=(0, 1)) / count)
@@ -178,7 +170,7 @@ def _fit(batch: Batch, states: int, max_iterations: int, tolerance: Array) -> Fi
     def penalty(pair: _Pair) -> Array:
         return sum(map(_Weights.penalty, pair, counts, _SHAPES), jnp.zeros((), y.dtype))
 
-    def step(point: _Pair) -> tuple[Array, _Pair, Slope]:
+    def step(point: _Pair) -> tuple[Array, _Pair, numerics.Slope]:
         pair = _from_coordinates(point)
         log_normalizer, sums = _expect(BayesianLGSSM(pair, jnp.ones_like(scale)), batch)
 
@@ -193,10 +185,10 @@ def _fit(batch: Batch, states: int, max_iterations: int, tolerance: Array) -> Fi
 
         first, second = map(_Weights.updated, pair, sums, counts, _SHAPES)
         updated = first.to_coordinates(), second.to_coordinates()
-        slope = Slope(jax.grad(expected)(point), optax.tree.zeros_like(point))
+        slope = numerics.Slope(jax.grad(expected)(point), optax.tree.zeros_like(point))
         return log_normalizer - penalty(pair), updated, slope
 
-    found = iterate(
+    found = numerics.iterate(
         step,
         _start(batch.y, states, count),
         max_iterations=max_iterations,
@@ -205,7 +197,7 @@ def _fit(batch: Batch, states: int, max_iterations: int, tolerance: Array) -> Fi
         gradient=True,
     )
     posterior = BayesianLGSSM(_from_coordinates(found.params), scale)
-    return restate(found, posterior, -count * jnp.sum(jnp.log(scale)))
+    return numerics.restate(found, posterior, -count * jnp.sum(jnp.log(scale)))
 
 
 def _from_coordinates(point: _Pair) -> _Pair:
@@ -230,7 +222,7 @@ def _start(y: Float[Array, "sequences steps channels"], states: int, count: Arra
     lags = 2 * -(-states // channels) + 1
     ahead = jnp.pad(y, ((0, 0), (0, lags), (0, 0)))
     ahead = jnp.concatenate([ahead[:, lag : lag + steps] for lag in range(lags)], axis=-1)
-    values, vectors = eigh(jnp.einsum("nti,ntj->ij", ahead, ahead) / count)
+    values, vectors = numerics.eigh(jnp.einsum("nti,ntj->ij", ahead, ahead) / count)
     axes = vectors * lax.rsqrt(jnp.maximum(values, 1e-4 * values[-1]))[None]
     h = ahead @ axes[:, ::-1][:, :states]
 

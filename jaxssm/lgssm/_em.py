@@ -13,31 +13,11 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from jaxssm.lgssm._learning import (
-    WEIGHTS,
-    Batch,
-    Controls,
-    Lengths,
-    Masks,
-    Noise,
-    Sequences,
-    as_batch,
-    prepare,
-)
+from jaxssm import numerics
+from jaxssm.lgssm import _learning
 from jaxssm.lgssm._methods import Method
 from jaxssm.lgssm._model import AXES, LGSSM, Statistics
 from jaxssm.lgssm._plans import Plan
-from jaxssm.numerics import (
-    Fit,
-    Slope,
-    compiled,
-    floor_eigenvalues,
-    iterate,
-    psd_solve,
-    restate,
-    symmetrize,
-    to_log_cholesky,
-)
 
 # By name: each weight's change, whitened by its noise's factor, and each noise's coordinates.
 Point = dict[str, Array]
@@ -45,17 +25,17 @@ Point = dict[str, Array]
 
 def fit_em(
     model: LGSSM,
-    y: Sequences,
-    mask: Masks = None,
+    y: _learning.Sequences,
+    mask: _learning.Masks = None,
     method: Method = "auto",
     *,
-    inputs: Controls = None,
-    length: Lengths = None,
+    inputs: _learning.Controls = None,
+    length: _learning.Lengths = None,
     frozen: str | Iterable[str] = (),
     max_iterations: int = 500,
     tolerance: float = 1e-7,
     accelerate: bool = True,
-) -> Fit[LGSSM]:
+) -> numerics.Fit[LGSSM]:
     """Raise the log-likelihood by EM.
 
     Time-varying parameters are kept. So is `initial_cov`, unless there are more sequences than
@@ -93,8 +73,10 @@ def fit_em(
         Chiappa (2006), "Analysis and classification of EEG signals using probabilistic models for
         brain computer interfaces", EPFL thesis 3547, section 6.3.
     """
-    model, batch, free, chosen = prepare(model, as_batch(y, mask, inputs, length), frozen, method)
-    for side, names in WEIGHTS.items():
+    model, batch, free, chosen = _learning.prepare(
+        model, _learning.as_batch(y, mask, inputs, length), frozen, method
+    )
+    for side, names in _learning.WEIGHTS.items():
         if f"{side}_cov" in model.time_varying and (moving := sorted({*names} & {*free})):
             raise ValueError(
                 f"EM has no update for {moving} while {side}_cov varies over time. "
@@ -103,18 +85,18 @@ def fit_em(
     return _fit(model, batch, free, chosen, max_iterations, jnp.asarray(tolerance), accelerate)
 
 
-@compiled
+@numerics.compiled
 def _fit(
     start: LGSSM,
-    batch: Batch,
+    batch: _learning.Batch,
     free: tuple[str, ...],
     plan: Plan,
     max_iterations: int,
     tolerance: Array,
     accelerate: bool,
-) -> Fit[LGSSM]:
-    learnt = [side for side in WEIGHTS if any(side in name for name in free)]
-    noises = {side: Noise.of(start, side, batch) for side in learnt}
+) -> numerics.Fit[LGSSM]:
+    learnt = [side for side in _learning.WEIGHTS if any(side in name for name in free)]
+    noises = {side: _learning.Noise.of(start, side, batch) for side in learnt}
 
     def unpack(point: Point) -> Point:
         covs = {f"{side}_cov": noise for side, noise in noises.items()}
@@ -129,7 +111,7 @@ def _fit(
 
         return start.replace(**{name: one(name, value) for name, value in values.items()})
 
-    def step(point: Point) -> tuple[Array, Point, Slope]:
+    def step(point: Point) -> tuple[Array, Point, numerics.Slope]:
         values, pull_back = jax.vjp(unpack, point)
         model, to_values = jax.vjp(build, values)
         found, slopes = batch.each("statistics_and_gradient", plan, model)
@@ -137,13 +119,13 @@ def _fit(
         value = jnp.sum(found.log_likelihood)
         updated: Point = {}
         for side, noise in noises.items():
-            names = [name for name in WEIGHTS[side] if name in free]
+            names = [name for name in _learning.WEIGHTS[side] if name in free]
             moments = _moments(batch, found, side, names)
             updated |= _maximize(side, names, noise, values, gradient, *moments)
-        return value, updated, Slope(pull_back(gradient)[0], optax.tree.zeros_like(point))
+        return value, updated, numerics.Slope(pull_back(gradient)[0], optax.tree.zeros_like(point))
 
     count = jnp.sum(batch.observed, dtype=batch.y.dtype)
-    found = iterate(
+    found = numerics.iterate(
         step,
         {name: jnp.zeros_like(getattr(start, name)) for name in free},
         max_iterations=max_iterations,
@@ -152,10 +134,12 @@ def _fit(
         accelerate=accelerate,
         gradient=True,
     )
-    return restate(found, build(unpack(found.params)))
+    return numerics.restate(found, build(unpack(found.params)))
 
 
-def _moments(batch: Batch, found: Statistics, side: str, names: list[str]) -> tuple[Array, Array]:
+def _moments(
+    batch: _learning.Batch, found: Statistics, side: str, names: list[str]
+) -> tuple[Array, Array]:
     """The number of a side's equations, and Σ E[in·inᵀ] of the inputs to its free weights."""
     means, inputs, inside, second = found.means, batch.inputs, batch.inside, found.second_moment
     if side == "initial":
@@ -175,7 +159,7 @@ def _moments(batch: Batch, found: Statistics, side: str, names: list[str]) -> tu
 def _maximize(
     side: str,
     names: list[str],
-    noise: Noise,
+    noise: _learning.Noise,
     values: Point,
     gradient: Point,
     count: Array,
@@ -187,14 +171,14 @@ def _maximize(
     if names:
         blocks = [gradient[name].reshape(size, -1) for name in names]
         cross = inner @ jnp.concatenate(blocks, axis=1)
-        change = psd_solve(moment, cross.T).T
+        change = numerics.psd_solve(moment, cross.T).T
         explained = change @ cross.T
         edges = np.cumsum([block.shape[1] for block in blocks])[:-1]
         for name, part in zip(names, jnp.split(change, edges, axis=1), strict=True):
             updated[name] = values[name] + part.reshape(values[name].shape)
     if cov_name in values:
-        change = (2 * inner @ symmetrize(gradient[cov_name]) @ inner - explained) / count
+        change = (2 * inner @ numerics.symmetrize(gradient[cov_name]) @ inner - explained) / count
         # Stopping a hair short keeps a steep fall from rounding to zero or below.
         best = inner + (1 - 1000 * jnp.finfo(inner.dtype).eps) * change
-        updated[cov_name] = to_log_cholesky(floor_eigenvalues(best, noise.floor))
+        updated[cov_name] = numerics.to_log_cholesky(numerics.floor_eigenvalues(best, noise.floor))
     return updated

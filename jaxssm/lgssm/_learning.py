@@ -8,20 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxssm import numerics
 from jaxssm.lgssm._checks import as_array, check_data, check_inputs, check_sequence
 from jaxssm.lgssm._methods import Method, choose
 from jaxssm.lgssm._model import LGSSM, as_names, parameters
 from jaxssm.lgssm._plans import Plan, run
 from jaxssm.lgssm._problem import promote
-from jaxssm.numerics import (
-    cast,
-    floor_eigenvalues,
-    from_log_cholesky,
-    is_concrete,
-    psd_factor,
-    symmetrize,
-    take,
-)
 
 # Each of the model's three equations is a regression, with these weights.
 WEIGHTS = {
@@ -57,7 +49,7 @@ class Batch(NamedTuple):
     def each(self, task: str, plan: Plan, model: LGSSM) -> Any:
         """The result of `task` for each sequence, stacked."""
         if len(self.y) == 1:
-            return take(run(task, plan, model, *take(self, 0)), None)
+            return numerics.take(run(task, plan, model, *numerics.take(self, 0)), None)
         return jax.vmap(lambda *member: run(task, plan, model, *member))(*self)
 
     def roughness(self) -> Float[Array, " channels"]:
@@ -86,12 +78,12 @@ def as_batch(y: Sequences, mask: Masks, inputs: Controls, length: Lengths) -> Ba
                 f"{name} must have an entry for each of the {shape[0]} sequences, got {part.shape}."
             )
     batch = Batch(**{name: parts.get(name) for name in given})  # type: ignore[arg-type]
-    for n in range(len(batch.y) if is_concrete(batch) else 1):
-        one, seen, _, steps = take(batch, n)
+    for n in range(len(batch.y) if numerics.is_concrete(batch) else 1):
+        one, seen, _, steps = numerics.take(batch, n)
         check_sequence(one, seen, steps, f"{n}, " if len(shape) == 3 else "")
     if batch.y.shape[1] < 2:
         raise ValueError("A fit needs two steps or more in y.")
-    if batch.mask is not None and is_concrete(batch.mask) and batch.mask.all():
+    if batch.mask is not None and numerics.is_concrete(batch.mask) and batch.mask.all():
         return batch._replace(mask=None)
     return batch
 
@@ -100,7 +92,7 @@ def prepare(
     model: LGSSM, batch: Batch, frozen: str | Iterable[str], method: Method
 ) -> tuple[LGSSM, Batch, tuple[str, ...], Plan]:
     """The checked model and data in one type, the names of what is learnt, and the method."""
-    model = check_data(model, *take(batch, 0))
+    model = check_data(model, *numerics.take(batch, 0))
     if batch.inputs is not None:
         rows = batch.inputs.reshape(-1, batch.inputs.shape[-1])
         check_inputs(rows, *rows.shape)
@@ -113,7 +105,7 @@ def prepare(
     if not (free := tuple(name for name in names if name not in kept)):
         raise ValueError("Every parameter is frozen or time-varying, so there is nothing to fit.")
     model, dtype = promote(model, batch.y, batch.inputs)
-    y, inputs = cast((batch.y, batch.inputs), dtype)
+    y, inputs = numerics.cast((batch.y, batch.inputs), dtype)
     chosen = choose(method, "log_likelihood", model, batch.mask, dtype, y.shape[1])
     return model, batch._replace(y=y, inputs=inputs), free, chosen
 
@@ -130,7 +122,7 @@ class Noise(NamedTuple):
 
     @classmethod
     def of(cls, model: LGSSM, side: str, batch: Batch) -> Self:
-        factor = psd_factor(getattr(model, f"{side}_cov"))
+        factor = numerics.psd_factor(getattr(model, f"{side}_cov"))
         size = jnp.ones(len(factor), factor.dtype)
         if side == "emission":
             ratio = batch.roughness() / jnp.diag(factor) ** 2
@@ -138,7 +130,7 @@ class Noise(NamedTuple):
         return cls(factor, jnp.minimum(float(jnp.finfo(factor.dtype).eps) ** 0.5 * size, 1))
 
     def inner(self, coordinates: Float[Array, "n n"]) -> Float[Array, "n n"]:
-        return floor_eigenvalues(from_log_cholesky(coordinates), self.floor)
+        return numerics.floor_eigenvalues(numerics.from_log_cholesky(coordinates), self.floor)
 
     def cov(self, inner: Float[Array, "n n"]) -> Float[Array, "n n"]:
-        return symmetrize(self.factor @ inner @ self.factor.T)
+        return numerics.symmetrize(self.factor @ inner @ self.factor.T)

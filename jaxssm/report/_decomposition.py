@@ -10,15 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator, ScalarFormatter
 
-from jaxssm.report._figures import (
-    COLORS,
-    draw_pattern,
-    median_spectra,
-    new_figure,
-    spectra,
-    styled,
-    thin,
-)
+from jaxssm.report import _figures
 
 KIND_COLORS = {"drift": "orange", "rhythm": "blue", "mains": "red", "broadband": "green"}
 KIND_COLORS |= {"eye": "purple", "muscle": "sky", "heart": "red", "transient": "grey"}
@@ -53,7 +45,7 @@ def _excerpt(used: np.ndarray, size: int) -> slice:
     return slice(first, first + size)
 
 
-@styled
+@_figures.styled
 def sources(
     views: Sequence[SourceView],
     sfreq: float,
@@ -63,7 +55,7 @@ def sources(
     positions: np.ndarray | None,
 ) -> Figure:
     height = 0.2 + 1.3 * len(views)
-    figure = new_figure(10, height)
+    figure = _figures.new_figure(10, height)
     # Fixed margins: solving for them would take longer than all the drawing.
     figure.set_layout_engine(None)
     margins = {"left": 0.01, "right": 0.99, "top": 1 - 0.25 / height, "bottom": 0.5 / height}
@@ -71,9 +63,9 @@ def sources(
     grid = figure.subplots(len(views), 3, squeeze=False, gridspec_kw=layout)
     times = start + np.arange(len(used)) / sfreq
     for (course, spectrum, pattern), view in zip(grid, views, strict=True):
-        color = COLORS[KIND_COLORS.get(view.kind, "grey")]
+        color = _figures.COLORS[KIND_COLORS.get(view.kind, "grey")]
         if view.kind not in ("rhythm", "broadband", "heart"):
-            course.plot(*thin(times, view.values, 900), color=color, linewidth=0.6)
+            course.plot(*_figures.thin(times, view.values, 900), color=color, linewidth=0.6)
         else:
             cycles = _EXCERPT_CYCLES / view.frequency if view.kind == "rhythm" else np.inf
             part = _excerpt(used, round(min(_EXCERPT_SECONDS, cycles) * sfreq))
@@ -83,25 +75,25 @@ def sources(
         course.set(title=view.label, yticks=[], xmargin=0)
         course.spines["left"].set_visible(False)
 
-        frequencies, (decibels,) = spectra(view.values[None], sfreq)
+        frequencies, (decibels,) = _figures.spectra(view.values[None], sfreq)
         spectrum.plot(frequencies, decibels - decibels.max(), color=color)
         spectrum.set(ylim=(-62, 4), yticks=[-60, -30, 0], ylabel="dB")
         _log_frequency(spectrum, frequencies)
         if positions is not None:
             pattern.set_position(pattern.get_position().expanded(1, 1.5))
-        draw_pattern(pattern, view.pattern, names, positions)
+        _figures.draw_pattern(pattern, view.pattern, names, positions)
     grid[-1, 0].set_xlabel("Time (s)")
     grid[-1, 1].set_xlabel("Frequency (Hz)")
     return figure
 
 
-@styled
+@_figures.styled
 def cleaning(
     before: np.ndarray, after: np.ndarray, sfreq: float, names: Sequence[str], bursts: bool
 ) -> Figure:
     """With `bursts`, the close-up is of the largest one that was removed."""
     shown = np.unique(np.linspace(0, len(names) - 1, _TRACES).round().astype(int))
-    figure = new_figure(10, 3.6 + 0.5 * len(shown))
+    figure = _figures.new_figure(10, 3.6 + 0.5 * len(shown))
     axes = figure.subplot_mosaic("abc\nddd", height_ratios=[1 + 0.5 * len(shown), 2.4])
     times = np.arange(before.shape[1]) / sfreq
     wanted = np.isfinite(before[shown]).all(axis=0)
@@ -110,7 +102,7 @@ def cleaning(
         slow = [scipy.ndimage.uniform_filter1d(change, n) for n in (width, 10 * width)]
         wanted = np.arange(len(wanted)) == np.argmax(np.sum((slow[0] - slow[1]) ** 2, axis=0))
     close = _excerpt(wanted, round(3 * sfreq))
-    old_traces, new_traces = (before, "#B4B9C2"), (after, COLORS["blue"])
+    old_traces, new_traces = (before, "#B4B9C2"), (after, _figures.COLORS["blue"])
     for key, part, title, layers in (
         ("a", slice(None), "The whole recording", [old_traces, new_traces]),
         ("b", close, "Close up, before", [old_traces]),
@@ -122,23 +114,25 @@ def cleaning(
             rows = [samples[n, part] - np.nanmedian(samples[n, part]) for samples, _ in layers]
             size = 2.2 * np.nanpercentile(np.abs(rows[0]), 99.5) or 1
             for row, (_, color) in zip(rows, layers, strict=True):
-                axes[key].plot(*thin(times[part], row / size - place, 400), color=color, lw=0.6)
+                axes[key].plot(
+                    *_figures.thin(times[part], row / size - place, 400), color=color, lw=0.6
+                )
         limits = 0.3 - len(shown), 0.7
         axes[key].set(title=title, xlabel="Time (s)", xmargin=0, ylim=limits, yticks=[])
     axes["a"].set_yticks(-np.arange(len(shown)), [names[n][:20] for n in shown], parse_math=False)
 
-    frequencies, old, new = median_spectra(before, after, sfreq)
-    axes["d"].plot(frequencies, old, color=COLORS["grey"], label="before")
-    axes["d"].plot(frequencies, new, color=COLORS["blue"], label="after")
+    frequencies, old, new = _figures.median_spectra(before, after, sfreq)
+    axes["d"].plot(frequencies, old, color=_figures.COLORS["grey"], label="before")
+    axes["d"].plot(frequencies, new, color=_figures.COLORS["blue"], label="after")
     axes["d"].set(title="Spectrum, median over channels", xlabel="Frequency (Hz)", ylabel="dB")
     _log_frequency(axes["d"], frequencies)
     axes["d"].legend()
     return figure
 
 
-@styled
+@_figures.styled
 def bound(trace: np.ndarray, changes: Sequence[int]) -> Figure:
-    figure = new_figure(10, 2.6)
+    figure = _figures.new_figure(10, 2.6)
     whole, rest = figure.subplots(1, 2)
     iterations, gap = np.arange(1, len(trace) + 1), trace[-1] - trace
     whole.plot(iterations, trace)

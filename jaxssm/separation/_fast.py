@@ -7,15 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxssm import switching
 from jaxssm.numerics import repeated
-from jaxssm.separation._bursts import (
-    LADDER,
-    Bursts,
-    Estimate,
-    idle,
-    mean_errors,
-    precisions_of,
-    unmixed,
-)
+from jaxssm.separation import _bursts
 from jaxssm.separation._kinds import UNUSED
 from jaxssm.separation._settings import Settings
 from jaxssm.separation._signals import Timeline, spectrum_of
@@ -62,34 +54,34 @@ def flattening(hertz: Array | np.ndarray) -> Array | np.ndarray:
 
 
 def fast_spectra(
-    bursts: Bursts, precisions: Array, hertz: np.ndarray
+    bursts: _bursts.Bursts, precisions: Array, hertz: np.ndarray
 ) -> Float[Array, "frequencies slots levels"]:
     assert bursts.spectra is not None
     shapes = bursts.spectra.T[np.searchsorted(_EDGES, hertz)]
     inside = (hertz >= min(FAST_BAND[0], hertz[-1] / 2)) & (hertz <= FAST_BAND[1])
     units = 1 / jnp.mean((shapes * precisions)[inside], axis=0)
-    return (shapes * units)[..., None] * LADDER.astype(shapes.dtype)
+    return (shapes * units)[..., None] * _bursts.LADDER.astype(shapes.dtype)
 
 
 def smooth_fast(
-    bursts: Bursts,
-    slow: Bursts,
+    bursts: _bursts.Bursts,
+    slow: _bursts.Bursts,
     roots: Array,
     settings: Settings,
     spectrum: Array,
     seen: Array,
     bins: Bins,
     time: Timeline,
-) -> Estimate:
+) -> _bursts.Estimate:
     dtype = roots.dtype
     seen = time.framed(seen).mean(axis=1)
 
-    def smoothed() -> Estimate:
+    def smoothed() -> _bursts.Estimate:
         # The slow sources count as noise here, and as loud, so that no blink passes for muscle.
         count, both = len(bursts.kinds), jnp.hstack([bursts.patterns, slow.patterns])
-        precisions = precisions_of(both, roots)
+        precisions = _bursts.precisions_of(both, roots)
         loud = slow_spectra(slow, precisions[:, count:], settings, bins.hertz)[..., _LOUD]
-        filters, _, covs = unmixed(both, roots, jnp.pad(1 / loud, ((0, 0), (count, 0))))
+        filters, _, covs = _bursts.unmixed(both, roots, jnp.pad(1 / loud, ((0, 0), (count, 0))))
         filters, precisions = filters[:, :count], precisions[:, :count]
         covs = covs[:, :count, :count]
         spectra, gains = fast_spectra(bursts, precisions, bins.hertz), flattening(bins.hertz)
@@ -122,7 +114,7 @@ def smooth_fast(
             new = jnp.exp(jnp.einsum("ktl,bkl->bkt", probabilities, jnp.log(levels[..., 0])))
             return (new, weighed * variances[labels], probabilities, evidence), None
 
-        off, observed = idle(bursts, bins, time), jnp.stack([observed.real, observed.imag])
+        off, observed = _bursts.idle(bursts, bins, time), jnp.stack([observed.real, observed.imag])
         observed = observed.transpose(0, 3, 1, 2)
         first = jnp.broadcast_to(levels[:, :, 2], (*levels.shape[:2], len(pairs)))
         start = first, observed, off.probabilities[:, ::2], off.evidence
@@ -130,10 +122,14 @@ def smooth_fast(
         gain = flattening(time.hertz(spectrum))
         means = spectrum_of(_from_short_spectra(lax.complex(*means).transpose(1, 2, 0), time))
         probabilities = jnp.roll(jnp.repeat(probabilities, 2, axis=1), 1, axis=1)
-        errors = mean_errors(probabilities, seen, spectra, precisions)
-        return Estimate(means * gain / (gain**2 + 0.1**2) * 1.01, probabilities, evidence, errors)
+        errors = _bursts.mean_errors(probabilities, seen, spectra, precisions)
+        return _bursts.Estimate(
+            means * gain / (gain**2 + 0.1**2) * 1.01, probabilities, evidence, errors
+        )
 
-    return lax.cond(jnp.any(bursts.kinds != UNUSED), smoothed, lambda: idle(bursts, bins, time))
+    return lax.cond(
+        jnp.any(bursts.kinds != UNUSED), smoothed, lambda: _bursts.idle(bursts, bins, time)
+    )
 
 
 def _solved(

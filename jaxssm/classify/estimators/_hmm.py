@@ -58,15 +58,9 @@ class HMMClassifier(Classifier):
         tol: float = 1e-4,
         seed: int = 0,
     ) -> None:
-        self.n_states = n_states
-        self.n_mixtures = n_mixtures
-        self.covariance = covariance
-        self.shrinkage = shrinkage
-        self.calibrate = calibrate
-        self.plain = plain
-        self.max_iter = max_iter
-        self.tol = tol
-        self.seed = seed
+        self.n_states, self.n_mixtures, self.covariance = n_states, n_mixtures, covariance
+        self.shrinkage, self.calibrate, self.plain = shrinkage, calibrate, plain
+        self.max_iter, self.tol, self.seed = max_iter, tol, seed
 
     def _fit(self, X: EpochArray, targets: Targets) -> Evidence | None:
         self._check_options(n_states=1, n_mixtures=1, shrinkage=0.0, max_iter=1, tol=0.0, seed=0)

@@ -94,18 +94,10 @@ class GenerativeICA(SignalClassifier):
         bands: int = 2,
         population: Population | None = None,
     ) -> None:
-        self.ar_order = ar_order
-        self.n_mixtures = n_mixtures
-        self.shared_mixing = shared_mixing
-        self.shrinkage = shrinkage
-        self.compression = compression
-        self.finetune = finetune
-        self.calibrate = calibrate
-        self.plain = plain
-        self.max_iter = max_iter
-        self.tol = tol
-        self.bands = bands
-        self.population = population
+        self.ar_order, self.n_mixtures, self.shared_mixing = ar_order, n_mixtures, shared_mixing
+        self.shrinkage, self.compression, self.finetune = shrinkage, compression, finetune
+        self.calibrate, self.plain, self.max_iter = calibrate, plain, max_iter
+        self.tol, self.bands, self.population = tol, bands, population
 
     def partial_fit(
         self,

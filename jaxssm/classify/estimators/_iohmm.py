@@ -61,17 +61,10 @@ class IOHMMClassifier(Classifier):
         patience: int = 50,
         seed: int = 0,
     ) -> None:
-        self.objective = objective
-        self.n_states = n_states
-        self.n_hidden = n_hidden
-        self.shrinkage = shrinkage
-        self.n_folds = n_folds
-        self.calibrate = calibrate
-        self.plain = plain
-        self.learning_rate = learning_rate
-        self.max_iter = max_iter
-        self.patience = patience
-        self.seed = seed
+        self.objective, self.n_states, self.n_hidden = objective, n_states, n_hidden
+        self.shrinkage, self.n_folds, self.calibrate = shrinkage, n_folds, calibrate
+        self.plain, self.learning_rate, self.max_iter = plain, learning_rate, max_iter
+        self.patience, self.seed = patience, seed
 
     def _fold_count(self) -> int:
         self._check_options(n_folds=2)

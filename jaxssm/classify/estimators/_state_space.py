@@ -58,15 +58,9 @@ class StateSpaceClassifier(SignalClassifier):
         bands: int = 2,
         population: Population | None = None,
     ) -> None:
-        self.sources = sources
-        self.sfreq = sfreq
-        self.shrinkage = shrinkage
-        self.compression = compression
-        self.calibrate = calibrate
-        self.plain = plain
-        self.max_iter = max_iter
-        self.tol = tol
-        self.bands = bands
+        self.sources, self.sfreq, self.shrinkage = sources, sfreq, shrinkage
+        self.compression, self.calibrate, self.plain = compression, calibrate, plain
+        self.max_iter, self.tol, self.bands = max_iter, tol, bands
         self.population = population
 
     def _fit_model(self, X: EpochArray, targets: Targets) -> Evidence | None:

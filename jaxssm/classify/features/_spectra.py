@@ -43,11 +43,8 @@ class SlidingSpectra(TransformerMixin, Estimator, auto_wrap_output_keys=None):  
         *,
         log: bool = True,
     ) -> None:
-        self.sfreq = sfreq
-        self.band = band
-        self.window = window
-        self.step = step
-        self.log = log
+        self.sfreq, self.band, self.window = sfreq, band, window
+        self.step, self.log = step, log
 
     def fit(self, X: EpochsLike, y: object = None) -> Self:
         """Learn the channels and the frequencies.

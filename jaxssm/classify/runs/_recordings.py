@@ -66,11 +66,8 @@ class RecordingClassifier(Saveable, BaseEstimator):
         classifier: Classifier | None = None,
         channels: Sequence[str] | None = None,
     ) -> None:
-        self.labels = labels
-        self.band = band
-        self.window = window
-        self.classifier = classifier
-        self.channels = channels
+        self.labels, self.band, self.window = labels, band, window
+        self.classifier, self.channels = classifier, channels
 
     def fit(self, recordings: mne.io.BaseRaw | Sequence[mne.io.BaseRaw]) -> Self:
         """Learn from every cue that is not under a "bad" annotation.

@@ -10,15 +10,9 @@ import mne
 
 from jaxssm.io._atomic import PathLike, check_readable
 from jaxssm.io._checks import missing_package
+from jaxssm.io.recordings import _kinds
 from jaxssm.io.recordings._bids import add_sidecars, bids_root, is_bids_recording
 from jaxssm.io.recordings._edf import read_edf
-from jaxssm.io.recordings._kinds import (
-    NOT_CHANNELS,
-    channel_type,
-    check_types,
-    overrides,
-    role_by_name,
-)
 from jaxssm.io.recordings._table import to_raw
 from jaxssm.io.recordings._timing import agreed_rate
 from jaxssm.io.recordings._xdf import read_xdf
@@ -79,7 +73,7 @@ def read_recording(
     if (header := _HEADERS.get(path.suffix.lower())) and path.with_suffix(header).exists():
         path = path.with_suffix(header)
     suffix = path.suffix.lower()
-    check_types(types)
+    _kinds.check_types(types)
     if part is not None and suffix not in _WITH_PARTS:
         raise ValueError(f"{path} has no streams, sheets or variables. Leave out --part (part=).")
     if suffix in TABLE_SUFFIXES:
@@ -92,7 +86,7 @@ def read_recording(
     agreed_rate(sfreq, raw.info["sfreq"], path)
     if is_bids_recording(path) and bids_root(path):
         add_sidecars(raw, path)
-    return _retyped(raw, overrides(types, raw.ch_names, path))
+    return _retyped(raw, _kinds.overrides(types, raw.ch_names, path))
 
 
 def _check_kind(path: Path) -> None:
@@ -115,14 +109,16 @@ def _read_with_mne(path: Path) -> mne.io.BaseRaw:
         return raw
     raw = mne.io.read_raw(path, preload=True)
     picks = mne.pick_types(raw.info, eeg=True, exclude=[])
-    named = {n: role_by_name(raw.ch_names[n]) or "eeg" for n in picks}
-    return _retyped(raw, {n: "other" if r in NOT_CHANNELS else r for n, r in named.items()})
+    named = {n: _kinds.role_by_name(raw.ch_names[n]) or "eeg" for n in picks}
+    return _retyped(raw, {n: "other" if r in _kinds.NOT_CHANNELS else r for n, r in named.items()})
 
 
 def _retyped(raw: mne.io.BaseRaw, roles: dict[int, str]) -> mne.io.BaseRaw:
-    kinds = {raw.ch_names[n]: channel_type(role) for n, role in roles.items()}
+    kinds = {raw.ch_names[n]: _kinds.channel_type(role) for n, role in roles.items()}
     raw.set_channel_types(kinds, on_unit_change="ignore", verbose="error")
-    return raw.drop_channels([raw.ch_names[n] for n, role in roles.items() if role in NOT_CHANNELS])
+    return raw.drop_channels(
+        [raw.ch_names[n] for n, role in roles.items() if role in _kinds.NOT_CHANNELS]
+    )
 
 
 @contextlib.contextmanager

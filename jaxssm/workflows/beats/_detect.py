@@ -9,20 +9,13 @@ import pandas as pd
 from jaxssm import bcg
 from jaxssm.io import computing
 from jaxssm.numerics import check_count, runs, warn
+from jaxssm.workflows.beats import _window
 from jaxssm.workflows.beats._result import Beats, spans_of
 from jaxssm.workflows.beats._rhythm import Measured, as_marked, breathing, doubts, heart_beats
 from jaxssm.workflows.beats._screen import RATE, REASONS, code, screen
 from jaxssm.workflows.beats._signal import Signal, SignalLike, as_signal
 from jaxssm.workflows.beats._stitch import Piece, nearest, packed, stitch
 from jaxssm.workflows.beats._summary import consensus, crosses, point_table, posterior_table
-from jaxssm.workflows.beats._window import (
-    LENGTH,
-    anchor,
-    draw,
-    heartbeat_present,
-    matches,
-    open_window,
-)
 
 CHAINS, DRAWS = 4, 100
 _OVERLAP = 12 * RATE  # samples that neighbouring windows share, at least
@@ -118,18 +111,20 @@ def waveform_beats(
         progress(f"Finding beats in window {number + 1} of {len(spans)}")
         if np.count_nonzero(screened.flags[span] == 0) < _LEAST_SEEN:
             continue
-        window = open_window(screened, span)
-        found = heartbeat_present(window, span.stop - span.start)
+        window = _window.open_window(screened, span)
+        found = _window.heartbeat_present(window, span.stop - span.start)
         if not found.any():
             continue
         present[span] |= found
         sequences = np.asarray(window.estimate.times)[None]
         if sizes:
-            sequences = np.concatenate(draw(window, jax.random.fold_in(key, number), *sizes).times)
-        zero = window.origin + anchor(window, screened.band)
+            sequences = np.concatenate(
+                _window.draw(window, jax.random.fold_in(key, number), *sizes).times
+            )
+        zero = window.origin + _window.anchor(window, screened.band)
         beats, stop = zero + window.places / RATE, min(span.stop / RATE, signal.duration)
         pieces.append(Piece(span.start / RATE, stop, beats, zero + packed(sequences)))
-        own = matches(window)[nearest(beats, np.arange(span.start, span.stop) / RATE)]
+        own = _window.matches(window)[nearest(beats, np.arange(span.start, span.stop) / RATE)]
         match[span] = np.fmax(match[span], own)
 
     codes = np.where(present | (screened.flags > 0), screened.flags, code("no heartbeat"))
@@ -147,9 +142,9 @@ def waveform_beats(
 
 
 def _spans(samples: int) -> list[slice]:
-    spare = max(samples - LENGTH, 0)
-    starts = np.linspace(0, spare, 1 - (-spare // (LENGTH - _OVERLAP))).round().astype(int)
-    return [slice(start, min(start + LENGTH, samples)) for start in starts.tolist()]
+    spare = max(samples - _window.LENGTH, 0)
+    starts = np.linspace(0, spare, 1 - (-spare // (_window.LENGTH - _OVERLAP))).round().astype(int)
+    return [slice(start, min(start + _window.LENGTH, samples)) for start in starts.tolist()]
 
 
 def _flag_table(codes: np.ndarray, duration: float) -> pd.DataFrame:

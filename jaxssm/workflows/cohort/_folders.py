@@ -11,14 +11,7 @@ import jax
 import mne
 import pandas as pd
 
-from jaxssm.io import (
-    bids_root,
-    check_writable,
-    describe_derivative,
-    folder_names,
-    is_bids_recording,
-    output_file,
-)
+from jaxssm import io
 from jaxssm.numerics import warn
 from jaxssm.workflows.cohort._batches import Batches, Failure, Job
 from jaxssm.workflows.cohort._listing import find_recordings, fingerprint
@@ -47,14 +40,14 @@ def decompose_files(
     `command` gives the one that cleans a file with the model in a folder.
     """
     files = find_recordings(paths, out)
-    names = folder_names(files, (*SUMMARIES, _MARK))
-    check_writable(out, SUMMARIES, overwrite or (out / _MARK).exists())
+    names = io.folder_names(files, (*SUMMARIES, _MARK))
+    io.check_writable(out, SUMMARIES, overwrite or (out / _MARK).exists())
     process, processes = jax.process_index(), jax.process_count()
     mine = list(zip(files, names, strict=True))[process::processes]
     todo = [(file, name) for file, name in mine if overwrite or not _done(file, out / name, flags)]
     batches = Batches(len(todo), memory, None)
-    if all(is_bids_recording(file) and bids_root(file) for file in files):
-        describe_derivative(out)
+    if all(io.is_bids_recording(file) and io.bids_root(file) for file in files):
+        io.describe_derivative(out)
     _write_json(out / _MARK, flags)
     if len(todo) < len(mine):
         progress(f"{len(mine) - len(todo)} of {len(mine)} recordings are done already")
@@ -101,7 +94,7 @@ def decompose_files(
 def _done(file: Path, folder: Path, flags: dict[str, Any]) -> bool:
     """Whether `folder` holds this very result. It is an error if it holds anything else."""
     if not all((folder / name).exists() for name in FILES):
-        check_writable(folder, FILES, overwrite=False)
+        io.check_writable(folder, FILES, overwrite=False)
         return False
     try:
         summary = json.loads((folder / "summary.json").read_text())
@@ -131,5 +124,5 @@ def _move(scratch: Path, folder: Path) -> None:
 
 
 def _write_json(path: Path, content: dict[str, Any]) -> None:
-    with output_file(path, overwrite=True) as scratch:
+    with io.output_file(path, overwrite=True) as scratch:
         scratch.write_text(json.dumps(content, indent=2) + "\n")

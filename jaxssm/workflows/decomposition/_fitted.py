@@ -15,16 +15,9 @@ from jaxssm.io import Saveable
 from jaxssm.numerics import Status
 from jaxssm.separation import KINDS, SWITCHING, Model
 from jaxssm.workflows import legacy, listed
+from jaxssm.workflows.decomposition import prepare as inputs
 from jaxssm.workflows.decomposition._activity import annotations_of, flags_of
 from jaxssm.workflows.decomposition._rows import describe
-from jaxssm.workflows.decomposition.prepare import (
-    Data,
-    DataOrPath,
-    as_data,
-    compensation_of,
-    match_rows,
-    typical_sizes,
-)
 
 
 class _Settings(dict):
@@ -214,23 +207,25 @@ class FittedSources(Saveable):
     def _comparable(self) -> np.ndarray:
         """The usable channels' patterns, with each type of channel on one scale."""
         types = np.array(self._types)[self._usable]
-        return self.mixing[self._usable] / typical_sizes(self._scale, types)[:, None]
+        return self.mixing[self._usable] / inputs.typical_sizes(self._scale, types)[:, None]
 
-    def _locate(self, given: DataOrPath, sfreq: float | None) -> tuple[Data, float, list[int]]:
+    def _locate(
+        self, given: inputs.DataOrPath, sfreq: float | None
+    ) -> tuple[inputs.Data, float, list[int]]:
         """The data, their rate, and the rows of the usable channels."""
-        data, rate = as_data(given, sfreq, self._input_rate)
+        data, rate = inputs.as_data(given, sfreq, self._input_rate)
         if rate < self.sfreq * (1 - 1e-3):
             raise ValueError(
                 f"The data are sampled at {rate:g} Hz, and the model needs {self.sfreq:g} Hz or "
                 f"more. Decompose again with resample={rate:g}."
             )
-        if len({compensation_of(data), self._compensation} - {None}) > 1:
+        if len({inputs.compensation_of(data), self._compensation} - {None}) > 1:
             raise ValueError(
-                f"The data have compensation grade {compensation_of(data)}, and the fit had "
+                f"The data have compensation grade {inputs.compensation_of(data)}, and the fit had "
                 f"{self._compensation}. Call apply_gradient_compensation({self._compensation}) on "
                 "them first."
             )
-        rows = np.array(match_rows(data, self.ch_names, self._input_names, self._named))
+        rows = np.array(inputs.match_rows(data, self.ch_names, self._input_names, self._named))
         rate = self.sfreq if abs(rate / self.sfreq - 1) <= 1e-3 else rate
         return data, rate, rows[self._usable].tolist()
 

@@ -8,27 +8,11 @@ import numpy as np
 
 from jaxssm.numerics import bridge, levels_of, warn
 from jaxssm.workflows import listed
+from jaxssm.workflows.decomposition import prepare as inputs
 from jaxssm.workflows.decomposition._activity import mark_unrepaired
 from jaxssm.workflows.decomposition._fitted import FittedSources
 from jaxssm.workflows.decomposition._model import UNREPAIRED, smooth
 from jaxssm.workflows.decomposition._selection import Selection, entries_of, is_repair, select
-from jaxssm.workflows.decomposition.prepare import (
-    Data,
-    DataOrPath,
-    Recording,
-    Screening,
-    change_rate,
-    copy_of,
-    extract,
-    projected_out,
-    ratio_of,
-    read_references,
-    resample_and_screen,
-    screen,
-    sections,
-    span_of_columns,
-    subtract,
-)
 
 
 class _Section(NamedTuple):
@@ -38,8 +22,8 @@ class _Section(NamedTuple):
     unrepaired: np.ndarray  # starts and stops, in seconds
 
 
-def sources_in(found: FittedSources, data: Data, rate: float, rows: list[int]) -> np.ndarray:
-    fitted, screening = resample_and_screen(_as_fitted(found, data, rate, rows), found.sfreq)
+def sources_in(found: FittedSources, data: inputs.Data, rate: float, rows: list[int]) -> np.ndarray:
+    fitted, screening = inputs.resample_and_screen(_as_fitted(found, data, rate, rows), found.sfreq)
     wanted, ecg = np.flatnonzero(found._combination.any(axis=0)), _ecg(data, rate, slice(0, None))
     parts = _parts(found, fitted, screening, ecg, wanted, waves=True, level=None)[0]
     return fitted.fold(found._combination[:, wanted] @ parts)
@@ -47,11 +31,11 @@ def sources_in(found: FittedSources, data: Data, rate: float, rows: list[int]) -
 
 def remove_sources(
     found: FittedSources,
-    given: DataOrPath,
+    given: inputs.DataOrPath,
     exclude: Selection,
     sfreq: float | None = None,
     in_place: bool = False,
-) -> Data:
+) -> inputs.Data:
     """`Decomposition.apply`. In place, the data must be a loaded Raw."""
     exclude = entries_of(exclude)
     chosen, repairing = select(found.kinds, exclude), is_repair(found.kinds, exclude)
@@ -63,39 +47,44 @@ def remove_sources(
     data, rate, rows = found._locate(given, sfreq)
     wanted = np.flatnonzero(found._combination[chosen].any(axis=0))
     patterns, waves = found._patterns[:, wanted], bool(steady - {"mains"})
-    gone = projected_out(data, rows)
+    gone = inputs.projected_out(data, rows)
     patterns = patterns - gone @ (gone.T @ patterns)
 
     result, unrepaired, last = data if in_place else None, [], None
     for section in _separated(found, data, rate, rows, wanted, waves):
         # Each is written late, since the next one's margin must find the data as they were.
-        result = copy_of(data) if result is None else result
+        result = inputs.copy_of(data) if result is None else result
         if last:
-            subtract(result, rows, patterns, *last[:3])
+            inputs.subtract(result, rows, patterns, *last[:3])
         unrepaired.append((last := section).unrepaired)
     assert result is not None and last
-    subtract(result, rows, patterns, *last[:3])
+    inputs.subtract(result, rows, patterns, *last[:3])
     if repairing:
         mark_unrepaired(result, np.concatenate(unrepaired), rate)
     return result
 
 
 def _separated(
-    found: FittedSources, data: Data, rate: float, rows: list[int], wanted: np.ndarray, waves: bool
+    found: FittedSources,
+    data: inputs.Data,
+    rate: float,
+    rows: list[int],
+    wanted: np.ndarray,
+    waves: bool,
 ) -> Iterator[_Section]:
     """`waves` says whether any of the `wanted` parts is a rhythm or a drift."""
-    spans, level = sections(data, rate), None
+    spans, level = inputs.sections(data, rate), None
     if len(spans) > 1 and waves:
-        alone = (extract(data, rate, [row]) for row in rows)
-        level = np.hstack([levels_of(x.samples, screen(x).missing, x.bad) for x in alone])
+        alone = (inputs.extract(data, rate, [row]) for row in rows)
+        level = np.hstack([levels_of(x.samples, inputs.screen(x).missing, x.bad) for x in alone])
     for wide, span in spans:
         recording = _as_fitted(found, data, rate, rows, wide)
-        fitted, screening = resample_and_screen(recording, found.sfreq)
+        fitted, screening = inputs.resample_and_screen(recording, found.sfreq)
         ecg = _ecg(data, rate, wide)
         parts, seconds = _parts(found, fitted, screening, ecg, wanted, waves, level)
         parts = fitted.fold(parts)
-        if (ratio := ratio_of(rate, found.sfreq)) != 1:
-            parts, screening = change_rate(parts, 1 / ratio), screen(recording)
+        if (ratio := inputs.ratio_of(rate, found.sfreq)) != 1:
+            parts, screening = inputs.change_rate(parts, 1 / ratio), inputs.screen(recording)
         kept = slice(span.start - wide.start, span.stop - wide.start)
         seconds = seconds / found.sfreq + wide.start / rate
         if len(spans) > 1:
@@ -105,15 +94,19 @@ def _separated(
 
 
 def _as_fitted(
-    found: FittedSources, data: Data, rate: float, rows: list[int], span: slice = slice(0, None)
-) -> Recording:
+    found: FittedSources,
+    data: inputs.Data,
+    rate: float,
+    rows: list[int],
+    span: slice = slice(0, None),
+) -> inputs.Recording:
     """The data under the fit's projectors, with a best guess at what their own have taken out."""
-    recording = extract(data, rate, rows, span)
+    recording = inputs.extract(data, rate, rows, span)
     if (fitted := found._projected) is None or isinstance(data, np.ndarray):
         return recording
-    gone, eye = projected_out(data, rows), np.eye(len(rows))
+    gone, eye = inputs.projected_out(data, rows), np.eye(len(rows))
     change = eye - fitted @ fitted.T
-    if gone.size and span_of_columns(change @ gone).size:
+    if gone.size and inputs.span_of_columns(change @ gone).size:
         warn(
             "These data have projectors that the fitted data had not, so their sources are less "
             "exact. For the best result, call apply_proj() on the data before the fit."
@@ -124,21 +117,21 @@ def _as_fitted(
         scaled = kept @ cov @ kept / np.outer(scale, scale)
         inverse = np.linalg.pinv(scaled, 1e-10, hermitian=True) / np.outer(scale, scale)
         change = change @ (eye + gone @ gone.T @ cov @ kept @ inverse)
-    elif not span_of_columns(fitted - gone @ (gone.T @ fitted)).size:
+    elif not inputs.span_of_columns(fitted - gone @ (gone.T @ fitted)).size:
         return recording
     missing = ~np.isfinite(recording.samples)
     samples = change @ np.array(list(map(bridge, recording.samples, missing)))
     return replace(recording, samples=np.where(missing, np.nan, samples))
 
 
-def _ecg(data: Data, rate: float, span: slice) -> Callable[[float], dict[str, np.ndarray]]:
-    return lambda slower: read_references(data, rate, slower, span, ["ecg"])
+def _ecg(data: inputs.Data, rate: float, span: slice) -> Callable[[float], dict[str, np.ndarray]]:
+    return lambda slower: inputs.read_references(data, rate, slower, span, ["ecg"])
 
 
 def _parts(
     found: FittedSources,
-    recording: Recording,
-    screening: Screening,
+    recording: inputs.Recording,
+    screening: inputs.Screening,
     ecg: Callable[[float], dict[str, np.ndarray]],
     wanted: np.ndarray,
     waves: bool,
@@ -158,12 +151,12 @@ def _parts(
     means = np.zeros((0, len(recording.bad)))
     if old := found._artefacts:
         same = old.rate == found.sfreq
-        slower = (recording, screening) if same else resample_and_screen(recording, old.rate)
+        slower = (recording, screening) if same else inputs.resample_and_screen(recording, old.rate)
         means, bad = old.separate(screened(*slower), found._supplies, ecg(old.rate).get("ecg"))
         spans = np.insert(bad * len(recording.bad) // means.shape[1], 0, UNREPAIRED, axis=1)
-        if (ratio := ratio_of(recording.sfreq, old.rate)) != 1:
+        if (ratio := inputs.ratio_of(recording.sfreq, old.rate)) != 1:
             times = len(recording.bad) // (recording.epochs or 1)
-            means = change_rate(slower[0].fold(means), 1 / ratio)[..., :times]
+            means = inputs.change_rate(slower[0].fold(means), 1 / ratio)[..., :times]
             means = np.hstack(list(means)) if recording.epochs else means
     elif main and main._switching:
         slots = (others - own).tolist()
@@ -174,8 +167,8 @@ def _parts(
 
 
 def screened(
-    recording: Recording,
-    screening: Screening,
+    recording: inputs.Recording,
+    screening: inputs.Screening,
     artefacts: np.ndarray | float = 0.0,
     spans: np.ndarray | None = None,
 ) -> listed.Screened:

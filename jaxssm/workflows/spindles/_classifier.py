@@ -13,14 +13,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from jaxssm import lattice
 from jaxssm.io import Saveable, computing
+from jaxssm.workflows.spindles import training
 from jaxssm.workflows.spindles.features import lattice_features
-from jaxssm.workflows.spindles.training import (
-    posterior_from_state,
-    posterior_state,
-    predict_windows,
-    sample_pieces,
-    to_pieces,
-)
 
 Segments: TypeAlias = ArrayLike | mne.BaseEpochs
 
@@ -63,12 +57,8 @@ class LatticeClassifier(ClassifierMixin, BaseEstimator, Saveable):
         draws: int = 100,
         seed: int = 0,
     ) -> None:
-        self.order = order
-        self.states = states
-        self.sequential = sequential
-        self.chains = chains
-        self.warmup = warmup
-        self.draws = draws
+        self.order, self.states, self.sequential = order, states, sequential
+        self.chains, self.warmup, self.draws = chains, warmup, draws
         self.seed = seed
 
     def fit(self, X: Segments, y: ArrayLike, lengths: Sequence[int] | None = None) -> Self:
@@ -101,8 +91,8 @@ class LatticeClassifier(ClassifierMixin, BaseEstimator, Saveable):
         if not features.observed.any():
             raise ValueError("Every segment of X is flat or holds NaN. Check the data.")
         runs = [_take((features, labels), span) for span in self._runs(count, lengths)]
-        self.posterior_ = sample_pieces(
-            to_pieces(runs),
+        self.posterior_ = training.sample_pieces(
+            training.to_pieces(runs),
             self.seed,
             tied=True,
             classes=len(classes),
@@ -150,7 +140,7 @@ class LatticeClassifier(ClassifierMixin, BaseEstimator, Saveable):
         if given != (fitted := self.posterior_.draws.means.shape[-2]):
             raise ValueError(f"X has {given} channels, but the classifier was fitted to {fitted}.")
         runs = self._runs(count, lengths)
-        parts = [predict_windows(self.posterior_, _take(features, span)) for span in runs]
+        parts = [training.predict_windows(self.posterior_, _take(features, span)) for span in runs]
         return jax.tree.map(lambda *x: np.concatenate(x), *parts)
 
     def _features(self, X: Segments, names: list[str] | None) -> lattice.Features:
@@ -180,7 +170,7 @@ class LatticeClassifier(ClassifierMixin, BaseEstimator, Saveable):
         check_is_fitted(self)
         return {
             "options": self.get_params(),
-            "posterior": posterior_state(self.posterior_),
+            "posterior": training.posterior_state(self.posterior_),
             "classes": self.classes_,
             "channels": self.ch_names_,
         }
@@ -188,7 +178,7 @@ class LatticeClassifier(ClassifierMixin, BaseEstimator, Saveable):
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
         classifier = cls(**state["options"])
-        classifier.posterior_ = posterior_from_state(state["posterior"])
+        classifier.posterior_ = training.posterior_from_state(state["posterior"])
         classifier.classes_, classifier.ch_names_ = state["classes"], state["channels"]
         return classifier
 

@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from jaxssm import lattice
 from jaxssm.io import Saveable, computing
+from jaxssm.workflows.spindles import training
 from jaxssm.workflows.spindles._settings import BROAD_BAND, SETTINGS
 from jaxssm.workflows.spindles._table import event_table
 from jaxssm.workflows.spindles.features import Prepared, Windows, prepare
@@ -22,20 +23,6 @@ from jaxssm.workflows.spindles.inputs import (
     Stage,
     as_recording,
     by_recording,
-)
-from jaxssm.workflows.spindles.training import (
-    as_course,
-    find_bursts,
-    fit_weights,
-    has_spindles,
-    posterior_from_state,
-    posterior_state,
-    predict_windows,
-    sample_pieces,
-    seed_labels,
-    threshold_from_marks,
-    threshold_from_seeds,
-    to_pieces,
 )
 
 # A piece lasts 40 s. The posterior is narrow long before these, and more would add only time.
@@ -238,8 +225,8 @@ class SpindleDetector(Saveable):
             # Of the interleaved sequences, the first that shows a spindle serves.
             phase = int(min(np.flatnonzero(known == 1) % setting.phases, default=0))
             runs.append((self._features(one, phase), known[phase :: setting.phases]))
-        self.posterior_ = sample_pieces(
-            to_pieces(runs, _MOST_SEEDED_PIECES if seeded else _MOST_MARKED_PIECES),
+        self.posterior_ = training.sample_pieces(
+            training.to_pieces(runs, _MOST_SEEDED_PIECES if seeded else _MOST_MARKED_PIECES),
             self.seed,
             tied=setting.adapted,
             states=setting.states if self.states is None else self.states,
@@ -251,22 +238,22 @@ class SpindleDetector(Saveable):
         self.ch_names_ = prepared[0].recording.names
         self._weights = None
         if seeded:
-            self.threshold_ = threshold_from_seeds(self.posterior_, runs)
+            self.threshold_ = training.threshold_from_seeds(self.posterior_, runs)
         else:
             marked = [one for one in prepared if one.marks is not None]
             if setting.adapted:
-                bursts = [find_bursts(one.windows) for one in marked]
-                self._weights = fit_weights(marked, bursts)
+                bursts = [training.find_bursts(one.windows) for one in marked]
+                self._weights = training.fit_weights(marked, bursts)
             courses = [self._course(one.windows) for one in marked]
-            self.threshold_ = threshold_from_marks(marked, courses)
+            self.threshold_ = training.threshold_from_marks(marked, courses)
         return self
 
     def _seed_labels(self, windows: Windows) -> Int[np.ndarray, " windows"]:
-        labels = seed_labels(windows)
+        labels = training.seed_labels(windows)
         return labels if self._worth_searching(windows) else np.minimum(labels, 0)
 
     def _worth_searching(self, windows: Windows) -> bool:
-        return not self.screen or has_spindles(windows, self.band)
+        return not self.screen or training.has_spindles(windows, self.band)
 
     def _check_fitted(self) -> None:
         if not self._fitted:
@@ -285,7 +272,7 @@ class SpindleDetector(Saveable):
         phases = SETTINGS[self.setting].phases
         chance = np.empty(len(windows.times))
         for phase in range(phases):
-            found = predict_windows(self.posterior_, self._features(windows, phase))
+            found = training.predict_windows(self.posterior_, self._features(windows, phase))
             chance[phase::phases] = found.probabilities[:, 1]
         chance = ndimage.uniform_filter1d(chance * windows.usable, phases // 2 + 1)
         return chance.clip(0, 1) * windows.usable
@@ -295,7 +282,7 @@ class SpindleDetector(Saveable):
         if self._weights is None:
             return self._probability(windows)
         self._check_channels(windows)
-        return as_course(find_bursts(windows), self._weights, len(windows.times))
+        return training.as_course(training.find_bursts(windows), self._weights, len(windows.times))
 
     def _detect(self, prepared: Prepared) -> tuple[pd.DataFrame, np.ndarray]:
         """The events, and each window's probability."""
@@ -315,7 +302,7 @@ class SpindleDetector(Saveable):
         self._check_fitted()
         return {
             "options": asdict(self),
-            "posterior": posterior_state(self.posterior_),
+            "posterior": training.posterior_state(self.posterior_),
             "threshold": self.threshold_,
             "channels": self.ch_names_,
             "weights": self._weights,
@@ -324,7 +311,7 @@ class SpindleDetector(Saveable):
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
         detector = cls(**state["options"])
-        detector.posterior_ = posterior_from_state(state["posterior"])
+        detector.posterior_ = training.posterior_from_state(state["posterior"])
         detector.threshold_, detector.ch_names_ = state["threshold"], state["channels"]
         detector._weights = state.get("weights")
         return detector

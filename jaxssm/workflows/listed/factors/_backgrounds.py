@@ -12,12 +12,8 @@ from jaxssm.workflows.listed._pieces import Series, cut_pieces
 from jaxssm.workflows.listed._separator import Separator
 from jaxssm.workflows.listed._task import SteadyFit, Task
 from jaxssm.workflows.listed._wiener import WienerSeparator
+from jaxssm.workflows.listed.factors import _separators
 from jaxssm.workflows.listed.factors._fit import Networks, fit_best, left_to_background, pairs_for
-from jaxssm.workflows.listed.factors._separators import (
-    FactorSeparator,
-    WhitenedFactorSeparator,
-    Whitener,
-)
 from jaxssm.workflows.listed.factors._sources import factor_sources, retained_factors
 
 # NDFA's 30 units are those of Chiappa and Barber (2007).
@@ -54,7 +50,7 @@ def _over_spectra(task: Task, pairs: tuple[Source, ...], networks: Networks) -> 
     assert task.main is not None
     linear, steady = WienerSeparator.of(task.main), task.main._steady
     lifts = np.stack([steady.bins.hertz, -steady.response])
-    whitener = Whitener(linear, left_to_background(task.main, pairs), lifts)
+    whitener = _separators.Whitener(linear, left_to_background(task.main, pairs), lifts)
     pieces = cut_pieces(task.data, task.max_samples)
     present, steps = np.ones(len(linear.scale), bool), pieces.samples.shape[1]
     scaled = pieces.samples / linear.scale
@@ -62,7 +58,7 @@ def _over_spectra(task: Task, pairs: tuple[Source, ...], networks: Networks) -> 
 
     fit = fit_best(white, pairs, networks, task)
     retained = retained_factors(fit.model, networks.joint)
-    separator: Separator = WhitenedFactorSeparator(
+    separator: Separator = _separators.WhitenedFactorSeparator(
         scale=linear.scale,
         mixing=whitener.patterns(retained.patterns, retained.courses),
         noise_cov=linear.noise_cov,
@@ -90,7 +86,7 @@ def _over_white_noise(task: Task, pairs: tuple[Source, ...], networks: Networks)
     # A channel that the model does not see gets endless noise, and so no weight.
     variance = np.full(len(scale), np.max(fit.model.noise_variance) / np.finfo(float).eps)
     variance[rows] = fit.model.noise_variance
-    separator = FactorSeparator(
+    separator = _separators.FactorSeparator(
         scale=scale,
         mixing=basis @ np.linalg.solve(basis[rows], retained.patterns),
         noise_cov=np.diag(variance),

@@ -8,32 +8,25 @@ from jaxtyping import Int
 
 from jaxssm.io import computing
 from jaxssm.numerics import warn
+from jaxssm.workflows.spindles import inputs
 from jaxssm.workflows.spindles._events import Events, coverage, merge
 from jaxssm.workflows.spindles._settings import WINDOW, Setting
 from jaxssm.workflows.spindles.features._windows import Windows, cut
-from jaxssm.workflows.spindles.inputs import (
-    Hypnogram,
-    Marks,
-    Recording,
-    Stage,
-    as_events,
-    included_samples,
-)
 
 
 class Prepared(NamedTuple):
     """A recording in windows, with the spindles that were marked in it, if it was scored."""
 
-    recording: Recording
+    recording: inputs.Recording
     windows: Windows
     marks: Events | None = None
     scored: tuple[float, float] = (0, np.inf)
 
-    def marked(self, scorers: Sequence[Marks], scored: tuple[float, float] | None) -> Self:
+    def marked(self, scorers: Sequence[inputs.Marks], scored: tuple[float, float] | None) -> Self:
         """With the union of the marks of those who read the `scored` part."""
         if scored is not None and (np.shape(scored) != (2,) or not scored[0] < scored[1]):
             raise ValueError(f"Each scored part must be a start and a later end, got {scored}.")
-        marks = merge(np.concatenate([as_events(one, self.recording) for one in scorers]))
+        marks = merge(np.concatenate([inputs.as_events(one, self.recording) for one in scorers]))
         return self._replace(marks=marks, scored=self.scored if scored is None else scored)
 
     def labels(self) -> Int[np.ndarray, " windows"]:
@@ -52,15 +45,15 @@ class Prepared(NamedTuple):
 
 
 def prepare(
-    recording: Recording,
+    recording: inputs.Recording,
     setting: Setting,
     band: tuple[float, float],
-    hypnogram: Hypnogram | None = None,
-    stages: Sequence[Stage] | None = None,
+    hypnogram: inputs.Hypnogram | None = None,
+    stages: Sequence[inputs.Stage] | None = None,
 ) -> Prepared:
     if stages is not None and hypnogram is None:
         warn("Stages were chosen without a hypnogram, so all is searched.")
-    included = None if hypnogram is None else included_samples(hypnogram, stages, recording)
+    included = None if hypnogram is None else inputs.included_samples(hypnogram, stages, recording)
     with computing():
         windows = cut(recording.data, recording.sfreq, setting, band, included)
     if not windows.usable.any():

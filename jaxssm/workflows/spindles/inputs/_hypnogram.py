@@ -10,15 +10,8 @@ from jaxtyping import Bool
 from numpy.typing import ArrayLike
 
 from jaxssm.io import check_readable
+from jaxssm.workflows.spindles.inputs import _stages
 from jaxssm.workflows.spindles.inputs._recording import Recording
-from jaxssm.workflows.spindles.inputs._stages import (
-    USUAL,
-    Stage,
-    read_hypnogram,
-    required_stage,
-    to_stage,
-    wanted_stages,
-)
 
 Hypnogram: TypeAlias = ArrayLike | mne.Annotations | str | os.PathLike[str]
 
@@ -26,24 +19,26 @@ _EPOCHS = (30, 20, 15, 10, 5, 4, 2, 1)  # seconds
 
 
 def included_samples(
-    hypnogram: Hypnogram, stages: Sequence[Stage] | None, recording: Recording
+    hypnogram: Hypnogram, stages: Sequence[_stages.Stage] | None, recording: Recording
 ) -> Bool[np.ndarray, " samples"]:
     """True in `stages`, by default N2 and N3."""
-    numbering: Mapping[int, str] = USUAL
+    numbering: Mapping[int, str] = _stages.USUAL
     if isinstance(hypnogram, str | os.PathLike):
-        hypnogram, numbering = read_hypnogram(check_readable(hypnogram))
+        hypnogram, numbering = _stages.read_hypnogram(check_readable(hypnogram))
     if isinstance(hypnogram, mne.Annotations):
-        scored = [to_stage(text) for text in hypnogram.description]
+        scored = [_stages.to_stage(text) for text in hypnogram.description]
         spans = recording.spans(hypnogram)
     else:
         values = np.asarray(hypnogram)
         if values.ndim != 1 or not values.size:
             raise ValueError(f"The hypnogram must be a list of stages, got shape {values.shape}.")
         changes = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
-        scored = [required_stage(value, "The hypnogram") for value in values[changes]]
+        scored = [_stages.required_stage(value, "The hypnogram") for value in values[changes]]
         edges = np.append(changes, len(values)) * _epoch(len(values), recording)
         spans = np.column_stack([edges[:-1], edges[1:]])
-    wanted = wanted_stages({stage for stage in scored if stage is not None}, stages, numbering)
+    wanted = _stages.wanted_stages(
+        {stage for stage in scored if stage is not None}, stages, numbering
+    )
     bounds = np.rint(spans[[stage in wanted for stage in scored]] * recording.sfreq).astype(int)
     samples = recording.data.shape[1]
     starts, ends = (np.bincount(x, minlength=samples + 1) for x in bounds.clip(0, samples).T)
