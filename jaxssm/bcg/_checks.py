@@ -18,9 +18,7 @@ def check_signal(
         )
     seen = jnp.ones(np.shape(y), bool) if mask is None else jnp.asarray(mask)
     if seen.shape != np.shape(y) or seen.dtype != bool:
-        raise ValueError(
-            f"mask must be boolean with shape {np.shape(y)}, got {seen.dtype} {seen.shape}."
-        )
+        raise ValueError(f"mask must be boolean of {np.shape(y)}, got {seen.dtype} {seen.shape}.")
     values = jnp.where(seen, jnp.asarray(y, jnp.result_type(y, float)), 0)
     if is_concrete(values) and not np.isfinite(values).all():
         raise ValueError(f"y holds NaN or infinity. {remedy} for the missing samples.")

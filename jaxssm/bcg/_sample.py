@@ -74,9 +74,7 @@ class ReversibleJump(MCMCKernel):
             ValueError: without `init_params`.
         """
         if init_params is None:
-            raise ValueError(
-                'Give run() a start: init_params={"times": estimate_beats(...).times}.'
-            )
+            raise ValueError('Give run() init_params={"times": estimate_beats(...).times}.')
         times = init_params["times"]
         point = self._target(times, model_args, model_kwargs).at(times)
         zero = jnp.zeros((), times.dtype)

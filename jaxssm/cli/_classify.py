@@ -53,9 +53,7 @@ def classify(
     settings: dict[str, Any] = {"band": band, "window": window, "channels": channels}
     settings = {name: value for name, value in settings.items() if value is not None}
     if saved is not None and (fixed := [*settings, *(["model"] if model else [])]):
-        raise ValueError(
-            f"--{fixed[0]} is fixed by the saved model. Leave it out, or drop --saved."
-        )
+        raise ValueError(f"--{fixed[0]} is fixed by the saved model. Drop it, or drop --saved.")
     check_writable(out, OUTPUTS[:-1] if saved else OUTPUTS, overwrite)
     read = Reader(sfreq, types, part)
     with progress_line() as progress:

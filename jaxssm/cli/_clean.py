@@ -97,9 +97,7 @@ def _read_removal(text: str) -> list[str | int]:
 
     entries = split_names([text])
     if not entries or not all(x.isdecimal() or x in (*KINDS, *GROUPS) for x in entries):
-        raise ValueError(
-            f"--remove takes artefacts, {', '.join(KINDS)} or source numbers, got {text!r}."
-        )
+        raise ValueError(f"--remove takes artefacts, {', '.join(KINDS)} or numbers, got {text!r}.")
     return [int(entry) if entry.isdecimal() else entry for entry in entries]
 
 

@@ -91,9 +91,7 @@ def _read(
             "--connections."
         )
     if not events or tr is None or not connections:
-        raise ValueError(
-            "A table of region series needs --events, --tr and --connections. Or give a DCM.mat."
-        )
+        raise ValueError("A table of regions needs --events, --tr and --connections.")
     if len(events) not in (1, len(files)) or len(confounds) not in (0, len(files)):
         raise ValueError(
             f"There are {len(files)} files, {len(events)} --events and {len(confounds)} "

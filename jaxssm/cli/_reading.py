@@ -79,7 +79,5 @@ def load_saved(path: Path, kind: type[T], command: str) -> T:
     from jaxssm import load
 
     if not isinstance(found := load(path), kind):
-        raise ValueError(
-            f"{path} holds a {type(found).__name__}. Give a model that jaxssm {command} saved."
-        )
+        raise ValueError(f"{path} holds a {type(found).__name__}. Give one from jaxssm {command}.")
     return found

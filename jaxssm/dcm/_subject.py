@@ -88,9 +88,7 @@ def stack(subjects: Sequence[Subject]) -> Subject:
 
     kinds = {(s.y.shape[1], s.design.inputs.shape[1], s.design.integrator) for s in subjects}
     if len(kinds) != 1:
-        raise ValueError(
-            f"Subjects must share their (regions, inputs, integrator), got {sorted(kinds)}."
-        )
+        raise ValueError(f"Subjects must share regions, inputs and integrator: {sorted(kinds)}.")
     batch = jax.tree.map(stacked, *subjects)
     steps = batch.design.kinds  # Round numbers, so that like groups compile once.
     return eqx.tree_at(lambda s: s.design.kinds, batch, pad_rows(steps.T, 32).T)

@@ -178,6 +178,4 @@ def change_of_units(model: DFA, data: Data) -> Float[Array, ""]:
 
 def check_model(model: DFA) -> None:
     if not isinstance(model, DFA):
-        raise TypeError(
-            f"model must come from initialize, or be a fit's params; got {type(model).__name__}."
-        )
+        raise TypeError(f"model must be a DFA, such as a fit's params; got {type(model).__name__}.")

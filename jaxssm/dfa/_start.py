@@ -64,9 +64,7 @@ def _as_bands(bands: ArrayLike, sfreq: float) -> Float[np.ndarray, "bands 2"]:
         raise ValueError(f"bands must be pairs of Hz, such as [(8, 12), (19, 21)], got {bands!r}.")
     low, high = edges.astype(float).T
     if not np.all((low >= 0) & (low <= high) & (high <= sfreq / 2)):
-        raise ValueError(
-            f"Each band must go from low to high, within 0 and {sfreq / 2:g} Hz; got {bands!r}."
-        )
+        raise ValueError(f"Each band must rise, within 0 and {sfreq / 2:g} Hz; got {bands!r}.")
     return np.stack([low, high], axis=1) / sfreq
 
 

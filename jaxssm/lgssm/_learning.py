@@ -69,9 +69,7 @@ def as_batch(y: Sequences, mask: Masks, inputs: Controls, length: Lengths) -> Ba
     if len(shape := parts["y"].shape) == 2:
         parts = {name: part[None] for name, part in parts.items()}
     elif len(shape) != 3 or not shape[0]:
-        raise ValueError(
-            f"y must have shape (steps, channels) or (sequences, steps, channels), got {shape}."
-        )
+        raise ValueError(f"y must have shape ([sequences,] steps, channels), got {shape}.")
     for name, part in parts.items():
         if part.shape[:1] != parts["y"].shape[:1]:
             raise ValueError(

@@ -73,9 +73,7 @@ def checked(
     if not isinstance(model, Model):
         raise TypeError(f"Got a {type(model).__name__} for the model. Of a fit, pass its .params.")
     if len(model._sensors.scale.shape) > 1:
-        raise ValueError(
-            "The model is a stack of several. Use vmap, or pick one with jax.tree.map."
-        )
+        raise ValueError("The model is a stack of several. Use vmap, or pick one of them.")
     y, mask = as_recording(y, mask, model._sensors.scale.shape[0])
     return in_dtype(model, y.dtype), y, mask, Timeline.of(model._steady.sfreq, len(y))  # type: ignore[union-attr,return-value,arg-type]
 

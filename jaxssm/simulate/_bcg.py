@@ -129,9 +129,7 @@ class BCGTemplates:
 def _mean_cycle(signal: Samples, marks: np.ndarray, name: str) -> Float[np.ndarray, " bins"]:
     marks = np.sort(marks[(marks >= 0) & (marks < len(signal))])
     if len(marks) < 3:
-        raise ValueError(
-            f"The signal holds {len(marks)} {name}, and 3 are needed. Give more of it."
-        )
+        raise ValueError(f"The signal holds {len(marks)} {name}, and 3 are needed. Give more.")
     lengths = np.diff(marks)
     whole = lengths < 1.5 * np.quantile(lengths, 0.5)
     places = marks[:-1][whole, None] + lengths[whole, None] * np.arange(_BINS) / _BINS

@@ -47,9 +47,7 @@ def modulated_sinusoids(
     """
     edges = np.asarray(bands, float)
     if edges.shape[1:] != (2,) or not np.all((edges >= 0) & (edges <= sfreq / 2)):
-        raise ValueError(
-            f"bands must be pairs of frequencies from 0 to {sfreq / 2:g} Hz, got {bands!r}."
-        )
+        raise ValueError(f"bands must be pairs of Hz from 0 to {sfreq / 2:g}, got {bands!r}.")
     if steps < 2 or channels < 1 or not noise_variance >= 0:
         raise ValueError(
             "steps must be 2 or more, channels 1 or more, and noise_variance zero or more; got "

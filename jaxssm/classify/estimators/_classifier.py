@@ -254,12 +254,8 @@ def encode(y: ArrayLike, epochs: int) -> tuple[np.ndarray, np.ndarray]:
     check_classification_targets(y.ravel())
     classes, labels, counts = np.unique(y.ravel(), return_inverse=True, return_counts=True)
     if len(classes) < 2:
-        raise ValueError(
-            f"y has only one class, {classes.tolist()[0]!r}. Give at least two classes."
-        )
+        raise ValueError(f"y has only one class, {classes.tolist()[0]!r}. Give two or more.")
     if counts.min() < 2:
         rare = classes.tolist()[counts.argmin()]
-        raise ValueError(
-            f"The class {rare!r} has one epoch. Give at least two of each, or drop it."
-        )
+        raise ValueError(f"The class {rare!r} has one epoch. Give two or more of it, or drop it.")
     return classes, labels

@@ -93,9 +93,7 @@ def _check_kind(path: Path) -> None:
     if path.is_dir() and not path.suffix:
         raise IsADirectoryError(f"{path} is a folder. Give the path of a recording in it.")
     if re.search(r"[-_]epo\.fif(\.gz)?$", path.name):
-        raise ValueError(
-            f"{path} holds epochs. Give a continuous recording, or pass mne.read_epochs(path)."
-        )
+        raise ValueError(f"{path} holds epochs. Give a continuous file, or use mne.read_epochs.")
 
 
 def _read_with_mne(path: Path) -> mne.io.BaseRaw:

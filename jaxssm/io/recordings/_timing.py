@@ -67,9 +67,7 @@ def in_seconds(cells: pd.Series, rate: float | None) -> np.ndarray | None:
     if known.sum() < 2 or not np.ptp(values[known]):
         return None
     if cells.dtype.kind != "f" and (odd := [x for x in cells[~known] if not is_missing(x)]):
-        raise ValueError(
-            f"The column {cells.name!r} has {odd[0]!r} among times. Mend or delete that row."
-        )
+        raise ValueError(f"The column {cells.name!r} has {odd[0]!r} among times. Mend that row.")
     if not known.all():
         line = scipy.interpolate.make_interp_spline(rows[known], values[known], k=1)
         values = np.where(known, values, line(rows))

@@ -57,9 +57,7 @@ def decompose_many(
     listed = list(recordings)
     rates: list[Any] = list(sfreq) if np.ndim(sfreq) else [sfreq] * len(listed)  # type: ignore[arg-type]
     if len(rates) != len(listed):
-        raise ValueError(
-            f"sfreq has {len(rates)} rates for {len(listed)} recordings. Give one each."
-        )
+        raise ValueError(f"sfreq has {len(rates)} rates for {len(listed)} recordings. Match them.")
     names = [
         os.fspath(data) if isinstance(data, str | os.PathLike) else f"Recording {n}"
         for n, data in enumerate(listed)

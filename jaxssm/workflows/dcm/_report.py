@@ -36,9 +36,7 @@ def fit_page(fit: DCMFit, comparison: pd.DataFrame | None) -> Page:
     for caution in _cautions(fit, comparison is not None):
         page.warning(caution)
     if comparison is not None:
-        page.section(
-            "Models of these data", "A difference below −3 is strong evidence against one."
-        )
+        page.section("Models of these data", "A difference under −3 is strong evidence against.")
         page.table(_rounded(comparison, 2))
     page.section("Fit")
     page.figure(_signals(study, fit.predicted), _SIGNALS)

@@ -123,9 +123,7 @@ class Options:
     def rate_for(self, sfreq: float) -> float:
         """The rate at which data of the rate `sfreq` are fitted."""
         if self.resample is not None and not sfreq / 1000 <= self.resample <= sfreq:
-            raise ValueError(
-                f"resample must be a rate below the data's {sfreq:g} Hz, got {self.resample}."
-            )
+            raise ValueError(f"resample must be a rate below {sfreq:g} Hz, got {self.resample}.")
         return self.resample or sfreq
 
     def listed_sources(self, rate: float) -> tuple[Source, ...]:
@@ -139,9 +137,7 @@ class Options:
             return None
         mixing = np.asarray(self.mixing, float)
         if not sources:
-            raise ValueError(
-                "A known mixing needs sources= with one entry for each of its columns."
-            )
+            raise ValueError("A known mixing needs sources= with one entry for each column.")
         if mixing.shape != (channels, sources):
             raise ValueError(
                 f"mixing must have shape (channels, sources) = {(channels, sources)}, "

@@ -27,9 +27,7 @@ def select(kinds: list[str], selection: Selection) -> list[int]:
     chosen: set[int] = set()
     entries = entries_of(selection)
     if any(isinstance(entry, bool | np.bool_) for entry in entries):
-        raise ValueError(
-            "Sources are chosen by kind or index. For a mask, pass np.flatnonzero(mask)."
-        )
+        raise ValueError("Choose sources by kind or index. For a mask, pass np.flatnonzero(mask).")
     for entry in entries:
         if isinstance(entry, str) and entry in KINDS:
             chosen.update(n for n, kind in enumerate(kinds) if kind == entry)

@@ -147,9 +147,7 @@ class LatticeClassifier(ClassifierMixin, BaseEstimator, Saveable):
         if isinstance(X, mne.BaseEpochs):
             names = names or _channel_names(X) or []
             if absent := [name for name in names if name not in X.ch_names]:
-                raise ValueError(
-                    f"X lacks the channels {absent}, to which the classifier was fitted."
-                )
+                raise ValueError(f"X lacks the channels {absent}, which the fit had.")
             bad = np.isin(names, X.info["bads"])[:, None]
             X = np.where(bad, np.nan, X.get_data([X.ch_names.index(name) for name in names]))
         data = np.asarray(X, float)

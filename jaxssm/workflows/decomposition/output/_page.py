@@ -95,9 +95,7 @@ def make_page(
         part.text("Its density is 10^level / f^exponent, from 2 to 40 Hz.")
         part.table(found.background)
     part, fates = page.fold("Pruned sources"), _fates(found)
-    part.text(
-        f"{len(found.pruned)} of the {len(found.proposed)} that the fit began with were not needed."
-    )
+    part.text(f"The fit began with {len(found.proposed)}, and did not need {len(found.pruned)}.")
     part.table(fates.query("pruned > 0") if aperiodic and len(fates) else fates)
     part = page.fold("The fit")
     part.text(f"{_MODELS[model]}. The background is {found.settings['background']}.")

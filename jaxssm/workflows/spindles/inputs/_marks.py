@@ -71,9 +71,7 @@ def _from_array(marks: ArrayLike) -> Events:
 def _from_table(table: pd.DataFrame, source: str) -> Events:
     for line in table.attrs.get("preamble", []):
         if _DAMAGED_ROW.match(line):
-            raise ValueError(
-                f"In {source}, the row {line!r} is not all numbers. Mend or delete it."
-            )
+            raise ValueError(f"In {source}, the row {line!r} is not all numbers. Mend or drop it.")
     if not len(table):
         return np.empty((0, 2))
     table = _spindle_rows(table, source)
