@@ -157,13 +157,7 @@ def sample_beats(
 
 @compiled
 def _sample(
-    key: PRNGKeyArray,
-    start: Times,
-    target: Target,
-    warmup: int,
-    chains: int,
-    draws: int,
-    sweeps: int,
+    key: Array, start: Times, target: Target, warmup: int, chains: int, draws: int, sweeps: int
 ) -> BeatDraws:
     def model() -> None:
         times = numpyro.sample("times", BeatTimes(target.prior, target.duration, len(start)))

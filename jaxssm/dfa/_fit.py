@@ -168,19 +168,14 @@ def _infer(
 
 
 def _settle(
-    model: DFA,
-    start: Factors,
-    data: Data,
-    tolerance: Array,
-    max_iterations: int,
-    learn: bool = False,
+    model: DFA, start: Factors, data: Data, tolerance: Array, iterations: int, learn: bool = False
 ) -> Fit[DFA]:
     entries = len(data.y) * data.y.shape[2] * jnp.asarray(data.length, data.y.dtype)
     found = ascend(
         lambda factors: objective(model._networks, lax.stop_gradient(factors), data),
         start,
         _optimizer.factors_only(model._networks, data, learn),
-        max_iterations=max_iterations,
+        max_iterations=iterations,
         tolerance=tolerance * entries,
         patience=6 if start.drive is None else 3,
         differentiable=False,

@@ -153,12 +153,7 @@ def _draw_conjugate(
 
 
 def _move_labels(
-    tables: dict[str, Array],
-    states: Array,
-    labels: Array,
-    counts: float,
-    normal: Array,
-    uniform: Array,
+    tables: dict, states: Array, labels: Array, counts: float, normal: Array, uniform: Array
 ) -> Array:
     """A Metropolis step on one state's label transitions, with the unknown labels summed out.
 

@@ -5,14 +5,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxssm.lgssm._methods import Method, infer
 from jaxssm.lgssm._model import LGSSM, Filtered, Smoothed, Statistics
 
-Observations = Float[ArrayLike, "steps channels"]
+Series = Float[ArrayLike, "steps channels"]
 Mask = Bool[ArrayLike, " steps"] | Bool[ArrayLike, "steps channels"] | None
 Inputs = Float[ArrayLike, "steps inputs"] | None
 
 
 def log_likelihood(
     model: LGSSM,
-    y: Observations,
+    y: Series,
     mask: Mask = None,
     method: Method = "auto",
     *,
@@ -57,12 +57,7 @@ def log_likelihood(
 
 
 def filter(
-    model: LGSSM,
-    y: Observations,
-    mask: Mask = None,
-    method: Method = "auto",
-    *,
-    inputs: Inputs = None,
+    model: LGSSM, y: Series, mask: Mask = None, method: Method = "auto", *, inputs: Inputs = None
 ) -> Filtered:
     """The Kalman filter. The arguments and errors are those of `log_likelihood`.
 
@@ -73,12 +68,7 @@ def filter(
 
 
 def smooth(
-    model: LGSSM,
-    y: Observations,
-    mask: Mask = None,
-    method: Method = "auto",
-    *,
-    inputs: Inputs = None,
+    model: LGSSM, y: Series, mask: Mask = None, method: Method = "auto", *, inputs: Inputs = None
 ) -> Smoothed:
     """The Kalman smoother. The arguments and errors are those of `log_likelihood`.
 
@@ -100,7 +90,7 @@ def smooth(
 
 def expected_statistics(
     model: LGSSM,
-    y: Observations,
+    y: Series,
     mask: Mask = None,
     method: Method = "auto",
     *,
@@ -119,12 +109,7 @@ def expected_statistics(
 
 
 def innovations(
-    model: LGSSM,
-    y: Observations,
-    mask: Mask = None,
-    method: Method = "auto",
-    *,
-    inputs: Inputs = None,
+    model: LGSSM, y: Series, mask: Mask = None, method: Method = "auto", *, inputs: Inputs = None
 ) -> Float[Array, "steps channels"]:
     """One-step prediction errors, whitened by the Cholesky factor of their covariance.
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxssm.lgssm._checks import as_inputs, check_model, check_no_fluctuations, check_sequence
-from jaxssm.lgssm._inference import Mask, Observations, filter
+from jaxssm.lgssm._inference import Mask, Series, filter
 from jaxssm.lgssm._methods import Method
 from jaxssm.lgssm._model import LGSSM, Filtered
 from jaxssm.lgssm._problem import offsets, promote, transform
@@ -31,7 +31,7 @@ class Forecast(eqx.Module):
 
 def forecast(
     model: LGSSM,
-    y: Observations,
+    y: Series,
     steps: int,
     mask: Mask = None,
     method: Method = "auto",

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxssm.lgssm import _kalman
 from jaxssm.lgssm._checks import as_inputs, check_model, check_no_fluctuations
-from jaxssm.lgssm._inference import Inputs, Mask, Observations, filter
+from jaxssm.lgssm._inference import Inputs, Mask, Series, filter
 from jaxssm.lgssm._kalman import Belief
 from jaxssm.lgssm._methods import Method
 from jaxssm.lgssm._model import LGSSM, Filtered
@@ -68,7 +68,7 @@ def _simulate(key: PRNGKeyArray, model: LGSSM, steps: int, inputs: Array | None)
 def sample_path(
     key: PRNGKeyArray,
     model: LGSSM,
-    y: Observations,
+    y: Series,
     mask: Mask = None,
     method: Method = "auto",
     *,

@@ -8,6 +8,7 @@ Each function works under `jit` and `vmap`. The names outside `__all__` serve th
 and may change.
 """
 
+from jaxssm.numerics.signals import Timeline
 from jaxssm.separation._arrays import from_arrays, of_oscillators, to_arrays, with_switching
 from jaxssm.separation._bursts import Bursts
 from jaxssm.separation._clean import Estimates, clean, estimate, separate
@@ -18,7 +19,6 @@ from jaxssm.separation._kinds import GROUPS, KINDS, SWITCHING
 from jaxssm.separation._model import Model, Sources
 from jaxssm.separation._seeding import USUAL_SUPPLIES
 from jaxssm.separation._settings import Settings
-from jaxssm.separation._signals import Timeline
 from jaxssm.separation._smooth import burst_spectra
 from jaxssm.separation._start import SLOWEST, initialize, internal_rate
 from jaxssm.separation._steady import autoregression, curves, density

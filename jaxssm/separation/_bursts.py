@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxssm import switching
 from jaxssm.numerics import whitener
-from jaxssm.separation._signals import Timeline, ratio
+from jaxssm.numerics.signals import Timeline, ratio
 from jaxssm.separation._spectra import Bins
 
 LADDER = switching.LADDER  # in units of the background, within the source's band

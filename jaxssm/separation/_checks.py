@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxssm.numerics import is_concrete, staged
+from jaxssm.numerics.signals import Timeline, ratio
 from jaxssm.separation._kinds import GROUPS, KINDS
 from jaxssm.separation._model import Model
-from jaxssm.separation._signals import Timeline, ratio
 
 _FEWEST_STEPS = 32
 _REFERENCES = "eog", "ecg", "motion"

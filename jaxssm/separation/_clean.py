@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxssm.numerics import compiled
+from jaxssm.numerics.signals import mean_of
 from jaxssm.separation import _checks
-from jaxssm.separation._fit import Mask, References
+from jaxssm.separation._fit import Mask, References, Samples
 from jaxssm.separation._intake import take_steps
 from jaxssm.separation._kinds import GROUPS, KINDS
 from jaxssm.separation._model import Model, Sources
-from jaxssm.separation._signals import mean_of
 from jaxssm.separation._smooth import Switching, find_artefacts, smooth_waves
 
 
@@ -42,11 +42,7 @@ def estimate(
 
 
 def separate(
-    model: Model,
-    y: Float[ArrayLike, "steps channels"],
-    mask: Mask = None,
-    *,
-    references: References = None,
+    model: Model, y: Samples, mask: Mask = None, *, references: References = None
 ) -> Sources:
     """Every slot's time course, given all of y. Drifts are measured from each channel's mean.
 
@@ -69,7 +65,7 @@ def separate(
 
 def clean(
     model: Model,
-    y: Float[ArrayLike, "steps channels"],
+    y: Samples,
     mask: Mask = None,
     remove: str | Iterable[str] | Float[ArrayLike, " slots"] = "artefacts",
     *,

@@ -7,10 +7,10 @@ from jaxtyping import Array, Float
 
 from jaxssm import switching
 from jaxssm.numerics import repeated
+from jaxssm.numerics.signals import Timeline, spectrum_of
 from jaxssm.separation import _bursts
 from jaxssm.separation._kinds import UNUSED
 from jaxssm.separation._settings import Settings
-from jaxssm.separation._signals import Timeline, spectrum_of
 from jaxssm.separation._slow import slow_spectra
 from jaxssm.separation._spectra import Bins
 

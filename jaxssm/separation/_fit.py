@@ -18,6 +18,7 @@ from jaxssm.separation._smooth import Switching, find_artefacts, less_switching
 from jaxssm.separation._spectra import CrossSpectra, cross_spectra
 from jaxssm.separation._start import FIRST_BANDWIDTH
 
+Samples = Float[ArrayLike, "steps channels"]
 Mask = Bool[ArrayLike, " steps"] | Bool[ArrayLike, "steps channels"] | None
 References = Mapping[str, ArrayLike] | None
 
@@ -27,7 +28,7 @@ _LEAST_EVIDENCE = 10  # nats, for a source that comes and goes
 
 def fit(
     start: Model,
-    y: Float[ArrayLike, "steps channels"],
+    y: Samples,
     mask: Mask = None,
     *,
     references: References = None,
@@ -61,11 +62,7 @@ def fit(
 
 
 def bound(
-    model: Model,
-    y: Float[ArrayLike, "steps channels"],
-    mask: Mask = None,
-    *,
-    references: References = None,
+    model: Model, y: Samples, mask: Mask = None, *, references: References = None
 ) -> Float[Array, ""]:
     """A variational lower bound on the log evidence of the background and the steady sources.
 
@@ -119,14 +116,10 @@ def _bound(model: Model, spectra: CrossSpectra, found: Switching | None) -> Arra
 
 @staged
 def _fit(
-    model: Model,
-    spectra: CrossSpectra,
-    found: Switching | None,
-    max_iterations: int,
-    tolerance: Array,
+    model: Model, spectra: CrossSpectra, found: Switching | None, iterations: int, tolerance: Array
 ) -> Fit[Model]:
     problem, offset = _expected(model, spectra, found)
-    fitted = fit_steady(*problem, max_iterations, tolerance)  # type: ignore[call-arg]
+    fitted = fit_steady(*problem, iterations, tolerance)  # type: ignore[call-arg]
     model = dataclasses.replace(model, _steady=fitted.params)
     if found is not None and model._slow is not None and model._fast is not None:
         slow, fast = jnp.split(found.evidence, [len(model._slow.kinds)])

@@ -14,9 +14,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxssm.numerics import brief_stage, eigh, psd_solve, whitener
-from jaxssm.separation._candidates import BANDS, SPIKY, Candidates
+from jaxssm.numerics.signals import Timeline, moving_max, quantile, ramp, ratio, spectrum_of
 from jaxssm.separation._kinds import KINDS, UNUSED
-from jaxssm.separation._signals import Timeline, moving_max, quantile, ramp, ratio, spectrum_of
+from jaxssm.switching.candidates import BANDS, SPIKY, Candidates
 
 HEART_SLOTS = 3
 

@@ -7,8 +7,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxssm.numerics import whitener
+from jaxssm.numerics.signals import Timeline, ratio, steps_of
 from jaxssm.separation._intake import Steps
-from jaxssm.separation._signals import Timeline, ratio, steps_of
 from jaxssm.separation._steady import Steady
 
 # A real hum wanders smoothly, so its tails are far lower than a damped rotation's. A narrower

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxssm.numerics import brief_stage, eigh, staged, whitener
-from jaxssm.separation._signals import Timeline, ratio, robust_sd, steps_of
+from jaxssm.numerics.signals import Timeline, ratio, robust_sd, steps_of
 
 HUM_PERIOD = 0.1  # seconds: a whole number of cycles of both 50 and 60 Hz
 _FILL_ITERATIONS, _RIDGE = 8, 1e-5

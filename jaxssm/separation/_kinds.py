@@ -10,16 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxssm.numerics import psd_solve, solve
+from jaxssm.numerics.signals import Timeline, mean_of, moving_max, quantile, ramp, ratio, robust_sd
 from jaxssm.separation._settings import Settings
-from jaxssm.separation._signals import (
-    Timeline,
-    mean_of,
-    moving_max,
-    quantile,
-    ramp,
-    ratio,
-    robust_sd,
-)
 
 KINDS = ("drift", "rhythm", "mains", "broadband", "eye", "muscle", "heart", "transient")
 SWITCHING = KINDS[4:]

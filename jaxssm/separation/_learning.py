@@ -15,9 +15,9 @@ import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxssm.numerics import RUNNING, Fit, repeated, solve, verdict, whitener
+from jaxssm.numerics.signals import diagonalized
 from jaxssm.separation._seeding import fit_curves, slot_costs
 from jaxssm.separation._settings import Settings
-from jaxssm.separation._signals import diagonalized
 from jaxssm.separation._spectra import CrossSpectra, blurred_hertz
 from jaxssm.separation._steady import (
     Data,
@@ -53,24 +53,19 @@ def steady_bound(steady: Steady, spectra: CrossSpectra, empty: Array, settings: 
 
 
 def fit_steady(
-    steady: Steady,
-    spectra: CrossSpectra,
-    empty: Array,
-    settings: Settings,
-    max_iterations: int,
-    tolerance: Array,
+    steady: Steady, spectra: CrossSpectra, empty: Array, settings: Settings, most: int, least: Array
 ) -> Fit[Steady]:
     worst = jnp.array(-jnp.inf, empty.dtype)
-    counters = jnp.full(max_iterations, worst), jnp.int32(0), jnp.int32(RUNNING)
+    counters = jnp.full(most, worst), jnp.int32(0), jnp.int32(RUNNING)
     reach = jnp.array(_LONGEST_LEAP / 2, empty.dtype)
     state = _State(steady, steady, steady, jnp.array(True), reach, worst, *counters)
-    problem = *_problem(steady, spectra, empty, settings), tolerance
+    problem = *_problem(steady, spectra, empty, settings), least
     state = repeated(
         lambda _, state, *problem: _advance(state, *problem),
         lambda _, state: state.status == RUNNING,
-        *(state, max_iterations, *problem),
+        *(state, most, *problem),
     )
-    trace = jnp.where(jnp.arange(max_iterations) < state.iterations, state.trace, state.value)
+    trace = jnp.where(jnp.arange(most) < state.iterations, state.trace, state.value)
     return Fit(state.best, state.value, trace, state.iterations, state.status)
 
 

@@ -8,14 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxssm.numerics import brief_stage
-from jaxssm.separation import _kinds
-from jaxssm.separation._bursts import Bursts
-from jaxssm.separation._candidates import FAST, SLOW, Candidates, is_bursting, loudness_of
-from jaxssm.separation._fast import FAST_BAND, FAST_SLOTS, fast_bands, flattening, short_spectra
-from jaxssm.separation._intake import Steps
-from jaxssm.separation._kinds import KINDS, UNUSED
-from jaxssm.separation._settings import Settings
-from jaxssm.separation._signals import (
+from jaxssm.numerics.signals import (
     EEG_BAND,
     Timeline,
     mean_of,
@@ -26,7 +19,14 @@ from jaxssm.separation._signals import (
     ratio,
     robust_sd,
 )
+from jaxssm.separation import _kinds
+from jaxssm.separation._bursts import Bursts
+from jaxssm.separation._fast import FAST_BAND, FAST_SLOTS, fast_bands, flattening, short_spectra
+from jaxssm.separation._intake import Steps
+from jaxssm.separation._kinds import KINDS, UNUSED
+from jaxssm.separation._settings import Settings
 from jaxssm.separation._slow import SLOW_FRAME, SLOW_SLOTS
+from jaxssm.switching.candidates import FAST, SLOW, Candidates, is_bursting, loudness_of
 
 _BLINK_BAND = (0.5, 15.0)  # Hz: the shape of a blink, without drift or most muscle
 _MUSCLE_BELOW = 0.3, 0.5, 0.8  # its spectrum in the three lowest bands, where blinks would mislead

@@ -9,8 +9,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxssm.numerics import eigh, staged, whitener
+from jaxssm.numerics.signals import mean_of, quantile
 from jaxssm.separation._settings import Settings
-from jaxssm.separation._signals import mean_of, quantile
 from jaxssm.separation._spectra import Bins, CrossSpectra, bins_of, blurred_hertz
 from jaxssm.separation._steady import STOPPED, Steady, curves, measured, slope_ends, unfiltered
 
@@ -133,12 +133,7 @@ def _beneath_the_peaks(bins: Bins, basis: Array, spectra: CrossSpectra, backgrou
 
 
 def fit_curves(
-    weights: Array,
-    basis: Array,
-    power: Array,
-    counts: Array,
-    slope_costs: ArrayLike,
-    background: str,
+    weights: Array, basis: Array, power: Array, counts: Array, costs: ArrayLike, background: str
 ) -> Array:
     """Multiplicative updates (Févotte and Idier, 2011), none of which lowers the likelihood."""
     weighted, (high, low) = basis * counts[:, None], slope_ends(basis.dtype)
@@ -146,8 +141,8 @@ def fit_curves(
     def update(n: Array, weights: Array) -> Array:
         inverse = 1 / (weights @ basis.T)
         up, down = (power.T * inverse**2) @ weighted, inverse @ weighted
-        up += jnp.outer(slope_costs / (weights @ low), low)
-        down += jnp.outer(slope_costs / (weights @ high), high)
+        up += jnp.outer(costs / (weights @ low), low)
+        down += jnp.outer(costs / (weights @ high), high)
         if background == "aperiodic":
             return weights * up / down
         # One spectrum for all: its shape and each direction's size take turns.

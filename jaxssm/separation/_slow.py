@@ -10,10 +10,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxssm import switching
+from jaxssm.numerics.signals import BLOCK, Timeline, moving_mean, quantile, ratio, spectrum_of
 from jaxssm.separation._bursts import LADDER, Bursts, Estimate, idle, mean_errors, unmixed
 from jaxssm.separation._kinds import KINDS, UNUSED
 from jaxssm.separation._settings import Settings
-from jaxssm.separation._signals import BLOCK, Timeline, moving_mean, quantile, ratio, spectrum_of
 from jaxssm.separation._spectra import Bins
 from jaxssm.separation._steady import autoregression
 

@@ -12,13 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxssm.numerics import compiled, staged
-from jaxssm.separation._bursts import Estimate, precisions_of
-from jaxssm.separation._fast import FAST_SLOTS, fast_spectra, smooth_fast
-from jaxssm.separation._heart import smooth_heart
-from jaxssm.separation._hum import smooth_hum
-from jaxssm.separation._intake import Steps, filled, likeliest
-from jaxssm.separation._model import Model
-from jaxssm.separation._signals import (
+from jaxssm.numerics.signals import (
     EEG_BAND,
     Timeline,
     moving_max,
@@ -27,6 +21,12 @@ from jaxssm.separation._signals import (
     spectrum_of,
     steps_of,
 )
+from jaxssm.separation._bursts import Estimate, precisions_of
+from jaxssm.separation._fast import FAST_SLOTS, fast_spectra, smooth_fast
+from jaxssm.separation._heart import smooth_heart
+from jaxssm.separation._hum import smooth_hum
+from jaxssm.separation._intake import Steps, filled, likeliest
+from jaxssm.separation._model import Model
 from jaxssm.separation._slow import SLOW_FRAME, slow_spectra, smooth_slow
 from jaxssm.separation._spectra import step_gain
 from jaxssm.separation._steady import Steady, noise_roots, regress

@@ -11,8 +11,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxssm.numerics import cholesky, staged
+from jaxssm.numerics.signals import quantile, ratio
 from jaxssm.separation._intake import HUM_PERIOD, Steps
-from jaxssm.separation._signals import quantile, ratio
 
 AMONG_RHYTHMS = 45.0  # Hz. A hum below this has to be told from the brain's own peaks.
 

@@ -9,18 +9,18 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
 from jaxssm.numerics import check_choice, is_concrete
+from jaxssm.numerics.signals import Timeline
 from jaxssm.separation import _checks
-from jaxssm.separation._candidates import BANDS, SPIKY, find_candidates
 from jaxssm.separation._heart import fit_heart
 from jaxssm.separation._intake import Steps, measure_sensors, take_steps
 from jaxssm.separation._model import Model
 from jaxssm.separation._naming import name_candidates
 from jaxssm.separation._seeding import USUAL_SUPPLIES, seed_steady
 from jaxssm.separation._settings import Settings
-from jaxssm.separation._signals import Timeline
 from jaxssm.separation._smooth import no_muscles, without_hum
 from jaxssm.separation._spectra import cross_spectra
 from jaxssm.separation._steady import Steady
+from jaxssm.switching.candidates import BANDS, SPIKY, find_candidates
 
 SLOWEST = 40  # Hz. Slower data are no EEG, and are modelled as if they were sampled at _NOMINAL.
 FIRST_BANDWIDTH = 0.3  # Hz, at which a hum is followed until it has been fitted

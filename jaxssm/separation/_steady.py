@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxssm.numerics import slogdet, solve, whitener
-from jaxssm.separation._signals import interpolated, ratio
+from jaxssm.numerics.signals import interpolated, ratio
 from jaxssm.separation._spectra import Bins, CrossSpectra, bins_of, blurred_hertz, roots_of
 
 _FLOOR = 1e-5  # of the usual power: what a band that was filtered out is taken to hold

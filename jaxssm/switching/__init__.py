@@ -7,7 +7,6 @@
 The names outside `__all__` serve the rest of jaxssm and may change.
 """
 
-from jaxssm.switching._candidates import band_pass
 from jaxssm.switching._fit import fit
 from jaxssm.switching._inference import smooth, update_alone
 from jaxssm.switching._model import Posterior, SwitchingModel
@@ -16,6 +15,7 @@ from jaxssm.switching._start import (
     LADDER,
     SLOW_MOVES,
     SLOW_SECONDS,
+    band_pass,
     initialize,
     slow_dynamics,
 )

@@ -13,6 +13,7 @@ from jaxssm.workflows.decomposition._activity import mark_unrepaired
 from jaxssm.workflows.decomposition._fitted import FittedSources
 from jaxssm.workflows.decomposition._model import UNREPAIRED, smooth
 from jaxssm.workflows.decomposition._selection import Selection, entries_of, is_repair, select
+from jaxssm.workflows.decomposition.prepare import Data
 
 
 class _Section(NamedTuple):
@@ -22,7 +23,7 @@ class _Section(NamedTuple):
     unrepaired: np.ndarray  # starts and stops, in seconds
 
 
-def sources_in(found: FittedSources, data: inputs.Data, rate: float, rows: list[int]) -> np.ndarray:
+def sources_in(found: FittedSources, data: Data, rate: float, rows: list[int]) -> np.ndarray:
     fitted, screening = inputs.resample_and_screen(_as_fitted(found, data, rate, rows), found.sfreq)
     wanted, ecg = np.flatnonzero(found._combination.any(axis=0)), _ecg(data, rate, slice(0, None))
     parts = _parts(found, fitted, screening, ecg, wanted, waves=True, level=None)[0]
@@ -65,12 +66,7 @@ def remove_sources(
 
 
 def _separated(
-    found: FittedSources,
-    data: inputs.Data,
-    rate: float,
-    rows: list[int],
-    wanted: np.ndarray,
-    waves: bool,
+    found: FittedSources, data: Data, rate: float, rows: list[int], wanted: np.ndarray, waves: bool
 ) -> Iterator[_Section]:
     """`waves` says whether any of the `wanted` parts is a rhythm or a drift."""
     spans, level = inputs.sections(data, rate), None
@@ -94,11 +90,7 @@ def _separated(
 
 
 def _as_fitted(
-    found: FittedSources,
-    data: inputs.Data,
-    rate: float,
-    rows: list[int],
-    span: slice = slice(0, None),
+    found: FittedSources, data: Data, rate: float, rows: list[int], span: slice = slice(0, None)
 ) -> inputs.Recording:
     """The data under the fit's projectors, with a best guess at what their own have taken out."""
     recording = inputs.extract(data, rate, rows, span)
@@ -124,7 +116,7 @@ def _as_fitted(
     return replace(recording, samples=np.where(missing, np.nan, samples))
 
 
-def _ecg(data: inputs.Data, rate: float, span: slice) -> Callable[[float], dict[str, np.ndarray]]:
+def _ecg(data: Data, rate: float, span: slice) -> Callable[[float], dict[str, np.ndarray]]:
     return lambda slower: inputs.read_references(data, rate, slower, span, ["ecg"])
 
 

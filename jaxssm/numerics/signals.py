@@ -1,4 +1,4 @@
-"""Filters and robust statistics along time. Inside this package, time is the last axis."""
+"""Filters and robust statistics along time, in JAX. Here time is the last axis."""
 
 import dataclasses
 import math
@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxssm.numerics import round_up, solve
+from jaxssm.numerics._linalg import solve
+from jaxssm.numerics._series import round_up
 
 FRAME_SECONDS = 0.05
 EEG_BAND = (1.0, 40.0)  # Hz

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxssm.numerics import eigh, solve, staged
-from jaxssm.separation._signals import Timeline, diagonalized, mean_of, moving_mean, quantile, ratio
+from jaxssm.numerics.signals import Timeline, diagonalized, mean_of, moving_mean, quantile, ratio
 
 SEARCH_FRAME = 8  # samples in a frame: about 160 Hz, whatever the recording's rate
 SLOW, FAST, SPIKY = range(3)
