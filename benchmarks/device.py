@@ -135,6 +135,8 @@ def engine(steps=15_360):
     }
     for dtype, tolerance in PRECISIONS.items():
         for name, (run, expected) in runs.items():
+            if "parallel" in name and dtype == "float64":  # It compiles for half a minute.
+                continue
             with jax.enable_x64(dtype == "float64"):
                 given = chain if name.startswith("hmm") else (model, y)
                 found, times = timed(jax.jit(run), *jax.device_put(given))

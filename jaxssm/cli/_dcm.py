@@ -97,8 +97,8 @@ def _read(
             f"There are {len(files)} files, {len(events)} --events and {len(confounds)} "
             "--confounds. Give each option once a file, in order; one --events may serve all."
         )
-    events, nuisances = events * (len(files) // len(events)), confounds or [None] * len(files)
+    events, nuisances = events * (len(files) // len(events)), [*confounds, *[None] * len(files)]
     return [
         dcm_from_events(file, own, tr, connections, confounds=nuisance, name=name)
-        for file, own, nuisance, name in zip(files, events, nuisances, names, strict=True)
+        for file, own, nuisance, name in zip(files, events, nuisances, names, strict=False)
     ]

@@ -152,7 +152,8 @@ def viterbi(chain: Chain) -> Path:
         return sources[state], sources[state]
 
     first = chain.initial + chain.emissions[0]
-    best, (sources, offsets) = lax.scan(ahead, first, (chain.moves, chain.emissions[1:]))
+    best, trail = lax.scan(ahead, first, (chain.moves, chain.emissions[1:]))
+    sources, offsets = trail
     last = jnp.argmax(best)
     _, states = lax.scan(back, last, sources, reverse=True)
     return Path(jnp.append(states, last), jnp.sum(offsets) + jnp.max(best))

@@ -107,7 +107,7 @@ def _exported(key: str, function: Callable, shapes: list) -> tuple[jax.export.Ex
         with contextlib.suppress(Exception):  # Whatever is wrong with it, it can be made again.
             module, example = pickle.loads(file.read_bytes())
             return jax.export.deserialize(module), jax.tree.structure(example)
-    structures = []
+    structures: list[Any] = []
 
     def flat(*arrays: Any) -> list:
         leaves, structure = jax.tree.flatten(function(*arrays))

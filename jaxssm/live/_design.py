@@ -29,13 +29,16 @@ def design(
         return np.exp(np.interp(hertz, nodes, steady.response))
 
     spectra = faster * (steady.background_at(inner).T * passed(inner) + steady.floor[:, None])
-    sizes, spread = np.sqrt(passed(steady.frequencies[used])), np.linalg.inv(steady.unmixing)
-    peaks, widths = steady.frequencies[used], steady.widths[used]
+    sizes, spread = (
+        np.sqrt(passed(np.take(steady.frequencies, used))),
+        np.linalg.inv(steady.unmixing),
+    )
+    peaks, widths = np.array([steady.frequencies, steady.widths])[:, used]
     mixing, groups = spread @ steady.patterns[:, used] * sizes, steady.groups[used]
     hums, drifts = groups == 0, groups == 2
     lines = slower * peaks, slower * widths, hums, mixing
     followed = rhythms[:, used] * sizes
-    oscillators = design_oscillators(*lines, steady.unmixing, spectra, followed, sfreq)
+    oscillators = design_oscillators(*lines, np.array(steady.unmixing), spectra, followed, sfreq)
     # To a burst, the rhythms and drifts are part of the background.
     shapes = separation.density(inner, peaks[~hums], widths[~hums], steady.sfreq, np)
     parts = np.hstack([spread, mixing[:, ~hums]])

@@ -129,12 +129,12 @@ def _moving(x: Array, reach: int, start: float, operation: object) -> Array:
     return lax.reduce_window(x, np.array(start, x.dtype), operation, window, ones, padding)  # type: ignore[arg-type]
 
 
-def mean_of(x: Array, weights: Array) -> Array:
+def mean_of(x: Array, weights: Array | np.ndarray) -> Array:
     """It is zero where there is no weight."""
     return ratio(jnp.sum(x * weights, axis=-1), jnp.sum(weights, axis=-1))
 
 
-def quantile(x: Array, weights: Array, share: ArrayLike) -> Array:
+def quantile(x: Array, weights: ArrayLike, share: ArrayLike) -> Array:
     """Of positive values, to four digits. Bisection is far quicker than XLA's sort on a CPU."""
     x, weights = jnp.broadcast_arrays(x, jnp.asarray(weights, x.dtype))
     wanted = share * weights.sum(axis=-1)
@@ -166,6 +166,6 @@ def ratio(x: ArrayLike, y: Array) -> Array:
     return jnp.where(y != 0, x / jnp.where(y != 0, y, 1), 0)
 
 
-def ramp(value: Array, none: ArrayLike, sure: ArrayLike) -> Array:
+def ramp(value: Array, none: float, sure: float) -> Array:
     """0 at `none`, 1 at `sure`, and straight between. The threshold is thus half way."""
     return jnp.clip((value - none) / (sure - none), 0, 1)

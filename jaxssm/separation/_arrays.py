@@ -15,13 +15,8 @@ from jaxssm.separation._spectra import bins_of
 from jaxssm.separation._start import internal_rate
 from jaxssm.separation._steady import Steady
 
-_PARTS = {
-    "settings": Settings,
-    "_steady": Steady,
-    "_slow": Bursts,
-    "_fast": Bursts,
-    "_heart": Heart,
-}
+_PARTS: dict[str, type] = {"settings": Settings, "_steady": Steady, "_heart": Heart}
+_PARTS |= {"_slow": Bursts, "_fast": Bursts}
 
 
 def to_arrays(model: Model) -> dict[str, Any]:
@@ -35,7 +30,8 @@ def to_arrays(model: Model) -> dict[str, Any]:
 
 def from_arrays(state: dict[str, Any]) -> Model:
     parts = {name: kind(**state[name]) for name, kind in _PARTS.items() if state[name] is not None}
-    return Model(**state | parts | {"_sensors": Sensors(**state["_sensors"])})
+    parts["_sensors"] = Sensors(**state["_sensors"])
+    return Model(**state | parts)
 
 
 def of_oscillators(

@@ -1,6 +1,7 @@
 """The arguments of the public functions, checked and put in one form."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -48,17 +49,17 @@ def as_recording(y: ArrayLike, mask: ArrayLike | None, channels: int | None = No
     return y, mask
 
 
-def _module(x: object):  # type: ignore[no-untyped-def]
+def _module(x: object) -> Any:
     return jnp if isinstance(x, jax.Array) else np
 
 
-def _floats(x: ArrayLike, dtype: np.dtype | None = None) -> Array:
-    x = _module(x).asarray(x)
-    own = x.dtype if x.dtype in (np.float32, np.float64) else float  # type: ignore[union-attr]
-    return x.astype(jax.dtypes.canonicalize_dtype(dtype or own), copy=False)  # type: ignore[union-attr]
+def _floats(given: ArrayLike, dtype: np.dtype | None = None) -> Array:
+    x = _module(given).asarray(given)
+    own = x.dtype if x.dtype in (np.float32, np.float64) else float
+    return x.astype(jax.dtypes.canonicalize_dtype(dtype or own), copy=False)
 
 
-def in_dtype(tree, dtype: np.dtype):  # type: ignore[no-untyped-def]
+def in_dtype(tree: Any, dtype: np.dtype) -> Any:
     def cast(leaf: ArrayLike) -> ArrayLike:
         weak = getattr(leaf, "weak_type", False)
         ready = hasattr(leaf, "dtype") and leaf.dtype == dtype and not weak

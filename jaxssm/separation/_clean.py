@@ -118,7 +118,7 @@ def _sources(model: Model, found: Estimates, steps: int, frame: int) -> Sources:
 
 
 @compiled
-def _without(model: Model, y: Array, mask: Array, found: Estimates, chosen: tuple | Array) -> Array:
+def _without(model: Model, y: Array, mask: Array, found: Estimates, chosen: Any) -> Array:
     if isinstance(chosen, tuple):
         chosen = jnp.isin(model.kinds, np.array(chosen, int))
     if chosen.shape != model.kinds.shape:

@@ -109,7 +109,7 @@ def smooth_fast(
             ratios = levels / rest[:, :, None]
             gained = energy[:, :, None] * ratios / (1 + ratios)
             fits = jnp.sum(gained - counts * jnp.log(1 + ratios), axis=0)
-            fits = settings.fast_weight / 2 * fits.mT
+            fits = fits.mT * settings.fast_weight / 2
             probabilities, evidence = _chains(moves, fits)
             new = jnp.exp(jnp.einsum("ktl,bkl->bkt", probabilities, jnp.log(levels[..., 0])))
             return (new, weighed * variances[labels], probabilities, evidence), None

@@ -4,7 +4,7 @@ Beats are alike, so their average gives the whole waveform, with the T wave, far
 one beat could. A switching variance would find the spike alone.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -48,7 +48,7 @@ class _Beats(NamedTuple):
 def _compact(times: Array, valid: Array) -> _Beats:
     places = jnp.where(valid, jnp.cumsum(valid) - 1, len(valid))
     moved = jnp.zeros_like(times).at[places].set(times, mode="drop")
-    return _Beats(moved, np.arange(len(valid)) < valid.sum())
+    return _Beats(moved, jnp.arange(len(valid)) < valid.sum())
 
 
 def _peaks(course: Array, least: Array | float, time: Timeline) -> _Beats:
@@ -110,7 +110,7 @@ def _whitening(y: Array, seen: Array) -> Array:
 
 @brief_stage
 def fit_heart(
-    found: Candidates, spectrum: Array, seen: Array, ecg: Array | None, least: Array, time: Timeline
+    found: Candidates, spectrum: Array, seen: Array, ecg: Array | None, least: Any, time: Timeline
 ) -> Heart:
     """`ecg` is the spectrum of such channels, of which the first is used."""
     channels, dtype, reach = len(spectrum), seen.dtype, round(_SPIKE_SECONDS * time.sfreq)

@@ -60,11 +60,11 @@ def fit_steady(
     reach = jnp.array(_LONGEST_LEAP / 2, empty.dtype)
     state = _State(steady, steady, steady, jnp.array(True), reach, worst, *counters)
     problem = *_problem(steady, spectra, empty, settings), least
-    state = repeated(
-        lambda _, state, *problem: _advance(state, *problem),
-        lambda _, state: state.status == RUNNING,
-        *(state, most, *problem),
-    )
+
+    def going(_: Array, state: _State) -> Array:
+        return state.status == RUNNING
+
+    state = repeated(lambda _, *given: _advance(*given), going, state, most, *problem)
     trace = jnp.where(jnp.arange(most) < state.iterations, state.trace, state.value)
     return Fit(state.best, state.value, trace, state.iterations, state.status)
 
@@ -96,9 +96,9 @@ def _advance(state: _State, data: Data, costs: Array, tolerance: Array) -> _Stat
         spent=iterations >= len(trace),
     )
     kept = state.best, state.update, state.update
-    models = optax.tree.where(accepted, (model, leap, update), kept)
+    models: tuple[Steady, Steady, Steady] = optax.tree.where(accepted, (model, leap, update), kept)
     best = jnp.where(accepted, value, state.value)
-    return _State(*models, ~accepted, reach, best, trace, iterations, status.astype(jnp.int32))
+    return _State(*models, ~accepted, reach, best, trace, iterations, status)
 
 
 def _maximize(steady: Steady, found: Posterior, data: Data) -> tuple[Steady, Array]:

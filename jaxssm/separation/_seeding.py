@@ -195,7 +195,7 @@ def _allowed(
     floor = mean_of(power, sides.astype(power.dtype))
     contrast = mean_of(power, (jnp.abs(offsets) < 0.05 + resolution).astype(power.dtype)) / floor
     excess = near * jnp.maximum(power - floor[:, None], 0)
-    pitches = jnp.asarray(pitches).at[np.flatnonzero(hums)].add(mean_of(offsets, excess))
+    exact = jnp.asarray(pitches).at[np.flatnonzero(hums)].add(mean_of(offsets, excess))
 
     hertz, owners, direct, narrow = map(np.array, zip(*bins.lines, strict=True))
     contrast = contrast.reshape(-1, 3).max(axis=1)
@@ -208,7 +208,7 @@ def _allowed(
     lines = stands_out & chosen[owners]
     reach = np.where(narrow, 0.3, _SKIRT)
     skirts = jnp.any(lines & (np.abs(probes.frequencies[:, None] - hertz) < reach), axis=1)
-    return jnp.where(hums, lines[probes.lines], ~skirts), pitches
+    return jnp.where(hums, lines[probes.lines], ~skirts), exact
 
 
 def _pursue(
@@ -219,7 +219,7 @@ def _pursue(
     edge: Array,
     sfreq: float,
     supplies: tuple[float, ...],
-) -> tuple[Array, ...]:
+) -> tuple:
     """Matching pursuit: fill one slot at a time, with the source that would explain the most."""
     probes, dtype, channels = _probes(bins, sfreq), background.dtype, background.shape[1]
     kinds, hums = np.repeat(np.arange(3), _slot_counts(channels)), probes.kinds == _HUM

@@ -75,8 +75,8 @@ def smooth_slow(
     dynamics = switching.slow_dynamics(low.sfreq)
     drives = spectra[0] * float((1 - dynamics.sum()) ** 2 / faster)
 
-    index = np.arange(-_MARGIN * low.frame, (BLOCK + _MARGIN) * low.frame)
-    index = (jnp.arange(0, low.size, BLOCK * low.frame)[:, None] + index) % low.size
+    window = np.arange(-_MARGIN * low.frame, (BLOCK + _MARGIN) * low.frame)
+    index = (jnp.arange(0, low.size, BLOCK * low.frame)[:, None] + window) % low.size
     mask, inner = seen[index // low.frame], slice(_MARGIN, _MARGIN + BLOCK)
     frames, one = BLOCK + 2 * _MARGIN, jnp.ones((1, 1), dtype)
     hertz = np.arange(low.size // 2 + 1) * low.sfreq / low.size
@@ -96,8 +96,9 @@ def smooth_slow(
         leak = leaks[below, k] * (1 - way) + leaks[below + 1, k] * way
         y = low.series(observed[k] + jnp.sum(leak.T * rests.at[k].set(0), axis=0))[index]
         moves = switching.SLOW_MOVES.astype(dtype)
-        parts = dynamics.astype(dtype)[None], drives[k][None], moves[None]
-        noise = one, predictors[k][None], variances[k][None], settings.slow_weight[None]
+        parts: tuple = dynamics.astype(dtype)[None], drives[k][None], moves[None]
+        trust = jnp.reshape(settings.slow_weight, 1)
+        noise = one, predictors[k][None], variances[k][None], trust
         model = switching.SwitchingModel(one, *parts, *noise, low.frame)
         updated = switching.update_alone(model, _centered(y, mask), mask, before[1], first)
         x, belief, probabilities, evidence = updated
@@ -115,7 +116,7 @@ def smooth_slow(
 
     off, beliefs = idle(bursts, bins, low), jnp.zeros((len(observed), len(index), frames), dtype)
     start = unexplained(observed, modest), (off.spectrum, beliefs, *off[1:3])
-    means, _, probabilities, evidence = lax.scan(sweep, start, np.array([True, False]))[0][1]
+    means, _, probabilities, evidence = lax.scan(sweep, start, jnp.array([True, False]))[0][1]
     errors = mean_errors(probabilities, seen.astype(dtype), spectra, precisions)
     means = jnp.pad(means, ((0, 0), (0, spectrum.shape[1] - means.shape[1])))
     return Estimate(means, probabilities, evidence, errors)

@@ -81,9 +81,9 @@ class Steady(eqx.Module):
         sources = density(hertz, self.frequencies, self.widths, self.sfreq)
         return curves(hertz) @ self.weights.T, sources
 
-    def background_at(self, hertz: np.ndarray) -> np.ndarray:
+    def background_at(self, hertz: Any) -> np.ndarray:
         """g on the host."""
-        return curves(hertz, np) @ np.asarray(self.weights).T
+        return np.inner(curves(hertz, np), np.asarray(self.weights))
 
     def passed(self, hertz: np.ndarray) -> Array:
         return jnp.exp(interpolated(self.response, self.bins.hertz, hertz))
@@ -220,12 +220,8 @@ def noise_roots(steady: Steady) -> Float[Array, "bins channels channels"]:
 
 
 def autoregression(
-    spectra: Float[Array, "rows frequencies"],
-    angles: np.ndarray,
-    shares: np.ndarray,
-    order: int,
-    xp: Any = jnp,
-) -> tuple[Array, Array]:
+    spectra: Any, angles: np.ndarray, shares: np.ndarray, order: int, xp: Any = jnp
+) -> tuple:
     """Each row's best predictor, and the variance that it leaves. `shares` weigh the `angles`."""
     lags = np.arange(order + 1)
     basis = shares[:, None] * np.cos(np.outer(angles, lags))

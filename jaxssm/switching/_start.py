@@ -85,7 +85,7 @@ def _bursting(y: np.ndarray, mask: np.ndarray, sfreq: float) -> tuple[np.ndarray
     time = Timeline.of(sfreq, mask.size)
     steps = (np.diff(y, axis=1, prepend=y[:, :1]) * mask[..., None]).reshape(mask.size, -1)
     steps = np.pad(steps.T / (np.abs(steps).max() or 1), ((0, 0), (0, time.size - mask.size)))
-    seen = np.pad(mask.ravel(), (0, time.size - mask.size)).astype(float)
+    seen = jnp.pad(mask.ravel(), (0, time.size - mask.size)).astype(float)
     found = candidates.find_candidates(time.integrated(jnp.asarray(steps)), seen, time)
     frames = time.framed(seen).min(axis=1)
     bursting = np.array([candidates.is_bursting(found, band, frames) for band in (SLOW, FAST)])

@@ -37,7 +37,7 @@ def find_candidates(spectrum: Array, seen: Float[Array, " size"], time: Timeline
     """`seen` is 1 for each sample to learn from."""
     slower, seen = time.slowed(SEARCH_FRAME), time.framed(seen).min(axis=1)
     parts = slower.framed(jnp.stack([slower.series(spectrum, band) for band in BANDS]))
-    patterns, filters = jax.vmap(_nonstationary, (0, None, 0))(parts, seen, np.array(_DIRECTIONS))
+    patterns, filters = jax.vmap(_nonstationary, (0, None, 0))(parts, seen, jnp.array(_DIRECTIONS))
     courses = jnp.einsum("akc,bcft->abkft", filters, parts)
     power = moving_mean(jnp.mean(courses**2, axis=-1) * seen, _HOP)
     return Candidates(patterns, filters, power, quantile(power, seen, _QUIET))

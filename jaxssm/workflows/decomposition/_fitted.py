@@ -113,7 +113,7 @@ class FittedSources(Saveable):
 
     @property
     def _scale(self) -> np.ndarray:
-        return self._separator.scale if self._separator else self.model._sensors.scale
+        return np.asarray((self._separator or self.model._sensors).scale)
 
     @property
     def pruned(self) -> list[int]:

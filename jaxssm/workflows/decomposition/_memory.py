@@ -36,7 +36,7 @@ def check_memory(
     if options.factors:
         fit += fitted * 8 * listed.factor_states(options.model, len(sources) or 12)
     if options.automatic:
-        fit += 12 * min(times * (channels + 24), 2e7) + 3000 * count**2 + 4 * channels**3
+        fit += 12 * min(times * (channels + 24), 2 * 10**7) + 3000 * count**2 + 4 * channels**3
     needed, limit = 8 * (recording + fit), memory_limit()
     if needed > (allowed := min(limit, budget or limit)):
         name = "limit"

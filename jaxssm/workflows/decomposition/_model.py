@@ -153,7 +153,7 @@ def smooth(
         found = in_stages(lambda: separation.estimate(model, y, mask, helpers, level is not None))
         own = index[first : first + length - 2 * margin]
         steps, own = first - begin + np.flatnonzero(own >= 0), own[own >= 0]
-        rows = found.hums, found.waves, found.switching and found.switching.means
+        rows: tuple = found.hums, found.waves, found.switching and found.switching.means
         for group, offset, each in zip(groups, (0, hums, steady), rows, strict=True):
             for row in np.flatnonzero(group):
                 means[row, own] = each[wanted[row] - offset, steps]

@@ -138,9 +138,10 @@ def complete(
         "stop": span.stop / prepared.sfreq,
     }
     usable = np.array(inputs.rows_of(data, prepared.names))[prepared.usable].tolist()
+    fields["used"] = recording.fold(fields["used"])
     return Decomposition(
         **rows._replace(sources=recording.fold(rows.sources), mixing=mixing)._asdict(),
-        **fields | {"used": recording.fold(fields["used"])},
+        **fields,
         confidence=confidence,
         ch_names=prepared.names,
         sfreq=recording.sfreq,

@@ -23,7 +23,7 @@ def rows_of(
     channel takes several slots, and so does a rhythm whose peak has another shape than theirs.
     Each such group is shown as one source: its main component.
     """
-    table, scale = describe(model), model._sensors.scale
+    table, scale = describe(model), np.asarray(model._sensors.scale)
     kinds, pitch, width, evidence = (column[slots] for column in table[:4])
     patterns = table[4][:, slots] / scale[:, None]
     sizes = (scale / typical_sizes(scale, types)) ** 2 @ patterns**2
@@ -53,7 +53,7 @@ def rows_of(
         rows = dict(zip(slots[leaders[switching]].tolist(), range(len(groups)), strict=False))
         spans = found.spans.copy()
         spans[:, 0] = [rows.get(slot, UNREPAIRED) for slot in spans[:, 0]]
-        for n in np.flatnonzero(switching):
+        for n in np.flatnonzero(switching).tolist():
             pitch[n], width[n], _ = measure(sources[n][None], model.sfreq, [])
     totals = np.array([evidence[members].sum() for members in groups])
     parts = pitch, width, np.sqrt(combination**2 @ errors), totals, np.arange(len(groups))

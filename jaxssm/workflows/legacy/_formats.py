@@ -77,7 +77,7 @@ def with_artefacts(
         parts: tuple = *columns_of, *beat, np.float64(old.heart.by_ecg)
         heart = separation.Heart(*parts)
         columns.append(weights[:, count:])
-    sensors = model._sensors._replace(scale=old.scale, cov=old.cov)
+    sensors = model._sensors._replace(scale=old.scale, cov=old.cov)  # type: ignore[arg-type]
     changes: dict[str, Any] = {"_slow": slow, "_fast": fast, "_heart": heart, "_usual": old.usual}
     other = dataclasses.replace(model, _sensors=sensors, **changes)
     return separation.with_switching(model, other), np.hstack(columns)

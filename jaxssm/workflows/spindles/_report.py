@@ -32,7 +32,7 @@ class Findings:
         kinds = set(raw.get_channel_types([raw.ch_names.index(name) for name in names]))
         # A file that states no unit is read as if in volts, which makes it absurdly large.
         volts = kinds <= _VOLTAGES and np.median(np.abs(windows.trace)) < _LARGEST_VOLTS
-        self.scale, self.unit = (1e6, "µV") if volts else (1, None)
+        self.scale, self.unit = 1e6 if volts else 1, "µV" if volts else None
         self.events = events.assign(amplitude=events["amplitude"] * self.scale)
         self.names, self.windows, self.marks = names, windows, prepared.marks
         self.chance, self.threshold = chance, threshold
