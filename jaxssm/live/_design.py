@@ -29,11 +29,8 @@ def design(
         return np.exp(np.interp(hertz, nodes, steady.response))
 
     spectra = faster * (steady.background_at(inner).T * passed(inner) + steady.floor[:, None])
-    sizes, spread = (
-        np.sqrt(passed(np.take(steady.frequencies, used))),
-        np.linalg.inv(steady.unmixing),
-    )
     peaks, widths = np.array([steady.frequencies, steady.widths])[:, used]
+    sizes, spread = np.sqrt(passed(peaks)), np.linalg.inv(steady.unmixing)
     mixing, groups = spread @ steady.patterns[:, used] * sizes, steady.groups[used]
     hums, drifts = groups == 0, groups == 2
     lines = slower * peaks, slower * widths, hums, mixing

@@ -76,6 +76,7 @@ def checked(
     if len(model._sensors.scale.shape) > 1:
         raise ValueError("The model is a stack of several. Use vmap, or pick one of them.")
     y, mask = as_recording(y, mask, model._sensors.scale.shape[0])
+    y, mask = (y, mask) if is_concrete(model) else jax.lax.optimization_barrier((y, mask))
     return in_dtype(model, y.dtype), y, mask, Timeline.of(model._steady.sfreq, len(y))  # type: ignore[union-attr,return-value,arg-type]
 
 

@@ -1,7 +1,7 @@
 """The sources of a recording, and the recording without some of them."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp

@@ -98,8 +98,8 @@ def smooth_slow(
         moves = switching.SLOW_MOVES.astype(dtype)
         parts: tuple = dynamics.astype(dtype)[None], drives[k][None], moves[None]
         trust = jnp.reshape(settings.slow_weight, 1)
-        noise = one, predictors[k][None], variances[k][None], trust
-        model = switching.SwitchingModel(one, *parts, *noise, low.frame)
+        noise: tuple = one, predictors[k][None], variances[k][None], trust, low.frame
+        model = switching.SwitchingModel(one, *parts, *noise)
         updated = switching.update_alone(model, _centered(y, mask), mask, before[1], first)
         x, belief, probabilities, evidence = updated
         x = spectrum_of(_joined(x, _MARGIN * low.frame))

@@ -12,7 +12,7 @@ from jaxssm.factorial import FLGSSM, Run
 from jaxssm.numerics import Fit, Status, compiled, warn
 from jaxssm.workflows.listed._shapes import pad_pieces, slots_needed
 from jaxssm.workflows.listed._task import Task
-from jaxssm.workflows.listed.linear._spectra import Spectra, spectra_of
+from jaxssm.workflows.listed.linear._separator import Spectra, spectra_of
 from jaxssm.workflows.sources import PRUNED_BELOW
 
 _CHUNK = 25  # iterations between reports of progress

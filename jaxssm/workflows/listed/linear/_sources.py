@@ -10,8 +10,7 @@ from jaxssm.workflows.listed._pieces import Series, whiten
 from jaxssm.workflows.listed._separator import Separator
 from jaxssm.workflows.listed._task import SteadyFit, Task
 from jaxssm.workflows.listed.linear._search import Outcome, fit_best
-from jaxssm.workflows.listed.linear._separator import LinearSeparator
-from jaxssm.workflows.listed.linear._spectra import describe, spectra_of
+from jaxssm.workflows.listed.linear._separator import LinearSeparator, describe, spectra_of
 from jaxssm.workflows.sources import PRUNED_BELOW, Rows, as_measured, place_of, unit_factors
 
 
