@@ -32,6 +32,7 @@ from jaxssm.separation._steady import (
 
 _PATIENCE = 4  # iterations over which convergence is judged
 _SETTLING = 3  # iterations before any slot is dropped
+_GRACE = 20  # iterations over which a slot comes to pay its whole cost, so that it can grow first
 _DAMPING = 0.003  # Two sources of one spectrum can be turned freely, so a step must be held back.
 _LONGEST_LEAP = 0.8
 
@@ -81,7 +82,9 @@ def _advance(state: _State, data: Data, costs: Array, tolerance: Array) -> _Stat
     update, slope = _maximize(model, found, data)
     grown = jnp.where(state.plain, state.reach, jnp.minimum(1.5 * state.reach, _LONGEST_LEAP))
     reach = jnp.where(accepted, grown, state.reach / 3)
-    leap = _leap(update, slope, found, data, reach, state.iterations >= _SETTLING)
+    grace = costs * jnp.maximum(1 - state.iterations.astype(costs.dtype) / _GRACE, 0)
+    spare = (state.iterations >= _SETTLING) & (found.evidence < -grace)
+    leap = _leap(update, slope, found, data, reach, spare)
     value = jnp.where(accepted | (state.plain & finite), found.bound, state.value)
 
     trace, iterations = state.trace.at[state.iterations].set(value), state.iterations + 1
@@ -140,7 +143,7 @@ def _ridge(gram: Array) -> Array:
 
 
 def _leap(
-    steady: Steady, slope: Array, found: Posterior, data: Data, reach: Array, prune: Array
+    steady: Steady, slope: Array, found: Posterior, data: Data, reach: Array, spare: Array
 ) -> Steady:
     counts, active = data.counts, steady.active
     known = (jnp.eye(len(active), dtype=active.dtype) - found.cov) * jnp.outer(active, active)
@@ -175,7 +178,7 @@ def _leap(
     overlap = fisher.reshape(3, len(active), 3, -1)[2, :, 2]
     alike = overlap**2 > 0.01 * jnp.outer(jnp.diag(overlap), jnp.diag(overlap))
     weakest = found.evidence <= jnp.min(jnp.where(alike, found.evidence, jnp.inf), axis=1)
-    active *= ~(prune & weakest & (found.evidence < 0))
+    active *= ~(spare & weakest)
     sizes = active * jnp.exp(steps[2] / 2)
     sized = {"patterns": patterns * sizes, "variances": steady.variances * sizes**2}
     peaks = {"frequencies": frequencies, "widths": widths, "active": active}

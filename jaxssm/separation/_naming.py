@@ -30,7 +30,7 @@ from jaxssm.switching.candidates import FAST, SLOW, Candidates, is_bursting, lou
 
 _BLINK_BAND = (0.5, 15.0)  # Hz: the shape of a blink, without drift or most muscle
 _MUSCLE_BELOW = 0.3, 0.5, 0.8  # its spectrum in the three lowest bands, where blinks would mislead
-_LOUD = 3  # times the power at rest
+_LOUD = 2  # times the power at rest
 
 
 @brief_stage

@@ -27,7 +27,7 @@ class Settings(eqx.Module):
         damage: what stays this many times the usual power after cleaning counts as unrepaired.
     """
 
-    slow_weight: Number = 0.2
+    slow_weight: Number = 0.17
     fast_weight: Number = 1.0
     eye_activity: Number = 0.5
     hum_bandwidth: Number = 0.2
