@@ -82,9 +82,6 @@ def _advance(state: _State, data: Data, costs: Array, tolerance: Array) -> _Stat
     update, slope = _maximize(model, found, data)
     grown = jnp.where(state.plain, state.reach, jnp.minimum(1.5 * state.reach, _LONGEST_LEAP))
     reach = jnp.where(accepted, grown, state.reach / 3)
-    grace = costs * jnp.maximum(1 - state.iterations.astype(costs.dtype) / _GRACE, 0)
-    spare = (state.iterations >= _SETTLING) & (found.evidence < -grace)
-    leap = _leap(update, slope, found, data, reach, spare)
     value = jnp.where(accepted | (state.plain & finite), found.bound, state.value)
 
     trace, iterations = state.trace.at[state.iterations].set(value), state.iterations + 1
@@ -92,6 +89,9 @@ def _advance(state: _State, data: Data, costs: Array, tolerance: Array) -> _Stat
     rounding = jnp.sqrt(jnp.finfo(value.dtype).eps) * terms / 10
     gain = value - trace[jnp.maximum(state.iterations - _PATIENCE, 0)]
     settled = (iterations > _SETTLING + _PATIENCE) & (gain < _PATIENCE * tolerance * terms)
+    grace = ~settled * costs * jnp.maximum(1 - state.iterations.astype(costs.dtype) / _GRACE, 0)
+    spare = (state.iterations >= _SETTLING) & (found.evidence < -grace)
+    leap = _leap(update, slope, found, data, reach, spare)
     status = verdict(
         non_finite=state.plain & ~finite,
         fell=state.plain & (found.bound < state.value - rounding),
