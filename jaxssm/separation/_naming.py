@@ -25,12 +25,12 @@ from jaxssm.separation._fast import FAST_BAND, FAST_SLOTS, fast_bands, flattenin
 from jaxssm.separation._intake import Steps
 from jaxssm.separation._kinds import KINDS, UNUSED
 from jaxssm.separation._settings import Settings
-from jaxssm.separation._slow import SLOW_FRAME, SLOW_SLOTS
+from jaxssm.separation._slow import SLOW_FRAME, SLOW_SLOTS, resolving
 from jaxssm.switching.candidates import FAST, SLOW, Candidates, is_bursting, loudness_of
 
 _BLINK_BAND = (0.5, 15.0)  # Hz: the shape of a blink, without drift or most muscle
 _MUSCLE_BELOW = 0.3, 0.5, 0.8  # its spectrum in the three lowest bands, where blinks would mislead
-_LOUD = 2  # times the power at rest
+_LOUD = 3  # times the power at rest
 
 
 @brief_stage
@@ -54,7 +54,8 @@ def name_candidates(
     filters = jnp.vstack([found.filters[SLOW, slow_rows], found.filters[FAST, fast_rows]])
     each = loudness_of(found, SLOW)[slow_rows], loudness_of(found, FAST)[fast_rows]
     loudness = jnp.vstack(each)
-    quiet = moving_mean(1 / (1 + (moving_max(loudness, 3) / _LOUD) ** 4), 1)
+    loud = _LOUD - resolving(len(scale))  # A cleaner course can have a lower threshold.
+    quiet = moving_mean(1 / (1 + (moving_max(loudness, 3) / loud) ** 4), 1)
     courses = time.framed(time.series(filters @ spectrum * gains))
     weights = seen * (quiet + 1e-3)
     sums = weights * courses.mean(axis=2), weights

@@ -19,7 +19,6 @@ from jaxssm.separation._steady import autoregression
 
 SLOW_SLOTS = 8
 SLOW_FRAME = 4  # samples in a frame: about 80 Hz, where float32 is enough
-_MANY_CHANNELS = 19
 
 _BAND, _LEAK_BAND = (1, 8), (0.3, 45.0)  # Hz
 _MARGIN = 24  # frames on each side of a window
@@ -27,6 +26,11 @@ _ORDER = 6  # of the background's autoregression at the low rate
 _RARE = 64  # A transient starts this many times louder, so that its direction keeps its slow waves.
 _HUGE = 100  # times the usual power
 _SHORT = 0.03  # It holds back the slope of a stretch that is under a third of a window.
+
+
+def resolving(channels: int) -> float:
+    """How well so many channels tell an eye from the brain: from 0 for one, to 1 for 19 or more."""
+    return min((channels - 1) / 18, 1) ** 2
 
 
 def slow_spectra(
@@ -37,7 +41,7 @@ def slow_spectra(
     inside = (hertz >= _BAND[0]) & (hertz <= _BAND[1])
     units = inside.sum().item() / (inside * shape @ precisions)
     ladder, kinds = LADDER.astype(precisions.dtype), bursts.kinds[:, None]
-    many = min((len(bursts.patterns) - 1) / (_MANY_CHANNELS - 1), 1) ** 2
+    many = resolving(len(bursts.patterns))
     rare = ladder * np.where(LADDER < 1, 1, _RARE).astype(ladder.dtype)
     levels = jnp.where(kinds == KINDS.index("eye"), ladder + many * settings.eye_activity, rare)
     return shape[:, None, None] * units[:, None] * levels
