@@ -258,6 +258,6 @@ def _list_annotations(raws: Sequence[mne.io.BaseRaw]) -> str:
 
 
 def _check_annotated(labels: Sequence[str], raws: Sequence[mne.io.BaseRaw], source: str) -> None:
-    found = annotations_in(raws)
-    if missing := [label for label in labels if label not in found]:
-        raise ValueError(f"Nothing in {source} is named {some(missing)}. {_list_annotations(raws)}")
+    if missing := [label for label in labels if label not in annotations_in(raws)]:
+        known = _list_annotations(raws)
+        raise ValueError(f"Nothing in {source} is marked {some(missing)}. {known}")
