@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from jaxssm import hmm, switching
-from jaxssm.separation import _fast, _intake, _signals
+from jaxssm.numerics import signals
+from jaxssm.separation import _fast, _intake
 
 RNG = np.random.default_rng(0)
 
@@ -40,4 +41,4 @@ def test_a_hole_gets_its_conditional_mean():
 def test_bisection_finds_the_quantile(share):
     x, seen = np.exp(3 * RNG.standard_normal(999)), RNG.random(999) < 0.7
     expected = np.quantile(x[seen], share, method="inverted_cdf")
-    assert _signals.quantile(x, seen, share) == pytest.approx(expected, rel=2e-4)
+    assert signals.quantile(x, seen, share) == pytest.approx(expected, rel=2e-4)

@@ -51,7 +51,7 @@ def test_the_batch_size_changes_nothing_on_a_cpu(singles):
 
 @pytest.mark.slow
 def test_an_accelerator_fits_a_batch_under_vmap_if_the_budget_allows(monkeypatch):
-    cohort = [simulate.eeg(seconds, 125, 4, blinks=30, seed=seconds).data for seconds in (11, 12)]
+    cohort = [simulate.eeg(n, 125, channels=4, blinks=30, seed=n).data for n in (11, 12)]
     singles = [jaxssm.decompose(data, 125) for data in cohort]
     monkeypatch.setattr("jaxssm.workflows.cohort._batches._ONE_AT_A_TIME", ())
     said = []
