@@ -137,13 +137,14 @@ def mean_of(x: Array, weights: Array | np.ndarray) -> Array:
 def quantile(x: Array, weights: ArrayLike, share: ArrayLike) -> Array:
     """Of positive values, to four digits. Bisection is far quicker than XLA's sort on a CPU."""
     x, weights = jnp.broadcast_arrays(x, jnp.asarray(weights, x.dtype))
-    wanted = share * weights.sum(axis=-1)
+    x, wanted = jnp.where(weights > 0, x, 0), share * weights.sum(axis=-1)
 
     def narrow(n: Array, high: Array) -> Array:
         trial = high * 10 ** (-_DECADES * 0.5 ** (n + 1).astype(x.dtype))
         return jnp.where(jnp.sum(weights * (x <= trial[..., None]), -1) >= wanted, trial, high)
 
-    return lax.fori_loop(0, _BISECTIONS, narrow, jnp.max(jnp.where(weights > 0, x, 0), axis=-1))
+    high = lax.fori_loop(0, _BISECTIONS, narrow, lax.stop_gradient(x.max(axis=-1)))[..., None]
+    return jnp.where((x <= high) & (x > high / 2), x, high / 2).max(axis=-1)  # so it has a slope
 
 
 def robust_sd(x: Array, weights: Array) -> Array:

@@ -90,7 +90,7 @@ def smooth_slow(
 
     # What a source leaves unexplained tells of the others' noise, unless that source is huge.
     power = moving_mean(low.framed(low.series(observed, _LEAK_BAND) ** 2).mean(axis=2), 8)
-    limit = _HUGE * quantile(lax.stop_gradient(power), seen, 0.5)[:, None]
+    limit = _HUGE * quantile(power, seen, 0.5)[:, None]
     modest = jnp.repeat(ratio(limit**2, limit**2 + power**2), low.frame, axis=1)
 
     def unexplained(rest: Array, modest: Array) -> Array:

@@ -103,23 +103,23 @@ def cross_spectra(steps: Steps, sfreq: float, supplies: tuple[float, ...]) -> Cr
     power = jnp.sum(humless**2, axis=0) / 2 + jnp.pad(steps.taken, (0, bins.size))
     loudness = jax.vmap(lambda start: window(power, start) @ taper)(starts)
     usual = quantile(loudness, starts >= 0, 0.5)
-    weights = (starts >= 0) / jnp.maximum(ratio(loudness, _LOUDEST * usual), 1) ** 2
+    sizes = (starts >= 0) / jnp.maximum(ratio(loudness, _LOUDEST * usual), 1)
 
     def add(total: Array, each: tuple[Array, Array]) -> tuple[Array, None]:
         transforms = jnp.fft.rfft(jax.vmap(window, (None, 0))(padded, each[0]))
         rows = jnp.concatenate([transforms.real, transforms.imag])
-        rows *= jnp.tile(jnp.sqrt(each[1]), 2)[:, None, None]
+        rows *= jnp.tile(each[1], 2)[:, None, None]
         return total + jnp.einsum("wcf,wdf->fcd", rows, rows), None
 
-    groups = starts.reshape(-1, _AT_ONCE), lax.stop_gradient(weights).reshape(-1, _AT_ONCE)
+    groups = starts.reshape(-1, _AT_ONCE), sizes.reshape(-1, _AT_ONCE)
     fine = lax.scan(add, jnp.zeros((len(bins.labels), len(padded), len(padded)), dtype), groups)[0]
     cross = jax.ops.segment_sum(fine, bins.labels, len(bins.hertz), indices_are_sorted=True)
     resolution = sfreq / length.astype(dtype)
     members = np.bincount(bins.labels).astype(dtype)
     gains = step_gain(blurred_hertz(bins, resolution), sfreq) * members
     counts = bins.shares.astype(dtype) * covered.astype(dtype) / 2
-    counts *= groups[1].sum() / jnp.sum(starts >= 0)
-    return CrossSpectra(cross / (gains * groups[1].sum())[:, None, None], counts, resolution)
+    counts *= (weight := sizes @ sizes) / jnp.sum(starts >= 0)
+    return CrossSpectra(cross / (gains * weight)[:, None, None], counts, resolution)
 
 
 def _windows(seen: Array, longest: int) -> tuple[Array, Array, Array]:
