@@ -10,6 +10,7 @@ import functools
 import hashlib
 import os
 import pickle
+import threading
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from pathlib import Path
@@ -44,6 +45,7 @@ class _Pending:
 
 
 _programs: dict[str, _Program] = {}
+_tracing = threading.Lock()  # or two threads would each make the same program
 
 
 def in_stages(work: Callable[[], T]) -> T:
@@ -79,12 +81,12 @@ def _call(
     def flat(*arrays: Any) -> Any:
         return full_precision(function)(*eqx.combine(jax.tree.unflatten(structure, arrays), static))
 
-    if key not in _programs:
-        exported, results = _exported(key, flat, shapes)
-        # A context of JAX's holds for one thread alone.
-        compiling = jax.enable_x64(True)(_compiled)
-        future = compilers.submit(compiling, exported, shapes, options)
-        _programs[key] = _Program(future, results, exported.out_avals)
+    with _tracing:
+        if key not in _programs:
+            exported, results = _exported(key, flat, shapes)
+            # A context of JAX's holds for one thread alone.
+            future = compilers.submit(jax.enable_x64(True)(_compiled), exported, shapes, options)
+            _programs[key] = _Program(future, results, exported.out_avals)
     program = _programs[key]
 
     @jax.enable_x64(True)

@@ -16,8 +16,8 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 # On programs of many small operations, XLA's loop emitter compiles in two thirds of the time that
-# its default one takes, and the result runs no slower.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+# its default one takes, and the result runs no slower. YNNPACK is slow on thin float64 products.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 @functools.cache

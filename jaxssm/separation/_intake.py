@@ -1,5 +1,6 @@
 """From raw samples to their steps from one to the next, which have no offsets, gaps or holes."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from jaxssm.numerics import brief_stage, eigh, staged, whitener
 from jaxssm.numerics.signals import Timeline, ratio, robust_sd, steps_of
 
 HUM_PERIOD = 0.1  # seconds: a whole number of cycles of both 50 and 60 Hz
-_FILL_ITERATIONS, _RIDGE = 8, 1e-5
+_FILL_ITERATIONS, _RIDGE, _AT_ONCE = 8, 1e-5, 2048
 
 
 class Sensors(NamedTuple):
@@ -61,8 +62,7 @@ def measure_sensors(y: Array, mask: Bool[Array, "steps channels"], sfreq: float)
 def take_steps(sensors: Sensors, y: Array, mask: Array, sfreq: float) -> Steps:
     values, both = _changes(y, mask, 1)
     values, seen = values / sensors.scale[:, None], both.any(axis=0)
-    holes = ~both & seen
-    values = lax.cond(holes.any(), lambda: filled(sensors.cov, values, holes), lambda: values)
+    values = filled(sensors.cov, values, ~both & seen)
     spare = Timeline.of(sfreq, len(y)).size - len(y)
     return Steps(
         jnp.pad(values, ((0, 0), (1, spare))),
@@ -75,8 +75,14 @@ def take_steps(sensors: Sensors, y: Array, mask: Array, sfreq: float) -> Steps:
 def filled(cov: Array, values: Array, holes: Bool[Array, "channels steps"]) -> Array:
     """With each hole's mean given the other channels at that step."""
     root = whitener(cov + _RIDGE * jnp.eye(len(cov), dtype=cov.dtype) / len(cov))[0]
-    precision = root.T @ root
-    return likeliest(lambda x: precision @ x, values, holes, 0)
+    precision, size = functools.partial(jnp.matmul, root.T @ root), min(_AT_ONCE, values.shape[1])
+
+    def fill(n: Array, whole: Array) -> Array:
+        x, gone = (lax.dynamic_slice_in_dim(each, n * size, size, 1) for each in (values, holes))
+        new = lax.cond(gone.any(), lambda: likeliest(precision, x, gone, 0), lambda: x)
+        return lax.dynamic_update_slice_in_dim(whole, new, n * size, 1)
+
+    return lax.fori_loop(0, -(-values.shape[1] // size), fill, values)
 
 
 def likeliest(precision: Callable, values: Array, holes: Array, axis: int | None) -> Array:

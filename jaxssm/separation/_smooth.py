@@ -174,9 +174,7 @@ def smooth_waves(
     # Offsets between stretches and the overall trend are not in that spectrum. They are drift.
     known = (known + time.series(spectrum))[:, : len(y)]
     offsets = mask.T * (jnp.where(mask, y, 0).T / model._sensors.scale[:, None] - known)
-    cov = model._sensors.cov
-    offsets = lax.cond(holes.any(), lambda: filled(cov, offsets, holes), lambda: offsets)
-    waves += (drifts[:, None] * gains[-1]) @ offsets
+    waves += (drifts[:, None] * gains[-1]) @ filled(model._sensors.cov, offsets, holes)
 
     errors = (shapes * jnp.sum(root**2, axis=1))[:-1] * steady.passed(nodes)[:, None]
     shares = np.gradient(nodes) * np.where((nodes == 0) | (nodes == nodes[-1]), 1, 2) / steady.sfreq

@@ -114,9 +114,8 @@ def _read_with_mne(path: Path) -> mne.io.BaseRaw:
 def _retyped(raw: mne.io.BaseRaw, roles: dict[int, str]) -> mne.io.BaseRaw:
     kinds = {raw.ch_names[n]: _kinds.channel_type(role) for n, role in roles.items()}
     raw.set_channel_types(kinds, on_unit_change="ignore", verbose="error")
-    return raw.drop_channels(
-        [raw.ch_names[n] for n, role in roles.items() if role in _kinds.NOT_CHANNELS]
-    )
+    dropped = [raw.ch_names[n] for n, role in roles.items() if role in _kinds.NOT_CHANNELS]
+    return raw.drop_channels(dropped) if dropped else raw  # MNE would copy the data even for none.
 
 
 @contextlib.contextmanager
