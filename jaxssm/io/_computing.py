@@ -11,8 +11,7 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 from threadpoolctl import ThreadpoolController
 
-_FOLDER, _LEAST = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
-_LEAST_SECONDS = 0.1
+_FOLDER, _LEAST_SECONDS = "jax_compilation_cache_dir", 0.1
 
 _owner = threading.Lock()  # The cache is the whole process's, so one caller opens and closes it.
 
@@ -25,9 +24,12 @@ def computing() -> Iterator[None]:
         if _owner.acquire(blocking=False):
             stack.callback(_owner.release)
             stack.enter_context(_libraries().limit(limits=1, user_api="blas"))
+            changes: dict = {"jax_traceback_in_locations_limit": 0}  # They slow tracing by a sixth.
             if jax.config.values[_FOLDER] is None and (folder := cache_folder()):
-                stack.callback(_set_cache, None, jax.config.values[_LEAST])
-                _set_cache(str(folder), _LEAST_SECONDS)
+                changes["jax_persistent_cache_min_compile_time_secs"] = _LEAST_SECONDS
+                changes[_FOLDER] = str(folder)
+            stack.callback(_set, {name: jax.config.values[name] for name in changes})
+            _set(changes)
         yield
 
 
@@ -48,7 +50,8 @@ def cache_folder() -> Path | None:
     return folder if os.access(folder, os.W_OK) else None
 
 
-def _set_cache(folder: str | None, least: float) -> None:
-    jax.config.update(_FOLDER, folder)
-    jax.config.update(_LEAST, least)
-    compilation_cache.reset_cache()
+def _set(changes: dict) -> None:
+    for name, value in changes.items():
+        jax.config.update(name, value)
+    if _FOLDER in changes:
+        compilation_cache.reset_cache()

@@ -7,18 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxssm.numerics import brief_stage
-from jaxssm.numerics.signals import (
-    EEG_BAND,
-    Timeline,
-    mean_of,
-    moving_max,
-    moving_mean,
-    quantile,
-    ramp,
-    ratio,
-    robust_sd,
-)
+from jaxssm.numerics import brief_stage, signals
+from jaxssm.numerics.signals import Timeline, mean_of, moving_mean, quantile, ramp, ratio, robust_sd
 from jaxssm.separation import _kinds
 from jaxssm.separation._bursts import Bursts
 from jaxssm.separation._fast import FAST_BAND, FAST_SLOTS, fast_bands, flattening, short_spectra
@@ -55,7 +45,7 @@ def name_candidates(
     each = loudness_of(found, SLOW)[slow_rows], loudness_of(found, FAST)[fast_rows]
     loudness = jnp.vstack(each)
     loud = _LOUD - resolving(len(scale))  # A cleaner course can have a lower threshold.
-    quiet = moving_mean(1 / (1 + (moving_max(loudness, 3) / loud) ** 4), 1)
+    quiet = moving_mean(1 / (1 + (signals.moving_max(loudness, 3) / loud) ** 4), 1)
     courses = time.framed(time.series(filters @ spectrum * gains))
     weights = seen * (quiet + 1e-3)
     sums = weights * courses.mean(axis=2), weights
@@ -66,7 +56,12 @@ def name_candidates(
     patterns = jnp.hstack([slow.patterns, fast.patterns])
     rest = steps.less(patterns, courses.reshape(len(courses), -1))
     low = time.slowed(SLOW_FRAME)
-    return slow, fast, rest, robust_sd(low.series(spectrum, EEG_BAND)[:, :: low.frame], seen)
+    return (
+        slow,
+        fast,
+        rest,
+        robust_sd(low.series(spectrum, signals.EEG_BAND)[:, :: low.frame], seen),
+    )
 
 
 def _slots(patterns: Array, kinds: Array, confidence: Array, most: int) -> tuple[Bursts, Array]:

@@ -11,16 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxssm.numerics import compiled, staged
-from jaxssm.numerics.signals import (
-    EEG_BAND,
-    Timeline,
-    moving_max,
-    moving_mean,
-    ratio,
-    spectrum_of,
-    steps_of,
-)
+from jaxssm.numerics import brief_stage, compiled, signals, staged
+from jaxssm.numerics.signals import Timeline, moving_max, moving_mean, ratio, spectrum_of, steps_of
 from jaxssm.separation._bursts import Estimate, precisions_of
 from jaxssm.separation._fast import FAST_SLOTS, fast_spectra, smooth_fast
 from jaxssm.separation._heart import smooth_heart
@@ -120,7 +112,7 @@ def _unrepaired(
     spectrum = lax.stop_gradient(spectrum[:, : low.size // 2 + 1] * ratio(1, model._usual)[:, None])
     whole, sharp = (
         seen * low.framed(low.series(spectrum, band) ** 2).mean(axis=(0, 2))
-        for band in (EEG_BAND, _SHARP_BAND)
+        for band in (signals.EEG_BAND, _SHARP_BAND)
     )
     wild = (moving_mean(whole, 5) > limit) | (moving_mean(sharp, 1) > limit / 5)
     loud = slow.probabilities[..., _SWAMPED:].sum(axis=2) > 0.5
@@ -128,7 +120,7 @@ def _unrepaired(
     return 1 - moving_max(1 - moving_max(bad.astype(seen.dtype), 10), 5)
 
 
-@staged
+@brief_stage
 def less_switching(model: Model, steps: Steps, found: Switching) -> Steps:
     """The steps without those sources, and without the stretches that are not repaired."""
     patterns = jnp.hstack([part.patterns for part in model._switching])
