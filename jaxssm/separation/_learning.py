@@ -1,8 +1,8 @@
 """Variational EM for the background and the steady sources.
 
 Plain EM moves a source's size and dynamics very slowly, and hardly unmixes two that overlap. So
-each update also leaps: it takes a step of Fisher scoring in those, and drops the slots that are
-not worth their price. A leap that lowers the bound is undone, and the plain update taken instead.
+each update also leaps: it takes a step of Fisher scoring in those, moves the background further,
+and drops the slots that are not worth their price. A leap that lowers the bound is undone.
 """
 
 import dataclasses
@@ -92,6 +92,8 @@ def _advance(state: _State, data: Data, costs: Array, tolerance: Array) -> _Stat
     grace = ~settled * costs * jnp.maximum(1 - state.iterations.astype(costs.dtype) / _GRACE, 0)
     spare = (state.iterations >= _SETTLING) & (found.evidence < -grace)
     leap = _leap(update, slope, found, data, reach, spare)
+    further = ((update.weights + 1e-12) / (model.weights + 1e-12)) ** reach
+    leap = dataclasses.replace(leap, weights=update.weights * further)
     status = verdict(
         non_finite=state.plain & ~finite,
         fell=state.plain & (found.bound < state.value - rounding),
