@@ -93,7 +93,8 @@ def prepare(
     fitting: dict[str, Any] = {"max_iterations": 1000}
     if options.main:
         starting |= {"background": options.resolved_background, "noise": options.resolved_noise}
-        usual = _QUICK_TOLERANCE if quick else separation.TOLERANCE
+        # The parameters grow as the square of the channels, and so does what chance can gain.
+        usual = _QUICK_TOLERANCE if quick else separation.TOLERANCE * max(usable.sum() / 16, 1)
         tolerance = usual if options.tolerance is None else options.tolerance
         fitting = {"max_iterations": options.max_iterations, "tolerance": tolerance}
     chosen = data, sfreq, options, names, types, span, usable, recording, screening, supplies
