@@ -55,6 +55,15 @@ def _private_cache(tmp_path_factory):
         yield
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _few_memory_maps():
+    """JAX keeps every program that it compiled, and Linux allows a process only 65,530 maps."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.fixture(scope="module")
 def quick_compile():
     """Skip XLA's optimisations, for modules that compile for far longer than they compute."""

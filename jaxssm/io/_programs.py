@@ -28,6 +28,7 @@ T = TypeVar("T")
 
 _SOURCES = "numerics", "lgssm", "hmm", "switching", "separation"
 _MOST_THREADS = 4
+_MOST_PROGRAMS = 48  # Each takes some 300 memory maps, and Linux ends a process that needs 65,530.
 
 
 class _Program(NamedTuple):
@@ -65,14 +66,10 @@ def _value(leaf: Any) -> Any:
     return leaf.value() if isinstance(leaf, _Pending) else leaf
 
 
-def _is_array(leaf: Any) -> bool:
-    return eqx.is_array(leaf) or isinstance(leaf, _Pending)
-
-
 def _call(
     compilers: Executor, runners: Executor, function: Callable, args: tuple, options: dict
 ) -> Any:
-    dynamic, static = eqx.partition(args, _is_array)
+    dynamic, static = eqx.partition(args, lambda x: eqx.is_array(x) or isinstance(x, _Pending))
     arrays, structure = jax.tree.flatten(dynamic)
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arrays]
     name = function.__module__, function.__qualname__, structure, jax.tree.leaves(static), shapes
@@ -87,7 +84,9 @@ def _call(
             # A context of JAX's holds for one thread alone.
             future = compilers.submit(jax.enable_x64(True)(_compiled), exported, shapes, options)
             _programs[key] = _Program(future, results, exported.out_avals)
-    program = _programs[key]
+        program = _programs[key] = _programs.pop(key)
+        if len(_programs) > _MOST_PROGRAMS:
+            del _programs[next(iter(_programs))]
 
     @jax.enable_x64(True)
     def run() -> list:

@@ -39,3 +39,12 @@ def test_a_damaged_stage_is_made_again(folder):
     file.write_bytes(file.read_bytes()[:50])
     _programs._programs.clear()
     assert twice(2)["total"] == 6 and TRACED == [2, 2]
+
+
+def test_only_the_programs_last_used_are_held(monkeypatch):
+    monkeypatch.setattr(_programs, "_programs", {})
+    monkeypatch.setattr(_programs, "_MOST_PROGRAMS", 2)
+    doubled = staged(lambda x: 2 * x)
+    for size in (1, 2, 1, 3):
+        np.testing.assert_array_equal(in_stages(lambda n=size: doubled(np.ones(n))), [2] * size)
+    assert [each.shapes[0].shape for each in _programs._programs.values()] == [(1,), (3,)]

@@ -90,7 +90,12 @@ def test_the_sources_are_the_kalman_smoothers():
     found, used = separation.separate(model, y), np.flatnonzero(model.kinds >= 0)
     chain = model.to_lgssm()
     exact, inner = lgssm.smooth(chain, y), slice(200, -200)
-    np.testing.assert_allclose(found.means[inner, used], exact.means[inner, used], atol=0.05)
+    # They differ by design under 0.4 Hz, which `separate` leaves to the drifts and the background.
+    errors = (found.means[:, used] - exact.means[:, used]).T
+    faster = scipy.signal.sosfiltfilt(
+        scipy.signal.butter(4, 1, "high", fs=RATE, output="sos"), errors
+    )
+    assert np.abs(faster[:, inner]).max() < 0.025 and errors[:, inner].std(axis=1).max() < 0.02
     np.testing.assert_allclose(found.variances[used], np.diag(exact.covs[1500])[used], rtol=0.05)
     np.testing.assert_allclose(chain.emission[:, used], model.mixing[:, used])
     cleaned = separation.clean(model, y, remove="rhythm")

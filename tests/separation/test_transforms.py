@@ -90,6 +90,7 @@ def test_gradients_through_a_batched_clean_match_differences():
         return *numbers, m._slow.patterns, m._fast.patterns, m._steady.patterns, m._steady.weights
 
     turns = [1 + 0.3 * rng.standard_normal(np.shape(x)) for x in where(models())]
+    turns[1] *= 100  # The loss is so flat in `fast_weight` that a small step would show rounding.
 
     def loss(shifts):
         moved = [
