@@ -18,12 +18,15 @@ T = TypeVar("T")
 # On programs of many small operations, XLA's loop emitter compiles in two thirds of the time that
 # its default one takes, and the result runs no slower. YNNPACK is slow on thin float64 products.
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+# Each of these passes cuts a stage into more pieces, and XLA spends 5 ms on the least of pieces.
+_PASSES = "tree_reduction_rewriter,cpu-parallel-task-assigner,small-while-loop-hoisting"
+_WHOLE = {"xla_disable_hlo_passes": _PASSES, "xla_cpu_parallel_codegen_split_count": 2}
 
 
 @functools.cache
 def _options_are_known() -> bool:
     try:
-        jax.jit(jax.lax.neg, compiler_options=_OPTIONS).lower(np.float32(0)).compile()
+        jax.jit(jax.lax.neg, compiler_options=_OPTIONS | _WHOLE).lower(np.float32(0)).compile()
     except jax.errors.JaxRuntimeError:
         return False
     return jax.default_backend() == "cpu"
@@ -66,7 +69,7 @@ def staged(function: Callable[P, T], optimization: int = 1) -> Callable[P, T]:
         if (runner := stage_runner.get()) is None:
             return plain(*args)  # type: ignore[call-arg]
         level = 0 if jax.config.values["jax_disable_most_optimizations"] else optimization
-        options = _OPTIONS | {"xla_backend_optimization_level": level}
+        options = _OPTIONS | _WHOLE | {"xla_backend_optimization_level": level}
         return runner(function, args, options if _options_are_known() else {})
 
     return wrapped

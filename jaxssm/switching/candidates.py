@@ -57,16 +57,19 @@ def _nonstationary(parts: Array, seen: Array, most: Array) -> tuple[Array, Array
     shares = seen.reshape(-1, _HOP).mean(axis=1)
     shares = (shares + jnp.roll(shares, 1)) / 2
     covs = (covs + jnp.roll(covs, 1, axis=0)) / (2 * jnp.maximum(shares, 0.1))[:, None, None]
-    spare, flat = jnp.diag(~kept).astype(dtype), covs.reshape(len(covs), -1)
+    # A covariance is symmetric, so half of it is enough.
+    index = np.arange(size**2).reshape(size, size)
+    upper, entries, counts = np.unique(np.minimum(index, index.T), False, True, True)
+    spare, flat = jnp.diag(~kept).astype(dtype), covs.reshape(len(covs), -1)[:, upper]
     skewed = jnp.tensordot(shares * jnp.trace(covs, axis1=1, axis2=2), covs, 1)
     rows = eigh(skewed - spare)[1].T[::-1]
 
     def sweep(_: Array, rows: Array) -> Array:
-        power = (rows[:, :, None] * rows[:, None]).reshape(size, -1) @ flat.T
-        power = jnp.where(kept[:, None], power, 1)
+        products = rows[:, upper // size] * rows[:, upper % size] * counts.astype(dtype)
+        power = jnp.where(kept[:, None], products @ flat.T, 1)
         weights = shares / (power + 2 * quantile(power, shares, _QUIET)[:, None] + 1e-9)
         weights /= jnp.sum(weights * power, axis=1, keepdims=True)
-        return diagonalized(rows, (weights @ flat).reshape(size, size, size) + spare)
+        return diagonalized(rows, (weights @ flat)[:, entries.reshape(size, size)] + spare)
 
     rows = lax.fori_loop(0, _SWEEPS, sweep, rows)
     patterns = solve(rows.T, (kept * vectors * root).T) * kept[:, None]
