@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxssm.numerics._linalg import solve
+from jaxssm.numerics._linalg import psd_whitener
 from jaxssm.numerics._series import round_up
 
 FRAME_SECONDS = 0.05
@@ -151,15 +151,19 @@ def robust_sd(x: Array, weights: Array) -> Array:
     return quantile(jnp.abs(x), weights, 0.5) / 0.6745
 
 
-def diagonalized(rows: Array, covs: Float[Array, "rows rows rows"]) -> Array:
-    """One sweep of iterative projection (Ono, 2011) on log|T|² − Σ_c t_cᵀ·covs[c]·t_c."""
+def diagonalized(inverse: Array, covs: Float[Array, "n n n"]) -> tuple[Array, Array]:
+    """One sweep of iterative projection (Ono, 2011) on log|T|² − Σ_c t_cᵀ·covs[c]·t_c.
 
-    def project(rows: Array, each: tuple[Array, Array]) -> tuple[Array, None]:
-        cov, unit = each
-        row = solve(rows @ cov, unit)
-        return jnp.where(unit[:, None] > 0, row * lax.rsqrt(row @ cov @ row), rows), None
+    It takes the `inverse` of T, and gives the new T with its inverse.
+    """
 
-    return lax.scan(project, rows, (covs, jnp.eye(len(rows), dtype=rows.dtype)))[0]
+    def project(inverse: Array, each: tuple[Array, Array]) -> tuple[Array, Array]:
+        root, unit = psd_whitener(each[0], jnp.diag(each[0])), each[1]
+        half = root @ (column := inverse @ unit)
+        row = half @ root / (size := jnp.linalg.norm(half))
+        return inverse - jnp.outer(column / size, row @ inverse - unit), row
+
+    return lax.scan(project, inverse, (covs, jnp.eye(len(covs), dtype=covs.dtype)))[::-1]
 
 
 def ratio(x: ArrayLike, y: Array) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxssm.numerics import brief_stage, eigh, whitener
+from jaxssm.numerics import brief_stage, eigh, staged, whitener
 from jaxssm.numerics.signals import Timeline, ratio, robust_sd, steps_of
 
 HUM_PERIOD = 0.1  # seconds: a whole number of cycles of both 50 and 60 Hz
@@ -58,7 +58,7 @@ def measure_sensors(y: Array, mask: Bool[Array, "steps channels"], sfreq: float)
     return Sensors(scale, total, empty @ empty.T)
 
 
-@brief_stage
+@staged
 def take_steps(sensors: Sensors, y: Array, mask: Array, sfreq: float) -> Steps:
     values, both = _changes(y, mask, 1)
     values, seen = values / sensors.scale[:, None], both.any(axis=0)

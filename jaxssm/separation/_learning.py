@@ -133,7 +133,7 @@ def _maximize(steady: Steady, found: Posterior, data: Data) -> tuple[Steady, Arr
     changes, left = jax.vmap(regression)(*sums)
     turn = jnp.eye(len(patterns), dtype=patterns.dtype)
     if steady.noise == "full":
-        turn = diagonalized(turn, left / data.counts.sum())
+        turn = diagonalized(turn, left / data.counts.sum())[0]
     turned = turn @ patterns + jnp.sum(turn[:, :, None] * changes, axis=1)
     new = dataclasses.replace(steady, unmixing=turn @ steady.unmixing, weights=weights)
     new = dataclasses.replace(new, patterns=turned, variances=variances)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxssm.numerics import brief_stage, signals
+from jaxssm.numerics import signals, staged
 from jaxssm.numerics.signals import Timeline, mean_of, moving_mean, quantile, ramp, ratio, robust_sd
 from jaxssm.separation import _kinds
 from jaxssm.separation._bursts import Bursts
@@ -23,7 +23,7 @@ _MUSCLE_BELOW = 0.3, 0.5, 0.8  # its spectrum in the three lowest bands, where b
 _LOUD = 3  # times the power at rest
 
 
-@brief_stage
+@staged
 def name_candidates(
     found: Candidates,
     spectrum: Array,

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxssm.numerics import eigh, solve, staged
+from jaxssm.numerics import eigh, staged
 from jaxssm.numerics.signals import Timeline, diagonalized, mean_of, moving_mean, quantile, ratio
 
 SEARCH_FRAME = 8  # samples in a frame: about 160 Hz, whatever the recording's rate
@@ -64,15 +64,16 @@ def _nonstationary(parts: Array, seen: Array, most: Array) -> tuple[Array, Array
     skewed = jnp.tensordot(shares * jnp.trace(covs, axis1=1, axis2=2), covs, 1)
     rows = eigh(skewed - spare)[1].T[::-1]
 
-    def sweep(_: Array, rows: Array) -> Array:
+    def sweep(_: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, inverse = both
         products = rows[:, upper // size] * rows[:, upper % size] * counts.astype(dtype)
         power = jnp.where(kept[:, None], products @ flat.T, 1)
         weights = shares / (power + 2 * quantile(power, shares, _QUIET)[:, None] + 1e-9)
         weights /= jnp.sum(weights * power, axis=1, keepdims=True)
-        return diagonalized(rows, (weights @ flat)[:, entries.reshape(size, size)] + spare)
+        return diagonalized(inverse, (weights @ flat)[:, entries.reshape(size, size)] + spare)
 
-    rows = lax.fori_loop(0, _SWEEPS, sweep, rows)
-    patterns = solve(rows.T, (kept * vectors * root).T) * kept[:, None]
+    rows, inverse = lax.fori_loop(0, _SWEEPS, sweep, (rows, rows.T))
+    patterns = (kept * vectors * root @ inverse).T * kept[:, None]
     sizes = jnp.linalg.norm(patterns, axis=1, keepdims=True)
     order = lax.top_k(sizes[:, 0], size)[1]
     return ratio(patterns, sizes)[order], (rows @ (kept * vectors / root).T * sizes)[order]
