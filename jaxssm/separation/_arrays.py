@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxssm.separation._bursts import Bursts
+from jaxssm.separation._head import Head
 from jaxssm.separation._heart import Heart
 from jaxssm.separation._intake import Sensors
 from jaxssm.separation._model import Model
@@ -16,7 +17,7 @@ from jaxssm.separation._start import internal_rate
 from jaxssm.separation._steady import Steady
 
 _PARTS: dict[str, type] = {"settings": Settings, "_steady": Steady, "_heart": Heart}
-_PARTS |= {"_slow": Bursts, "_fast": Bursts}
+_PARTS |= {"_slow": Bursts, "_fast": Bursts, "_head": Head}
 
 
 def to_arrays(model: Model) -> dict[str, Any]:
@@ -29,7 +30,7 @@ def to_arrays(model: Model) -> dict[str, Any]:
 
 
 def from_arrays(state: dict[str, Any]) -> Model:
-    parts = {name: kind(**state[name]) for name, kind in _PARTS.items() if state[name] is not None}
+    parts = {name: kind(**state[name]) for name, kind in _PARTS.items() if state.get(name)}
     parts["_sensors"] = Sensors(**state["_sensors"])
     return Model(**state | parts)
 

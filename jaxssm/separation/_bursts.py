@@ -23,6 +23,7 @@ class Bursts(eqx.Module):
     confidence: Float[Array, " slots"]
     evidence: Float[Array, " slots"]
     spectra: Float[Array, "slots bands"] | None = None  # of fast sources, relative to FAST_BAND
+    signs: Float[Array, " slots"] | None = None  # of blinks, times how far that is relied on
 
 
 class Estimate(NamedTuple):

@@ -90,6 +90,13 @@ def as_places(places: ArrayLike | None, y: Array) -> Array:
     return _floats(places, y.dtype)
 
 
+def as_types(types: ArrayLike | None, y: Array) -> Array:
+    types = np.zeros(y.shape[1], int) if types is None else _module(types).asarray(types)
+    if np.shape(types) != y.shape[1:] or not np.issubdtype(types.dtype, np.integer):  # type: ignore[union-attr]
+        raise ValueError(f"types must be {y.shape[1]} integers, one for each channel, got {types}.")
+    return types.astype(np.int32)  # type: ignore[union-attr,return-value]
+
+
 def reference_spectra(
     references: Mapping[str, ArrayLike] | None,
     y: Array,

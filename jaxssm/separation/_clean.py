@@ -119,10 +119,17 @@ def _sources(model: Model, found: Estimates, steps: int, frame: int) -> Sources:
 
 @compiled
 def _without(model: Model, y: Array, mask: Array, found: Estimates, chosen: Any) -> Array:
+    kinds = chosen if isinstance(chosen, tuple) else ()
     if isinstance(chosen, tuple):
         chosen = jnp.isin(model.kinds, np.array(chosen, int))
     if chosen.shape != model.kinds.shape:
         raise ValueError(
             f"remove must have one entry for each of {len(model.kinds)} slots, got {chosen.shape}."
         )
-    return y - mask * (model.mixing * chosen.astype(y.dtype) @ _means(model, found, len(y))).T
+    gone = model.mixing * chosen.astype(y.dtype) @ _means(model, found, len(y))
+    if model._head and found.switching and KINDS.index("electrode") in kinds:
+        scale = model._sensors.scale
+        gone += scale[:, None] * found.switching.passing.means[:, : len(y)]
+        rest = _centered(y - gone.T, mask) * mask
+        gone += scale[:, None] * model._head.noise @ (rest / scale).T
+    return y - mask * gone.T

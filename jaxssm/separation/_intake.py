@@ -29,8 +29,8 @@ class Steps(NamedTuple):
     present: Float[Array, " size"]  # 1 where some channel has y[t]
     taken: Float[Array, " size"]  # the power of the artefacts that were subtracted
 
-    def less(self, patterns: Array, sources: Array) -> "Steps":
-        taken = patterns @ (steps_of(sources) * self.seen)
+    def less(self, artefacts: Array) -> "Steps":
+        taken = steps_of(artefacts) * self.seen
         return self._replace(values=self.values - taken, taken=jnp.sum(taken**2, axis=0))
 
 

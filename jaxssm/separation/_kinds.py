@@ -9,37 +9,33 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxssm.numerics import psd_solve, solve
+from jaxssm.numerics import psd_solve
 from jaxssm.numerics.signals import Timeline, mean_of, moving_max, quantile, ramp, ratio, robust_sd
 from jaxssm.separation._settings import Settings
 
-KINDS = ("drift", "rhythm", "mains", "broadband", "eye", "muscle", "heart", "transient")
-SWITCHING = KINDS[4:]
+SWITCHING = ("eye", "muscle", "heart", "transient", "electrode")
+KINDS = ("drift", "rhythm", "mains", "broadband", *SWITCHING)
 GROUPS = dict.fromkeys(("artefacts", "artifacts"), ("mains", *SWITCHING))
 UNUSED = -1
 
 _EYES = np.array([[-0.35, 0.87, -0.35], [0.35, 0.87, -0.35]])
-# Cosines of the angle to an eye. Fp1, AF3 and F7 are near, F3 is in front, and C3 and TP9 are far.
-_NEAR, _IN_FRONT, _FAR = 0.55, 0.35, 0.15
+# Cosines of the angle to an eye. Fp1, AF3 and F7 are near, and C3 and TP9 are far.
+_NEAR, _FAR = 0.55, 0.15
 
 
 def eye(
     patterns: Float[Array, "candidates channels"],
-    scale: Array,
-    places: Array,
-    blinking: tuple[Array, Array],
+    known: Array,
+    directions: Array,
+    blinking: tuple[Array, ...],
     bursting: Array,
 ) -> Array:
     """Slow events that are strongest beside the eyes, or that have the shape of blinks.
 
     A K-complex can pass for a blink in time, but not in place: it is broad, and strongest near Fz.
     """
-    known = jnp.isfinite(places).all(axis=1)
-    places = jnp.where(known[:, None], places, 0)
-    places -= _center(places, known)
-    towards = jnp.max(places @ _EYES.T.astype(scale.dtype), axis=1)
-    closeness = ratio(towards, jnp.linalg.norm(places, axis=1))
-    far, placed = known & (closeness < _FAR), known * patterns * scale
+    closeness = jnp.max(directions @ _EYES.T.astype(patterns.dtype), axis=1) * known
+    far, placed = known & (closeness < _FAR), known * patterns
     placed = ratio(placed, jnp.abs(placed).max(axis=1, keepdims=True))
     at_peak = closeness[jnp.abs(placed).argmax(axis=1)]
     behind = jnp.sqrt(mean_of(placed**2, far))
@@ -47,41 +43,28 @@ def eye(
 
     # With the reference on the forehead, as on a Muse, a blink is largest at the back.
     sizes = known * jnp.abs(placed - quantile(placed + 2, far, 0.5)[:, None] + 2)
-    front = jnp.clip(closeness.max() - 0.1, _IN_FRONT, _NEAR)
+    front = jnp.minimum(jnp.where(known, closeness, -1).max() - 0.1, _NEAR)
     against_back = (closeness[sizes.argmax(axis=1)] > front) * ramp(sizes.max(axis=1), 0.2, 0.5)
     # Without places, a blink is at least confined to some channels. One channel cannot tell.
-    sizes = jnp.abs(patterns * typical_units(scale))
+    sizes = jnp.abs(patterns)
     confined = 0.8 * ramp(ratio(quantile(sizes, 1.0, 0.25), sizes.max(axis=1)), 0.6, 0.3)
     one_sided = (far == known).all() | ~far.any()
     allowed = jnp.where(one_sided, 0.9 * (at_peak > _NEAR), against_back)
+    # With the reference on the nose, and no electrode near the eyes, it is the same everywhere.
+    allowed = jnp.maximum(allowed, ramp(behind, 0.7, 0.9) * (closeness.max() < _NEAR))
     by_shape = jnp.minimum(jnp.where(2 * known.sum() < len(known), confined, allowed), blinking[0])
     # A head has one pair of lids. Of those that only look like blinks, the strongest is taken.
     lids = jnp.argmax(jnp.where(bursting & (by_shape >= 0.5), blinking[1], -1))
     return jnp.maximum(by_place, by_shape * (np.arange(len(patterns)) == lids))
 
 
-def _center(places: Array, known: Array) -> Array:
-    """Of the sphere that fits them best; or the origin, if they are too few to tell."""
-    size = ratio(jnp.linalg.norm(places, axis=1).sum(), known.sum())
-    design = known[:, None] * jnp.column_stack([2 * ratio(places, size), known])
-    gram = design.T @ design + jnp.diag(np.array([0.01, 0.01, 0.01, 1e-6], places.dtype))
-    center = solve(gram, design.T @ jnp.sum(ratio(places, size) ** 2, axis=1))[:3]
-    return size * center * (known.sum() > 4)
-
-
-def typical_units(scale: Array) -> Array:
-    """What turns y / scale back into the data's units, unless a channel is of another type."""
-    relative = scale / quantile(scale, 1.0, 0.5)
-    return jnp.where((relative > 0.2) & (relative < 5), relative, 1)
-
-
-def blinks(courses: Array, seen: Array, quiet: Array, sfreq: float) -> tuple[Array, Array]:
-    """Blinks are brief, stand well out, and all point one way. Also their energy."""
+def blinks(courses: Array, seen: Array, quiet: Array, sfreq: float) -> tuple[Array, ...]:
+    """Blinks are brief, stand well out, and all point one way. Also their energy and sign."""
     spreads = robust_sd(courses, jnp.stack([jnp.broadcast_to(seen, quiet.shape), quiet]))
     z, apart = ratio(courses, spreads[0][:, None]) * seen, max(round(sfreq / 4), 1)
     least = jnp.maximum(4, quantile(jnp.abs(z), seen, 0.999) / 3)[:, None]
     events = z * ((jnp.abs(z) > least) & (jnp.abs(z) == moving_max(jnp.abs(z), apart)))
-    z *= jnp.sign(jnp.sum(events**3, axis=1, keepdims=True))
+    z *= (signs := jnp.sign(jnp.sum(events**3, axis=1)))[:, None]
     tops = moving_max(z, apart)
     peaks = (z > least) & (z == tops)
     count = peaks.sum(axis=1).astype(z.dtype)
@@ -95,7 +78,7 @@ def blinks(courses: Array, seen: Array, quiet: Array, sfreq: float) -> tuple[Arr
         ramp(width, 0.3, 0.15),  # and shorter than a slow wave
         ramp(count, 0, 4),  # not a single knock
     )
-    return jnp.min(jnp.stack(tests), axis=0), jnp.sum(peaks * courses**2, axis=1)
+    return jnp.min(jnp.stack(tests), axis=0), jnp.sum(peaks * courses**2, axis=1), signs
 
 
 def transient(
@@ -114,14 +97,14 @@ def transient(
 
 
 def muscle(
-    added: Float[Array, "candidates frequencies"], hertz: np.ndarray, time: Timeline
+    added: Float[Array, "candidates frequencies"], hertz: np.ndarray, dipolar: Array, time: Timeline
 ) -> Array:
     """Bursts whose added power is broad, and does not fall from beta to gamma."""
     passed = hertz < 0.46 * time.sfreq
     least = 1e-12 * added.max(axis=1) + jnp.finfo(added.dtype).tiny
-    sigma, beta, gamma, above = (
+    sigma, under, beta, gamma, above = (
         jnp.log2(jnp.maximum(mean_of(added, passed & (hertz > low) & (hertz < high)), least))
-        for low, high in ((7.5, 17.5), (17.5, 32), (32, 47), (47, 72))
+        for low, high in ((7.5, 17.5), (12.5, 22.5), (17.5, 32), (32, 47), (47, 72))
     )
     parts = jnp.maximum(added, 0) * (passed & (hertz > 17.5) & (hertz < 47))
     parts = jax.lax.top_k(parts, min(4, len(hertz)))[0]
@@ -130,6 +113,7 @@ def muscle(
         ramp(gamma - sigma, -2, 0.5),  # not a spindle, nor the edge of a slow wave
         ramp(gamma - beta, -2.5, -0.5),  # not a burst of beta
         ramp(above - gamma, 3.5, 1.5),  # not a hum that swells
+        1 - dipolar * ramp(gamma - under, 1.5, 3),  # not gamma from inside the skull
     )
     return jnp.min(jnp.stack(tests), axis=0)
 

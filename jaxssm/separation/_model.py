@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxssm.lgssm import LGSSM
 from jaxssm.numerics import check_count, full_precision, solve, stationary_cov
 from jaxssm.separation._bursts import Bursts
+from jaxssm.separation._head import Head
 from jaxssm.separation._heart import Heart
 from jaxssm.separation._intake import Sensors
 from jaxssm.separation._kinds import KINDS, UNUSED
@@ -47,6 +48,7 @@ class Model(eqx.Module):
     _heart: Heart | None
     _usual: Float[Array, " channels"] | None  # the size of each channel's EEG
     sfreq: float = eqx.field(static=True)
+    _head: Head | None = None
 
     @property
     def _switching(self) -> list[Bursts | Heart]:

@@ -8,10 +8,11 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxssm.numerics import signals, staged
-from jaxssm.numerics.signals import Timeline, mean_of, moving_mean, quantile, ramp, ratio, robust_sd
+from jaxssm.numerics.signals import Timeline, mean_of, moving_mean, quantile, ramp, ratio
 from jaxssm.separation import _kinds
 from jaxssm.separation._bursts import Bursts
 from jaxssm.separation._fast import FAST_BAND, FAST_SLOTS, fast_bands, flattening, short_spectra
+from jaxssm.separation._head import Head, dipolar, misfits
 from jaxssm.separation._intake import Steps
 from jaxssm.separation._kinds import KINDS, UNUSED
 from jaxssm.separation._settings import Settings
@@ -28,23 +29,26 @@ def name_candidates(
     found: Candidates,
     spectrum: Array,
     steps: Steps,
-    scale: Array,
-    places: Array,
+    head: Head,
+    directions: Array,
+    usual: Array,
     references: dict[str, Array],
     settings: Settings,
     time: Timeline,
-) -> tuple[Bursts, Bursts, Steps, Array]:
-    """The slow and the fast sources, the steps roughly without them, and each channel's size."""
+) -> tuple[Bursts, Bursts, Steps]:
+    """The slow and the fast sources, and the steps roughly without them."""
     seen = time.framed(steps.seen).min(axis=1)
-    slow, slow_rows = _slow(found, spectrum, seen, scale, places, references, settings, time)
-    fast, fast_rows = _fast(found, spectrum, seen, settings, time)
+    slow, slow_rows = _slow(
+        found, spectrum, seen, head, directions, usual, references, settings, time
+    )
+    fast, fast_rows = _fast(found, spectrum, seen, head, settings, time)
     hertz = time.hertz(spectrum)
     passed = 1 / (1 + (hertz / _BLINK_BAND[1]) ** 4), flattening(hertz)
     gains = jnp.repeat(jnp.stack(passed), np.array([len(slow_rows), len(fast_rows)]), axis=0)
     filters = jnp.vstack([found.filters[SLOW, slow_rows], found.filters[FAST, fast_rows]])
     each = loudness_of(found, SLOW)[slow_rows], loudness_of(found, FAST)[fast_rows]
     loudness = jnp.vstack(each)
-    loud = _LOUD - resolving(len(scale))  # A cleaner course can have a lower threshold.
+    loud = _LOUD - resolving(len(usual))  # A cleaner course can have a lower threshold.
     quiet = moving_mean(1 / (1 + (signals.moving_max(loudness, 3) / loud) ** 4), 1)
     courses = time.framed(time.series(filters @ spectrum * gains))
     weights = seen * (quiet + 1e-3)
@@ -54,14 +58,7 @@ def name_candidates(
     quiet = ratio(quiet, jnp.sqrt(mean_of(quiet**2, seen))[:, None])
     courses = (courses - baselines[..., None]) * (1 - quiet)[..., None]
     patterns = jnp.hstack([slow.patterns, fast.patterns])
-    rest = steps.less(patterns, courses.reshape(len(courses), -1))
-    low = time.slowed(SLOW_FRAME)
-    return (
-        slow,
-        fast,
-        rest,
-        robust_sd(low.series(spectrum, signals.EEG_BAND)[:, :: low.frame], seen),
-    )
+    return slow, fast, steps.less(patterns @ courses.reshape(len(courses), -1))
 
 
 def _slots(patterns: Array, kinds: Array, confidence: Array, most: int) -> tuple[Bursts, Array]:
@@ -77,8 +74,9 @@ def _slow(
     found: Candidates,
     spectrum: Array,
     seen: Array,
-    scale: Array,
-    places: Array,
+    head: Head,
+    directions: Array,
+    usual: Array,
     references: dict[str, Array],
     settings: Settings,
     time: Timeline,
@@ -90,7 +88,8 @@ def _slow(
     quiet = seen * (loudness <= quantile(loudness, seen, 0.5)[:, None])
     quiet = jnp.repeat(quiet, low.frame, axis=1)
     blinking = _kinds.blinks(courses, samples, quiet, low.sfreq)
-    eye, moving = _kinds.eye(patterns, scale, places, blinking, bursting), 0 * blinking[0]
+    sized, moving = patterns * head.units * (1 - head.bad), 0 * blinking[0]
+    eye = _kinds.eye(sized, head.placed > 0, directions, blinking, bursting)
     if "eog" in references:
         # An EOG channel also sees frontal brain, so only a close match counts.
         eog = low.series(references["eog"], _BLINK_BAND)
@@ -98,16 +97,17 @@ def _slow(
     if "motion" in references:
         power = low.framed(low.series(references["motion"], (1, 10)) ** 2).mean(axis=2)
         moving = _kinds.best_correlation(jnp.sqrt(loudness), jnp.sqrt(moving_mean(power, 3)), seen)
-    units, peaks = _kinds.typical_units(scale), jnp.abs(courses * samples).max(axis=1)
-    typical = robust_sd(y[:, :: low.frame], seen) * units
-    transient = _kinds.transient(patterns * units, peaks, typical, moving, settings)
+    peaks = jnp.abs(courses * samples).max(axis=1)
+    transient = _kinds.transient(patterns * head.units, peaks, usual * head.units, moving, settings)
     named = [bursting & (each >= settings.min_confidence) for each in (eye, transient)]
     kinds = jnp.select(named, [KINDS.index("eye"), KINDS.index("transient")], UNUSED)
-    return _slots(patterns, kinds, jnp.where(named[0], eye, transient), SLOW_SLOTS)
+    bursts, rows = _slots(patterns, kinds, jnp.where(named[0], eye, transient), SLOW_SLOTS)
+    signs = named[0] * (blinking[0] >= 0.5) * blinking[2] * (1 - resolving(len(usual))) ** 2
+    return dataclasses.replace(bursts, signs=signs[rows]), rows
 
 
 def _fast(
-    found: Candidates, spectrum: Array, seen: Array, settings: Settings, time: Timeline
+    found: Candidates, spectrum: Array, seen: Array, head: Head, settings: Settings, time: Timeline
 ) -> tuple[Bursts, Array]:
     (hertz, labels), loudness = fast_bands(time), loudness_of(found, FAST)[:, 1::2]
     courses = time.series(found.filters[FAST] @ spectrum * flattening(time.hertz(spectrum)))
@@ -115,7 +115,8 @@ def _fast(
     loud = loudness >= jnp.minimum(_LOUD, loudness.max(axis=1, keepdims=True))
     during, between = (mean_of(power, (x * seen[1::2])[:, None]) for x in (loud, loudness < 1.5))
     added = (during - between) / (flattening(np.maximum(hertz, 5)) ** 2).astype(power.dtype)
-    confidence = _kinds.muscle(added, hertz, time)
+    brain = dipolar(*misfits(head, found.patterns[FAST])[:2])
+    confidence = _kinds.muscle(added, hertz, brain, time)
     named = is_bursting(found, FAST, seen) & (confidence >= settings.min_confidence)
     named &= 0.45 * time.sfreq >= 1.5 * FAST_BAND[0]
     kinds = jnp.where(named, KINDS.index("muscle"), UNUSED)

@@ -36,3 +36,6 @@ class Settings(eqx.Module):
     min_confidence: Number = 0.5
     transient_size: Number = 18.0
     damage: Number = 100.0
+    strength: Number = 1.0
+    electrode_noise: Number = 5.0
+    passing_noise: Number = 3.0

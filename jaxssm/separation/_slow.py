@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxssm import switching
-from jaxssm.numerics.signals import BLOCK, Timeline, moving_mean, quantile, ratio, spectrum_of
+from jaxssm.numerics.signals import BLOCK, Timeline, moving_mean, quantile, ramp, ratio, spectrum_of
 from jaxssm.separation._bursts import LADDER, Bursts, Estimate, idle, mean_errors, unmixed
 from jaxssm.separation._kinds import KINDS, UNUSED
 from jaxssm.separation._settings import Settings
@@ -22,6 +22,7 @@ SLOW_FRAME = 4  # samples in a frame: about 80 Hz, where float32 is enough
 
 _BAND, _LEAK_BAND = (1, 8), (0.3, 45.0)  # Hz
 _MARGIN = 24  # frames on each side of a window
+_EVENT = 10  # frames on each side, that hold a blink with its undershoots
 _ORDER = 6  # of the background's autoregression at the low rate
 _RARE = 64  # A transient starts this many times louder, so that its direction keeps its slow waves.
 _HUGE = 100  # times the usual power
@@ -106,7 +107,8 @@ def smooth_slow(
         model = switching.SwitchingModel(one, *parts, *noise)
         updated = switching.update_alone(model, _centered(y, mask), mask, before[1], first)
         x, belief, probabilities, evidence = updated
-        x = spectrum_of(_joined(x, _MARGIN * low.frame))
+        x = _joined(x, _MARGIN * low.frame)
+        x = spectrum_of(x if bursts.signs is None else _one_sided(x, bursts.signs[k], low))
         found = probabilities[:, inner].reshape(-1, len(LADDER)), evidence * BLOCK / frames
         return rests.at[k].set(unexplained(observed[k] - x, modest[k])), (x, belief, *found)
 
@@ -124,6 +126,14 @@ def smooth_slow(
     errors = mean_errors(probabilities, seen.astype(dtype), spectra, precisions)
     means = jnp.pad(means, ((0, 0), (0, spectrum.shape[1] - means.shape[1])))
     return Estimate(means, probabilities, evidence, errors)
+
+
+def _one_sided(x: Array, sign: Array, time: Timeline) -> Array:
+    """Without the events of the wrong sign. A few channels have little else to tell a P300 by."""
+    cubes = jnp.sum(time.framed(x) ** 3, axis=1) * jnp.sign(sign)
+    skew = ratio(*moving_mean(jnp.stack([cubes, jnp.abs(cubes)]), _EVENT))
+    wrong = moving_mean(jnp.repeat(ramp(skew, 0.2, -0.4), time.frame), 2 * time.frame)
+    return x * (1 - jnp.abs(sign) * wrong)
 
 
 def _joined(x: Float[Array, "windows steps"], margin: int) -> Array:

@@ -15,10 +15,12 @@ from jaxssm.numerics import brief_stage, compiled, signals, staged
 from jaxssm.numerics.signals import Timeline, moving_max, moving_mean, ratio, spectrum_of, steps_of
 from jaxssm.separation._bursts import Estimate, precisions_of
 from jaxssm.separation._fast import FAST_SLOTS, fast_spectra, smooth_fast
+from jaxssm.separation._head import FEWEST_TO_REPAIR
 from jaxssm.separation._heart import smooth_heart
 from jaxssm.separation._hum import smooth_hum
 from jaxssm.separation._intake import Steps, filled, likeliest
 from jaxssm.separation._model import Model
+from jaxssm.separation._passing import Passing, without_passing
 from jaxssm.separation._slow import SLOW_FRAME, slow_spectra, smooth_slow
 from jaxssm.separation._spectra import step_gain
 from jaxssm.separation._steady import Steady, noise_roots, regress
@@ -37,6 +39,7 @@ class Switching(NamedTuple):
     unrepaired: Bool[Array, " frames"]
     evidence: Float[Array, " bursts"]
     errors: Float[Array, "bins bursts"]  # the spectrum of each one's posterior error
+    passing: Passing | None = None
 
 
 @staged
@@ -62,7 +65,13 @@ def find_artefacts(
     hums, spectrum, roots = without_hum(model._steady, muscles, steps, bandwidth, time)
     if not model._switching:
         return hums, None
-    return hums, _switching(model, roots, spectrum, steps.present, ecg, time)
+    passing = None
+    if model._head and steps.values.shape[0] > FEWEST_TO_REPAIR:
+        passing, spectrum = without_passing(
+            model._head, model._switching, model.settings, spectrum, time
+        )
+    found = _switching(model, roots, spectrum, steps.present, ecg, time)
+    return hums, found._replace(passing=passing)
 
 
 @staged
@@ -125,7 +134,8 @@ def less_switching(model: Model, steps: Steps, found: Switching) -> Steps:
     """The steps without those sources, and without the stretches that are not repaired."""
     patterns = jnp.hstack([part.patterns for part in model._switching])
     seen = steps.seen * jnp.repeat(~found.unrepaired, len(steps.seen) // len(found.unrepaired))
-    return steps.less(patterns, found.means)._replace(seen=jnp.where(seen.any(), seen, steps.seen))
+    noise = found.passing.means if found.passing else 0
+    return steps.less(patterns @ found.means + noise)._replace(seen=jnp.where(seen.any(), seen, steps.seen))
 
 
 @staged
@@ -158,6 +168,7 @@ def smooth_waves(
 
     others = [steady.mixing[:, steady.hums], *(part.patterns for part in model._switching)]
     known = jnp.hstack(others) @ (hums if found is None else jnp.vstack([hums, found.means]))
+    known += found.passing.means if found and found.passing else 0
     rest, holes = steps.values - steps_of(known) * steps.seen, ~mask.T & mask.any(axis=1)
     whole = lax.cond(holes.any(), lambda: _refilled(steady, rest, holes, time), lambda: rest)
     spectrum = time.integrated(whole)

@@ -6,11 +6,12 @@ from typing import Literal
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float
+from jaxtyping import ArrayLike, Bool, Float, Int
 
 from jaxssm.numerics import check_choice, is_concrete
 from jaxssm.numerics.signals import Timeline
 from jaxssm.separation import _checks
+from jaxssm.separation._head import fit_head
 from jaxssm.separation._heart import fit_heart
 from jaxssm.separation._intake import Steps, measure_sensors, take_steps
 from jaxssm.separation._model import Model
@@ -39,6 +40,7 @@ def initialize(
     mask: Bool[ArrayLike, " steps"] | Bool[ArrayLike, "steps channels"] | None = None,
     *,
     settings: Settings | None = None,
+    types: Int[ArrayLike, " channels"] | None = None,
     references: Mapping[str, ArrayLike] | None = None,
     line_freq: float | Sequence[float] = USUAL_SUPPLIES,
     switching: bool = True,
@@ -55,6 +57,8 @@ def initialize(
         mask: True where observed. The other entries may hold anything. After a gap of 0.1 s or
             more the data start afresh, so epochs can be laid end to end with such gaps.
         settings: the priors and thresholds.
+        types: a number for each channel's type, such as magnetometer, if they are not all alike.
+            A channel is compared with those of its own type, and repaired from them.
         references: "eog", "ecg" or "motion" channels, each as (steps, channels). They help to name
             the sources, and are never needed.
         line_freq: the frequencies that the mains may have, in Hz. The data choose among them.
@@ -104,10 +108,12 @@ def initialize(
         return Model(settings, sensors, seeded(steps), None, None, None, None, float(sfreq))
     bandwidth = np.array(FIRST_BANDWIDTH, data.dtype)
     spectrum = without_hum(seeded(steps), no_muscles(steps), steps, bandwidth, time)[1]
+    types = _checks.as_types(types, data)
+    head, directions, usual = fit_head(sensors, spectrum, steps.seen, places, types, fixed, time)
     found, heart = find_candidates(spectrum, steps.seen, time), None
-    named = name_candidates(found, spectrum, steps, sensors.scale, places, helpers, fixed, time)
-    slow, fast, rest, usual = named
+    sensed = head, directions, usual, helpers
+    slow, fast, rest = name_candidates(found, spectrum, steps, *sensed, fixed, time)
     if rate >= 2 * BANDS[SPIKY][1]:
         ecg = helpers.get("ecg")
         heart = fit_heart(found, spectrum, steps.present, ecg, fixed.min_confidence, time)
-    return Model(settings, sensors, seeded(rest), slow, fast, heart, usual, rate)
+    return Model(settings, sensors, seeded(rest), slow, fast, heart, usual, rate, head)

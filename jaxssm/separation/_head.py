@@ -1,0 +1,167 @@
+"""The head as a prior: which patterns a brain can make, and which electrodes do not record one."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxssm.numerics import brief_stage, psd_solve, signals, whitener
+from jaxssm.numerics.signals import Timeline, mean_of, quantile, ramp, ratio, robust_sd
+from jaxssm.separation._intake import Sensors
+from jaxssm.separation._settings import Settings
+
+FEWEST_TO_REPAIR = 4  # good channels of the same type
+
+# A skull blurs a dipole into one at two thirds of its radius in a plain sphere (Ary et al., 1981).
+_SHELLS = {0.2: 20, 0.35: 70, 0.47: 150, 0.57: 260}  # dipoles at each such radius
+_FEWEST_PLACES = 12  # A dipole has six numbers, so it fits almost any pattern of a few channels.
+_MISFIT = 0.17, 0.07  # the share of a pattern that the best dipole leaves: for noise, and for brain
+_OTHER_UNIT = 1000  # times the usual size
+_RIDGE = 1e-3
+_SPLIT, _SLOWEST = 14.0, 0.5  # Hz: between the two bands; and where drift ends
+_QUIET_FRAMES = 5  # that are judged together
+
+
+class Head(eqx.Module):
+    units: Float[Array, " channels"]  # from y / scale to y, over the usual size of its type
+    placed: Float[Array, " channels"]  # 1 for a good electrode whose place is known
+    fields: Float[Array, "3 dipoles channels"]  # orthonormal, against the mean of those electrodes
+    bad: Float[Array, " channels"]  # 1 for one that is bad throughout
+    noise: Float[Array, "channels channels"]  # from y / scale to the noise of those that are bad
+    inside: Float[Array, "channels channels"]  # projects on what the reference leaves
+    quiet: Float[Array, "2 channels channels"]  # the covariance at rest, in each of `band_gains`
+
+
+def _dipoles() -> np.ndarray:
+    """Spirals that cover each shell evenly."""
+    points = []
+    for radius, count in _SHELLS.items():
+        z, turn = 1 - (np.arange(count) + 0.5) * 1.5 / count, 2.39996 * np.arange(count)
+        ring = np.sqrt(1 - z**2)
+        points.append(radius * np.column_stack([ring * np.cos(turn), ring * np.sin(turn), z]))
+    return np.vstack(points)
+
+
+def _fields(directions: Float[Array, "channels 3"]) -> Float[Array, "3 dipoles channels"]:
+    """The potentials on a homogeneous sphere (Frank, 1952)."""
+    at = directions.T[:, None]
+    away = at - _dipoles().T[..., None].astype(at.dtype)
+    far = jnp.linalg.norm(away, axis=0)
+    return 2 * away / far**3 + (at * far + away) / (far * (far + jnp.sum(at * away, axis=0)))
+
+
+def _orthonormal(fields: Array) -> Array:
+    done: list[Array] = []
+    for field in fields:
+        field -= sum(each * jnp.sum(each * field, axis=1, keepdims=True) for each in done)
+        done.append(field * lax.rsqrt(jnp.sum(field**2, axis=1, keepdims=True) + 1e-6))
+    return jnp.stack(done)
+
+
+def directions_of(places: Array) -> tuple[Array, Array]:
+    """From the centre of the sphere that fits them best, and which of them are known."""
+    known = jnp.isfinite(places).all(axis=1)
+    places = jnp.where(known[:, None], places, 0)
+    places = ratio(places, ratio(jnp.linalg.norm(places, axis=1).sum(), known.sum()))
+    design = known[:, None] * jnp.column_stack([2 * places, known])
+    gram = design.T @ design + np.diag([0.01, 0.01, 0.01, 1e-6]).astype(places.dtype)
+    center = psd_solve(gram, design.T @ jnp.sum(places**2, axis=1, keepdims=True))[:3, 0]
+    places = known[:, None] * (places - center * (known.sum() > 4))
+    return ratio(places, jnp.linalg.norm(places, axis=1, keepdims=True)), known
+
+
+def band_gains(hertz: Array) -> tuple[Array, Array]:
+    """Those that split the data into two bands, and those that make each band about white."""
+    low = 1 / (1 + (hertz / _SPLIT) ** 8)
+    kept = jnp.stack([low * hertz**4 / (hertz**4 + _SLOWEST**4), 1 - low])
+    return kept, jnp.stack([(1 + hertz**2) ** 0.25, 1 + 0 * hertz])
+
+
+def _at_rest(y: Array, seen: Array, empty: Array) -> Array:
+    """The covariance of the quieter frames. They are judged anew against each estimate."""
+    y, eye = y.reshape(len(y), len(seen), -1), jnp.eye(len(y), dtype=y.dtype)
+
+    def refit(cov: Array, _: None) -> tuple[Array, None]:
+        power = jnp.sum(jnp.tensordot(whitener(cov)[0], y, 1) ** 2, axis=(0, 2))
+        power = signals.moving_mean(power, 1)
+        weights = seen / (1 + ratio(power, 1.6 * quantile(power, seen, 0.25)) ** 6)
+        cov = jnp.tensordot(y * weights[:, None], y, ((1, 2), (1, 2)))
+        cov = ratio(cov, weights.sum() * y.shape[2])
+        return cov + (jnp.diag(cov).mean() + 1e-12) * (empty + _RIDGE * eye / 10), None
+
+    return lax.scan(refit, eye, length=4)[0]
+
+
+@brief_stage
+def fit_head(
+    sensors: Sensors,
+    spectrum: Array,
+    seen: Array,
+    places: Array,
+    types: Array,
+    settings: Settings,
+    time: Timeline,
+) -> tuple[Head, Array, Array]:
+    """With each electrode's direction, and the size of each channel's EEG."""
+    low, eye = time.slowed(4), jnp.eye(len(types), dtype=seen.dtype)
+    y, seen = low.series(spectrum, signals.EEG_BAND)[:, ::2], time.framed(seen).min(axis=1)
+    bands = time.series(spectrum * jnp.prod(jnp.stack(band_gains(time.hertz(spectrum))), 0)[:, None])
+    bands = time.framed(bands)[..., :: -(-time.frame // 4)]
+    steady = seen.reshape(-1, _QUIET_FRAMES).mean(axis=1)
+    quiet = lax.map(lambda band: _at_rest(band, steady, sensors.empty), bands)
+    seen, (directions, known) = jnp.repeat(seen, low.frame)[::2], directions_of(places)
+    same = types[:, None] == types
+    units = sensors.scale / quantile(sensors.scale, same, 0.5)
+    foreign = jnp.abs(jnp.log(units)) > np.log(_OTHER_UNIT).item()
+    units = jnp.where(foreign, 1, units)
+
+    # A channel is bad if what the others cannot predict of it is far larger than a usual channel.
+    cov = ratio(y * seen @ y.T, seen.sum())
+    precision = psd_solve(cov + jnp.diag(cov).mean() * sensors.empty + _RIDGE * cov * eye, eye)
+    sizes, own = robust_sd(jnp.stack([y, precision @ y / jnp.diag(precision)[:, None]]), seen)
+    power = (sizes * units) ** 2
+    usual = quantile(power, same, 0.5)
+    bad = (own * units) ** 2 + power / 16 > settings.electrode_noise / settings.strength * usual
+    # Among electrodes with places, one that has none may well not be on the scalp.
+    mapped = 2 * jnp.sum(same & known, axis=1) > same.sum(axis=1)
+    bad &= ~foreign & (known | ~mapped)
+    good = same & ~bad & ~foreign & (known | ~mapped)
+    placed = (known & ~bad & ~foreign).astype(y.dtype)
+
+    fields = _fields(directions)
+    fields = (fields - mean_of(fields, placed)[..., None]) * known
+    prior = jnp.einsum("adc,ade->ce", fields, fields)
+    prior = ratio(prior, mean_of(jnp.diag(prior), placed)) + 10  # Any reference adds a constant.
+    # Without places, the data must say. The noise makes them unsure, and they are shrunk for that.
+    ones = ratio(jnp.sqrt(ratio(usual, power)) * bad + ~bad, jnp.sqrt(usual)) * units
+    measured = cov * jnp.outer(ones, ones) + 0.1 * eye
+    prior = jnp.where(mapped[:, None], prior + 0.02 * eye, measured) * same
+    guesses = psd_solve(prior * (good & good.T), prior * good.T).T
+    noise = (bad & (good.sum(axis=1) >= FEWEST_TO_REPAIR))[:, None] * (eye - guesses)
+
+    gone = sensors.empty / units[:, None]
+    inside = eye - gone @ psd_solve(gone.T @ gone + _RIDGE * eye / 100, gone.T)
+    noise, inside = (x * units / units[:, None] for x in (inside @ noise, inside))
+    fields = _orthonormal(fields * placed)
+    return Head(units, placed, fields, bad.astype(y.dtype), noise, inside, quiet), directions, sizes
+
+
+def misfits(head: Head, patterns: Float[Array, "*any channels"]) -> tuple[Array, Array, Array]:
+    """The energy of each against the mean, and what the best dipole and the best electrode leave."""
+    good, patterns = 1 - head.bad, patterns * head.units
+    centered = (patterns - mean_of(patterns, good)[..., None]) * good
+    total = jnp.sum(centered**2, axis=-1)
+    alone = total - jnp.max(centered**2, axis=-1) / (1 - 1 / jnp.maximum(good.sum(), 2))
+    placed = (patterns - mean_of(patterns, head.placed)[..., None]) * head.placed
+    explained = jnp.sum(jnp.tensordot(head.fields, placed, (2, -1)) ** 2, axis=0).max(axis=0)
+    return total, jnp.where(is_mapped(head), jnp.sum(placed**2, -1) - explained, total), alone
+
+
+def dipolar(total: Array, misfit: Array) -> Array:
+    """From 0 to 1, whether the brain's dipoles explain enough."""
+    return ramp(ratio(misfit, total), *_MISFIT)
+
+
+def is_mapped(head: Head) -> Array:
+    return head.placed.sum() >= max(_FEWEST_PLACES, len(head.placed) / 2)
