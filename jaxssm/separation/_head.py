@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxssm.numerics import brief_stage, psd_solve, signals, whitener
+from jaxssm.numerics import brief_stage, eigh, psd_solve, signals, whitener
 from jaxssm.numerics.signals import Timeline, mean_of, quantile, ramp, ratio, robust_sd
 from jaxssm.separation._intake import Sensors
 from jaxssm.separation._settings import Settings
@@ -18,6 +18,7 @@ _SHELLS = {0.2: 20, 0.35: 70, 0.47: 150, 0.57: 260}  # dipoles at each such radi
 _FEWEST_PLACES = 12  # A dipole has six numbers, so it fits almost any pattern of a few channels.
 _MISFIT = 0.17, 0.07  # the share of a pattern that the best dipole leaves: for noise, and for brain
 _OTHER_UNIT = 1000  # times the usual size
+_MOST_TENSE = 6
 _RIDGE = 1e-3
 _SPLIT, _SLOWEST = 14.0, 0.5  # Hz: between the two bands; and where drift ends
 _QUIET_FRAMES = 5  # that are judged together
@@ -145,6 +146,20 @@ def fit_head(
     noise, inside = (x * units / units[:, None] for x in (inside @ noise, inside))
     fields = _orthonormal(fields * placed)
     return Head(units, placed, fields, bad.astype(y.dtype), noise, inside, quiet), directions, sizes
+
+
+def tense(head: Head) -> tuple[Array, Array, Array]:
+    """The directions that are fastest at rest: their patterns, filters and times the usual power.
+
+    A pattern's length is the size of its course.
+    """
+    power = jnp.diagonal(head.quiet, 0, 1, 2) * head.units**2
+    low, high = quantile(power, 1 - head.bad, 0.4)
+    white = jnp.diag(1 / head.units**2 + 1e3 * head.bad * power[1] / high)
+    root = whitener(high * (ratio(head.quiet[0], low) + white / 2) + 1e-12 * white)[0]
+    values, vectors = (x[..., ::-1][..., :_MOST_TENSE] for x in eigh(root @ head.quiet[1] @ root.T))
+    filters = vectors.T @ root * lax.rsqrt(jnp.maximum(values, 1e-6))[:, None]
+    return filters @ head.quiet[1], filters, values
 
 
 def misfits(head: Head, patterns: Float[Array, "*any channels"]) -> tuple[Array, Array, Array]:

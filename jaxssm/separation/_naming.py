@@ -12,7 +12,7 @@ from jaxssm.numerics.signals import Timeline, mean_of, moving_mean, quantile, ra
 from jaxssm.separation import _kinds
 from jaxssm.separation._bursts import Bursts
 from jaxssm.separation._fast import FAST_BAND, FAST_SLOTS, fast_bands, flattening, short_spectra
-from jaxssm.separation._head import Head, dipolar, misfits
+from jaxssm.separation._head import Head, dipolar, is_mapped, misfits, tense
 from jaxssm.separation._intake import Steps
 from jaxssm.separation._kinds import KINDS, UNUSED
 from jaxssm.separation._settings import Settings
@@ -20,7 +20,9 @@ from jaxssm.separation._slow import SLOW_FRAME, SLOW_SLOTS, resolving
 from jaxssm.switching.candidates import FAST, SLOW, Candidates, is_bursting, loudness_of
 
 _BLINK_BAND = (0.5, 15.0)  # Hz: the shape of a blink, without drift or most muscle
-_MUSCLE_BELOW = 0.3, 0.5, 0.8  # its spectrum in the three lowest bands, where blinks would mislead
+# The spectrum of a burst and of tension in the three lowest bands, where blinks would mislead.
+_MUSCLE_BELOW = (0.3, 0.5, 0.8), (0.03, 0.15, 0.6)
+_TENSE = 4  # times the usual power of fast EEG
 _LOUD = 3  # times the power at rest
 
 
@@ -41,13 +43,12 @@ def name_candidates(
     slow, slow_rows = _slow(
         found, spectrum, seen, head, directions, usual, references, settings, time
     )
-    fast, fast_rows = _fast(found, spectrum, seen, head, settings, time)
+    fast, fast_filters, fast_loudness, left = _fast(found, spectrum, seen, head, usual, settings, time)
     hertz = time.hertz(spectrum)
     passed = 1 / (1 + (hertz / _BLINK_BAND[1]) ** 4), flattening(hertz)
-    gains = jnp.repeat(jnp.stack(passed), np.array([len(slow_rows), len(fast_rows)]), axis=0)
-    filters = jnp.vstack([found.filters[SLOW, slow_rows], found.filters[FAST, fast_rows]])
-    each = loudness_of(found, SLOW)[slow_rows], loudness_of(found, FAST)[fast_rows]
-    loudness = jnp.vstack(each)
+    gains = jnp.repeat(jnp.stack(passed), np.array([len(slow_rows), len(left)]), axis=0)
+    filters = jnp.vstack([found.filters[SLOW, slow_rows], fast_filters])
+    loudness = jnp.vstack([loudness_of(found, SLOW)[slow_rows], fast_loudness])
     loud = _LOUD - resolving(len(usual))  # A cleaner course can have a lower threshold.
     quiet = moving_mean(1 / (1 + (signals.moving_max(loudness, 3) / loud) ** 4), 1)
     courses = time.framed(time.series(filters @ spectrum * gains))
@@ -56,6 +57,7 @@ def name_candidates(
     baselines = ratio(*(moving_mean(moving_mean(x, 12), 12) for x in sums))
     # What is let through is raised, so that it has the power of the quiet times.
     quiet = ratio(quiet, jnp.sqrt(mean_of(quiet**2, seen))[:, None])
+    quiet *= jnp.pad(left, (len(slow_rows), 0), constant_values=1)[:, None]
     courses = (courses - baselines[..., None]) * (1 - quiet)[..., None]
     patterns = jnp.hstack([slow.patterns, fast.patterns])
     return slow, fast, steps.less(patterns @ courses.reshape(len(courses), -1))
@@ -90,6 +92,9 @@ def _slow(
     blinking = _kinds.blinks(courses, samples, quiet, low.sfreq)
     sized, moving = patterns * head.units * (1 - head.bad), 0 * blinking[0]
     eye = _kinds.eye(sized, head.placed > 0, directions, blinking, bursting)
+    total, misfit, alone = misfits(head, patterns)
+    rough = jnp.maximum(ramp(ratio(misfit, total), 0.3, 0.5), ramp(ratio(alone, total), 0.3, 0.1))
+    eye = jnp.minimum(eye, 1 - rough * is_mapped(head))
     if "eog" in references:
         # An EOG channel also sees frontal brain, so only a close match counts.
         eog = low.series(references["eog"], _BLINK_BAND)
@@ -107,23 +112,43 @@ def _slow(
 
 
 def _fast(
-    found: Candidates, spectrum: Array, seen: Array, head: Head, settings: Settings, time: Timeline
-) -> tuple[Bursts, Array]:
-    (hertz, labels), loudness = fast_bands(time), loudness_of(found, FAST)[:, 1::2]
-    courses = time.series(found.filters[FAST] @ spectrum * flattening(time.hertz(spectrum)))
+    found: Candidates,
+    spectrum: Array,
+    seen: Array,
+    head: Head,
+    usual: Array,
+    settings: Settings,
+    time: Timeline,
+) -> tuple[Bursts, Array, Array, Array]:
+    """With each one's filter, its loudness, and the share of its size at rest that is background.
+
+    A tense muscle never rests. It is a candidate whose every frame is loud.
+    """
+    patterns, filters, times = tense(head)
+    sizes, count = jnp.linalg.norm(patterns, axis=1, keepdims=True), found.patterns.shape[1]
+    typical = quantile(usual * head.units, 1 - head.bad, 0.5) ** 2 / settings.strength
+    large = (patterns * head.units) ** 2 @ (1 - head.bad) > settings.tension * typical
+    suspect = jnp.append(is_bursting(found, FAST, seen), large & (times > _TENSE))
+    patterns = jnp.vstack([found.patterns[FAST], ratio(patterns, sizes)])
+    filters = jnp.vstack([found.filters[FAST], filters * sizes])
+    always = jnp.pad(loudness_of(found, FAST), ((0, len(times)), (0, 0)), constant_values=_LOUD)
+    left = jnp.pad(lax.rsqrt(jnp.maximum(times, 1)), (count, 0), constant_values=1)
+
+    (hertz, labels), loudness = fast_bands(time), always[:, 1::2]
+    courses = time.series(filters @ spectrum * flattening(time.hertz(spectrum)))
     power = jnp.moveaxis(jnp.abs(short_spectra(courses, time)) ** 2, 1, 2)
     loud = loudness >= jnp.minimum(_LOUD, loudness.max(axis=1, keepdims=True))
     during, between = (mean_of(power, (x * seen[1::2])[:, None]) for x in (loud, loudness < 1.5))
     added = (during - between) / (flattening(np.maximum(hertz, 5)) ** 2).astype(power.dtype)
-    brain = dipolar(*misfits(head, found.patterns[FAST])[:2])
-    confidence = _kinds.muscle(added, hertz, brain, time)
-    named = is_bursting(found, FAST, seen) & (confidence >= settings.min_confidence)
+    confidence = _kinds.muscle(added, hertz, dipolar(*misfits(head, patterns)[:2]), time)
+    named = suspect & (confidence >= settings.min_confidence)
     named &= 0.45 * time.sfreq >= 1.5 * FAST_BAND[0]
     kinds = jnp.where(named, KINDS.index("muscle"), UNUSED)
-    bursts, rows = _slots(found.patterns[FAST], kinds, confidence, FAST_SLOTS)
+    bursts, rows = _slots(patterns, kinds, confidence, FAST_SLOTS)
 
     members = np.arange(labels[-1] + 1)[:, None] == labels
-    usual = mean_of(added, (hertz >= FAST_BAND[0]) & (hertz <= FAST_BAND[1]))
-    spectra = jnp.clip(ratio(mean_of(added[:, None], members), usual[:, None]), 1e-3, 3)
-    spectra = spectra.at[:, :3].set(np.array(_MUSCLE_BELOW, spectra.dtype)[: len(members)])
-    return dataclasses.replace(bursts, spectra=spectra[rows]), rows
+    level = mean_of(added, (hertz >= FAST_BAND[0]) & (hertz <= FAST_BAND[1]))
+    spectra = jnp.clip(ratio(mean_of(added[:, None], members), level[:, None]), 1e-3, 3)
+    below = np.repeat(_MUSCLE_BELOW, [count, len(times)], axis=0).astype(spectra.dtype)
+    spectra = spectra.at[:, :3].set(below[:, : len(members)])
+    return dataclasses.replace(bursts, spectra=spectra[rows]), filters[rows], always[rows], left[rows]

@@ -38,4 +38,5 @@ class Settings(eqx.Module):
     damage: Number = 100.0
     strength: Number = 1.0
     electrode_noise: Number = 5.0
-    passing_noise: Number = 3.0
+    passing_noise: Number = 4.0
+    tension: Number = 1.0
