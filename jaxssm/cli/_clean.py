@@ -25,8 +25,8 @@ def clean(
     remove: Annotated[
         str,
         typer.Option(
-            help="'artefacts' (mains, eye, muscle, heart and transient), kinds of source, or the "
-            "numbers of sources in a saved model."
+            help="'artefacts' (mains, eye, muscle, heart, transient and electrode), kinds of "
+            "source, or the numbers of sources in a saved model."
         ),
     ] = "mains,drift",
     saved: Annotated[
@@ -45,6 +45,7 @@ def clean(
     part: Part = None,
     line_freq: options.LineFreq = None,
     report: Annotated[Path | None, typer.Option(help="Also write the report, as HTML.")] = None,
+    strength: options.Strength = None,
 ) -> None:
     """Remove sources from a whole recording, and write it with all else unchanged."""
     import jaxssm
@@ -55,6 +56,7 @@ def clean(
         raise ValueError("--report needs a file of its own, such as report.html.")
     exclude, read = _read_removal(remove), Reader(sfreq, types, part)
     settings = {"start": start, "stop": stop, "resample": resample, "line_freq": line_freq}
+    settings |= {} if strength is None else {"strength": strength}
     if saved and (channels or sources != "auto" or any(x is not None for x in settings.values())):
         raise ValueError("--saved uses a model as it is. Leave out the options that steer a fit.")
     derivative = _is_for_bids(file, out)
@@ -131,6 +133,9 @@ def _tell_result(found: "Decomposition", exclude: list[str | int], out: Path) ->
     gone = [n in exclude or kind in exclude for n, kind in enumerate(found.kinds)]
     removed = _counts([kind for kind, is_gone in zip(found.kinds, gone, strict=True) if is_gone])
     say(f"Removed {removed or 'no'} sources from {len(found.ch_names)} channels. Wrote {out}")
+    if bad := ", ".join(found.bad_channels):
+        how = "" if "electrode" in exclude else " To repair them, add electrode to --remove."
+        say(f"Bad throughout: {bad}.{how}")
     fates = zip(found.kinds, gone, strict=True)
     kept = [kind for kind, is_gone in fates if not is_gone and kind in SWITCHING]
     if kept:

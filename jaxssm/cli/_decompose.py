@@ -48,6 +48,7 @@ def decompose(
     part: Part = None,
     line_freq: options.LineFreq = None,
     background: options.Background = "auto",
+    strength: options.Strength = None,
 ) -> None:
     """Split unfiltered EEG or MEG into rhythms, drift and artefacts, and write a report.
 
@@ -60,6 +61,7 @@ def decompose(
     plain: dict[str, Any] = {"start": start, "stop": stop, "resample": resample, "model": model}
     plain |= {"restarts": restarts, "max_iterations": max_iterations, "seed": seed}
     plain |= {"line_freq": line_freq, "background": background}
+    plain |= {} if strength is None else {"strength": strength}
 
     def settings(raw: "mne.io.BaseRaw") -> dict[str, Any]:
         picked = options.read_channels(channels, raw.ch_names)
@@ -85,6 +87,8 @@ def decompose(
         say(shown.to_string(index=False, float_format="{:.2f}".format))
     if more := table.drop(shown.index).kind.value_counts(sort=False).to_dict():
         say("And more: " + ", ".join(f"{count} {kind}" for kind, count in more.items()))
+    if found.bad_channels:
+        say(f"Bad throughout: {', '.join(found.bad_channels)}")
     say(f"Kept {len(table)} of {len(found.proposed)} sources. Open {out / FILES[0]}")
 
 

@@ -45,6 +45,10 @@ LineFreq = Annotated[
     float | None,
     typer.Option(metavar="HZ", help="The frequency of the hum. Default: 50, 60 or the file's own."),
 ]
+Strength = Annotated[
+    float | None,
+    typer.Option(help="Above 1 more is removed, and more of the brain with it. Default: 1."),
+]
 Restarts = Annotated[int, typer.Option(min=1, help="How many starts to try.")]
 MaxIterations = Annotated[int, typer.Option(min=1, help="The most iterations.")]
 

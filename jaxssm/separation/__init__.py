@@ -15,8 +15,9 @@ from jaxssm.separation._clean import Estimates, clean, estimate, separate
 from jaxssm.separation._fast import count_bands
 from jaxssm.separation._fit import TOLERANCE, bound, fit
 from jaxssm.separation._heart import HEART_LEAD, Heart
-from jaxssm.separation._kinds import GROUPS, KINDS, SWITCHING
+from jaxssm.separation._kinds import GROUPS, KINDS, NOISE, SWITCHING
 from jaxssm.separation._model import Model, Sources
+from jaxssm.separation._passing import HOP
 from jaxssm.separation._seeding import USUAL_SUPPLIES
 from jaxssm.separation._settings import Settings
 from jaxssm.separation._smooth import burst_spectra

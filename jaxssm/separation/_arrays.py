@@ -80,4 +80,5 @@ def with_switching(model: Model, other: Model) -> Model:
     parts = {name: rescaled(getattr(other, name)) for name in ("_slow", "_fast", "_heart")}
     cov = other._sensors.cov * np.outer(ratio, ratio)
     sensors = model._sensors._replace(cov=2 * cov / np.trace(cov))
+    parts["_head"] = other._head and other._head.rescaled(ratio)
     return dataclasses.replace(model, _sensors=sensors, _usual=other._usual * ratio, **parts)  # type: ignore[operator]

@@ -13,7 +13,7 @@ from jaxssm.numerics.signals import mean_of
 from jaxssm.separation import _checks
 from jaxssm.separation._fit import Mask, References, Samples
 from jaxssm.separation._intake import take_steps
-from jaxssm.separation._kinds import GROUPS, KINDS
+from jaxssm.separation._kinds import GROUPS, KINDS, NOISE
 from jaxssm.separation._model import Model, Sources
 from jaxssm.separation._smooth import Switching, find_artefacts, smooth_waves
 
@@ -77,8 +77,9 @@ def clean(
         model: the parameters.
         y: the raw data, in the units of the fit. They need not be the fitted ones.
         mask: True where observed.
-        remove: kinds of source, of which "artefacts" stands for mains, eye, muscle, heart and
-            transient. Or an array with the share of each slot to remove.
+        remove: kinds of source, of which "artefacts" stands for mains, eye, muscle, heart,
+            transient and electrode. Or an array with the share of each slot to remove, which leaves
+            the noise that has no slot.
         references: as for `fit`.
 
     Returns:
@@ -114,12 +115,15 @@ def _sources(model: Model, found: Estimates, steps: int, frame: int) -> Sources:
     if found.switching is not None:
         on, unrepaired = (jnp.repeat(x, frame, axis=-1)[..., :steps] for x in found.switching[1:3])
         activity = jnp.hstack([activity, on.T]) * (model.kinds >= 0)
-    return Sources(_means(model, found, steps).T, found.variances, activity, unrepaired)
+    noise = jnp.zeros((steps, len(model._sensors.scale)), found.hums.dtype)
+    if found.switching and found.switching.passing:
+        noise = found.switching.passing.means[:, :steps].T * model._sensors.scale
+    return Sources(_means(model, found, steps).T, found.variances, activity, unrepaired, noise)
 
 
 @compiled
 def _without(model: Model, y: Array, mask: Array, found: Estimates, chosen: Any) -> Array:
-    kinds = chosen if isinstance(chosen, tuple) else ()
+    kinds = [KINDS[n] for n in chosen] if isinstance(chosen, tuple) else []
     if isinstance(chosen, tuple):
         chosen = jnp.isin(model.kinds, np.array(chosen, int))
     if chosen.shape != model.kinds.shape:
@@ -127,9 +131,9 @@ def _without(model: Model, y: Array, mask: Array, found: Estimates, chosen: Any)
             f"remove must have one entry for each of {len(model.kinds)} slots, got {chosen.shape}."
         )
     gone = model.mixing * chosen.astype(y.dtype) @ _means(model, found, len(y))
-    if model._head and found.switching and KINDS.index("electrode") in kinds:
-        scale = model._sensors.scale
-        gone += scale[:, None] * found.switching.passing.means[:, : len(y)]
-        rest = _centered(y - gone.T, mask) * mask
-        gone += scale[:, None] * model._head.noise @ (rest / scale).T
+    scale = model._sensors.scale[:, None]
+    if found.switching and found.switching.passing and {*kinds} & {*NOISE}:
+        gone += scale * found.switching.passing.of_kinds(kinds)[:, : len(y)]
+    if model._head and "electrode" in kinds:
+        gone += scale * model._head.noise @ ((_centered(y - gone.T, mask) * mask).T / scale)
     return y - mask * gone.T

@@ -1,5 +1,7 @@
 """The head as a prior: which patterns a brain can make, and which electrodes do not record one."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +17,7 @@ FEWEST_TO_REPAIR = 4  # good channels of the same type
 
 # A skull blurs a dipole into one at two thirds of its radius in a plain sphere (Ary et al., 1981).
 _SHELLS = {0.2: 20, 0.35: 70, 0.47: 150, 0.57: 260}  # dipoles at each such radius
+_EYES = np.array([[-0.35, 0.6, -0.3], [0.35, 0.6, -0.3]])
 _FEWEST_PLACES = 12  # A dipole has six numbers, so it fits almost any pattern of a few channels.
 _MISFIT = 0.17, 0.07  # the share of a pattern that the best dipole leaves: for noise, and for brain
 _OTHER_UNIT = 1000  # times the usual size
@@ -28,10 +31,17 @@ class Head(eqx.Module):
     units: Float[Array, " channels"]  # from y / scale to y, over the usual size of its type
     placed: Float[Array, " channels"]  # 1 for a good electrode whose place is known
     fields: Float[Array, "3 dipoles channels"]  # orthonormal, against the mean of those electrodes
+    eyes: Float[Array, "3 channels"]  # the same for the eyes, which move together
     bad: Float[Array, " channels"]  # 1 for one that is bad throughout
     noise: Float[Array, "channels channels"]  # from y / scale to the noise of those that are bad
     inside: Float[Array, "channels channels"]  # projects on what the reference leaves
     quiet: Float[Array, "2 channels channels"]  # the covariance at rest, in each of `band_gains`
+
+    def rescaled(self, factors: Array) -> "Head":
+        """For channels that are so many times as large."""
+        noise, inside = (x * factors[:, None] / factors for x in (self.noise, self.inside))
+        quiet, units = self.quiet * factors[:, None] * factors, self.units / factors
+        return dataclasses.replace(self, units=units, noise=noise, inside=inside, quiet=quiet)
 
 
 def _dipoles() -> np.ndarray:
@@ -44,10 +54,10 @@ def _dipoles() -> np.ndarray:
     return np.vstack(points)
 
 
-def _fields(directions: Float[Array, "channels 3"]) -> Float[Array, "3 dipoles channels"]:
+def _fields(directions: Float[Array, "channels 3"], dipoles: np.ndarray) -> Float[Array, "3 dipoles channels"]:
     """The potentials on a homogeneous sphere (Frank, 1952)."""
     at = directions.T[:, None]
-    away = at - _dipoles().T[..., None].astype(at.dtype)
+    away = at - dipoles.T[..., None].astype(at.dtype)
     far = jnp.linalg.norm(away, axis=0)
     return 2 * away / far**3 + (at * far + away) / (far * (far + jnp.sum(at * away, axis=0)))
 
@@ -130,8 +140,10 @@ def fit_head(
     good = same & ~bad & ~foreign & (known | ~mapped)
     placed = (known & ~bad & ~foreign).astype(y.dtype)
 
-    fields = _fields(directions)
+    fields = _fields(directions, np.vstack([_EYES, _dipoles()]))
     fields = (fields - mean_of(fields, placed)[..., None]) * known
+    eyes, fields = fields[:, :2].sum(axis=1) * placed, fields[:, 2:]
+    eyes = whitener(eyes @ eyes.T + 0.01 * jnp.eye(3, dtype=y.dtype))[0] @ eyes
     prior = jnp.einsum("adc,ade->ce", fields, fields)
     prior = ratio(prior, mean_of(jnp.diag(prior), placed)) + 10  # Any reference adds a constant.
     # Without places, the data must say. The noise makes them unsure, and they are shrunk for that.
@@ -145,7 +157,7 @@ def fit_head(
     inside = eye - gone @ psd_solve(gone.T @ gone + _RIDGE * eye / 100, gone.T)
     noise, inside = (x * units / units[:, None] for x in (inside @ noise, inside))
     fields = _orthonormal(fields * placed)
-    return Head(units, placed, fields, bad.astype(y.dtype), noise, inside, quiet), directions, sizes
+    return Head(units, placed, fields, eyes, bad.astype(y.dtype), noise, inside, quiet), directions, sizes
 
 
 def tense(head: Head) -> tuple[Array, Array, Array]:
@@ -171,6 +183,14 @@ def misfits(head: Head, patterns: Float[Array, "*any channels"]) -> tuple[Array,
     placed = (patterns - mean_of(patterns, head.placed)[..., None]) * head.placed
     explained = jnp.sum(jnp.tensordot(head.fields, placed, (2, -1)) ** 2, axis=0).max(axis=0)
     return total, jnp.where(is_mapped(head), jnp.sum(placed**2, -1) - explained, total), alone
+
+
+def ocular(head: Head, patterns: Float[Array, "patterns channels"]) -> Array:
+    """The share of each that the eyes could make. It is 1 without a map."""
+    patterns = patterns * head.units
+    patterns = (patterns - mean_of(patterns, head.placed)[:, None]) * head.placed
+    share = ratio(jnp.sum((head.eyes @ patterns.T) ** 2, axis=0), jnp.sum(patterns**2, axis=1))
+    return jnp.where(is_mapped(head), share, 1)
 
 
 def dipolar(total: Array, misfit: Array) -> Array:

@@ -15,6 +15,7 @@ from jaxssm.separation._settings import Settings
 
 SWITCHING = ("eye", "muscle", "heart", "transient", "electrode")
 KINDS = ("drift", "rhythm", "mains", "broadband", *SWITCHING)
+NOISE = ("electrode", "transient")  # These also hold noise that has no slot.
 GROUPS = dict.fromkeys(("artefacts", "artifacts"), ("mains", *SWITCHING))
 UNUSED = -1
 

@@ -26,14 +26,15 @@ _solve_each = jnp.vectorize(solve, signature="(n,n),(n,k)->(n,k)")
 
 
 class Model(eqx.Module):
-    """A recording is the brain's background, plus steady sources, plus sources that come and go.
+    """A recording is the brain's background, steady sources, sources that come and go, and noise.
 
-        y[t] = background[t] + Σ_k mixing[:, k]·x_k[t]
+        y[t] = background[t] + Σ_k mixing[:, k]·x_k[t] + noise[t]
 
     The background has full rank, and a smooth spectrum in each direction. A steady source is a
     damped rotation. An eye, a muscle or a transient has a drive that a hidden chain turns up and
-    down, and the heart repeats one waveform. The number of slots depends on the number of channels
-    alone, so the models of a cohort stack. Every leaf is a float, so `jax.grad` takes a model.
+    down, and the heart repeats one waveform. The noise is what no head could make: that of single
+    electrodes, and of movements. The number of slots depends on the number of channels alone, so
+    the models of a cohort stack. Every leaf is a float, so `jax.grad` takes a model.
 
     Attributes:
         settings: its priors and thresholds. Replace them with `equinox.tree_at`.
@@ -63,6 +64,11 @@ class Model(eqx.Module):
     def kinds(self) -> Int[Array, "*batch slots"]:
         """Each slot's index in `KINDS`, or −1 if it is not in use."""
         return self._columns[0]
+
+    @property
+    def bad_channels(self) -> Bool[Array, "*batch channels"]:
+        """True for each channel whose own noise swamps the brain throughout."""
+        return (self._head.bad if self._head else 0 * self._sensors.scale) > 0.5
 
     @property
     def frequencies(self) -> Float[Array, "*batch slots"]:
@@ -153,9 +159,12 @@ class Sources(eqx.Module):
         activity: the probability that a source is on. A steady one always is.
         unrepaired: True where no subtraction leaves anything like EEG. The sources that come and
             go are zero there, so that nothing is filled in in silence.
+        noise: the passing noise of electrodes and movements, in the data's units. It has no slots,
+            since its pattern is new each time.
     """
 
     means: Float[Array, "steps slots"]
     variances: Float[Array, " slots"]
     activity: Float[Array, "steps slots"]
     unrepaired: Bool[Array, " steps"]
+    noise: Float[Array, "steps channels"] | None = None

@@ -12,7 +12,7 @@ from jaxssm.numerics.signals import Timeline, mean_of, moving_mean, quantile, ra
 from jaxssm.separation import _kinds
 from jaxssm.separation._bursts import Bursts
 from jaxssm.separation._fast import FAST_BAND, FAST_SLOTS, fast_bands, flattening, short_spectra
-from jaxssm.separation._head import Head, dipolar, is_mapped, misfits, tense
+from jaxssm.separation._head import Head, dipolar, misfits, ocular, tense
 from jaxssm.separation._intake import Steps
 from jaxssm.separation._kinds import KINDS, UNUSED
 from jaxssm.separation._settings import Settings
@@ -92,9 +92,7 @@ def _slow(
     blinking = _kinds.blinks(courses, samples, quiet, low.sfreq)
     sized, moving = patterns * head.units * (1 - head.bad), 0 * blinking[0]
     eye = _kinds.eye(sized, head.placed > 0, directions, blinking, bursting)
-    total, misfit, alone = misfits(head, patterns)
-    rough = jnp.maximum(ramp(ratio(misfit, total), 0.3, 0.5), ramp(ratio(alone, total), 0.3, 0.1))
-    eye = jnp.minimum(eye, 1 - rough * is_mapped(head))
+    eye = jnp.minimum(eye, ramp(ocular(head, patterns), 0.6, 0.8))
     if "eog" in references:
         # An EOG channel also sees frontal brain, so only a close match counts.
         eog = low.series(references["eog"], _BLINK_BAND)

@@ -5,13 +5,14 @@ further sources. Those are found one at a time, as the direction that the first 
 One that a brain could have made stays.
 """
 
-from typing import NamedTuple
+from collections.abc import Container
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxssm.numerics import staged, whitener
 from jaxssm.numerics.signals import Timeline, mean_of, moving_mean, ramp, ratio, spectrum_of
@@ -24,12 +25,28 @@ HOP = 10  # of the timeline's frames, from one of these frames to the next
 _FREE = 20, 40  # the independent values that a channel has in a frame, in each band
 # How many times the background a source with a slot may be, in each band.
 _LOUD = {"eye": (3000, 30), "muscle": (30, 3000), "heart": (30, 100)}
+_SIZE = 1, 3  # A source under so many times one channel's usual power is not worth the risk.
+# Smoothness is 0 for one electrode and 1 for the background. From these, a pattern may be brain and
+# surely is: where dipoles can be fitted as well, and where they cannot.
+_SMOOTH = (0.55, 0.75), (0.2, 0.35)
+_WHITE = 0.02  # of the background's power is taken to be as rough as can be
+_FEW = 2.5  # electrodes
 _MOST_SOURCES, _ITERATIONS, _AT_ONCE = 6, 3, 12
 
 
 class Passing(NamedTuple):
     means: Float[Array, "channels size"]
-    levels: Float[Array, "channels hops"]  # its power, over that of a usual channel
+    levels: Float[Array, "channels hops"]  # its power in each frame, over that of a usual channel
+    local: Bool[Array, " hops"]  # whether a frame's noise is that of a few electrodes
+
+    def of_kinds(self, kinds: Container[str]) -> Any:
+        """All of it is "transient", and the local part also "electrode". NumPy stays NumPy."""
+        if "transient" in kinds:
+            return self.means
+        on = self.local & ("electrode" in kinds)
+        rise = np.linspace(0, 1, self.means.shape[1] // len(on), dtype=self.means.dtype)
+        before = on[np.arange(len(on)) - 1]
+        return self.means * (on[:, None] * rise + before[:, None] * (1 - rise)).ravel()
 
 
 @staged
@@ -49,7 +66,9 @@ def without_passing(
         noise = spectrum_of(noise) / shaped[band, : rate.size // 2 + 1]
         total += jnp.pad(noise, ((0, 0), (0, total.shape[1] - noise.shape[1])))
         levels = jnp.maximum(levels, level)
-    return Passing(time.series(total), levels), spectrum - total
+    spread = ratio(levels.sum(axis=0) ** 2, jnp.sum(levels**2, axis=0))
+    local = spread < max(_FEW, len(levels) / 16)
+    return Passing(time.series(total), levels, local), spectrum - total
 
 
 def _in_band(
@@ -123,7 +142,7 @@ def _shares(head: Head, cov: Array, errors: Array, patterns: Array, loud: Array)
     cov = centering @ cov @ centering.T
     usual, chance = jnp.trace(cov) / good.sum(), errors @ (good * head.units**2) / 2
     cov, eye = cov / usual, jnp.eye(len(cov), dtype=cov.dtype)
-    root = whitener(cov + _SMOOTHEST * eye)[0] @ (centering / head.units)
+    root = whitener(cov + _WHITE * eye)[0] @ (centering / head.units)
     roughest, smooth = jnp.sum(root**2) / (good.sum() - 1), jnp.sum(root @ cov * root) / good.sum()
     rough = jnp.sum(((patterns * head.units) @ root.T) ** 2, axis=-1)
 
@@ -136,8 +155,3 @@ def _shares(head: Head, cov: Array, errors: Array, patterns: Array, loud: Array)
     ends = jnp.where(is_mapped(head), *np.array(_SMOOTH, cov.dtype))
     brain = jnp.maximum(dipolar(total, misfit), ramp(smoothness, *ends))
     return loud * (1 - (1 - single) * brain[:, None])
-
-
-_SMOOTH = (0.55, 0.75), (0.2, 0.35)
-_SMOOTHEST = 0.02
-_SIZE = 1, 3

@@ -9,8 +9,8 @@ Number = Float[ArrayLike, ""]
 class Settings(eqx.Module):
     """The priors and thresholds of a `Model`. They are leaves of it, so `grad` reaches them.
 
-    The first four act in every `clean`, and have a useful gradient. The others decide which slots
-    are in use, so their gradient is zero.
+    The first four, `strength` and `passing_noise` act in every `clean`, and have a useful gradient.
+    The others decide which slots are in use and which channels are bad, so their gradient is zero.
 
     Attributes:
         slow_weight: of the data against the prior, in judging whether an eye or a transient is on.
@@ -25,6 +25,12 @@ class Settings(eqx.Module):
         min_confidence: a candidate that fits no kind of artefact this well stays in the background.
         transient_size: how many times a channel's usual size makes a slow event a transient.
         damage: what stays this many times the usual power after cleaning counts as unrepaired.
+        strength: above 1 more is removed, and more of the brain with it. It divides the next three,
+            and multiplies `slow_weight` and `eye_activity`.
+        electrode_noise: a channel is bad if what the others cannot predict of it is this many times
+            a usual channel's power.
+        passing_noise: a passing source must be this many times as loud as chance would make it.
+        tension: a steady muscle must have this many times a usual channel's power.
     """
 
     slow_weight: Number = 0.17

@@ -42,7 +42,7 @@ def slow_spectra(
     inside = (hertz >= _BAND[0]) & (hertz <= _BAND[1])
     units = inside.sum().item() / (inside * shape @ precisions)
     ladder, kinds = LADDER.astype(precisions.dtype), bursts.kinds[:, None]
-    many = resolving(len(bursts.patterns))
+    many = resolving(len(bursts.patterns)) * settings.strength
     rare = ladder * np.where(LADDER < 1, 1, _RARE).astype(ladder.dtype)
     levels = jnp.where(kinds == KINDS.index("eye"), ladder + many * settings.eye_activity, rare)
     return shape[:, None, None] * units[:, None] * levels
@@ -65,6 +65,7 @@ def smooth_slow(
     """`seen` is 1 at each sample with data."""
     low, dtype = time.slowed(SLOW_FRAME), roots.dtype
     seen = jnp.all(time.framed(seen) > 0, axis=1)
+    signs = 0 * bursts.kinds if bursts.signs is None else bursts.signs
     filters, grams, _ = unmixed(bursts.patterns, roots)
     precisions, faster = jnp.diagonal(grams, 0, 1, 2), time.sfreq / low.sfreq
     spectra = slow_spectra(bursts, precisions, settings, bins.hertz)
@@ -102,13 +103,13 @@ def smooth_slow(
         y = low.series(observed[k] + jnp.sum(leak.T * rests.at[k].set(0), axis=0))[index]
         moves = switching.SLOW_MOVES.astype(dtype)
         parts: tuple = dynamics.astype(dtype)[None], drives[k][None], moves[None]
-        trust = jnp.reshape(settings.slow_weight, 1)
+        trust = jnp.reshape(settings.slow_weight * settings.strength * (1 + signs[k] ** 2), 1)
         noise: tuple = one, predictors[k][None], variances[k][None], trust, low.frame
         model = switching.SwitchingModel(one, *parts, *noise)
         updated = switching.update_alone(model, _centered(y, mask), mask, before[1], first)
         x, belief, probabilities, evidence = updated
         x = _joined(x, _MARGIN * low.frame)
-        x = spectrum_of(x if bursts.signs is None else _one_sided(x, bursts.signs[k], low))
+        x = spectrum_of(_one_sided(x, signs[k], low) if resolving(len(spectrum)) < 1 else x)
         found = probabilities[:, inner].reshape(-1, len(LADDER)), evidence * BLOCK / frames
         return rests.at[k].set(unexplained(observed[k] - x, modest[k])), (x, belief, *found)
 

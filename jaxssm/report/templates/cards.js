@@ -46,7 +46,7 @@ async function showSources(sources) {
       const all = [...group.querySelectorAll("input")], chosen = all.filter((box) => box.checked);
       const whole = chosen.length === all.length && all.length > MOST_NUMBERS;
       return whole ? [group.dataset.kind] : chosen.map((box) => Number(box.value));
-    });
+    }).concat(sources.noise);
     byId("command").textContent = ticked.length ? `${sources.command} --remove ${ticked.join(",")}` : "Tick the sources to remove.";
     byId("python").textContent = `found.apply(data, exclude=[${ticked.map((entry) => JSON.stringify(entry)).join(", ")}])`;
   }

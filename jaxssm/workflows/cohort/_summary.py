@@ -32,6 +32,7 @@ def write_summary(out: Path, files: dict[str, Path], failures: dict[str, str]) -
         rhythms[name] = sources[sources.kind == "rhythm"].sort_values("evidence")
         row |= {key: summary[key] for key in ("status", "iterations", "bound")}
         row |= {kind: (sources.kind == kind).sum() for kind in KINDS}
+        row["electrode"] = len(summary.get("bad_channels", []))
         row["channels"], row["sources"] = len(summary["channels"]), len(sources)
         row["seconds"] = summary["settings"]["stop"] - summary["settings"]["start"]
         row["main_rhythm"] = rhythms[name].frequency.iloc[-1] if len(rhythms[name]) else None

@@ -5,7 +5,7 @@ import numpy as np
 
 from jaxssm.numerics import runs, warn
 from jaxssm.separation import SWITCHING
-from jaxssm.workflows.decomposition._model import UNREPAIRED
+from jaxssm.workflows.decomposition._model import FIRST_ELECTRODE, PASSING, UNREPAIRED
 from jaxssm.workflows.decomposition.prepare import Data
 
 BAD = "BAD_unrepaired"
@@ -20,13 +20,17 @@ def flags_of(spans: np.ndarray, sources: list[int], times: int) -> np.ndarray:
 
 
 def annotations_of(
-    spans: np.ndarray, kinds: list[str], times: int, sfreq: float, start: float
+    spans: np.ndarray, kinds: list[str], names: list[str], times: int, sfreq: float, start: float
 ) -> mne.Annotations:
     members = {kind: [n for n, each in enumerate(kinds) if each == kind] for kind in SWITCHING}
+    members["transient"].append(PASSING)
     marks = mne.Annotations([], [], [])
-    for name, sources in (members | {BAD: [UNREPAIRED]}).items():
-        first, last = runs(flags_of(spans, sources, times)).T / sfreq
-        marks.append(start + first, last - first, [name] * len(first))
+    everywhere = [(*each, ()) for each in (members | {BAD: [UNREPAIRED]}).items()]
+    local = [("electrode", [FIRST_ELECTRODE - n], (name,)) for n, name in enumerate(names)]
+    for label, sources, channels in (*everywhere, *local):
+        if np.isin(spans[:, 0], sources).any():
+            first, last = runs(flags_of(spans, sources, times)).T / sfreq
+            marks.append(start + first, last - first, [label] * len(first), [channels] * len(first))
     return marks
 
 

@@ -35,6 +35,7 @@ def decompose(
     max_samples: int | None = None,
     switching: bool | Literal["auto"] = "auto",
     line_freq: float | None = None,
+    strength: float = 1.0,
     progress: Callable[[str], None] | None = None,
 ) -> Decomposition:
     """Split unfiltered EEG or MEG into independent dynamical sources, and find their number.
@@ -69,6 +70,8 @@ def decompose(
             lets the rhythms of "dfa" and "ndfa" come and go.
         line_freq: the frequency of the hum in Hz, such as 16.7 near a railway. By default it is
             50 Hz, 60 Hz or the file's own, whichever the data show.
+        strength: above 1 more is taken for an artefact, and more of the brain is lost with it.
+            From 0.5 to 2 is a useful range.
         progress: called with a line of text now and then; `print` will do.
 
     Returns:
@@ -109,8 +112,8 @@ def clean(
     Args:
         data: as for `decompose`. The result has the same type, and is a Raw for a path.
         sfreq: the sampling rate in Hz, if the data do not give it.
-        remove: kinds of source. "artefacts" (or "artifacts") stands for mains, eye, muscle, heart
-            and transient.
+        remove: kinds of source. "artefacts" (or "artifacts") stands for mains, eye, muscle, heart,
+            transient and electrode.
         **options: the others of `decompose`.
 
     Returns:

@@ -17,6 +17,7 @@ from jaxssm.separation import KINDS, SWITCHING, Model
 from jaxssm.workflows import legacy, listed
 from jaxssm.workflows.decomposition import prepare as inputs
 from jaxssm.workflows.decomposition._activity import annotations_of, flags_of
+from jaxssm.workflows.decomposition._model import FIRST_ELECTRODE
 from jaxssm.workflows.decomposition._rows import describe
 
 
@@ -137,10 +138,24 @@ class FittedSources(Saveable):
     def annotations(self) -> mne.Annotations:
         """When each kind of artefact is on, and "BAD_unrepaired" where none could be removed.
 
-        Onsets are seconds from the recording's first sample. Epochs count as laid end to end.
+        Those of the kind "electrode" name their channel. Onsets are seconds from the recording's
+        first sample. Epochs count as laid end to end.
         """
         kinds, start = self.kinds[self._steady :], self.settings["start"]
-        return annotations_of(self._spans, kinds, self.used.size, self.sfreq, start)
+        names, times = self._usable_names, self.used.size
+        whole = [(FIRST_ELECTRODE - names.index(name), 0, times) for name in self.bad_channels]
+        spans = np.vstack([self._spans, np.reshape(whole, (-1, 3))]).astype(int)
+        return annotations_of(spans, kinds, names, times, self.sfreq, start)
+
+    @property
+    def bad_channels(self) -> list[str]:
+        """Those whose own noise swamps the brain throughout. Removing "electrode" repairs them."""
+        flags = self._main.bad_channels if self._main else []
+        return [self._usable_names[n] for n in np.flatnonzero(flags)]
+
+    @property
+    def _usable_names(self) -> list[str]:
+        return [name for name, ok in zip(self.ch_names, self._usable, strict=True) if ok]
 
     @property
     def background(self) -> pd.DataFrame:
@@ -160,8 +175,7 @@ class FittedSources(Saveable):
         spectra = steady.background_at(frequencies * steady.sfreq / self.sfreq)
         density = np.log10((scale[:, None] * spread) ** 2 @ spectra.T * 2 / self.sfreq)
         slope, level = np.polyfit(np.log10(frequencies), density.T, 1)
-        names = np.array(self.ch_names)[self._usable]
-        return pd.DataFrame({"channel": names, "exponent": -slope, "level": level})
+        return pd.DataFrame({"channel": self._usable_names, "exponent": -slope, "level": level})
 
     @property
     def _steady(self) -> int:

@@ -1,7 +1,7 @@
 """Running `separation` on a recording: its stretches laid end to end, in a few standard lengths."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -13,7 +13,8 @@ from jaxssm.numerics import Fit, bridge, runs, stretches
 from jaxssm.separation import Model, Timeline
 from jaxssm.workflows.decomposition.prepare import Recording, Screening
 
-UNREPAIRED = -1  # in place of a source's index, in a table of spans
+# In place of a source's index, in a table of spans. Each further electrode has the next one down.
+UNREPAIRED, PASSING, FIRST_ELECTRODE = -1, -2, -3
 
 _GAP_SECONDS = 0.3  # between stretches, so that no source reaches from one into the next
 _MARGIN_SECONDS = 8  # on each side of a part of a long recording
@@ -22,6 +23,7 @@ _BLOCKS = 6, 12, 24, 48, 96, 192  # of about six seconds: the lengths that are c
 _QUICK_BLOCKS, _MOST_VALUES = 48, 2e7
 _EXCERPTS, _LOUDEST = 12, 3
 _MOST_THREADS = 4
+_NOTABLE = 2  # times a usual channel's power: passing noise that is reported
 
 
 class Problem(NamedTuple):
@@ -30,12 +32,14 @@ class Problem(NamedTuple):
     y: np.ndarray
     mask: np.ndarray
     places: np.ndarray
+    types: np.ndarray
     references: dict[str, np.ndarray]
 
 
 def fit_model(problem: Problem, sfreq: float, starting: dict, fitting: dict) -> tuple[Model, Fit]:
-    y, mask, places, references = problem
-    start = separation.initialize(y, sfreq, places, mask, references=references, **starting)
+    y, mask, places, types, references = problem
+    starting = starting | {"types": types, "references": references}
+    start = separation.initialize(y, sfreq, places, mask, **starting)
     return start, separation.fit(start, y, mask, references=references, **fitting)
 
 
@@ -104,7 +108,8 @@ def problem_of(
             f"Too few samples: {used.sum()} are usable, and {needed} are needed. Give a longer "
             "recording."
         )
-    return Problem(y, mask, places, helpers), used
+    types = np.unique(recording.types, return_inverse=True)[1]
+    return Problem(y, mask, places, types, helpers), used
 
 
 def _excerpts(recording: Recording, index: np.ndarray, most: int) -> np.ndarray:
@@ -126,6 +131,7 @@ class Smoothed(NamedTuple):
     means: np.ndarray  # (slots that were asked for, times)
     spans: np.ndarray  # rows of a slot, and the start and stop of a time that it is on
     variances: np.ndarray | None  # of every slot, if rhythms or drifts were asked for
+    noise: np.ndarray | None  # (channels, times), of the kinds that were asked for
 
 
 def smooth(
@@ -135,15 +141,19 @@ def smooth(
     references: dict[str, np.ndarray],
     slots: Sequence[int],
     level: np.ndarray | None,
+    kinds: Collection[str] = (),
 ) -> Smoothed:
-    """Rhythms and drifts need the `level` from which each channel is measured."""
+    """Rhythms and drifts need the `level` from which each channel is measured. `kinds` of noise."""
     index, times = _laid_out(recording, screening, with_bad=True), len(recording.bad)
     length, steady = _length(recording, len(index), quick=True), sum(model._steady.counts)
     margin = round(_MARGIN_SECONDS * _rate(recording)) * (len(index) > length)
     frame, hums = Timeline(_rate(recording), 0).frame, model._steady.counts[0]
     wanted = np.array(slots, int)
     groups = wanted < hums, (wanted >= hums) & (wanted < steady), wanted >= steady
-    means, on = np.zeros((len(wanted), times)), np.zeros((groups[2].sum() + 1, times), bool)
+    names = UNREPAIRED, *wanted[groups[2]]
+    means, on = np.zeros((len(wanted), times)), np.zeros((len(names), times), bool)
+    noise = np.zeros(recording.samples.shape, np.float32) if kinds else None
+    noisy = np.zeros((len(recording.samples) + 1, times), bool)
 
     def part(first: int) -> Any:
         begin = min(max(first - margin, 0), max(len(index) - length, 0))
@@ -160,12 +170,20 @@ def smooth(
         if found.switching:
             flags = found.switching.activity[wanted[groups[2]] - steady] > 0.5
             on[:, own] = np.vstack([found.switching.unrepaired, flags])[:, steps // frame]
+        if passing := found.switching and found.switching.passing:
+            loud = passing.levels > _NOTABLE
+            flags = np.vstack([loud.any(axis=0) & ~passing.local, loud & passing.local])
+            hops = (steps - separation.HOP * frame // 2) // (separation.HOP * frame)
+            for row in np.flatnonzero(flags.any(axis=1)):
+                noisy[row, own] = flags[row, hops]
+            if noise is not None:
+                noise[:, own] = passing.of_kinds(kinds)[:, steps] * model._sensors.scale[:, None]
         return found.variances
 
     firsts = range(0, len(index), length - 2 * margin)
     with computing(), ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
         variances = list(pool.map(part, firsts))
-    if not np.isfinite(means).all():
+    if not (np.isfinite(means).all() and (noise is None or np.isfinite(noise.sum()))):
         raise FloatingPointError(
             "The sources of these data are not finite. Check that they have the units of the "
             "fitted data, and no extreme values."
@@ -176,6 +194,6 @@ def smooth(
     for row in means if (skipped & ~void).any() else []:
         row[:] = np.where(void, 0, bridge(row, skipped))
     on[0] |= screening.jumps & bool(model._switching)
-    names = UNREPAIRED, *wanted[groups[2]]
-    spans = [np.insert(runs(row), 0, name, axis=1) for name, row in zip(names, on, strict=True)]
-    return Smoothed(means, np.concatenate(spans), variances[0] if variances else None)
+    flagged = zip((*names, *range(PASSING, PASSING - len(noisy), -1)), (*on, *noisy), strict=True)
+    spans = np.concatenate([np.insert(runs(row), 0, name, axis=1) for name, row in flagged])
+    return Smoothed(means, spans, variances[0] if variances else None, noise)

@@ -1,6 +1,7 @@
 """The options of `decompose`, checked once."""
 
 import dataclasses
+import numbers
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Literal, Self
@@ -34,6 +35,7 @@ class Options:
     max_samples: int | None = None
     switching: bool | Literal["auto"] = "auto"
     line_freq: float | None = None
+    strength: float = 1.0
     progress: Callable[[str], None] | None = None
 
     def __post_init__(self) -> None:
@@ -50,6 +52,9 @@ class Options:
             if not 10 <= self.line_freq <= 1000:
                 raise ValueError(f"line_freq must be from 10 to 1000 Hz, got {self.line_freq}.")
             object.__setattr__(self, "line_freq", float(self.line_freq))
+        if not (isinstance(self.strength, numbers.Real) and 0.1 <= float(self.strength) <= 10):
+            raise ValueError(f"strength must be from 0.1 to 10, got {self.strength!r}. 1 is usual.")
+        object.__setattr__(self, "strength", float(self.strength))
         if not (self.tolerance or 0) >= 0:
             raise ValueError(f"tolerance must be zero or more, got {self.tolerance}.")
         if isinstance(self.sources, Iterator):

@@ -90,6 +90,7 @@ def prepare(
         most = options.max_samples
         problem, used = problem_of(recording, screening, references, places, most, quick)
     starting: dict[str, Any] = {"line_freq": supplies, "switching": not notes}
+    starting["settings"] = separation.Settings(strength=options.strength)
     fitting: dict[str, Any] = {"max_iterations": 1000}
     if options.main:
         starting |= {"background": options.resolved_background, "noise": options.resolved_noise}
@@ -162,7 +163,7 @@ def complete(
 
 
 def _rows(prepared: Prepared, model: Model, kinds: tuple[str, ...], courses: bool) -> tuple:
-    """Those of some kinds, with their weights on all of the model's slots, and their spans."""
+    """Those of some kinds, their weights on all of the model's slots, their spans, and the noise."""
     recording, screening, found = prepared.recording, prepared.screening, None
     slots = np.flatnonzero(np.isin(describe(model)[0], kinds))
     if courses:
@@ -170,18 +171,19 @@ def _rows(prepared: Prepared, model: Model, kinds: tuple[str, ...], courses: boo
         span, rates = prepared.span, (prepared.sfreq, recording.sfreq)
         references = inputs.read_references(prepared.data, *rates, span, ["ecg"])
         level = levels_of(recording.samples, screening.missing, recording.bad)
-        found = smooth(model, recording, screening, references, slots.tolist(), level)
+        noise = () if prepared.options.main else separation.NOISE
+        found = smooth(model, recording, screening, references, slots.tolist(), level, noise)
     rows, weights, spans = rows_of(model, slots, found, recording.types)
     combination = np.zeros((len(weights), len(describe(model)[0])))
     combination[:, slots] = weights
-    return rows, combination, spans
+    return rows, combination, spans, found and found.noise
 
 
 def _main(prepared: Prepared, start: Model, fit: Fit, courses: bool) -> tuple[Rows, dict]:
     if (status := Status(int(fit.status))) != Status.CONVERGED:
         warn(status.message)
     prepared.options.report(f"Iteration {fit.iterations}: bound {fit.objective:,.1f}, {status!s}")
-    rows, combination, spans = _rows(prepared, fit.params, separation.KINDS, courses)
+    rows, combination, spans, _ = _rows(prepared, fit.params, separation.KINDS, courses)
     steady = np.sum(~np.isin(rows.kinds, SWITCHING))
     pruned = np.flatnonzero(start._steady.active > fit.params._steady.active)
     proposed = as_sources(rows.frequencies[:steady], rows.bandwidths[:steady])
@@ -205,8 +207,9 @@ def _listed(prepared: Prepared, fitted: tuple[Model, Fit] | None) -> tuple[Rows,
     model, more = fitted[1].params if fitted else None, None
     weights, spans = np.zeros((0, 0)), np.zeros((0, 3), int)
     if model and model._switching:
-        more, weights, spans = _rows(prepared, model, SWITCHING, courses=True)
-        data = screened(prepared.recording, prepared.screening, more.mixing @ more.sources, spans)
+        more, weights, spans, noise = _rows(prepared, model, SWITCHING, courses=True)
+        artefacts = more.mixing @ more.sources + noise
+        data = screened(prepared.recording, prepared.screening, artefacts, spans)
     sources = options.listed_sources(data.sfreq)
     mixing = options.known_mixing(len(prepared.names), len(sources))
     shared = "model", "noise", "switching", "seed", "restarts", "max_iterations", "tolerance"

@@ -77,7 +77,8 @@ class Decomposition(FittedSources):
             data: the fitted data or new ones. Channels are matched by name, and the others pass
                 through unchanged, as bad ones do. An array needs the fitted data's channel order.
             exclude: kinds of source, and indices of sources. "artefacts" (or "artifacts") stands
-                for mains, eye, muscle, heart and transient.
+                for mains, eye, muscle, heart, transient and electrode. The last two also take the
+                noise that has no source: that of movements, and of bad or loose electrodes.
             sfreq: an array's rate, if it is higher than that of the fitted data.
 
         Returns:

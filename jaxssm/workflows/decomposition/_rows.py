@@ -5,7 +5,7 @@ import scipy
 
 from jaxssm.factorial import Source
 from jaxssm.separation import KINDS, SWITCHING, Model
-from jaxssm.workflows.decomposition._model import UNREPAIRED, Smoothed
+from jaxssm.workflows.decomposition._model import Smoothed
 from jaxssm.workflows.decomposition.prepare import typical_sizes
 from jaxssm.workflows.sources import Rows, measure
 
@@ -52,7 +52,7 @@ def rows_of(
         sources, errors = scipy.sparse.csr_array(combination) @ found.means, found.variances[slots]
         rows = dict(zip(slots[leaders[switching]].tolist(), range(len(groups)), strict=False))
         spans = found.spans.copy()
-        spans[:, 0] = [rows.get(slot, UNREPAIRED) for slot in spans[:, 0]]
+        spans[:, 0] = [rows.get(slot, slot) for slot in spans[:, 0]]
         for n in np.flatnonzero(switching).tolist():
             pitch[n], width[n], _ = measure(sources[n][None], model.sfreq, [])
     totals = np.array([evidence[members].sum() for members in groups])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxssm.numerics import warn
-from jaxssm.separation import GROUPS, KINDS, SWITCHING
+from jaxssm.separation import GROUPS, KINDS, NOISE, SWITCHING
 
 Selection = str | int | Iterable[str | int]
 
@@ -23,6 +23,13 @@ def is_repair(kinds: list[str], selection: Selection) -> bool:
     return any(name in (*GROUPS, *SWITCHING) for name in named)
 
 
+def noise_kinds(kinds: list[str], selection: Selection) -> list[str]:
+    """Those in a valid selection that also hold noise without a source."""
+    named = (entry if isinstance(entry, str) else kinds[entry] for entry in entries_of(selection))
+    spelt = {kind for name in named for kind in GROUPS.get(name, [name])}
+    return [kind for kind in NOISE if kind in spelt]
+
+
 def select(kinds: list[str], selection: Selection) -> list[int]:
     chosen: set[int] = set()
     entries = entries_of(selection)
@@ -31,7 +38,7 @@ def select(kinds: list[str], selection: Selection) -> list[int]:
     for entry in entries:
         if isinstance(entry, str) and entry in KINDS:
             chosen.update(n for n, kind in enumerate(kinds) if kind == entry)
-            if entry not in kinds:
+            if entry not in (*kinds, *NOISE):
                 warn(f"No source is of the kind {entry!r}.")
         elif isinstance(entry, str) and entry in GROUPS:
             chosen.update(n for n, kind in enumerate(kinds) if kind in GROUPS[entry])

@@ -2,23 +2,25 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxssm.numerics import bridge, levels_of, warn
+from jaxssm.separation import NOISE
 from jaxssm.workflows import listed
 from jaxssm.workflows.decomposition import prepare as inputs
 from jaxssm.workflows.decomposition._activity import mark_unrepaired
+from jaxssm.workflows.decomposition._electrodes import repair_channels
 from jaxssm.workflows.decomposition._fitted import FittedSources
 from jaxssm.workflows.decomposition._model import UNREPAIRED, smooth
-from jaxssm.workflows.decomposition._selection import Selection, entries_of, is_repair, select
+from jaxssm.workflows.decomposition._selection import Selection, entries_of, is_repair, noise_kinds, select
 from jaxssm.workflows.decomposition.prepare import Data
 
 
 class _Section(NamedTuple):
     span: slice
-    parts: np.ndarray  # (*epochs, parts, times)
+    parts: list[np.ndarray]  # (*epochs, parts, times), and then any noise in each channel
     absent: np.ndarray  # (*epochs, channels, times)
     unrepaired: np.ndarray  # starts and stops, in seconds
 
@@ -26,7 +28,7 @@ class _Section(NamedTuple):
 def sources_in(found: FittedSources, data: Data, rate: float, rows: list[int]) -> np.ndarray:
     fitted, screening = inputs.resample_and_screen(_as_fitted(found, data, rate, rows), found.sfreq)
     wanted, ecg = np.flatnonzero(found._combination.any(axis=0)), _ecg(data, rate, slice(0, None))
-    parts = _parts(found, fitted, screening, ecg, wanted, waves=True, level=None)[0]
+    parts = _parts(found, fitted, screening, ecg, wanted, waves=True, level=None, kinds=[])[0][0]
     return fitted.fold(found._combination[:, wanted] @ parts)
 
 
@@ -49,24 +51,38 @@ def remove_sources(
     wanted = np.flatnonzero(found._combination[chosen].any(axis=0))
     patterns, waves = found._patterns[:, wanted], bool(steady - {"mains"})
     gone = inputs.projected_out(data, rows)
-    patterns = patterns - gone @ (gone.T @ patterns)
+    kinds = noise_kinds(found.kinds, exclude) if found._main and found._main._head else []
+    kept = np.eye(len(rows)) - gone @ gone.T
 
-    result, unrepaired, last = data if in_place else None, [], None
-    for section in _separated(found, data, rate, rows, wanted, waves):
+    def subtract(section: _Section) -> None:
+        for mixing, parts in zip((kept @ patterns, kept), section.parts, strict=False):
+            inputs.subtract(result, rows, mixing, section.span, parts, section.absent)
+
+    result: Any = data if in_place else None
+    unrepaired, last = [], None
+    for section in _separated(found, data, rate, rows, wanted, waves, kinds):
         # Each is written late, since the next one's margin must find the data as they were.
         result = inputs.copy_of(data) if result is None else result
         if last:
-            inputs.subtract(result, rows, patterns, *last[:3])
+            subtract(last)
         unrepaired.append((last := section).unrepaired)
-    assert result is not None and last
-    inputs.subtract(result, rows, patterns, *last[:3])
+    assert last
+    subtract(last)
+    if "electrode" in kinds:
+        repair_channels(found, result, rows)
     if repairing:
         mark_unrepaired(result, np.concatenate(unrepaired), rate)
     return result
 
 
 def _separated(
-    found: FittedSources, data: Data, rate: float, rows: list[int], wanted: np.ndarray, waves: bool
+    found: FittedSources,
+    data: Data,
+    rate: float,
+    rows: list[int],
+    wanted: np.ndarray,
+    waves: bool,
+    kinds: list[str],
 ) -> Iterator[_Section]:
     """`waves` says whether any of the `wanted` parts is a rhythm or a drift."""
     spans, level = inputs.sections(data, rate), None
@@ -77,16 +93,18 @@ def _separated(
         recording = _as_fitted(found, data, rate, rows, wide)
         fitted, screening = inputs.resample_and_screen(recording, found.sfreq)
         ecg = _ecg(data, rate, wide)
-        parts, seconds = _parts(found, fitted, screening, ecg, wanted, waves, level)
-        parts = fitted.fold(parts)
+        parts, seconds = _parts(found, fitted, screening, ecg, wanted, waves, level, kinds)
+        parts = list(map(fitted.fold, parts))
         if (ratio := inputs.ratio_of(rate, found.sfreq)) != 1:
-            parts, screening = inputs.change_rate(parts, 1 / ratio), inputs.screen(recording)
+            parts = [inputs.change_rate(each, 1 / ratio) for each in parts]
+            screening = inputs.screen(recording)
         kept = slice(span.start - wide.start, span.stop - wide.start)
         seconds = seconds / found.sfreq + wide.start / rate
         if len(spans) > 1:
             seconds = seconds.clip(span.start / rate, span.stop / rate)
         absent = recording.fold(screening.absent)[..., kept]
-        yield _Section(span, parts[..., kept], absent, seconds[seconds[:, 1] > seconds[:, 0]])
+        parts = [each[..., kept] for each in parts]
+        yield _Section(span, parts, absent, seconds[seconds[:, 1] > seconds[:, 0]])
 
 
 def _as_fitted(
@@ -128,19 +146,23 @@ def _parts(
     wanted: np.ndarray,
     waves: bool,
     level: np.ndarray | None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The courses of some parts, and the starts and stops of what could not be repaired."""
+    kinds: list[str],
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """The courses of some parts, and the starts and stops of what could not be repaired.
+
+    If `kinds` of noise are asked for, each channel's comes after the parts.
+    """
     main, separator = found._main, found._separator
     if main and not separator:
         if waves and level is None:
             level = levels_of(recording.samples, screening.missing, recording.bad)
-        references = ecg(found.sfreq)
-        means, spans, _ = smooth(main, recording, screening, references, wanted.tolist(), level)
-        return means, spans[spans[:, 0] == UNREPAIRED, 1:]
+        given = recording, screening, ecg(found.sfreq), wanted.tolist(), level
+        means, spans, _, noise = smooth(main, *given, kinds)
+        return _with_noise(means, noise), spans[spans[:, 0] == UNREPAIRED, 1:]
     assert separator is not None
     own, spans = len(separator.projection), np.zeros((0, 3), int)
     others = own + np.flatnonzero(found._combination[:, own:].any(axis=0))
-    means = np.zeros((0, len(recording.bad)))
+    means, noise = np.zeros((0, len(recording.bad))), None
     if old := found._artefacts:
         same = old.rate == found.sfreq
         slower = (recording, screening) if same else inputs.resample_and_screen(recording, old.rate)
@@ -151,11 +173,19 @@ def _parts(
             means = inputs.change_rate(slower[0].fold(means), 1 / ratio)[..., :times]
             means = np.hstack(list(means)) if recording.epochs else means
     elif main and main._switching:
-        slots = (others - own).tolist()
-        means, spans, _ = smooth(main, recording, screening, ecg(found.sfreq), slots, None)
-    rest = screened(recording, screening, found._patterns[:, others] @ means, spans)
+        given = recording, screening, ecg(found.sfreq), (others - own).tolist(), None
+        means, spans, _, noise = smooth(main, *given, NOISE)
+    artefacts = found._patterns[:, others] @ means + (0 if noise is None else noise)
+    rest = screened(recording, screening, artefacts, spans)
     steady = separator.separate(rest, wanted[wanted < own].tolist(), level)
-    return np.vstack([steady, means[np.isin(others, wanted)]]), spans[spans[:, 0] == UNREPAIRED, 1:]
+    if main and noise is not None and len(kinds) < len(NOISE):
+        noise = smooth(main, *given, kinds).noise if kinds else None
+    means = np.vstack([steady, means[np.isin(others, wanted)]])
+    return _with_noise(means, noise), spans[spans[:, 0] == UNREPAIRED, 1:]
+
+
+def _with_noise(means: np.ndarray, noise: np.ndarray | None) -> list[np.ndarray]:
+    return [means] if noise is None else [means, noise]
 
 
 def screened(

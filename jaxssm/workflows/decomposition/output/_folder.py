@@ -37,6 +37,7 @@ def write_folder(
         "file": title,
         "sfreq": found.sfreq,
         "channels": found.ch_names,
+        "bad_channels": found.bad_channels,
         "settings": {name: value for name, value in found.settings.items() if name != "mixing"}
         | {"sources": "auto" if found.settings["sources"] == "auto" else "listed"}
         | {"known_mixing": found.settings["known_mixing"]},

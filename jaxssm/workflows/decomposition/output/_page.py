@@ -12,7 +12,7 @@ from jaxssm import report
 from jaxssm.factorial import Source
 from jaxssm.numerics import JaxssmWarning, Status, runs
 from jaxssm.report import Page
-from jaxssm.separation import GROUPS, SWITCHING
+from jaxssm.separation import GROUPS, NOISE, SWITCHING
 from jaxssm.workflows.decomposition._fitted import FittedSources
 from jaxssm.workflows.decomposition._subtraction import remove_sources
 from jaxssm.workflows.decomposition.output._figures import label_of, plot_sources
@@ -64,10 +64,11 @@ def make_page(
     aperiodic, model = found.settings["background"] == "aperiodic", found.settings["model"]
     page = Page(title, _extent(found))
     gone = [n for n, kind in enumerate(found.kinds) if kind in removed or n in removed]
+    noise = [kind for kind in NOISE if kind in removed]
     fate = "Ticked" if data is None else "Removed"
     page.facts({"Found": _counts(found.kinds), fate: _counts([found.kinds[n] for n in gone])})
     _add_warnings(page, found)
-    recording = None if data is None else _before_and_after(found, data, gone)
+    recording = None if data is None else _before_and_after(found, data, [*gone, *noise])
     if recording:
         page.template("viewer.html", pages=recording["labels"])
     if truth is not None:
@@ -111,7 +112,9 @@ def make_page(
     names = np.array(found.ch_names)[found._usable].tolist()
     start, patterns = found.settings["start"], found._comparable()
     sources = report.cards_content(courses, found.sfreq, start, patterns, names, found._positions)
-    report.add_scripts(page, recording, sources | {"command": command}, found.elbo.tolist())
+    marks = found.annotations.description
+    sources |= {"command": command, "noise": ["electrode"] * ("electrode" in marks)}
+    report.add_scripts(page, recording, sources, found.elbo.tolist())
     return page
 
 
@@ -141,6 +144,8 @@ def _add_warnings(page: Page, found: FittedSources) -> None:
         page.warning(found.status.message)
     if left := [name for name, used in zip(found.ch_names, found._usable, strict=True) if not used]:
         page.warning(f"Left out as flat, railed or empty: {', '.join(left)}.")
+    if bad := ", ".join(found.bad_channels):
+        page.warning(f"Bad throughout, and repaired if electrode is removed: {bad}.")
     for note in found.notes if found.settings.get("switching") else []:
         page.warning(note)
     marks = found.annotations
@@ -148,7 +153,7 @@ def _add_warnings(page: Page, found: FittedSources) -> None:
         page.warning(f"{seconds:.1f} s could not be repaired, and are marked BAD on cleaning.")
 
 
-def _before_and_after(found: FittedSources, given: DataOrPath, gone: list[int]) -> dict[str, Any]:
+def _before_and_after(found: FittedSources, given: DataOrPath, gone: list) -> dict[str, Any]:
     data, rate, rows = found._locate(given, None)
     with warnings.catch_warnings(action="ignore", category=JaxssmWarning):
         after = extract(remove_sources(found, data, gone), rate, rows)

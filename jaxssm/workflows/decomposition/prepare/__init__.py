@@ -18,6 +18,7 @@ from jaxssm.workflows.decomposition.prepare._recording import (
     copy_of,
     count_epochs,
     extract,
+    samples_of,
     span_of,
     subtract,
     typical_sizes,

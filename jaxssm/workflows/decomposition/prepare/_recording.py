@@ -136,6 +136,11 @@ def copy_of(data: Data) -> Data:
         return data.copy().load_data()
 
 
+def samples_of(data: Data) -> np.ndarray:
+    """To write into. MNE has no public way to do that with Epochs, without a second copy."""
+    return np.atleast_2d(data) if isinstance(data, np.ndarray) else data._data
+
+
 def subtract(
     data: Data,
     rows: Sequence[int],
@@ -145,8 +150,8 @@ def subtract(
     absent: np.ndarray,
 ) -> None:
     """Take patterns·sources out of a span of `rows`, in place, except where they are `absent`."""
-    # MNE has no public way to write into Epochs without a second copy.
-    samples = (np.atleast_2d(data) if isinstance(data, np.ndarray) else data._data)[..., span]
+    samples = samples_of(data)[..., span]
     for first in range(0, samples.shape[-1], _AT_ONCE):
         block = ..., slice(first, first + _AT_ONCE)
-        samples[block][..., rows, :] -= np.where(absent[block], 0, patterns @ sources[block])
+        if sources[block].any():
+            samples[block][..., rows, :] -= np.where(absent[block], 0, patterns @ sources[block])
