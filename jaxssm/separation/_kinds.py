@@ -56,7 +56,19 @@ def eye(
     by_shape = jnp.minimum(jnp.where(2 * known.sum() < len(known), confined, allowed), blinking[0])
     # A head has one pair of lids. Of those that only look like blinks, the strongest is taken.
     lids = jnp.argmax(jnp.where(bursting & (by_shape >= 0.5), blinking[1], -1))
-    return jnp.maximum(by_place, by_shape * (np.arange(len(patterns)) == lids))
+    sideways = _beside(patterns, patterns[lids]) * by_shape[lids] * (2 * known.sum() < len(known))
+    return jnp.maximum(by_place, jnp.where(np.arange(len(patterns)) == lids, by_shape, sideways))
+
+
+def _beside(patterns: Array, blink: Array) -> Array:
+    """A look to the side has a pole beside each eye, where blinks are large too, and little else."""
+    both = jnp.vstack([blink, patterns])
+    both = ratio(both, jnp.abs(both).max(axis=1, keepdims=True))
+    both -= quantile(both + 2, 1.0, 0.5)[:, None] - 2
+    near, patterns = jnp.abs(both[0]) > 0.15 * jnp.abs(both[0]).max(), both[1:]
+    poles = jnp.stack([jnp.max(patterns * near, axis=1), jnp.max(-patterns * near, axis=1)])
+    behind = ratio(jnp.sqrt(mean_of(patterns**2, ~near)), poles.max(axis=0))
+    return ramp(ratio(poles.min(axis=0), poles.max(axis=0)), 0.2, 0.5) * ramp(behind, 0.5, 0.3)
 
 
 def blinks(courses: Array, seen: Array, quiet: Array, sfreq: float) -> tuple[Array, ...]:

@@ -22,6 +22,7 @@ SLOW_FRAME = 4  # samples in a frame: about 80 Hz, where float32 is enough
 
 _BAND, _LEAK_BAND = (1, 8), (0.3, 45.0)  # Hz
 _MARGIN = 24  # frames on each side of a window
+_HELD = 2  # frames
 _EVENT = 10  # frames on each side, that hold a blink with its undershoots
 _ORDER = 6  # of the background's autoregression at the low rate
 _RARE = 64  # A transient starts this many times louder, so that its direction keeps its slow waves.
@@ -64,7 +65,8 @@ def smooth_slow(
 ) -> Estimate:
     """`seen` is 1 at each sample with data."""
     low, dtype = time.slowed(SLOW_FRAME), roots.dtype
-    seen = jnp.all(time.framed(seen) > 0, axis=1)
+    # A signal holds its value through a gap. With some of that, a blink that is cut looks whole.
+    seen = moving_mean(time.framed(seen).max(axis=1), _HELD) > 0
     signs = 0 * bursts.kinds if bursts.signs is None else bursts.signs
     filters, grams, _ = unmixed(bursts.patterns, roots)
     precisions, faster = jnp.diagonal(grams, 0, 1, 2), time.sfreq / low.sfreq

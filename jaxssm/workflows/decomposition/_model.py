@@ -50,7 +50,7 @@ def _rate(recording: Recording) -> float:
 def _laid_out(recording: Recording, screening: Screening, with_bad: bool) -> np.ndarray:
     """Each step's sample in the recording, or −1 in a gap."""
     void = screening.absent.all(axis=0) | (recording.bad & (not with_bad))
-    spans = stretches(recording.breaks, recording.bad, void)
+    spans = stretches(recording.breaks, void)
     spans = spans[~void[spans[:, 0]] & (spans[:, 1] - spans[:, 0] >= _SHORTEST)]
     if not len(spans) and not void.all():
         raise ValueError(
