@@ -54,7 +54,9 @@ def _dipoles() -> np.ndarray:
     return np.vstack(points)
 
 
-def _fields(directions: Float[Array, "channels 3"], dipoles: np.ndarray) -> Float[Array, "3 dipoles channels"]:
+def _fields(
+    directions: Float[Array, "channels 3"], dipoles: np.ndarray
+) -> Float[Array, "3 dipoles channels"]:
     """The potentials on a homogeneous sphere (Frank, 1952)."""
     at = directions.T[:, None]
     away = at - dipoles.T[..., None].astype(at.dtype)
@@ -117,7 +119,9 @@ def fit_head(
     """With each electrode's direction, and the size of each channel's EEG."""
     low, eye = time.slowed(4), jnp.eye(len(types), dtype=seen.dtype)
     y, seen = low.series(spectrum, signals.EEG_BAND)[:, ::2], time.framed(seen).min(axis=1)
-    bands = time.series(spectrum * jnp.prod(jnp.stack(band_gains(time.hertz(spectrum))), 0)[:, None])
+    bands = time.series(
+        spectrum * jnp.prod(jnp.stack(band_gains(time.hertz(spectrum))), 0)[:, None]
+    )
     bands = time.framed(bands)[..., :: -(-time.frame // 4)]
     steady = seen.reshape(-1, _QUIET_FRAMES).mean(axis=1)
     quiet = lax.map(lambda band: _at_rest(band, steady, sensors.empty), bands)
@@ -157,7 +161,11 @@ def fit_head(
     inside = eye - gone @ psd_solve(gone.T @ gone + _RIDGE * eye / 100, gone.T)
     noise, inside = (x * units / units[:, None] for x in (inside @ noise, inside))
     fields = _orthonormal(fields * placed)
-    return Head(units, placed, fields, eyes, bad.astype(y.dtype), noise, inside, quiet), directions, sizes
+    return (
+        Head(units, placed, fields, eyes, bad.astype(y.dtype), noise, inside, quiet),
+        directions,
+        sizes,
+    )
 
 
 def tense(head: Head) -> tuple[Array, Array, Array]:

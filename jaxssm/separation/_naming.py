@@ -43,7 +43,9 @@ def name_candidates(
     slow, slow_rows = _slow(
         found, spectrum, seen, head, directions, usual, references, settings, time
     )
-    fast, fast_filters, fast_loudness, left = _fast(found, spectrum, seen, head, usual, settings, time)
+    fast, fast_filters, fast_loudness, left = _fast(
+        found, spectrum, seen, head, usual, settings, time
+    )
     hertz = time.hertz(spectrum)
     passed = 1 / (1 + (hertz / _BLINK_BAND[1]) ** 4), flattening(hertz)
     gains = jnp.repeat(jnp.stack(passed), np.array([len(slow_rows), len(left)]), axis=0)
@@ -149,4 +151,9 @@ def _fast(
     spectra = jnp.clip(ratio(mean_of(added[:, None], members), level[:, None]), 1e-3, 3)
     below = np.repeat(_MUSCLE_BELOW, [count, len(times)], axis=0).astype(spectra.dtype)
     spectra = spectra.at[:, :3].set(below[:, : len(members)])
-    return dataclasses.replace(bursts, spectra=spectra[rows]), filters[rows], always[rows], left[rows]
+    return (
+        dataclasses.replace(bursts, spectra=spectra[rows]),
+        filters[rows],
+        always[rows],
+        left[rows],
+    )

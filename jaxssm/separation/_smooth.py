@@ -135,7 +135,9 @@ def less_switching(model: Model, steps: Steps, found: Switching) -> Steps:
     patterns = jnp.hstack([part.patterns for part in model._switching])
     seen = steps.seen * jnp.repeat(~found.unrepaired, len(steps.seen) // len(found.unrepaired))
     noise = found.passing.means if found.passing else 0
-    return steps.less(patterns @ found.means + noise)._replace(seen=jnp.where(seen.any(), seen, steps.seen))
+    return steps.less(patterns @ found.means + noise)._replace(
+        seen=jnp.where(seen.any(), seen, steps.seen)
+    )
 
 
 @staged

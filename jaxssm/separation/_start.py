@@ -21,7 +21,7 @@ from jaxssm.separation._settings import Settings
 from jaxssm.separation._smooth import no_muscles, without_hum
 from jaxssm.separation._spectra import cross_spectra
 from jaxssm.separation._steady import Steady
-from jaxssm.switching.candidates import BANDS, SPIKY, find_candidates
+from jaxssm.switching.candidates import BANDS, SPIKY, find_candidates, without_lines
 
 SLOWEST = 40  # Hz. Slower data are no EEG, and are modelled as if they were sampled at _NOMINAL.
 FIRST_BANDWIDTH = 0.3  # Hz, at which a hum is followed until it has been fitted
@@ -110,6 +110,7 @@ def initialize(
     spectrum = without_hum(seeded(steps), no_muscles(steps), steps, bandwidth, time)[1]
     types = _checks.as_types(types, data)
     head, directions, usual = fit_head(sensors, spectrum, steps.seen, places, types, fixed, time)
+    spectrum = without_lines(spectrum, time)
     found, heart = find_candidates(spectrum, steps.seen, time), None
     sensed = head, directions, usual, helpers
     slow, fast, rest = name_candidates(found, spectrum, steps, *sensed, fixed, time)

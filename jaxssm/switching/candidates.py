@@ -8,8 +8,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxssm.numerics import eigh, staged
-from jaxssm.numerics.signals import Timeline, diagonalized, mean_of, moving_mean, quantile, ratio
+from jaxssm.numerics import brief_stage, eigh, staged
+from jaxssm.numerics.signals import (
+    Timeline,
+    diagonalized,
+    mean_of,
+    moving_max,
+    moving_mean,
+    quantile,
+    ratio,
+)
 
 SEARCH_FRAME = 8  # samples in a frame: about 160 Hz, whatever the recording's rate
 SLOW, FAST, SPIKY = range(3)
@@ -21,6 +29,7 @@ _CONTRASTS = 0.05, 0.04  # the least, in nats a sample
 _HOP = 3  # frames
 _QUIET = 0.4  # the quantile of power that stands for rest
 _SWEEPS = 30
+_LINE_WIDTH, _LINE_CONTRAST = 0.25, 30  # Hz, and times the power around it
 
 
 class Candidates(NamedTuple):
@@ -30,6 +39,17 @@ class Candidates(NamedTuple):
     filters: Float[Array, "bands candidates channels"]  # filter·y is the course of the pattern
     power: Float[Array, "bands bands candidates frames"]  # of each course, in each band
     rest: Float[Array, "bands bands candidates"]  # the same, when it is quiet
+
+
+@brief_stage
+def without_lines(spectrum: Array, time: Timeline) -> Array:
+    """With narrow peaks cut down in all channels alike. They would blur the patterns of bursts."""
+    count, each = spectrum.shape[1], max(round(_LINE_WIDTH * time.size / time.sfreq), 1)
+    power = jnp.sum(spectrum.real**2 + spectrum.imag**2, axis=0)
+    power = jnp.pad(power, (0, -count % each), "edge").reshape(-1, each).mean(axis=1) + 1e-30
+    around = jnp.exp(moving_mean(jnp.log(power), 8) / moving_mean(jnp.ones_like(power), 8))
+    gains = jnp.minimum(_LINE_CONTRAST * around / moving_max(power, 1), 1)
+    return spectrum * jnp.repeat(gains.at[:8].set(1), each)[:count]
 
 
 @staged

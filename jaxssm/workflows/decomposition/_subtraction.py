@@ -14,7 +14,13 @@ from jaxssm.workflows.decomposition._activity import mark_unrepaired
 from jaxssm.workflows.decomposition._electrodes import repair_channels
 from jaxssm.workflows.decomposition._fitted import FittedSources
 from jaxssm.workflows.decomposition._model import UNREPAIRED, smooth
-from jaxssm.workflows.decomposition._selection import Selection, entries_of, is_repair, noise_kinds, select
+from jaxssm.workflows.decomposition._selection import (
+    Selection,
+    entries_of,
+    is_repair,
+    noise_kinds,
+    select,
+)
 from jaxssm.workflows.decomposition.prepare import Data
 
 
