@@ -14,11 +14,17 @@ from jaxssm.live._step import LiveModel
 
 @threadpool_limits.wrap(limits=1, user_api="blas")
 def design(
-    model: separation.Model, removed: np.ndarray, rhythms: np.ndarray, sfreq: float, delay: int
+    model: separation.Model,
+    removed: np.ndarray,
+    rhythms: np.ndarray,
+    sfreq: float,
+    delay: int,
+    repair: bool = False,
 ) -> LiveModel:
     """For samples at `sfreq`, which may be faster than the model's, with `delay` in samples.
 
-    `removed` is True for each slot to take out, and `rhythms` are combinations of the slots.
+    `removed` is True for each slot to take out, and `rhythms` are combinations of the slots. To
+    `repair` is to estimate the bad channels from the others.
     """
     steady, (scale, _, empty) = model._steady, model._sensors
     slower, faster, nodes = model.sfreq / steady.sfreq, sfreq / model.sfreq, steady.bins.hertz
@@ -66,7 +72,7 @@ def design(
     gone = np.hstack([lost @ weights, lost, sudden * removed[len(steady.active) + chosen]])
     intake = design_intake(cov, np.sqrt(steps), sfreq)
     fields: tuple = scale, intake, oscillators, mixing * hums, bursts, sudden, gone, delay
-    return LiveModel(*fields)
+    return LiveModel(*fields, model._head.noise if repair and model._head else None)
 
 
 def _uncorrelated(patterns: np.ndarray, powers: np.ndarray, hertz: np.ndarray) -> np.ndarray:

@@ -26,6 +26,7 @@ class LiveModel(eqx.Module):
     _patterns: Float[Array, "channels bursts"]
     _removed: Float[Array, "channels channels+steady+bursts"]  # from the levels and the sources
     _delay: int = eqx.field(static=True)
+    _noise: Float[Array, "channels channels"] | None = None  # of the channels that are bad
 
 
 class _Past(NamedTuple):
@@ -140,6 +141,8 @@ def step(
     seen = jnp.stack([now.present.any(), then.present.any()])
     belief, surprises = _oscillators.update(steady, state._belief, tracks, seen)
     removed = dot(model._removed, jnp.concatenate([then.moved, belief.sources[1].real, sources]))
+    if model._noise is not None:
+        removed += dot(model._noise, then.steady + then.moved - removed)
 
     share = jnp.mean(now.present, dtype=float)
     variances = _oscillators.phase_variances(steady, state._variances, share)

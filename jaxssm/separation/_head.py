@@ -1,4 +1,4 @@
-"""The head as a prior: which patterns a brain can make, and which electrodes do not record one."""
+"""The head as a prior: which patterns a brain can make, and which the eyes can."""
 
 import dataclasses
 
@@ -8,23 +8,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxssm.numerics import brief_stage, eigh, psd_solve, signals, whitener
-from jaxssm.numerics.signals import Timeline, mean_of, quantile, ramp, ratio, robust_sd
-from jaxssm.separation._intake import Sensors
-from jaxssm.separation._settings import Settings
+from jaxssm.numerics import eigh, psd_solve, whitener
+from jaxssm.numerics.signals import mean_of, quantile, ramp, ratio
 
-FEWEST_TO_REPAIR = 4  # good channels of the same type
+FEWEST_PLACES = 12  # A dipole has six numbers, so it fits almost any pattern of a few channels.
 
 # A skull blurs a dipole into one at two thirds of its radius in a plain sphere (Ary et al., 1981).
 _SHELLS = {0.2: 20, 0.35: 70, 0.47: 150, 0.57: 260}  # dipoles at each such radius
 _EYES = np.array([[-0.35, 0.6, -0.3], [0.35, 0.6, -0.3]])
-_FEWEST_PLACES = 12  # A dipole has six numbers, so it fits almost any pattern of a few channels.
 _MISFIT = 0.17, 0.07  # the share of a pattern that the best dipole leaves: for noise, and for brain
-_OTHER_UNIT = 1000  # times the usual size
 _MOST_TENSE = 6
-_RIDGE = 1e-3
 _SPLIT, _SLOWEST = 14.0, 0.5  # Hz: between the two bands; and where drift ends
-_QUIET_FRAMES = 5  # that are judged together
 
 
 class Head(eqx.Module):
@@ -35,7 +29,7 @@ class Head(eqx.Module):
     bad: Float[Array, " channels"]  # 1 for one that is bad throughout
     noise: Float[Array, "channels channels"]  # from y / scale to the noise of those that are bad
     inside: Float[Array, "channels channels"]  # projects on what the reference leaves
-    quiet: Float[Array, "2 channels channels"]  # the covariance at rest, in each of `band_gains`
+    quiet: Float[Array, "2 channels channels"]  # the covariance at rest, in each band
 
     def rescaled(self, factors: Array) -> "Head":
         """For channels that are so many times as large."""
@@ -54,17 +48,19 @@ def _dipoles() -> np.ndarray:
     return np.vstack(points)
 
 
-def _fields(
-    directions: Float[Array, "channels 3"], dipoles: np.ndarray
-) -> Float[Array, "3 dipoles channels"]:
-    """The potentials on a homogeneous sphere (Frank, 1952)."""
+def fields_of(directions: Float[Array, "channels 3"], placed: Array) -> tuple[Array, Array]:
+    """Of the eyes and of the brain's dipoles, on a homogeneous sphere (Frank, 1952)."""
     at = directions.T[:, None]
-    away = at - dipoles.T[..., None].astype(at.dtype)
+    away = at - np.vstack([_EYES, _dipoles()]).T[..., None].astype(at.dtype)
     far = jnp.linalg.norm(away, axis=0)
-    return 2 * away / far**3 + (at * far + away) / (far * (far + jnp.sum(at * away, axis=0)))
+    fields = 2 * away / far**3 + (at * far + away) / (
+        far * (far + jnp.sum(at * away, axis=0)) + 1e-6
+    )
+    fields = (fields - mean_of(fields, placed)[..., None]) * jnp.any(directions != 0, axis=1)
+    return fields[:, :2].sum(axis=1, keepdims=True), fields[:, 2:]
 
 
-def _orthonormal(fields: Array) -> Array:
+def orthonormal(fields: Float[Array, "3 dipoles channels"]) -> Array:
     done: list[Array] = []
     for field in fields:
         field -= sum(each * jnp.sum(each * field, axis=1, keepdims=True) for each in done)
@@ -89,83 +85,6 @@ def band_gains(hertz: Array) -> tuple[Array, Array]:
     low = 1 / (1 + (hertz / _SPLIT) ** 8)
     kept = jnp.stack([low * hertz**4 / (hertz**4 + _SLOWEST**4), 1 - low])
     return kept, jnp.stack([(1 + hertz**2) ** 0.25, 1 + 0 * hertz])
-
-
-def _at_rest(y: Array, seen: Array, empty: Array) -> Array:
-    """The covariance of the quieter frames. They are judged anew against each estimate."""
-    y, eye = y.reshape(len(y), len(seen), -1), jnp.eye(len(y), dtype=y.dtype)
-
-    def refit(cov: Array, _: None) -> tuple[Array, None]:
-        power = jnp.sum(jnp.tensordot(whitener(cov)[0], y, 1) ** 2, axis=(0, 2))
-        power = signals.moving_mean(power, 1)
-        weights = seen / (1 + ratio(power, 1.6 * quantile(power, seen, 0.25)) ** 6)
-        cov = jnp.tensordot(y * weights[:, None], y, ((1, 2), (1, 2)))
-        cov = ratio(cov, weights.sum() * y.shape[2])
-        return cov + (jnp.diag(cov).mean() + 1e-12) * (empty + _RIDGE * eye / 10), None
-
-    return lax.scan(refit, eye, length=4)[0]
-
-
-@brief_stage
-def fit_head(
-    sensors: Sensors,
-    spectrum: Array,
-    seen: Array,
-    places: Array,
-    types: Array,
-    settings: Settings,
-    time: Timeline,
-) -> tuple[Head, Array, Array]:
-    """With each electrode's direction, and the size of each channel's EEG."""
-    low, eye = time.slowed(4), jnp.eye(len(types), dtype=seen.dtype)
-    y, seen = low.series(spectrum, signals.EEG_BAND)[:, ::2], time.framed(seen).min(axis=1)
-    bands = time.series(
-        spectrum * jnp.prod(jnp.stack(band_gains(time.hertz(spectrum))), 0)[:, None]
-    )
-    bands = time.framed(bands)[..., :: -(-time.frame // 4)]
-    steady = seen.reshape(-1, _QUIET_FRAMES).mean(axis=1)
-    quiet = lax.map(lambda band: _at_rest(band, steady, sensors.empty), bands)
-    seen, (directions, known) = jnp.repeat(seen, low.frame)[::2], directions_of(places)
-    same = types[:, None] == types
-    units = sensors.scale / quantile(sensors.scale, same, 0.5)
-    foreign = jnp.abs(jnp.log(units)) > np.log(_OTHER_UNIT).item()
-    units = jnp.where(foreign, 1, units)
-
-    # A channel is bad if what the others cannot predict of it is far larger than a usual channel.
-    cov = ratio(y * seen @ y.T, seen.sum())
-    precision = psd_solve(cov + jnp.diag(cov).mean() * sensors.empty + _RIDGE * cov * eye, eye)
-    sizes, own = robust_sd(jnp.stack([y, precision @ y / jnp.diag(precision)[:, None]]), seen)
-    power = (sizes * units) ** 2
-    usual = quantile(power, same, 0.5)
-    bad = (own * units) ** 2 + power / 16 > settings.electrode_noise / settings.strength * usual
-    # Among electrodes with places, one that has none may well not be on the scalp.
-    mapped = 2 * jnp.sum(same & known, axis=1) > same.sum(axis=1)
-    bad &= ~foreign & (known | ~mapped)
-    good = same & ~bad & ~foreign & (known | ~mapped)
-    placed = (known & ~bad & ~foreign).astype(y.dtype)
-
-    fields = _fields(directions, np.vstack([_EYES, _dipoles()]))
-    fields = (fields - mean_of(fields, placed)[..., None]) * known
-    eyes, fields = fields[:, :2].sum(axis=1) * placed, fields[:, 2:]
-    eyes = whitener(eyes @ eyes.T + 0.01 * jnp.eye(3, dtype=y.dtype))[0] @ eyes
-    prior = jnp.einsum("adc,ade->ce", fields, fields)
-    prior = ratio(prior, mean_of(jnp.diag(prior), placed)) + 10  # Any reference adds a constant.
-    # Without places, the data must say. The noise makes them unsure, and they are shrunk for that.
-    ones = ratio(jnp.sqrt(ratio(usual, power)) * bad + ~bad, jnp.sqrt(usual)) * units
-    measured = cov * jnp.outer(ones, ones) + 0.1 * eye
-    prior = jnp.where(mapped[:, None], prior + 0.02 * eye, measured) * same
-    guesses = psd_solve(prior * (good & good.T), prior * good.T).T
-    noise = (bad & (good.sum(axis=1) >= FEWEST_TO_REPAIR))[:, None] * (eye - guesses)
-
-    gone = sensors.empty / units[:, None]
-    inside = eye - gone @ psd_solve(gone.T @ gone + _RIDGE * eye / 100, gone.T)
-    noise, inside = (x * units / units[:, None] for x in (inside @ noise, inside))
-    fields = _orthonormal(fields * placed)
-    return (
-        Head(units, placed, fields, eyes, bad.astype(y.dtype), noise, inside, quiet),
-        directions,
-        sizes,
-    )
 
 
 def tense(head: Head) -> tuple[Array, Array, Array]:
@@ -207,4 +126,4 @@ def dipolar(total: Array, misfit: Array) -> Array:
 
 
 def is_mapped(head: Head) -> Array:
-    return head.placed.sum() >= max(_FEWEST_PLACES, len(head.placed) / 2)
+    return head.placed.sum() >= max(FEWEST_PLACES, len(head.placed) / 2)

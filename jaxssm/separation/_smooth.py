@@ -14,8 +14,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxssm.numerics import brief_stage, compiled, signals, staged
 from jaxssm.numerics.signals import Timeline, moving_max, moving_mean, ratio, spectrum_of, steps_of
 from jaxssm.separation._bursts import Estimate, precisions_of
+from jaxssm.separation._electrodes import FEWEST_TO_REPAIR
 from jaxssm.separation._fast import FAST_SLOTS, fast_spectra, smooth_fast
-from jaxssm.separation._head import FEWEST_TO_REPAIR
 from jaxssm.separation._heart import smooth_heart
 from jaxssm.separation._hum import smooth_hum
 from jaxssm.separation._intake import Steps, filled, likeliest

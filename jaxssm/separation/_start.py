@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike, Bool, Float, Int
 from jaxssm.numerics import check_choice, is_concrete
 from jaxssm.numerics.signals import Timeline
 from jaxssm.separation import _checks
-from jaxssm.separation._head import fit_head
+from jaxssm.separation._electrodes import fit_head
 from jaxssm.separation._heart import fit_heart
 from jaxssm.separation._intake import Steps, measure_sensors, take_steps
 from jaxssm.separation._model import Model
@@ -53,7 +53,7 @@ def initialize(
         y: the raw data, in any unit.
         sfreq: the sampling rate in Hz. It sets shapes, so it cannot be traced.
         places: each electrode's position to the right, front and top, as MNE has it; NaN if it is
-            not known. They help to tell the eyes from the brain.
+            not known. They help to tell artefacts from the brain, and to repair bad channels.
         mask: True where observed. The other entries may hold anything. After a gap of 0.1 s or
             more the data start afresh, so epochs can be laid end to end with such gaps.
         settings: the priors and thresholds.
@@ -90,6 +90,7 @@ def initialize(
     check_choice("noise", noise, ("full", "diagonal"))
     data, seen = _checks.as_recording(y, mask)
     data, places = _checks.as_constant(data), _checks.as_places(places, data)
+    types = _checks.as_types(types, data)
     settings = _checks.in_dtype(Settings() if settings is None else settings, data.dtype)
     fixed = settings if is_concrete(settings) else jax.lax.stop_gradient(settings)
     rate = internal_rate(sfreq)
@@ -108,9 +109,8 @@ def initialize(
         return Model(settings, sensors, seeded(steps), None, None, None, None, float(sfreq))
     bandwidth = np.array(FIRST_BANDWIDTH, data.dtype)
     spectrum = without_hum(seeded(steps), no_muscles(steps), steps, bandwidth, time)[1]
-    types = _checks.as_types(types, data)
-    head, directions, usual = fit_head(sensors, spectrum, steps.seen, places, types, fixed, time)
-    spectrum = without_lines(spectrum, time)
+    both = spectrum, (spectrum := without_lines(spectrum, time))
+    head, directions, usual = fit_head(sensors, *both, steps.seen, places, types, fixed, time)
     found, heart = find_candidates(spectrum, steps.seen, time), None
     sensed = head, directions, usual, helpers
     slow, fast, rest = name_candidates(found, spectrum, steps, *sensed, fixed, time)

@@ -25,6 +25,10 @@ _INTRACRANIAL = ("ecog", "seeg", "dbs")  # There, bursts of gamma and sharp wave
 _FEWEST_SECONDS = 4
 _QUICK_TOLERANCE = 2e-2  # Artefacts need the background, but no exact rhythms.
 _NOT_SEARCHED = "Eyes, muscle, heart and transients were not looked for"
+_MISPLACED = (
+    "The electrodes' places were not used, since neighbours are no more alike than others. Check "
+    "the channels' names and the montage."
+)
 _AMBIGUOUS = (
     "Slow events were left in the data: with so few channels and no known name, an eye cannot be "
     "told from the brain. Give each channel its electrode's name, such as Fp1."
@@ -129,6 +133,8 @@ def complete(
         own = np.concatenate([part.confidence for part in model._switching])
         confidence[len(steady) :] = (fields["_combination"][len(steady) :, -len(own) :] != 0) @ own
         unplaced = len(recording.names) < 3 and not np.isfinite(prepared.problem.places).any()  # type: ignore[union-attr]
+        known = np.isfinite(prepared.problem.places).all(axis=1) & ~model.bad_channels  # type: ignore[union-attr]
+        notes += [_MISPLACED] * bool(known.any() and not model._head.placed.any())  # type: ignore[union-attr]
         notes += [_AMBIGUOUS] * (unplaced and "eye" not in rows.kinds)
     mixing = np.zeros((len(prepared.names), len(rows.kinds)))
     mixing[prepared.usable] = rows.mixing

@@ -13,7 +13,7 @@ from jaxssm import live
 from jaxssm.io import check_chunk, computing
 from jaxssm.numerics import warn
 from jaxssm.workflows.decomposition._fitted import FittedSources
-from jaxssm.workflows.decomposition._selection import Selection, is_repair, select
+from jaxssm.workflows.decomposition._selection import Selection, is_repair, noise_kinds, select
 from jaxssm.workflows.decomposition.prepare import match_rows
 
 _BLOCK = 32  # samples. One compiled program takes any number up to this.
@@ -58,7 +58,10 @@ class LiveCleaner:
             model, weights = _found._model_and_weights
             rhythms = weights[np.array(_found.kinds, str) == "rhythm"]
             removed = weights[chosen].any(axis=0)
-            filters = live.design(model, removed, rhythms, _found._input_rate, self._late)
+            repair = "electrode" in noise_kinds(_found.kinds, _exclude) and bool(
+                _found.bad_channels
+            )
+            filters = live.design(model, removed, rhythms, _found._input_rate, self._late, repair)
             self.model = jax.device_put(filters)
             self._state = jax.jit(live.init)(self.model)
             # This compiles, so that the first chunk need not wait.

@@ -4,11 +4,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import mne
 import numpy as np
 
 from jaxssm.numerics import bridge, levels_of, warn
 from jaxssm.separation import NOISE
 from jaxssm.workflows import listed
+from jaxssm.workflows.decomposition import _caution
 from jaxssm.workflows.decomposition import prepare as inputs
 from jaxssm.workflows.decomposition._activity import mark_unrepaired
 from jaxssm.workflows.decomposition._electrodes import repair_channels
@@ -65,10 +67,16 @@ def remove_sources(
             inputs.subtract(result, rows, mixing, section.span, parts, section.absent)
 
     result: Any = data if in_place else None
-    unrepaired, last = [], None
+    unrepaired, last, before = [], None, None
+    slow = [n for n in chosen if found.kinds[n] in ("eye", "transient")]
+    suspects = [(found.kinds[n], found._combination[n, wanted]) for n in slow]
     for section in _separated(found, data, rate, rows, wanted, waves, kinds):
         # Each is written late, since the next one's margin must find the data as they were.
         result = inputs.copy_of(data) if result is None else result
+        if before is None and repairing and not waves:
+            before = _caution.band_powers(result, rows, rate)
+        for kind, row in suspects if last is None and section.parts[0].ndim == 2 else []:
+            _caution.warn_if_periodic(row @ section.parts[0], kind, rate)
         if last:
             subtract(last)
         unrepaired.append((last := section).unrepaired)
@@ -76,6 +84,10 @@ def remove_sources(
     subtract(last)
     if "electrode" in kinds:
         repair_channels(found, result, rows)
+    if before is not None:
+        _caution.warn_of_loss(before, _caution.band_powers(result, rows, rate))
+    if isinstance(result, mne.BaseEpochs) and result.baseline is not None:
+        inputs.rebaseline(result, rows)
     if repairing:
         mark_unrepaired(result, np.concatenate(unrepaired), rate)
     return result

@@ -18,6 +18,7 @@ from jaxssm.workflows.decomposition.prepare._recording import (
     copy_of,
     count_epochs,
     extract,
+    rebaseline,
     samples_of,
     span_of,
     subtract,

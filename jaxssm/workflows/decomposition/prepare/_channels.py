@@ -20,6 +20,9 @@ def choose_channels(data: Data, wanted: str | Sequence[str | int] | None) -> lis
     names, types, bads = channels_of(data)
     loose = [loosely(name) for name in names]
     chosen = [] if wanted is not None else [n for n, kind in enumerate(types) if kind in _BRAIN]
+    # An EDF gives every channel the type EEG, and then only the name tells.
+    watching = re.compile(f"{_NAMES['eog']}|{_NAMES['ecg']}", re.IGNORECASE)
+    chosen = [n for n in chosen if not watching.search(names[n])] or chosen
     for entry in [wanted] if isinstance(wanted, str | int) else [] if wanted is None else wanted:
         text = str(entry)
         kinds = ("mag", "grad") if text == "meg" else (text,)

@@ -141,6 +141,15 @@ def samples_of(data: Data) -> np.ndarray:
     return np.atleast_2d(data) if isinstance(data, np.ndarray) else data._data
 
 
+def rebaseline(epochs: mne.BaseEpochs, rows: Sequence[int]) -> None:
+    """Correct some rows again, in place, unless the baseline has been cropped away."""
+    inside = (epochs.times >= epochs.baseline[0]) & (epochs.times <= epochs.baseline[1])
+    if inside.any():
+        samples = samples_of(epochs)
+        level = np.ma.masked_invalid(samples[:, rows][..., inside]).mean(axis=2, keepdims=True)
+        samples[:, rows] -= level.filled(0)
+
+
 def subtract(
     data: Data,
     rows: Sequence[int],

@@ -1,0 +1,129 @@
+"""What a recording shows of its electrodes: which are bad, and how the others can stand in."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxssm.numerics import brief_stage, psd_solve, whitener
+from jaxssm.numerics.signals import (
+    EEG_BAND,
+    Timeline,
+    mean_of,
+    moving_mean,
+    quantile,
+    ratio,
+    robust_sd,
+)
+from jaxssm.separation._head import (
+    FEWEST_PLACES,
+    Head,
+    band_gains,
+    directions_of,
+    fields_of,
+    orthonormal,
+)
+from jaxssm.separation._intake import Sensors
+from jaxssm.separation._settings import Settings
+
+FEWEST_TO_REPAIR = 4  # good channels of the same type
+
+_OTHER_UNIT = 1000  # times the usual size
+_GAIN = 4  # A channel this many times larger than the limit for noise has the wrong gain.
+_AGREEMENT = 0.25  # the least correlation between how near two electrodes are, and how alike
+_QUIET_FRAMES = 5  # that are judged together
+_RIDGE = 1e-4
+
+
+@brief_stage
+def fit_head(
+    sensors: Sensors,
+    spectrum: Array,
+    lineless: Array,
+    seen: Array,
+    places: Array,
+    types: Array,
+    settings: Settings,
+    time: Timeline,
+) -> tuple[Head, Array, Array]:
+    """With each electrode's direction, and the size of each channel's EEG."""
+    seen, low, eye = time.framed(seen).min(axis=1), time.slowed(4), np.eye(len(types), dtype=bool)
+    gains = jnp.multiply(*band_gains(time.hertz(spectrum)))[:, None]
+    bands = time.framed(time.series(spectrum * gains))[..., :: -(-time.frame // 4)]
+    quiet = lax.map(lambda band: _at_rest(band, seen, sensors.empty), bands)
+
+    y = low.series(lineless, EEG_BAND)[:, ::2]
+    seen, (directions, known) = jnp.repeat(seen, low.frame)[::2], directions_of(places)
+    same = types[:, None] == types
+    units = sensors.scale / quantile(sensors.scale, same, 0.5)
+    foreign = jnp.abs(jnp.log(units)) > np.log(_OTHER_UNIT).item()
+    units = jnp.where(foreign, 1, units)
+    y *= units[:, None]
+    cov = ratio(y * seen @ y.T, seen.sum())
+
+    # Whatever the reference, one channel must not follow from the sum of the others.
+    unknown = jnp.diag(cov).mean() * (same + sensors.empty) + 10 * _RIDGE * cov * eye
+    precision = psd_solve(cov + unknown, eye.astype(y.dtype))
+    sizes, own = robust_sd(jnp.stack([y, precision @ y / jnp.diag(precision)[:, None]]), seen)
+    usual = quantile(sizes, same, 0.5)
+    limit = settings.electrode_noise / settings.strength
+    # Among electrodes with places, one that has none may well not be on the scalp.
+    mapped = 2 * jnp.sum(same & known, axis=1) > same.sum(axis=1)
+    scalp = ~foreign & (known | ~mapped)
+    bad = scalp & (own**2 + (sizes / _GAIN) ** 2 > limit * usual**2)
+    agreeing = _agrees(quiet[0], directions, known & ~bad)
+    placed = (known & scalp & ~bad & agreeing).astype(y.dtype)
+
+    eyes, fields = fields_of(directions, placed)
+    prior = jnp.einsum("adc,ade->ce", fields, fields)
+    prior = ratio(prior, mean_of(jnp.diag(prior), placed)) + 10 + 0.02 * eye.astype(y.dtype)
+    # Without places the data must say. A bad channel's noise makes them unsure, so it is shrunk.
+    shrunk = ratio(1, jnp.where(bad, sizes, usual))
+    measured = cov * jnp.outer(shrunk, shrunk) + 0.1 * eye.astype(y.dtype)
+    noise = _noise(jnp.where(mapped[:, None] & agreeing, prior, measured), same & scalp, bad)
+
+    gone = sensors.empty / units[:, None]
+    inside = eye - gone @ psd_solve(gone.T @ gone + _RIDGE / 10 * eye.astype(y.dtype), gone.T)
+    matrices = (x * units / units[:, None] for x in (inside @ noise, inside))
+    bases = orthonormal(fields * placed), orthonormal(eyes * placed)[:, 0]
+    head = Head(units, placed, *bases, bad.astype(y.dtype), *matrices, quiet)  # type: ignore[call-arg]
+    return head, directions, sizes / units
+
+
+def _at_rest(y: Float[Array, "channels frames frame"], seen: Array, empty: Array) -> Array:
+    """The covariance of the quieter frames. They are judged anew against each estimate."""
+    seen = seen.reshape(-1, _QUIET_FRAMES).mean(axis=1)
+    y, eye = y.reshape(len(y), len(seen), -1), jnp.eye(len(y), dtype=y.dtype)
+
+    def refit(cov: Array, _: None) -> tuple[Array, None]:
+        power = moving_mean(jnp.sum(jnp.tensordot(whitener(cov)[0], y, 1) ** 2, axis=(0, 2)), 1)
+        weights = seen / (1 + ratio(power, 1.6 * quantile(power, seen, 0.25)) ** 6)
+        cov = jnp.tensordot(y * weights[:, None], y, ((1, 2), (1, 2)))
+        cov = ratio(cov, weights.sum() * y.shape[2])
+        return cov + (jnp.diag(cov).mean() + 1e-12) * (empty + _RIDGE * eye), None
+
+    return lax.scan(refit, eye, length=4)[0]
+
+
+def _agrees(cov: Array, directions: Array, known: Array) -> Array:
+    """Whether neighbours are alike, as they are unless the places belong to other channels."""
+
+    def correlations(cov: Array) -> Array:
+        return ratio(cov, jnp.sqrt(jnp.outer(jnp.diag(cov), jnp.diag(cov))))
+
+    centering = jnp.diag(known) - ratio(jnp.outer(known, known), known.sum()).astype(cov.dtype)
+    pairs = (jnp.outer(known, known) & ~np.eye(len(cov), dtype=bool)).ravel()
+    both = jnp.stack(
+        [correlations(centering @ correlations(cov) @ centering), directions @ directions.T]
+    )
+    both = both.reshape(2, -1)
+    both = pairs * (both - mean_of(both, pairs.astype(cov.dtype))[:, None])
+    return (correlations(both @ both.T)[0, 1] > _AGREEMENT) | (known.sum() < FEWEST_PLACES)
+
+
+def _noise(prior: Array, alike: Bool[Array, "channels channels"], bad: Array) -> Array:
+    """Each bad channel less its mean given the good ones. Too many are not to be trusted as bad."""
+    good = alike & ~bad
+    guesses = psd_solve(prior * (good & good.T), prior * good.T).T
+    enough = good.sum(axis=1) >= jnp.maximum(FEWEST_TO_REPAIR, 2.5 * jnp.sum(alike & bad, axis=1))
+    return (bad & enough)[:, None] * (jnp.eye(len(bad), dtype=prior.dtype) - guesses)
