@@ -29,7 +29,9 @@ from jaxssm.separation._settings import Settings
 FEWEST_TO_REPAIR = 4  # good channels of the same type
 
 _OTHER_UNIT = 1000  # times the usual size
-_GAIN = 4  # A channel this many times larger than the limit for noise has the wrong gain.
+# A channel has the wrong gain if its whole size passes the limit for noise, times one of these:
+# against a usual channel, or against its largest neighbour.
+_GAIN, _STEEPEST = 4, 1.5
 _AGREEMENT = 0.25  # the least correlation between how near two electrodes are, and how alike
 _QUIET_FRAMES = 5  # that are judged together
 _RIDGE = 1e-4
@@ -70,7 +72,10 @@ def fit_head(
     # Among electrodes with places, one that has none may well not be on the scalp.
     mapped = 2 * jnp.sum(same & known, axis=1) > same.sum(axis=1)
     scalp = ~foreign & (known | ~mapped)
-    bad = scalp & (own**2 + (sizes / _GAIN) ** 2 > limit * usual**2)
+    nearest = lax.top_k(directions @ directions.T * known - 3 * eye, min(3, len(eye)))[1]
+    beside = jnp.clip(_STEEPEST * sizes[nearest].max(axis=1), 2 * usual, _GAIN * usual)
+    gained = ratio(sizes, jnp.where(mapped, ratio(beside, usual), _GAIN))
+    bad = scalp & (own**2 + gained**2 > limit * usual**2)
     agreeing = _agrees(quiet[0], directions, known & ~bad)
     placed = (known & scalp & ~bad & agreeing).astype(y.dtype)
 

@@ -102,7 +102,7 @@ def tense(head: Head) -> tuple[Array, Array, Array]:
 
 
 def misfits(head: Head, patterns: Float[Array, "*any channels"]) -> tuple[Array, Array, Array]:
-    """The energy of each against the mean, and what the best dipole and the best electrode leave."""
+    """The energy of each against the mean, and what the best dipole and electrode leave."""
     good, patterns = 1 - head.bad, patterns * head.units
     centered = (patterns - mean_of(patterns, good)[..., None]) * good
     total = jnp.sum(centered**2, axis=-1)

@@ -61,7 +61,7 @@ def eye(
 
 
 def _beside(patterns: Array, blink: Array) -> Array:
-    """A look to the side has a pole beside each eye, where blinks are large too, and little else."""
+    """A look to the side has a pole beside each eye, where blinks are large, and little else."""
     both = jnp.vstack([blink, patterns])
     both = ratio(both, jnp.abs(both).max(axis=1, keepdims=True))
     both -= quantile(both + 2, 1.0, 0.5)[:, None] - 2

@@ -144,6 +144,7 @@ def smooth(
     kinds: Collection[str] = (),
 ) -> Smoothed:
     """Rhythms and drifts need the `level` from which each channel is measured. `kinds` of noise."""
+    screening = screening.without_pops() if model._head else screening
     index, times = _laid_out(recording, screening, with_bad=True), len(recording.bad)
     length, steady = _length(recording, len(index), quick=True), sum(model._steady.counts)
     margin = round(_MARGIN_SECONDS * _rate(recording)) * (len(index) > length)

@@ -91,8 +91,8 @@ def prepare(
     if options.automatic or not notes or options.resolved_background == "aperiodic":
         references = {} if notes else inputs.read_references(data, sfreq, rate, span)
         places = electrode_places(recording.names, info)
-        most = options.max_samples
-        problem, used = problem_of(recording, screening, references, places, most, quick)
+        most, seen = options.max_samples, screening if notes else screening.without_pops()
+        problem, used = problem_of(recording, seen, references, places, most, quick)
     starting: dict[str, Any] = {"line_freq": supplies, "switching": not notes}
     starting["settings"] = separation.Settings(strength=options.strength)
     fitting: dict[str, Any] = {"max_iterations": 1000}
@@ -169,7 +169,7 @@ def complete(
 
 
 def _rows(prepared: Prepared, model: Model, kinds: tuple[str, ...], courses: bool) -> tuple:
-    """Those of some kinds, their weights on all of the model's slots, their spans, and the noise."""
+    """Those of some kinds, their weights on all the slots, their spans, and the noise."""
     recording, screening, found = prepared.recording, prepared.screening, None
     slots = np.flatnonzero(np.isin(describe(model)[0], kinds))
     if courses:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxssm.numerics import runs, warn
+from jaxssm.separation import FEWEST_TO_REPAIR
 from jaxssm.workflows.decomposition.prepare._recording import Recording
 from jaxssm.workflows.decomposition.prepare._resampling import ratio_of, resample
 
@@ -14,6 +15,7 @@ _STUCK_SECONDS, _STUCK_SAMPLES = 0.2, 16  # A value held for longer than both is
 _SHORT_GAP_SECONDS = 0.1
 # A jump's step, as a multiple of the channel's median step and of those nearby; and its margin.
 _JUMP_SIZE, _JUMP_CONTRAST, _JUMP_SECONDS = 25, 8, 0.04
+_LARGEST_POP = 500  # times the median step
 _MOST_JUMPS, _MANY = 2000, 0.25
 _WORST_CHANNEL = 0.25  # A channel that lacks more of its samples would cost the others too much.
 _RINGING = 20  # samples at the lower rate
@@ -24,9 +26,17 @@ class Screening(NamedTuple):
     absent: np.ndarray  # the part of `missing` that is too long to bridge
     jumps: np.ndarray  # (times,)
     jumping: np.ndarray  # (channels, times): which of them do
+    pops: np.ndarray  # (times,): the modest jumps of a few channels
 
     def only(self, kept: np.ndarray) -> "Screening":
-        return Screening(self.missing[kept], self.absent[kept], self.jumps, self.jumping[kept])
+        missing, absent, jumping = (x[kept] for x in (self.missing, self.absent, self.jumping))
+        return self._replace(missing=missing, absent=absent, jumping=jumping)
+
+    def without_pops(self) -> "Screening":
+        """For a model of passing noise, which repairs a pop better if it sees the whole of it."""
+        if len(self.jumping) <= FEWEST_TO_REPAIR or not self.pops.any():
+            return self
+        return self._replace(jumps=self.jumps & ~self.pops, jumping=self.jumping & ~self.pops)
 
 
 def _long_runs(flags: np.ndarray, shortest: float, lead: int = 0) -> np.ndarray:
@@ -38,7 +48,7 @@ def _long_runs(flags: np.ndarray, shortest: float, lead: int = 0) -> np.ndarray:
 
 def screen(recording: Recording) -> Screening:
     sfreq = recording.sfreq
-    missing, absent, jumping = np.zeros((3, *recording.samples.shape), bool)
+    missing, absent, jumping, large = np.zeros((4, *recording.samples.shape), bool)
 
     def channel(n: int) -> None:
         missing[n] = ~np.isfinite(recording.samples[n])
@@ -48,14 +58,17 @@ def screen(recording: Recording) -> Screening:
         missing[n] |= _long_runs(steps == 0, max(_STUCK_SAMPLES, _STUCK_SECONDS * sfreq), lead=1)
         absent[n] = _long_runs(missing[n], max(3, _SHORT_GAP_SECONDS * sfreq))
         steps[missing[n] | np.roll(missing[n], 1) | (missing[n].mean() >= 0.5)] = np.nan
-        jumping[n] = _jumps(row, np.abs(steps), sfreq)
+        jumping[n], large[n] = _jumps(row, np.abs(steps), sfreq)
 
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(channel, range(len(missing))))
     jumps = jumping.any(axis=0)
     # Where many channels jump, the others do too, if by less.
     jumping[:, jumps] |= jumping[:, jumps].mean(axis=0) > _MANY
-    return Screening(missing, absent, jumps, jumping)
+    pops = np.zeros_like(jumps)
+    for start, stop in runs(jumps):
+        pops[start:stop] = not (large[:, start:stop].any() or jumping[:, start:stop].all(0).any())
+    return Screening(missing, absent, jumps, jumping, pops)
 
 
 def resample_and_screen(recording: Recording, sfreq: float) -> tuple[Recording, Screening]:
@@ -67,29 +80,34 @@ def resample_and_screen(recording: Recording, sfreq: float) -> tuple[Recording, 
     gapped = dataclasses.replace(recording, samples=samples)
     slower = resample(gapped, sfreq)
     found = screen(slower)
-    spans = runs(screening.jumps) * len(found.jumps) // len(screening.jumps)
-    for start, stop in spans:
+    for first, last in runs(screening.jumps):
+        start, stop = (t * len(found.jumps) // len(screening.jumps) for t in (first, last))
         ringing = slice(max(start - _RINGING, 0), stop + _RINGING)
         found.jumps[ringing] = found.jumping[:, ringing] = True
+        found.pops[ringing] = screening.pops[first]
     return slower, found
 
 
 def _jumps(row: np.ndarray, steps: np.ndarray, sfreq: float) -> np.ndarray:
-    """A jump is a step far beyond those around it, after which the level stays changed."""
-    jumps = np.zeros(len(row), bool)
+    """A jump is a step far beyond those around it, after which the level stays changed.
+
+    The first row has all of them, and the second those that are too large for a pop.
+    """
+    jumps = np.zeros((2, len(row)), bool)
     if not (moving := steps[steps > 0]).size:
         return jumps
     near, side = max(2, round(_JUMP_SECONDS * sfreq)), max(20, round(sfreq / 2))
-    candidates = np.flatnonzero(steps > _JUMP_SIZE * np.median(moving[:: len(moving) // 2**16 + 1]))
+    median = np.median(moving[:: len(moving) // 2**16 + 1])
+    candidates = np.flatnonzero(steps > _JUMP_SIZE * median)
     for t in candidates[np.argsort(-steps[candidates])][:_MOST_JUMPS]:
-        if jumps[t]:
+        if jumps[0, t]:
             continue
         start = max(t - side, 0)
         before, after = (part[np.isfinite(part)] for part in (row[start:t], row[t : t + side]))
         usual = np.nanpercentile(steps[start : t + side], 80)
         shift = abs(np.median(after) - np.median(before))
         if steps[t] > _JUMP_CONTRAST * usual and (shift > steps[t] / 2 or t < near):
-            jumps[max(t - near, 0) : t + near] = True
+            jumps[: 1 + (steps[t] > _LARGEST_POP * median), max(t - near, 0) : t + near] = True
     return jumps
 
 
