@@ -22,6 +22,7 @@ UNUSED = -1
 _EYES = np.array([[-0.35, 0.87, -0.35], [0.35, 0.87, -0.35]])
 # Cosines of the angle to an eye. Fp1, AF3 and F7 are near, and C3 and TP9 are far.
 _NEAR, _FAR = 0.55, 0.15
+_FASTEST = 6.5, 4.5  # Hz, in root mean square. Bursts of theta and spikes are faster than eyes.
 
 
 def eye(
@@ -57,6 +58,7 @@ def eye(
     # A head has one pair of lids. Of those that only look like blinks, the strongest is taken.
     lids = jnp.argmax(jnp.where(bursting & (by_shape >= 0.5), blinking[1], -1))
     sideways = _beside(patterns, patterns[lids]) * by_shape[lids] * (2 * known.sum() < len(known))
+    by_place = jnp.minimum(by_place, ramp(blinking[3], *_FASTEST))
     return jnp.maximum(by_place, jnp.where(np.arange(len(patterns)) == lids, by_shape, sideways))
 
 
@@ -72,7 +74,7 @@ def _beside(patterns: Array, blink: Array) -> Array:
 
 
 def blinks(courses: Array, seen: Array, quiet: Array, sfreq: float) -> tuple[Array, ...]:
-    """Blinks are brief, stand well out, and all point one way. Also their energy and sign."""
+    """Blinks are brief, stand well out, and all point one way. Also energy, sign and frequency."""
     spreads = robust_sd(courses, jnp.stack([jnp.broadcast_to(seen, quiet.shape), quiet]))
     z, apart = ratio(courses, spreads[0][:, None]) * seen, max(round(sfreq / 4), 1)
     least = jnp.maximum(4, quantile(jnp.abs(z), seen, 0.999) / 3)[:, None]
@@ -91,7 +93,13 @@ def blinks(courses: Array, seen: Array, quiet: Array, sfreq: float) -> tuple[Arr
         ramp(width, 0.3, 0.15),  # and shorter than a slow wave
         ramp(count, 0, 4),  # not a single knock
     )
-    return jnp.min(jnp.stack(tests), axis=0), jnp.sum(peaks * courses**2, axis=1), signs
+    hertz = (
+        jnp.sqrt(ratio(jnp.diff(z) ** 2 @ (seen[1:] * seen[:-1]), jnp.sum(z**2, 1)))
+        * sfreq
+        / 2
+        / np.pi
+    )
+    return jnp.min(jnp.stack(tests), axis=0), jnp.sum(peaks * courses**2, axis=1), signs, hertz
 
 
 def transient(
@@ -126,7 +134,7 @@ def muscle(
         ramp(gamma - sigma, -2, 0.5),  # not a spindle, nor the edge of a slow wave
         ramp(gamma - beta, -2.5, -0.5),  # not a burst of beta
         ramp(above - gamma, 3.5, 1.5),  # not a hum that swells
-        1 - dipolar * ramp(gamma - under, 1.5, 3),  # not gamma from inside the skull
+        ramp(gamma - under + 2 * dipolar, 5, 3.5),  # not the brain's gamma, which lacks lower parts
     )
     return jnp.min(jnp.stack(tests), axis=0)
 

@@ -127,7 +127,7 @@ def _fast(
     patterns, filters, times = tense(head)
     sizes, count = jnp.linalg.norm(patterns, axis=1, keepdims=True), found.patterns.shape[1]
     typical = quantile(usual * head.units, 1 - head.bad, 0.5) ** 2 / settings.strength
-    large = (patterns * head.units) ** 2 @ (1 - head.bad) > settings.tension * typical
+    large = jnp.max((patterns * head.units) ** 2 * (1 - head.bad), 1) > settings.tension * typical
     suspect = jnp.append(is_bursting(found, FAST, seen), large & (times > _TENSE))
     patterns = jnp.vstack([found.patterns[FAST], ratio(patterns, sizes)])
     filters = jnp.vstack([found.filters[FAST], filters * sizes])

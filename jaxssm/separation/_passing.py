@@ -25,9 +25,11 @@ HOP = 10  # of the timeline's frames, from one of these frames to the next
 _FREE = 20, 40  # the independent values that a channel has in a frame, in each band
 # How many times the background a source with a slot may be, in each band.
 _LOUD = {"eye": (3000, 30), "muscle": (30, 3000), "heart": (30, 100)}
-_SIZE = 1, 3  # A source under so many times one channel's usual power is not worth the risk.
+# A source under so many times one channel's usual power is not worth the risk: where dipoles can be
+# fitted, and where they cannot, so that a spike may pass for one electrode's noise.
+_SIZE = (1, 3), (15, 30)
 # Smoothness is 0 for one electrode and 1 for the background. From these, a pattern may be brain and
-# surely is: where dipoles can be fitted as well, and where they cannot.
+# surely is, in the same two cases.
 _SMOOTH = (0.55, 0.75), (0.2, 0.35)
 _WHITE = 0.02  # of the background's power is taken to be as rough as can be
 _FEW = 2.5  # electrodes
@@ -146,12 +148,12 @@ def _shares(head: Head, cov: Array, errors: Array, patterns: Array, loud: Array)
     roughest, smooth = jnp.sum(root**2) / (good.sum() - 1), jnp.sum(root @ cov * root) / good.sum()
     rough = jnp.sum(((patterns * head.units) @ root.T) ** 2, axis=-1)
 
-    loud *= ramp(total / usual, *_SIZE)
+    sizes, ends = jnp.where(is_mapped(head), *np.array([_SIZE, _SMOOTH], cov.dtype).swapaxes(0, 1))
+    loud *= ramp(total / usual / max(len(cov) / 20, 1), *sizes)
     single = ramp(ratio(alone - chance, jnp.minimum(misfit, total / 4)), 1, 0.5)
     parts = jnp.stack([total, misfit - chance, rough])
     total, misfit, rough = moving_mean(jnp.sum(parts * loud * (1 - single), axis=2), 1)
     smooth = jnp.minimum(smooth / roughest, jnp.where(is_mapped(head), 0.15, 0.9))
     smoothness = jnp.log(ratio(rough, total * roughest) + 1e-6) / jnp.log(smooth)
-    ends = jnp.where(is_mapped(head), *np.array(_SMOOTH, cov.dtype))
     brain = jnp.maximum(dipolar(total, misfit), ramp(smoothness, *ends))
     return loud * (1 - (1 - single) * brain[:, None])

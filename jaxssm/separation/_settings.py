@@ -30,7 +30,7 @@ class Settings(eqx.Module):
         electrode_noise: a channel is bad if what the others cannot predict of it is this many times
             a usual channel's power.
         passing_noise: a passing source must be this many times as loud as chance would make it.
-        tension: a steady muscle must have this many times a usual channel's power.
+        tension: a steady muscle must have this many times a usual channel's power, at its peak.
     """
 
     slow_weight: Number = 0.17
