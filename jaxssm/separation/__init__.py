@@ -16,6 +16,7 @@ from jaxssm.separation._electrodes import FEWEST_TO_REPAIR
 from jaxssm.separation._fast import count_bands
 from jaxssm.separation._fit import TOLERANCE, bound, fit
 from jaxssm.separation._heart import HEART_LEAD, Heart
+from jaxssm.separation._intake import HUM_PERIOD
 from jaxssm.separation._kinds import GROUPS, KINDS, NOISE, SWITCHING
 from jaxssm.separation._model import Model, Sources
 from jaxssm.separation._passing import HOP

@@ -24,6 +24,7 @@ class Bursts(eqx.Module):
     evidence: Float[Array, " slots"]
     spectra: Float[Array, "slots bands"] | None = None  # of fast sources, relative to FAST_BAND
     signs: Float[Array, " slots"] | None = None  # of blinks, times how far that is relied on
+    blink: Float[Array, " lags"] | None = None  # the usual one, of the slot that has a sign
 
 
 class Estimate(NamedTuple):

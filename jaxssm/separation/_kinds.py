@@ -74,32 +74,33 @@ def _beside(patterns: Array, blink: Array) -> Array:
 
 
 def blinks(courses: Array, seen: Array, quiet: Array, sfreq: float) -> tuple[Array, ...]:
-    """Blinks are brief, stand well out, and all point one way. Also energy, sign and frequency."""
+    """Blinks are brief, stand well out, and all point one way.
+
+    Also their energy, sign, frequency and peaks.
+    """
     spreads = robust_sd(courses, jnp.stack([jnp.broadcast_to(seen, quiet.shape), quiet]))
     z, apart = ratio(courses, spreads[0][:, None]) * seen, max(round(sfreq / 4), 1)
-    least = jnp.maximum(4, quantile(jnp.abs(z), seen, 0.999) / 3)[:, None]
-    events = z * ((jnp.abs(z) > least) & (jnp.abs(z) == moving_max(jnp.abs(z), apart)))
+    highest = (z != 0) & (jnp.abs(z) == moving_max(jnp.abs(z), apart))
+    # A few knocks must not outweigh many blinks.
+    large = jnp.maximum(12, quantile(jnp.abs(z), highest, 0.96))[:, None]
+    events = jnp.clip(z, -large, large) * (highest & (jnp.abs(z) > large / 3))
     z *= (signs := jnp.sign(jnp.sum(events**3, axis=1)))[:, None]
-    tops = moving_max(z, apart)
-    peaks = (z > least) & (z == tops)
+    peaks = (z > large / 3) & (z == moving_max(z, apart))
     count = peaks.sum(axis=1).astype(z.dtype)
     nearby = moving_max(z * peaks, apart)
     width = ratio(jnp.sum((nearby > 0) & (z > nearby / 2), axis=1), count * sfreq)
+    one_way = jnp.sum(peaks * jnp.minimum(z, large) ** 2, axis=1)
     tests = (
-        ramp(ratio(jnp.sum(peaks * z**2, 1), jnp.sum(events**2, 1)), 0.65, 0.95),  # one-sided
+        ramp(ratio(one_way, jnp.sum(events**2, axis=1)), 0.65, 0.95),
         # Against the quiet half, since frequent blinks raise any measure of the whole.
         ramp(quantile(z, peaks, 0.5) * ratio(*spreads), 3, 7),
         ramp(width, 0.04, 0.07),  # seconds: longer than a heartbeat's spike
         ramp(width, 0.3, 0.15),  # and shorter than a slow wave
         ramp(count, 0, 4),  # not a single knock
     )
-    hertz = (
-        jnp.sqrt(ratio(jnp.diff(z) ** 2 @ (seen[1:] * seen[:-1]), jnp.sum(z**2, 1)))
-        * sfreq
-        / 2
-        / np.pi
-    )
-    return jnp.min(jnp.stack(tests), axis=0), jnp.sum(peaks * courses**2, axis=1), signs, hertz
+    speed = jnp.sqrt(ratio(jnp.diff(z) ** 2 @ (seen[1:] * seen[:-1]), jnp.sum(z**2, 1)))
+    energy, confidence = jnp.sum(peaks * courses**2, axis=1), jnp.min(jnp.stack(tests), axis=0)
+    return confidence, energy, signs, speed * sfreq / (2 * np.pi), peaks
 
 
 def transient(

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from jaxssm.numerics import signals, staged
 from jaxssm.numerics.signals import Timeline, mean_of, moving_mean, quantile, ramp, ratio
 from jaxssm.separation import _kinds
+from jaxssm.separation._blinks import mean_blink
 from jaxssm.separation._bursts import Bursts
 from jaxssm.separation._fast import FAST_BAND, FAST_SLOTS, fast_bands, flattening, short_spectra
 from jaxssm.separation._head import Head, dipolar, misfits, ocular, tense
@@ -108,7 +109,13 @@ def _slow(
     kinds = jnp.select(named, [KINDS.index("eye"), KINDS.index("transient")], UNUSED)
     bursts, rows = _slots(patterns, kinds, jnp.where(named[0], eye, transient), SLOW_SLOTS)
     signs = named[0] * (blinking[0] >= 0.5) * blinking[2] * (1 - resolving(len(usual))) ** 2
-    return dataclasses.replace(bursts, signs=signs[rows]), rows
+    bursts = dataclasses.replace(bursts, signs=signs[rows])
+    if resolving(len(usual)) < 1:
+        lids = rows[jnp.argmax(jnp.abs(signs[rows]) * blinking[1][rows])]
+        course, peaks = found.filters[SLOW, lids] @ spectrum, blinking[4][lids] * samples
+        bursts = dataclasses.replace(bursts, blink=mean_blink(course, peaks, samples, low))
+        bursts = dataclasses.replace(bursts, signs=signs[rows] * (rows == lids))
+    return bursts, rows
 
 
 def _fast(

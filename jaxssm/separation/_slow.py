@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxssm import switching
 from jaxssm.numerics.signals import BLOCK, Timeline, moving_mean, quantile, ramp, ratio, spectrum_of
+from jaxssm.separation._blinks import usual_blinks
 from jaxssm.separation._bursts import LADDER, Bursts, Estimate, idle, mean_errors, unmixed
 from jaxssm.separation._kinds import KINDS, UNUSED
 from jaxssm.separation._settings import Settings
@@ -26,6 +27,7 @@ _HELD = 2  # frames
 _EVENT = 10  # frames on each side, that hold a blink with its undershoots
 _ORDER = 6  # of the background's autoregression at the low rate
 _RARE = 64  # A transient starts this many times louder, so that its direction keeps its slow waves.
+_VARYING = 0.5  # the power by which a blink may differ from the usual one, as a share of its own
 _HUGE = 100  # times the usual power
 _SHORT = 0.03  # It holds back the slope of a stretch that is under a third of a window.
 
@@ -92,6 +94,18 @@ def smooth_slow(
     below, way = place.astype(np.int32), (place % 1).astype(dtype)[:, None]
     leaks = jnp.pad(grams / precisions[..., None], ((0, 1), (0, 0), (0, 0)), "edge")
 
+    known, blinking, gained = 0 * observed, 0 * signs[:, None], 0 * signs
+    if bursts.blink is not None:
+        lids, within = jnp.argmax(jnp.abs(signs)), (hertz > 0.5) & (hertz < 25)
+        precision = jnp.interp(hertz.astype(dtype), bins.hertz.astype(dtype), precisions[:, lids])
+        given = observed[lids], precision * within, jnp.repeat(seen, low.frame).astype(dtype)
+        usual = usual_blinks(bursts.blink, *given, low)
+        known, blinking, gained = (jnp.tensordot(signs != 0, each, 0) for each in usual)
+        observed -= known
+    course = low.series(known)
+    drive = course - sum(a * jnp.roll(course, 1 + n, 1) for n, a in enumerate(dynamics.tolist()))
+    varying = moving_mean(moving_mean(low.framed(drive**2).mean(axis=2), 3), 3) * _VARYING
+
     # What a source leaves unexplained tells of the others' noise, unless that source is huge.
     power = moving_mean(low.framed(low.series(observed, _LEAK_BAND) ** 2).mean(axis=2), 8)
     limit = _HUGE * quantile(power, seen, 0.5)[:, None]
@@ -105,13 +119,16 @@ def smooth_slow(
         y = low.series(observed[k] + jnp.sum(leak.T * rests.at[k].set(0), axis=0))[index]
         moves = switching.SLOW_MOVES.astype(dtype)
         parts: tuple = dynamics.astype(dtype)[None], drives[k][None], moves[None]
-        trust = jnp.reshape(settings.slow_weight * settings.strength * (1 + signs[k] ** 2), 1)
+        trust = jnp.reshape(settings.slow_weight * settings.strength, 1)
         noise: tuple = one, predictors[k][None], variances[k][None], trust, low.frame
         model = switching.SwitchingModel(one, *parts, *noise)
-        updated = switching.update_alone(model, _centered(y, mask), mask, before[1], first)
+        belief = jnp.log(jnp.exp(before[1]) + varying[k][index[:, :: low.frame] // low.frame])
+        updated = switching.update_alone(model, _centered(y, mask), mask, belief, first)
         x, belief, probabilities, evidence = updated
         x = _joined(x, _MARGIN * low.frame)
-        x = spectrum_of(_one_sided(x, signs[k], low) if resolving(len(spectrum)) < 1 else x)
+        if bursts.blink is not None:
+            x = _one_sided(x, course[k], signs[k], low)
+        x = spectrum_of(x)
         found = probabilities[:, inner].reshape(-1, len(LADDER)), evidence * BLOCK / frames
         return rests.at[k].set(unexplained(observed[k] - x, modest[k])), (x, belief, *found)
 
@@ -126,14 +143,16 @@ def smooth_slow(
     off, beliefs = idle(bursts, bins, low), jnp.zeros((len(observed), len(index), frames), dtype)
     start = unexplained(observed, modest), (off.spectrum, beliefs, *off[1:3])
     means, _, probabilities, evidence = lax.scan(sweep, start, jnp.array([True, False]))[0][1]
+    moved = blinking * probabilities[..., 0]
+    probabilities = probabilities.at[..., 0].add(-moved).at[..., 1].add(moved)
     errors = mean_errors(probabilities, seen.astype(dtype), spectra, precisions)
-    means = jnp.pad(means, ((0, 0), (0, spectrum.shape[1] - means.shape[1])))
-    return Estimate(means, probabilities, evidence, errors)
+    means = jnp.pad(means + known, ((0, 0), (0, spectrum.shape[1] - means.shape[1])))
+    return Estimate(means, probabilities, jnp.maximum(evidence, 0) + gained, errors)
 
 
-def _one_sided(x: Array, sign: Array, time: Timeline) -> Array:
+def _one_sided(x: Array, known: Array, sign: Array, time: Timeline) -> Array:
     """Without the events of the wrong sign. A few channels have little else to tell a P300 by."""
-    cubes = jnp.sum(time.framed(x) ** 3, axis=1) * jnp.sign(sign)
+    cubes = jnp.sum(time.framed(x + known) ** 3, axis=1) * jnp.sign(sign)
     skew = ratio(*moving_mean(jnp.stack([cubes, jnp.abs(cubes)]), _EVENT))
     wrong = moving_mean(jnp.repeat(ramp(skew, 0.2, -0.4), time.frame), 2 * time.frame)
     return x * (1 - jnp.abs(sign) * wrong)

@@ -5,9 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from jaxssm.numerics import runs, warn
-from jaxssm.separation import FEWEST_TO_REPAIR
+from jaxssm.separation import FEWEST_TO_REPAIR, HUM_PERIOD
 from jaxssm.workflows.decomposition.prepare._recording import Recording
 from jaxssm.workflows.decomposition.prepare._resampling import ratio_of, resample
 
@@ -16,6 +17,7 @@ _SHORT_GAP_SECONDS = 0.1
 # A jump's step, as a multiple of the channel's median step and of those nearby; and its margin.
 _JUMP_SIZE, _JUMP_CONTRAST, _JUMP_SECONDS = 25, 8, 0.04
 _LARGEST_POP = 500  # times the median step
+_WILD_SIZE, _WILD_LAGS = 1000, 21  # times a small change in 0.1 s, for a third of so many
 _MOST_JUMPS, _MANY = 2000, 0.25
 _WORST_CHANNEL = 0.25  # A channel that lacks more of its samples would cost the others too much.
 _RINGING = 20  # samples at the lower rate
@@ -58,7 +60,7 @@ def screen(recording: Recording) -> Screening:
         missing[n] |= _long_runs(steps == 0, max(_STUCK_SAMPLES, _STUCK_SECONDS * sfreq), lead=1)
         absent[n] = _long_runs(missing[n], max(3, _SHORT_GAP_SECONDS * sfreq))
         steps[missing[n] | np.roll(missing[n], 1) | (missing[n].mean() >= 0.5)] = np.nan
-        jumping[n], large[n] = _jumps(row, np.abs(steps), sfreq)
+        jumping[n], large[n] = _jumps(row, np.abs(steps), sfreq) | _wild(row, sfreq)
 
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(channel, range(len(missing))))
@@ -109,6 +111,19 @@ def _jumps(row: np.ndarray, steps: np.ndarray, sfreq: float) -> np.ndarray:
         if steps[t] > _JUMP_CONTRAST * usual and (shift > steps[t] / 2 or t < near):
             jumps[: 1 + (steps[t] > _LARGEST_POP * median), max(t - near, 0) : t + near] = True
     return jumps
+
+
+def _wild(row: np.ndarray, sfreq: float) -> np.ndarray:
+    """Where a channel keeps swinging far beyond any artefact, as when its electrode is off."""
+    lag = max(round(HUM_PERIOD * sfreq), 1)
+    changes = np.nan_to_num(np.abs(np.diff(row[::lag])))
+    if not changes.any():
+        return np.zeros(len(row), bool)
+    swinging = changes > _WILD_SIZE * np.quantile(changes[changes > 0], 0.25)
+    if swinging.any():
+        swinging = scipy.ndimage.uniform_filter1d(swinging.astype(float), _WILD_LAGS) > 0.3
+        swinging = scipy.ndimage.maximum_filter1d(swinging, _WILD_LAGS)
+    return np.repeat(np.append(swinging, swinging[-1]), lag)[: len(row)]
 
 
 def usable_channels(recording: Recording, screening: Screening) -> np.ndarray:
