@@ -6,7 +6,7 @@ Only `read_recording` is public. The other names serve the rest of jaxssm and ma
 from jaxssm.io._atomic import check_readable, check_writable, output_file, output_folder
 from jaxssm.io._checks import check_chunk
 from jaxssm.io._computing import computing
-from jaxssm.io._electrodes import electrode_places, scalp_positions
+from jaxssm.io._electrodes import bipolar_places, electrode_places, scalp_positions
 from jaxssm.io._names import folder_names, loosely, some, spell_channels, split_names
 from jaxssm.io._programs import in_stages
 from jaxssm.io._saved import Saveable, read_saved

@@ -41,7 +41,8 @@ def electrode_places(names: Sequence[str], info: mne.Info | None = None) -> np.n
     Places come from the EEG channels of `info` if it has them, and otherwise from the names.
     """
     unknown = np.full(3, np.nan)
-    labels = [_DECORATION.sub("", name.lower().strip()) for name in names]
+    reference = _shared_reference(names)
+    labels = [_DECORATION.sub("", name.lower().strip()).removesuffix(reference) for name in names]
     ten_five, *others = map(_montage, _MONTAGES)
     options = [[ten_five.get((_OLD_NAMES | _EARS).get(x, x), unknown) for x in labels]]
     # Labels such as C3 also occur on caps that number their electrodes, so those must match fully.
@@ -57,9 +58,24 @@ def electrode_places(names: Sequence[str], info: mne.Info | None = None) -> np.n
     return places
 
 
+def bipolar_places(names: Sequence[str]) -> np.ndarray | None:
+    """As (channels, 2, 3), if most of the names are pairs such as "FP1-F7"."""
+    pairs = [[*_DECORATION.sub("", name.lower().strip()).split("-"), ""][:2] for name in names]
+    places = np.stack([electrode_places(ends) for ends in zip(*pairs, strict=True)], axis=1)
+    known = np.isfinite(places).all(axis=(1, 2))
+    return places if 2 * known.sum() > len(names) and not _shared_reference(names) else None
+
+
+def _shared_reference(names: Sequence[str]) -> str:
+    """The "-cz" of names such as "Fp1-Cz" and "O1-Cz"."""
+    ends = {"".join(name.lower().strip().partition("-")[1:]) for name in names} - {""}
+    return ends.pop() if len(ends) == 1 and sum("-" in name for name in names) > 1 else ""
+
+
 def scalp_positions(names: Sequence[str], info: mne.Info | None = None) -> np.ndarray | None:
     """Each channel's place on a flat head of radius 1, NaN if unknown; None if few are known."""
-    places = electrode_places(names, info)
+    pairs = bipolar_places(names)
+    places = electrode_places(names, info) if pairs is None else pairs.mean(axis=1)
     known = np.isfinite(places).all(axis=1)
     if known.sum() < _FEWEST_ELECTRODES or len(np.unique(places[known], axis=0)) < known.sum():
         return None

@@ -6,10 +6,13 @@ from threadpoolctl import threadpool_limits
 
 from jaxssm import separation
 from jaxssm.live._bursts import design_bursts
+from jaxssm.live._heart import design_heart
 from jaxssm.live._intake import design_intake
 from jaxssm.live._oscillators import design_oscillators
 from jaxssm.live._spectra import grid
 from jaxssm.live._step import LiveModel
+
+_USUAL_BURST = 4  # its level on the ladder
 
 
 @threadpool_limits.wrap(limits=1, user_api="blas")
@@ -46,12 +49,14 @@ def design(
     shapes = separation.density(inner, peaks[~hums], widths[~hums], steady.sfreq, np)
     parts = np.hstack([spread, mixing[:, ~hums]])
     powers = np.vstack([spectra, faster * shapes.T])
-    steps = parts**2 @ np.mean(powers * 4 * np.sin(np.pi * frequencies / sfreq) ** 2, axis=1)
+    step_gains = 4 * np.sin(np.pi * frequencies / sfreq) ** 2
+    steps = parts**2 @ np.mean(powers * step_gains, axis=1)
     directions = _uncorrelated(parts, powers, frequencies)
     band = (frequencies > 0.1) & (frequencies < 8)
     cov = parts * powers[:, band].mean(axis=1) @ parts.T
 
     bursts, chosen, sudden = None, np.zeros(0, int), np.zeros((len(scale), 0))
+    loud = 0 * steps
     if model._slow and model._fast:
         kinds = np.append(model._slow.kinds, model._fast.kinds)
         chosen, slow = np.flatnonzero(kinds >= 0), np.arange(len(kinds)) < len(model._slow.kinds)
@@ -62,6 +67,7 @@ def design(
         weights = np.where(slow, model.settings.slow_weight, model.settings.fast_weight)[chosen]
         sources = sudden, np.moveaxis(power, 0, 2), slow[chosen], weights
         cov += sudden * power[band, :, -2].mean(axis=0) @ sudden.T
+        loud = sudden**2 @ np.mean(power[..., _USUAL_BURST].T * step_gains, axis=1)
         noise = (directions @ parts) ** 2 @ powers
         bursts = design_bursts(directions - directions @ empty, noise, *sources, sfreq, delay)
 
@@ -70,9 +76,11 @@ def design(
     weights[drifts] = np.linalg.pinv(white @ mixing[:, drifts], 1e-3) @ white
     lost = mixing * removed[used]
     gone = np.hstack([lost @ weights, lost, sudden * removed[len(steady.active) + chosen]])
-    intake = design_intake(cov, np.sqrt(steps), sfreq)
+    intake, heart = design_intake(cov, np.sqrt(steps), np.sqrt(loud), sfreq), None
+    if model._heart and (beating := removed[-len(model._heart.kinds) :]).any():
+        heart = design_heart(model._heart, beating, model.sfreq, sfreq, delay)
     fields: tuple = scale, intake, oscillators, mixing * hums, bursts, sudden, gone, delay
-    return LiveModel(*fields, model._head.noise if repair and model._head else None)
+    return LiveModel(*fields, model._head.noise if repair and model._head else None, heart)
 
 
 def _uncorrelated(patterns: np.ndarray, powers: np.ndarray, hertz: np.ndarray) -> np.ndarray:

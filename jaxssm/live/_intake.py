@@ -8,11 +8,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxssm.numerics import dot, solve
+from jaxssm.separation import FEWEST_TO_REPAIR
 
 _LEVEL_SECONDS = 10  # Any shorter, and each blink would leave a trough behind it.
 _FILL_SECONDS = _RECENT_SECONDS = 0.1
 _STUCK_SECONDS, _STUCK_SAMPLES = 0.05, 8
 _JUMP_SIZE, _JUMP_CONTRAST = 25, 8  # times the usual step, and times the recent ones
+_NOISY, _MOST_RESTLESS = 4, 6
 _RIDGE = 1e-4
 
 
@@ -20,6 +22,7 @@ class Intake(NamedTuple):
     cov: Float[Array, "channels channels"]  # from which absent channels are filled in
     usual: Float[Array, " channels"]  # the size of a step
     sfreq: Float[Array, ""]
+    loudest: Float[Array, " channels"]  # A channel whose steps stay larger has a faulty electrode.
 
 
 class Taken(NamedTuple):
@@ -33,15 +36,22 @@ class Taken(NamedTuple):
     seen: Float[Array, " channels"]  # how many samples have been present
     recent: Float[Array, " channels"]  # the size of the latest steps
     filling: Float[Array, "channels channels"]  # from the present channels to all
+    plain: Float[Array, " channels"]  # the last sample less its hum
+    restless: Float[Array, " channels"]  # the size of its steps, over `loudest`
+    noisy: Bool[Array, " channels"]
 
 
-def design_intake(cov: np.ndarray, usual: np.ndarray, sfreq: float) -> Intake:
-    return Intake(cov + _RIDGE * np.diag(np.diag(cov)), usual, np.float64(sfreq))  # type: ignore[arg-type]
+def design_intake(cov: np.ndarray, usual: np.ndarray, bursts: np.ndarray, sfreq: float) -> Intake:
+    """`bursts` is the size of the steps that the model's own loud sources make."""
+    loudest = _NOISY * np.hypot(usual, bursts) if len(usual) > FEWEST_TO_REPAIR else np.inf * usual
+    parts: tuple = cov + _RIDGE * np.diag(np.diag(cov)), usual, np.float64(sfreq), loudest
+    return Intake(*parts)
 
 
 def start(model: Intake) -> Taken:
-    zero = jnp.zeros_like(model.usual)
-    return Taken(zero, zero, zero > 0, zero * jnp.nan, zero, zero, zero, jnp.zeros_like(model.cov))
+    zero, filling = jnp.zeros_like(model.usual), jnp.zeros_like(model.cov)
+    none = zero * jnp.nan
+    return Taken(zero, zero, zero > 0, none, zero, zero, zero, filling, none, zero, zero > 0)
 
 
 def take(model: Intake, state: Taken, y: Array, hum: Float[Array, " channels"]) -> Taken:
@@ -49,6 +59,9 @@ def take(model: Intake, state: Taken, y: Array, hum: Float[Array, " channels"]) 
     finite = jnp.isfinite(y)
     repeats = jnp.where(y == state.last, state.repeats + 1, jnp.where(finite, 0, state.repeats))
     present = finite & (repeats < jnp.maximum(_STUCK_SAMPLES, _STUCK_SECONDS * model.sfreq))
+    plain = y - hum
+    restless, noisy = _noisy(model, state, jnp.nan_to_num(jnp.abs(plain - state.plain), posinf=0))
+    present &= ~noisy
     change = jnp.where(present, y - state.level - hum - state.rest, 0)
 
     limit = jnp.maximum(_JUMP_SIZE * model.usual, _JUMP_CONTRAST * state.recent)
@@ -66,7 +79,16 @@ def take(model: Intake, state: Taken, y: Array, hum: Float[Array, " channels"]) 
     seen = jnp.minimum(state.seen + present, _LEVEL_SECONDS * model.sfreq)
     shift = jnp.where(present, rest / jnp.maximum(seen, model.sfreq), 0)
     last = jnp.where(finite, y, state.last)
-    return Taken(level + shift, rest - shift, present, last, repeats, seen, recent, filling)
+    history = last, repeats, seen, recent, filling, plain, restless, noisy
+    return Taken(level + shift, rest - shift, present, *history)
+
+
+def _noisy(model: Intake, state: Taken, steps: Array) -> tuple[Array, Array]:
+    """One jump is not enough, nor is noise in many channels, which the others cannot fill."""
+    steps = jnp.minimum(steps / model.loudest, _MOST_RESTLESS)
+    restless = state.restless + (steps - state.restless) / (_RECENT_SECONDS * model.sfreq)
+    noisy = restless > jnp.where(state.noisy, 0.5, 1)
+    return restless, noisy & (noisy.sum() <= max(len(noisy) // 4, 1))
 
 
 def _filling(cov: Array, present: Array) -> Array:

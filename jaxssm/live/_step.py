@@ -1,5 +1,6 @@
 """One sample through all the filters."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,8 +10,9 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxssm.live import _bursts, _intake, _oscillators
+from jaxssm.live import _bursts, _heart, _intake, _oscillators
 from jaxssm.numerics import dot, full_precision
+from jaxssm.separation import FEWEST_TO_REPAIR
 
 _SURPRISE_SECONDS, _LARGEST_SURPRISE = 1.0, 100
 
@@ -27,6 +29,7 @@ class LiveModel(eqx.Module):
     _removed: Float[Array, "channels channels+steady+bursts"]  # from the levels and the sources
     _delay: int = eqx.field(static=True)
     _noise: Float[Array, "channels channels"] | None = None  # of the channels that are bad
+    _heartbeat: _heart.Heart | None = None
 
 
 class _Past(NamedTuple):
@@ -49,6 +52,7 @@ class State(eqx.Module):
     _origin: Float[Array, " channels"]
     _variances: Float[Array, " rhythms"]
     _surprise: Float[Array, " rhythms"]
+    _beats: _heart.Beats | None = None
 
 
 class Estimate(eqx.Module):
@@ -94,12 +98,13 @@ def init(model: LiveModel) -> State:
         rows[0],
         drive / (1 - decay),
         jnp.ones_like(drive),
+        model._heartbeat and _heart.start(model._heartbeat),
     )
 
 
 @full_precision
 def step(
-    model: LiveModel, state: State, y: Float[ArrayLike, " channels"]
+    model: LiveModel, state: State, y: Float[ArrayLike, " channels"], ecg: ArrayLike = np.nan
 ) -> tuple[State, Estimate]:
     """Take in one sample.
 
@@ -107,6 +112,7 @@ def step(
         model: the filters.
         state: from `init`, or from the step before.
         y: the sample, in the units of the fit. NaN stands for a value that is missing.
+        ecg: the sample of an ECG channel, if there is one. It tells when the heart beats.
 
     Returns:
         The next state, and the estimate.
@@ -141,8 +147,16 @@ def step(
     seen = jnp.stack([now.present.any(), then.present.any()])
     belief, surprises = _oscillators.update(steady, state._belief, tracks, seen)
     removed = dot(model._removed, jnp.concatenate([then.moved, belief.sources[1].real, sources]))
+    if model._heartbeat and (beats := state._beats):
+        beats, part = _heart.update(model._heartbeat, beats, taken.rest, jnp.asarray(ecg, float))
+        state, removed = dataclasses.replace(state, _beats=beats), removed + part
+    cleaned = then.y - jnp.where(then.present, removed * model._unit, 0)
     if model._noise is not None:
-        removed += dot(model._noise, then.steady + then.moved - removed)
+        rest = then.steady + then.moved - removed
+        rest, noise = origin + rest, dot(model._noise, rest)
+        filled = (origin != 0) & (then.present.sum() >= max(FEWEST_TO_REPAIR, len(y) / 2))
+        cleaned = jnp.where(filled & ~then.present, rest * model._unit, cleaned)
+        cleaned -= jnp.where(filled | then.present, noise * model._unit, 0)
 
     share = jnp.mean(now.present, dtype=float)
     variances = _oscillators.phase_variances(steady, state._variances, share)
@@ -150,8 +164,7 @@ def step(
     largest = _LARGEST_SURPRISE * state._surprise
     surprise = state._surprise + pace * (jnp.minimum(surprises, largest) - state._surprise)
     place = (state._place + 1) % (model._delay + 1)
-    state = State(taken, belief, bursts, past, place, origin, variances, surprise)
-    cleaned = then.y - jnp.where(then.present, removed * model._unit, 0)
+    state = State(taken, belief, bursts, past, place, origin, variances, surprise, state._beats)
     return state, Estimate(cleaned, *rhythms_of(model, state))
 
 

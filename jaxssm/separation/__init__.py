@@ -12,7 +12,7 @@ from jaxssm.numerics.signals import Timeline
 from jaxssm.separation._arrays import from_arrays, of_oscillators, to_arrays, with_switching
 from jaxssm.separation._bursts import Bursts
 from jaxssm.separation._clean import Estimates, clean, estimate, separate
-from jaxssm.separation._electrodes import FEWEST_TO_REPAIR
+from jaxssm.separation._electrodes import FEWEST_TO_REPAIR, noise_by_place
 from jaxssm.separation._fast import count_bands
 from jaxssm.separation._fit import TOLERANCE, bound, fit
 from jaxssm.separation._heart import HEART_LEAD, Heart

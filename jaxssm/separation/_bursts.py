@@ -23,8 +23,8 @@ class Bursts(eqx.Module):
     confidence: Float[Array, " slots"]
     evidence: Float[Array, " slots"]
     spectra: Float[Array, "slots bands"] | None = None  # of fast sources, relative to FAST_BAND
-    signs: Float[Array, " slots"] | None = None  # of blinks, times how far that is relied on
-    blink: Float[Array, " lags"] | None = None  # the usual one, of the slot that has a sign
+    signs: Float[Array, " slots"] | None = None  # of the lids, if their blinks are faint
+    blink: Float[Array, " lags"] | None = None  # the usual one of those
 
 
 class Estimate(NamedTuple):

@@ -82,7 +82,7 @@ def checked(
 
 def as_places(places: ArrayLike | None, y: Array) -> Array:
     places = np.full((y.shape[1], 3), np.nan) if places is None else places
-    if np.shape(places) != (y.shape[1], 3):
+    if np.shape(places) not in ((y.shape[1], 3), (y.shape[1], 2, 3)):
         raise ValueError(
             f"places must have shape (channels, 3) = {(y.shape[1], 3)}, with NaN where one is not "
             f"known; got {np.shape(places)}."

@@ -5,7 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxssm.numerics import brief_stage, psd_solve, whitener
+from jaxssm.numerics import brief_stage, compiled, psd_solve, whitener
 from jaxssm.numerics.signals import (
     EEG_BAND,
     Timeline,
@@ -55,7 +55,7 @@ def fit_head(
     quiet = lax.map(lambda band: _at_rest(band, seen, sensors.empty), bands)
 
     y = low.series(lineless, EEG_BAND)[:, ::2]
-    seen, (directions, known) = jnp.repeat(seen, low.frame)[::2], directions_of(places)
+    seen, (ends, directions, known) = jnp.repeat(seen, low.frame)[::2], directions_of(places)
     same = types[:, None] == types
     units = sensors.scale / quantile(sensors.scale, same, 0.5)
     foreign = jnp.abs(jnp.log(units)) > np.log(_OTHER_UNIT).item()
@@ -76,12 +76,11 @@ def fit_head(
     beside = jnp.clip(_STEEPEST * sizes[nearest].max(axis=1), 2 * usual, _GAIN * usual)
     gained = ratio(sizes, jnp.where(mapped, ratio(beside, usual), _GAIN))
     bad = scalp & (own**2 + gained**2 > limit * usual**2)
-    agreeing = _agrees(quiet[0], directions, known & ~bad)
+    agreeing = _agrees(quiet[0], directions, known & ~bad) | (places.ndim == 3)
     placed = (known & scalp & ~bad & agreeing).astype(y.dtype)
 
-    eyes, fields = fields_of(directions, placed)
-    prior = jnp.einsum("adc,ade->ce", fields, fields)
-    prior = ratio(prior, mean_of(jnp.diag(prior), placed)) + 10 + 0.02 * eye.astype(y.dtype)
+    eyes, fields = fields_of(ends, placed)
+    prior = _prior(fields, placed)
     # Without places the data must say. A bad channel's noise makes them unsure, so it is shrunk.
     shrunk = ratio(1, jnp.where(bad, sizes, usual))
     measured = cov * jnp.outer(shrunk, shrunk) + 0.1 * eye.astype(y.dtype)
@@ -93,6 +92,22 @@ def fit_head(
     bases = orthonormal(fields * placed), orthonormal(eyes * placed)[:, 0]
     head = Head(units, placed, *bases, bad.astype(y.dtype), *matrices, quiet)  # type: ignore[call-arg]
     return head, directions, sizes / units
+
+
+@compiled
+def noise_by_place(places: Array, bad: Array) -> Float[Array, "channels channels"]:
+    """From the channels to what each bad one has beyond what a head would give it."""
+    ends, _, known = directions_of(places)
+    placed = (known & ~bad).astype(places.dtype)
+    return _noise(_prior(fields_of(ends, placed)[1], placed), jnp.outer(known, known), bad)
+
+
+def _prior(fields: Array, placed: Array) -> Array:
+    """The covariance of random dipoles, with any reference and a little noise."""
+    cov = jnp.einsum("adc,ade->ce", fields, fields)
+    return (
+        ratio(cov, mean_of(jnp.diag(cov), placed)) + 10 + 0.02 * jnp.eye(len(cov), dtype=cov.dtype)
+    )
 
 
 def _at_rest(y: Float[Array, "channels frames frame"], seen: Array, empty: Array) -> Array:

@@ -48,15 +48,15 @@ def _dipoles() -> np.ndarray:
     return np.vstack(points)
 
 
-def fields_of(directions: Float[Array, "channels 3"], placed: Array) -> tuple[Array, Array]:
+def fields_of(ends: Float[Array, "ends channels 3"], placed: Array) -> tuple[Array, Array]:
     """Of the eyes and of the brain's dipoles, on a homogeneous sphere (Frank, 1952)."""
-    at = directions.T[:, None]
+    at = ends.mT[:, :, None]
     away = at - np.vstack([_EYES, _dipoles()]).T[..., None].astype(at.dtype)
-    far = jnp.linalg.norm(away, axis=0)
-    fields = 2 * away / far**3 + (at * far + away) / (
-        far * (far + jnp.sum(at * away, axis=0)) + 1e-6
-    )
-    fields = (fields - mean_of(fields, placed)[..., None]) * jnp.any(directions != 0, axis=1)
+    far = jnp.linalg.norm(away, axis=1, keepdims=True)
+    along = jnp.sum(at * away, axis=1, keepdims=True)
+    fields = 2 * away / far**3 + (at * far + away) / (far * (far + along) + 1e-6)
+    fields = fields[0] - fields[1:].sum(axis=0)
+    fields = (fields - mean_of(fields, placed)[..., None]) * jnp.any(ends[0] != 0, axis=1)
     return fields[:, :2].sum(axis=1, keepdims=True), fields[:, 2:]
 
 
@@ -68,16 +68,25 @@ def orthonormal(fields: Float[Array, "3 dipoles channels"]) -> Array:
     return jnp.stack(done)
 
 
-def directions_of(places: Array) -> tuple[Array, Array]:
-    """From the centre of the sphere that fits them best, and which of them are known."""
-    known = jnp.isfinite(places).all(axis=1)
-    places = jnp.where(known[:, None], places, 0)
+def directions_of(places: Array) -> tuple[Array, Array, Array]:
+    """Those of each channel's one or two electrodes, their middle, and whether they are known.
+
+    They are seen from the centre of the sphere that fits them best.
+    """
+    ends = places.reshape(len(places), -1, 3).swapaxes(0, 1)
+    whole = jnp.isfinite(ends).all(axis=(0, 2))
+    known = jnp.tile(whole, len(ends))
+    places = jnp.where(known[:, None], ends.reshape(-1, 3), 0)
     places = ratio(places, ratio(jnp.linalg.norm(places, axis=1).sum(), known.sum()))
     design = known[:, None] * jnp.column_stack([2 * places, known])
     gram = design.T @ design + np.diag([0.01, 0.01, 0.01, 1e-6]).astype(places.dtype)
     center = psd_solve(gram, design.T @ jnp.sum(places**2, axis=1, keepdims=True))[:3, 0]
-    places = known[:, None] * (places - center * (known.sum() > 4))
-    return ratio(places, jnp.linalg.norm(places, axis=1, keepdims=True)), known
+    ends = _unit(known[:, None] * (places - center * (known.sum() > 4))).reshape(ends.shape)
+    return ends, _unit(ends.sum(axis=0)), whole
+
+
+def _unit(vectors: Array) -> Array:
+    return ratio(vectors, jnp.linalg.norm(vectors, axis=1, keepdims=True))
 
 
 def band_gains(hertz: Array) -> tuple[Array, Array]:

@@ -21,8 +21,12 @@ UNUSED = -1
 
 _EYES = np.array([[-0.35, 0.87, -0.35], [0.35, 0.87, -0.35]])
 # Cosines of the angle to an eye. Fp1, AF3 and F7 are near, and C3 and TP9 are far.
-_NEAR, _FAR = 0.55, 0.15
+NEAR, _FAR = 0.55, 0.15
 _FASTEST = 6.5, 4.5  # Hz, in root mean square. Bursts of theta and spikes are faster than eyes.
+
+
+def nearness(directions: Float[Array, "channels 3"], known: Array) -> Float[Array, " channels"]:
+    return jnp.max(directions @ _EYES.T.astype(directions.dtype), axis=1) * known
 
 
 def eye(
@@ -36,24 +40,24 @@ def eye(
 
     A K-complex can pass for a blink in time, but not in place: it is broad, and strongest near Fz.
     """
-    closeness = jnp.max(directions @ _EYES.T.astype(patterns.dtype), axis=1) * known
+    closeness = nearness(directions, known)
     far, placed = known & (closeness < _FAR), known * patterns
     placed = ratio(placed, jnp.abs(placed).max(axis=1, keepdims=True))
     at_peak = closeness[jnp.abs(placed).argmax(axis=1)]
     behind = jnp.sqrt(mean_of(placed**2, far))
-    by_place = ramp(behind, 0.8, 0.2) * (far.any() & (at_peak >= _NEAR))
+    by_place = ramp(behind, 0.8, 0.2) * (far.any() & (at_peak >= NEAR))
 
     # With the reference on the forehead, as on a Muse, a blink is largest at the back.
     sizes = known * jnp.abs(placed - quantile(placed + 2, far, 0.5)[:, None] + 2)
-    front = jnp.minimum(jnp.where(known, closeness, -1).max() - 0.1, _NEAR)
+    front = jnp.minimum(jnp.where(known, closeness, -1).max() - 0.1, NEAR)
     against_back = (closeness[sizes.argmax(axis=1)] > front) * ramp(sizes.max(axis=1), 0.2, 0.5)
     # Without places, a blink is at least confined to some channels. One channel cannot tell.
     sizes = jnp.abs(patterns)
     confined = 0.8 * ramp(ratio(quantile(sizes, 1.0, 0.25), sizes.max(axis=1)), 0.6, 0.3)
     one_sided = (far == known).all() | ~far.any()
-    allowed = jnp.where(one_sided, 0.9 * (at_peak > _NEAR), against_back)
+    allowed = jnp.where(one_sided, 0.9 * (at_peak > NEAR), against_back)
     # With the reference on the nose, and no electrode near the eyes, it is the same everywhere.
-    allowed = jnp.maximum(allowed, ramp(behind, 0.7, 0.9) * (closeness.max() < _NEAR))
+    allowed = jnp.maximum(allowed, ramp(behind, 0.7, 0.9) * (closeness.max() < NEAR))
     by_shape = jnp.minimum(jnp.where(2 * known.sum() < len(known), confined, allowed), blinking[0])
     # A head has one pair of lids. Of those that only look like blinks, the strongest is taken.
     lids = jnp.argmax(jnp.where(bursting & (by_shape >= 0.5), blinking[1], -1))

@@ -108,13 +108,21 @@ def _slow(
     named = [bursting & (each >= settings.min_confidence) for each in (eye, transient)]
     kinds = jnp.select(named, [KINDS.index("eye"), KINDS.index("transient")], UNUSED)
     bursts, rows = _slots(patterns, kinds, jnp.where(named[0], eye, transient), SLOW_SLOTS)
-    signs = named[0] * (blinking[0] >= 0.5) * blinking[2] * (1 - resolving(len(usual))) ** 2
-    bursts = dataclasses.replace(bursts, signs=signs[rows])
     if resolving(len(usual)) < 1:
-        lids = rows[jnp.argmax(jnp.abs(signs[rows]) * blinking[1][rows])]
+        # Beside the eyes a blink is so large that a free course follows it better.
+        faint = (head.placed.sum() > 0) & (
+            _kinds.nearness(directions, head.placed).max() < _kinds.NEAR
+        )
+        lids = jnp.argmax(named[0] * (blinking[0] >= 0.5) * blinking[1])
+        signs = (
+            (rows == lids)
+            * (faint & named[0][lids] & (blinking[0][lids] >= 0.5))
+            * blinking[2][lids]
+        )
         course, peaks = found.filters[SLOW, lids] @ spectrum, blinking[4][lids] * samples
-        bursts = dataclasses.replace(bursts, blink=mean_blink(course, peaks, samples, low))
-        bursts = dataclasses.replace(bursts, signs=signs[rows] * (rows == lids))
+        bursts = dataclasses.replace(
+            bursts, signs=signs, blink=mean_blink(course, peaks, samples, low)
+        )
     return bursts, rows
 
 

@@ -36,7 +36,7 @@ def internal_rate(sfreq: float) -> float:
 def initialize(
     y: Float[ArrayLike, "steps channels"],
     sfreq: float,
-    places: Float[ArrayLike, "channels 3"] | None = None,
+    places: Float[ArrayLike, "channels *pair 3"] | None = None,
     mask: Bool[ArrayLike, " steps"] | Bool[ArrayLike, "steps channels"] | None = None,
     *,
     settings: Settings | None = None,
@@ -53,7 +53,8 @@ def initialize(
         y: the raw data, in any unit.
         sfreq: the sampling rate in Hz. It sets shapes, so it cannot be traced.
         places: each electrode's position to the right, front and top, as MNE has it; NaN if it is
-            not known. They help to tell artefacts from the brain, and to repair bad channels.
+            not known. They help to tell artefacts from the brain, and to repair bad channels. For a
+            bipolar montage, give both electrodes of each channel, as (channels, 2, 3).
         mask: True where observed. The other entries may hold anything. After a gap of 0.1 s or
             more the data start afresh, so epochs can be laid end to end with such gaps.
         settings: the priors and thresholds.

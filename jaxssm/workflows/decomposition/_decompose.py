@@ -102,7 +102,12 @@ def decompose(
 
 
 def clean(
-    data: DataOrPath, sfreq: float | None = None, remove: Selection = "artefacts", **options: Any
+    data: DataOrPath,
+    sfreq: float | None = None,
+    remove: Selection = "artefacts",
+    *,
+    repair_bads: bool = False,
+    **options: Any,
 ) -> Data:
     """A copy of `data` without some kinds of source: `decompose`, and then `apply`.
 
@@ -114,6 +119,7 @@ def clean(
         sfreq: the sampling rate in Hz, if the data do not give it.
         remove: kinds of source. "artefacts" (or "artifacts") stands for mains, eye, muscle, heart,
             transient and electrode.
+        repair_bads: whether "electrode" also estimates the EEG channels that are marked bad.
         **options: the others of `decompose`.
 
     Returns:
@@ -131,7 +137,8 @@ def clean(
     """
     remove = check_kinds(remove)
     data, sfreq = as_data(data, sfreq)
-    return fit_to_clean(data, sfreq, remove, **options).apply(data, remove)
+    found = fit_to_clean(data, sfreq, remove, **options)
+    return found.apply(data, remove, repair_bads=repair_bads)
 
 
 def fit_to_clean(

@@ -68,6 +68,7 @@ class FittedSources(Saveable):
     _supplies: tuple[float, ...]
     _projected: np.ndarray | None  # (usable channels, directions) that MNE had taken out, if known
     _compensation: int | None
+    _ecg_row: int | None = None  # among the input's channels
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "settings", _Settings(self.settings))
@@ -142,16 +143,23 @@ class FittedSources(Saveable):
         first sample. Epochs count as laid end to end.
         """
         kinds, start = self.kinds[self._steady :], self.settings["start"]
-        names, times = self._usable_names, self.used.size
+        names, times = [*dict.fromkeys(self._usable_names + self.ch_names)], self.used.size
         whole = [(FIRST_ELECTRODE - names.index(name), 0, times) for name in self.bad_channels]
         spans = np.vstack([self._spans, np.reshape(whole, (-1, 3))]).astype(int)
         return annotations_of(spans, kinds, names, times, self.sfreq, start)
 
     @property
     def bad_channels(self) -> list[str]:
-        """Those whose own noise swamps the brain throughout. Removing "electrode" repairs them."""
-        flags = self._main.bad_channels if self._main else []
-        return [self._usable_names[n] for n in np.flatnonzero(flags)]
+        """Those that are flat, or swamped by their own noise. Removing "electrode" repairs them."""
+        flags = ~self._usable
+        flags[self._usable] = self._main.bad_channels if self._main else False
+        return [self.ch_names[n] for n in np.flatnonzero(flags)]
+
+    def _dead_rows(self, data: inputs.Data) -> list[int]:
+        """Of the channels that the fit left out, those that are no better in `data`."""
+        rows = np.array(inputs.match_rows(data, self.ch_names, self._input_names, self._named))
+        changes = ((n, np.diff(inputs.samples_of(data)[..., n, :])) for n in rows[~self._usable])
+        return [int(n) for n, steps in changes if np.mean(np.abs(steps) > 0) < 0.75]
 
     @property
     def _usable_names(self) -> list[str]:
@@ -273,7 +281,7 @@ class FittedSources(Saveable):
             "separator": state["separator"] and listed.separator_from(state["separator"]),
             "artefacts": state["artefacts"] and legacy.Artefacts.from_state(state["artefacts"]),
         }
-        return cls(**{name: state[name.lstrip("_")] for name in _SAVED})
+        return cls(**{name: ({"ecg_row": None} | state)[name.lstrip("_")] for name in _SAVED})
 
 
 _SAVED = [field.name for field in dataclasses.fields(FittedSources)]

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxssm import separation
 from jaxssm.factorial import Source
-from jaxssm.io import computing, electrode_places, in_stages, scalp_positions
+from jaxssm.io import bipolar_places, computing, electrode_places, in_stages, scalp_positions
 from jaxssm.numerics import Fit, Status, levels_of, warn
 from jaxssm.separation import SWITCHING, Model
 from jaxssm.workflows import listed
@@ -90,7 +90,8 @@ def prepare(
     problem = used = None
     if options.automatic or not notes or options.resolved_background == "aperiodic":
         references = {} if notes else inputs.read_references(data, sfreq, rate, span)
-        places = electrode_places(recording.names, info)
+        if (places := bipolar_places(recording.names)) is None:
+            places = electrode_places(recording.names, info)
         most, seen = options.max_samples, screening if notes else screening.without_pops()
         problem, used = problem_of(recording, seen, references, places, most, quick)
     starting: dict[str, Any] = {"line_freq": supplies, "switching": not notes}
@@ -132,8 +133,8 @@ def complete(
     if model and model._switching:
         own = np.concatenate([part.confidence for part in model._switching])
         confidence[len(steady) :] = (fields["_combination"][len(steady) :, -len(own) :] != 0) @ own
-        unplaced = len(recording.names) < 3 and not np.isfinite(prepared.problem.places).any()  # type: ignore[union-attr]
-        known = np.isfinite(prepared.problem.places).all(axis=1) & ~model.bad_channels  # type: ignore[union-attr]
+        known = np.isfinite(prepared.problem.places).reshape(len(recording.names), -1).all(axis=1)  # type: ignore[union-attr]
+        unplaced, known = len(known) < 3 and not known.any(), known & ~model.bad_channels
         notes += [_MISPLACED] * bool(known.any() and not model._head.placed.any())  # type: ignore[union-attr]
         notes += [_AMBIGUOUS] * (unplaced and "eye" not in rows.kinds)
     mixing = np.zeros((len(prepared.names), len(rows.kinds)))
@@ -164,6 +165,7 @@ def complete(
         _types=prepared.types,
         _supplies=prepared.supplies,
         _projected=inputs.projected_out(data, usable),
+        _ecg_row=next(iter(inputs.reference_rows(data, "ecg")), None),
         _compensation=inputs.compensation_of(data),
     )
 

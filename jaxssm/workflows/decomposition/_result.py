@@ -66,7 +66,12 @@ class Decomposition(FittedSources):
         return sources_in(self, *self._locate(data, sfreq))
 
     def apply(
-        self, data: DataOrPath, exclude: Selection = (), *, sfreq: float | None = None
+        self,
+        data: DataOrPath,
+        exclude: Selection = (),
+        *,
+        sfreq: float | None = None,
+        repair_bads: bool = False,
     ) -> Data:
         """A copy of `data` less some sources. Each channel keeps its constant offset.
 
@@ -80,6 +85,7 @@ class Decomposition(FittedSources):
                 for mains, eye, muscle, heart, transient and electrode. The last two also take the
                 noise that has no source: that of movements, and of bad or loose electrodes.
             sfreq: an array's rate, if it is higher than that of the fitted data.
+            repair_bads: whether "electrode" also estimates the EEG channels that are marked bad.
 
         Returns:
             The cleaned data, of the same type and shape; for a path, a Raw.
@@ -96,7 +102,7 @@ class Decomposition(FittedSources):
             >>> print(cleaned.get_data().std() < raw.get_data().std())
             True
         """
-        return remove_sources(self, data, exclude, sfreq)
+        return remove_sources(self, data, exclude, sfreq, repair_bads=repair_bads)
 
     def stream(self, exclude: Selection = "artefacts", delay: float = 0.2) -> LiveCleaner:
         """A filter that cleans new samples as they come, and tracks each rhythm's phase.

@@ -37,6 +37,8 @@ class LiveCleaner:
     _usable: np.ndarray
     _state: live.State
     _rhythms: Array
+    _ecg: int | None  # its row among all the channels
+    _told: list[str]  # the noisy channels that a warning has named
 
     def __init__(self, _found: FittedSources, _exclude: Selection, _delay: float) -> None:
         if not (isinstance(_delay, numbers.Real) and 0 <= _delay <= _LONGEST_DELAY):
@@ -48,25 +50,29 @@ class LiveCleaner:
         chosen, self._late = select(_found.kinds, _exclude), round(_delay * _found._input_rate)
         for note in _found.notes if is_repair(_found.kinds, _exclude) else []:
             warn(note)
-        if any(_found.kinds[n] == "heart" for n in chosen):
-            warn("The heartbeat is not removed live. `apply` removes it.")
         self.delay = self._late / _found._input_rate
         self._names, self._usable = (_found.ch_names, _found._input_names), _found._usable
         self._waiting: np.ndarray | None = None  # the raw samples that are not yet due
-        self._early = self._late
+        self._early, self._told = self._late, []
         with computing():
             model, weights = _found._model_and_weights
             rhythms = weights[np.array(_found.kinds, str) == "rhythm"]
             removed = weights[chosen].any(axis=0)
-            repair = "electrode" in noise_kinds(_found.kinds, _exclude) and bool(
-                _found.bad_channels
-            )
+            repair = "electrode" in noise_kinds(_found.kinds, _exclude)
+            told = model._heart is not None and model._heart.by_ecg > 0
+            self._ecg = _found._ecg_row if told else None
             filters = live.design(model, removed, rhythms, _found._input_rate, self._late, repair)
             self.model = jax.device_put(filters)
             self._state = jax.jit(live.init)(self.model)
             # This compiles, so that the first chunk need not wait.
-            block = np.zeros((_BLOCK, self._usable.sum()))
+            block = np.zeros((_BLOCK, self._usable.sum() + 1))
             self._rhythms = _advance(self.model, self._state, block, 0)[2]
+
+    @property
+    def bad_channels(self) -> list[str]:
+        """Those that are now so noisy that they count as missing."""
+        noisy = np.flatnonzero(self._usable)[np.asarray(self._state._taken.noisy)]
+        return [self._names[0][n] for n in noisy]
 
     @property
     def phase(self) -> np.ndarray:
@@ -103,8 +109,10 @@ class LiveCleaner:
         first = np.nan_to_num(chunk[:, :1].astype(float), posinf=0, neginf=0)
         waiting = first.repeat(self._late, axis=1) if self._waiting is None else self._waiting
         both, state, parts = np.hstack([waiting, chunk]), self._state, []
-        blocks = np.zeros((-(-count // _BLOCK) * _BLOCK, len(rows)))
-        blocks[:count] = chunk[rows].T
+        blocks = np.full((-(-count // _BLOCK) * _BLOCK, len(rows) + 1), np.nan)
+        blocks[:count, :-1] = chunk[rows].T
+        if self._ecg is not None and len(chunk) == len(self._names[1]):
+            blocks[:count, -1] = chunk[self._ecg]
         with jax.enable_x64(True):
             for at in range(0, count, _BLOCK):
                 block, size = blocks[at : at + _BLOCK], min(count - at, _BLOCK)
@@ -114,6 +122,9 @@ class LiveCleaner:
         result[rows, early:] = np.concatenate(parts)[early:count].T
         self._state, self._rhythms, self._waiting = state, rhythms, both[:, count:].copy()
         self._early = max(early - count, 0)
+        if new := [name for name in self.bad_channels if name not in self._told]:
+            self._told += new
+            warn(f"Turned noisy, and counted as missing while that lasts: {', '.join(new)}.")
         return result
 
     def _rows(self, chunk: np.ndarray) -> np.ndarray:
@@ -124,9 +135,11 @@ class LiveCleaner:
 
 @jax.jit
 def _advance(model: live.LiveModel, state: live.State, block: Array, count: int) -> tuple:
+    """The block's last column is the ECG."""
+
     def one(n: Array, carry: tuple) -> tuple:
-        state, found = live.step(model, carry[0], block[n])
+        state, found = live.step(model, carry[0], block[n, :-1], block[n, -1])
         return state, carry[1].at[n].set(found.cleaned)
 
-    state, cleaned = lax.fori_loop(0, count, one, (state, jnp.zeros_like(block)))
+    state, cleaned = lax.fori_loop(0, count, one, (state, jnp.zeros_like(block[:, :-1])))
     return state, cleaned, jnp.stack(live.rhythms_of(model, state))

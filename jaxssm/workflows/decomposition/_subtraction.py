@@ -30,7 +30,8 @@ class _Section(NamedTuple):
     span: slice
     parts: list[np.ndarray]  # (*epochs, parts, times), and then any noise in each channel
     absent: np.ndarray  # (*epochs, channels, times)
-    unrepaired: np.ndarray  # starts and stops, in seconds
+    gaps: np.ndarray  # the same, with brief ones, and only while most channels have data
+    spans: np.ndarray  # rows of an index as `smooth` gives it, and a start and stop in seconds
 
 
 def sources_in(found: FittedSources, data: Data, rate: float, rows: list[int]) -> np.ndarray:
@@ -46,6 +47,7 @@ def remove_sources(
     exclude: Selection,
     sfreq: float | None = None,
     in_place: bool = False,
+    repair_bads: bool = False,
 ) -> inputs.Data:
     """`Decomposition.apply`. In place, the data must be a loaded Raw."""
     exclude = entries_of(exclude)
@@ -67,7 +69,8 @@ def remove_sources(
             inputs.subtract(result, rows, mixing, section.span, parts, section.absent)
 
     result: Any = data if in_place else None
-    unrepaired, last, before = [], None, None
+    spans, last, before = [], None, None
+    gaps: dict[int, np.ndarray] = {}
     slow = [n for n in chosen if found.kinds[n] in ("eye", "transient")]
     suspects = [(found.kinds[n], found._combination[n, wanted]) for n in slow]
     for section in _separated(found, data, rate, rows, wanted, waves, kinds):
@@ -79,17 +82,27 @@ def remove_sources(
             _caution.warn_if_periodic(row @ section.parts[0], kind, rate)
         if last:
             subtract(last)
-        unrepaired.append((last := section).unrepaired)
+        spans.append((last := section).spans)
+        for n in np.flatnonzero(section.gaps.any(axis=-1).reshape(-1, len(rows)).any(axis=0)):
+            none = np.zeros(inputs.samples_of(result)[..., 0, :].shape, bool)
+            gaps.setdefault(rows[n], none)[..., section.span] = section.gaps[..., n, :]
     assert last
     subtract(last)
+    marks = np.concatenate(spans)
+    unrepaired = marks[marks[:, 0] == UNREPAIRED, 1:]
     if "electrode" in kinds:
-        repair_channels(found, result, rows)
+        gaps = {row: flags.ravel() for row, flags in gaps.items()}
+        repaired, left = repair_channels(found, result, rate, rows, gaps, repair_bads)
+        unrepaired = np.vstack([unrepaired, left])
+        _caution.warn_of_repairs(result, rate, rows, repaired, marks)
+    elif repair_bads:
+        warn("Marked channels are repaired only when 'electrode' or 'artefacts' is removed.")
     if before is not None:
         _caution.warn_of_loss(before, _caution.band_powers(result, rows, rate))
     if isinstance(result, mne.BaseEpochs) and result.baseline is not None:
         inputs.rebaseline(result, rows)
     if repairing:
-        mark_unrepaired(result, np.concatenate(unrepaired), rate)
+        mark_unrepaired(result, unrepaired, rate)
     return result
 
 
@@ -111,18 +124,20 @@ def _separated(
         recording = _as_fitted(found, data, rate, rows, wide)
         fitted, screening = inputs.resample_and_screen(recording, found.sfreq)
         ecg = _ecg(data, rate, wide)
-        parts, seconds = _parts(found, fitted, screening, ecg, wanted, waves, level, kinds)
+        parts, marks = _parts(found, fitted, screening, ecg, wanted, waves, level, kinds)
         parts = list(map(fitted.fold, parts))
         if (ratio := inputs.ratio_of(rate, found.sfreq)) != 1:
             parts = [inputs.change_rate(each, 1 / ratio) for each in parts]
             screening = inputs.screen(recording)
         kept = slice(span.start - wide.start, span.stop - wide.start)
-        seconds = seconds / found.sfreq + wide.start / rate
+        seconds = marks[:, 1:] / found.sfreq + wide.start / rate
         if len(spans) > 1:
             seconds = seconds.clip(span.start / rate, span.stop / rate)
-        absent = recording.fold(screening.absent)[..., kept]
-        parts = [each[..., kept] for each in parts]
-        yield _Section(span, parts, absent, seconds[seconds[:, 1] > seconds[:, 0]])
+        marks = np.column_stack([marks[:, 0], seconds])[seconds[:, 1] > seconds[:, 0]]
+        gaps = screening.missing
+        gaps = gaps & (2 * gaps.sum(axis=0) <= len(gaps)) if gaps.any() else gaps
+        absent, gaps = (recording.fold(each)[..., kept] for each in (screening.absent, gaps))
+        yield _Section(span, [each[..., kept] for each in parts], absent, gaps, marks)
 
 
 def _as_fitted(
@@ -166,7 +181,7 @@ def _parts(
     level: np.ndarray | None,
     kinds: list[str],
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    """The courses of some parts, and the starts and stops of what could not be repaired.
+    """The courses of some parts, and their spans as `smooth` gives them.
 
     If `kinds` of noise are asked for, each channel's comes after the parts.
     """
@@ -176,7 +191,7 @@ def _parts(
             level = levels_of(recording.samples, screening.missing, recording.bad)
         given = recording, screening, ecg(found.sfreq), wanted.tolist(), level
         means, spans, _, noise = smooth(main, *given, kinds)
-        return _with_noise(means, noise), spans[spans[:, 0] == UNREPAIRED, 1:]
+        return _with_noise(means, noise), spans
     assert separator is not None
     own, spans = len(separator.projection), np.zeros((0, 3), int)
     others = own + np.flatnonzero(found._combination[:, own:].any(axis=0))
@@ -199,7 +214,7 @@ def _parts(
     if main and noise is not None and len(kinds) < len(NOISE):
         noise = smooth(main, *given, kinds).noise if kinds else None
     means = np.vstack([steady, means[np.isin(others, wanted)]])
-    return _with_noise(means, noise), spans[spans[:, 0] == UNREPAIRED, 1:]
+    return _with_noise(means, noise), spans
 
 
 def _with_noise(means: np.ndarray, noise: np.ndarray | None) -> list[np.ndarray]:

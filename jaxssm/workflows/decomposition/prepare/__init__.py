@@ -6,6 +6,7 @@ from jaxssm.workflows.decomposition.prepare._channels import (
     match_rows,
     projected_out,
     read_references,
+    reference_rows,
     rows_of,
     span_of_columns,
 )

@@ -73,16 +73,20 @@ def match_rows(data: Data, names: list[str], among: list[str], named: bool) -> l
     return list(range(len(names)))
 
 
+def reference_rows(data: Data, kind: str) -> list[int]:
+    """Those of the EOG, ECG or motion channels, by type or by name."""
+    names, types, bads = channels_of(data)
+    good = [(n, name.lower()) for n, name in enumerate(names) if name not in bads]
+    return [n for n, name in good if types[n] == kind or re.search(_NAMES[kind], name)]
+
+
 def read_references(
     data: Data, sfreq: float, rate: float, span: slice, kinds: Iterable[str] = tuple(_NAMES)
 ) -> dict[str, np.ndarray]:
-    """Those that the data have, by type or by name, as (channels, times) at `rate`."""
-    names, types, bads = channels_of(data)
+    """Those that the data have, as (channels, times) at `rate`."""
     found = {}
     for kind in kinds:
-        good = [(n, name.lower()) for n, name in enumerate(names) if name not in bads]
-        rows = [n for n, name in good if types[n] == kind or re.search(_NAMES[kind], name)]
-        if not rows:
+        if not (rows := reference_rows(data, kind)):
             continue
         samples = resample(extract(data, sfreq, rows, span), rate).samples
         whole = [bridge(row, ~np.isfinite(row)) for row in samples]

@@ -127,12 +127,12 @@ def _wild(row: np.ndarray, sfreq: float) -> np.ndarray:
 
 
 def usable_channels(recording: Recording, screening: Screening) -> np.ndarray:
-    """False for the channels that are flat, railed or empty. They pass through unchanged."""
+    """False for the channels that are flat, railed or empty."""
     recorded = ~screening.missing.all(axis=0) & ~recording.bad
     if not recorded.any():
         raise ValueError("Every sample is flat, missing or marked BAD. Check the recording.")
     lacking = np.array([row[recorded].mean() for row in screening.missing])
     usable = lacking <= max(_WORST_CHANNEL, lacking.min())
     if dead := [repr(name) for name, ok in zip(recording.names, usable, strict=True) if not ok]:
-        warn(f"Left out as flat, railed or empty, and passed through: {', '.join(dead)}.")
+        warn(f"Left out of the fit as flat, railed or empty: {', '.join(dead)}.")
     return usable
