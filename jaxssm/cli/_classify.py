@@ -48,13 +48,14 @@ def classify(
 ) -> None:
     """Learn to tell tasks apart, cross-validated by run; or predict with a saved model."""
     from jaxssm.classify import OUTPUTS, RecordingClassifier, predict_files, train_files
-    from jaxssm.io import check_writable
+    from jaxssm.io import check_distinct, check_writable
 
     settings: dict[str, Any] = {"band": band, "window": window, "channels": channels}
     settings = {name: value for name, value in settings.items() if value is not None}
     if saved is not None and (fixed := [*settings, *(["model"] if model else [])]):
         raise ValueError(f"--{fixed[0]} is fixed by the saved model. Drop it, or drop --saved.")
     check_writable(out, OUTPUTS[:-1] if saved else OUTPUTS, overwrite)
+    check_distinct([out / name for name in OUTPUTS], files)
     read = Reader(sfreq, types, part)
     with progress_line() as progress:
         if saved is None:

@@ -7,7 +7,7 @@ import typer
 
 from jaxssm.cli import _options as options
 from jaxssm.cli._reading import Part, Rate, Reader, Types, load_saved
-from jaxssm.cli._shell import Overwrite, Seed, progress_line, say
+from jaxssm.cli._shell import Overwrite, Seed, complain, progress_line, say
 
 if TYPE_CHECKING:
     from jaxssm import Decomposition
@@ -52,8 +52,6 @@ def clean(
     from jaxssm import io
     from jaxssm.workflows.decomposition import fit_to_clean, remove_sources
 
-    if report is not None and report.resolve() in (out.resolve(), file.resolve()):
-        raise ValueError("--report needs a file of its own, such as report.html.")
     exclude, read = _read_removal(remove), Reader(sfreq, types, part)
     settings = {"start": start, "stop": stop, "resample": resample, "line_freq": line_freq}
     settings |= {} if strength is None else {"strength": strength}
@@ -63,6 +61,8 @@ def clean(
     targets = _derivatives(file, out) if derivative else {file: out}
     if report is not None and len(targets) > 1:
         raise ValueError("--report is for one recording. For a report on each, use decompose.")
+    for source, target in targets.items():
+        _check_paths(source, target, report, saved)
     for path in filter(None, (*targets.values(), report)):
         io.check_writable(path.parent, io.output_names(path), overwrite)
     if derivative:
@@ -70,6 +70,7 @@ def clean(
 
     for source, target in targets.items():
         raw = read(source)
+        _check_paths(source, target, report, saved, *map(Path, filter(None, raw.filenames)))
         io.check_format(raw, target)
         if saved is None:
             picked = options.read_channels(channels, raw.ch_names)
@@ -91,6 +92,22 @@ def clean(
             with io.output_file(report, overwrite) as scratch:
                 make_page(found, raw, source.name, None, _spelt(exclude), command).write(scratch)
         _tell_result(found, _spelt(exclude), target)
+
+
+def _check_paths(
+    source: Path, target: Path, report: Path | None, saved: Path | None, *more: Path
+) -> None:
+    """An output may replace the whole recording, but no part of it, and no other output."""
+    from jaxssm import io
+
+    parts, outputs = io.parts_of(source), [target.with_name(x) for x in io.output_names(target)]
+    model = saved / "model.safetensors" if saved and saved.is_dir() else saved
+    if report and report.resolve() in map(Path.resolve, [source, *outputs]):
+        raise ValueError("--report needs a file of its own, such as report.html.")
+    in_place = target.exists() and parts[0].exists() and target.samefile(parts[0])
+    io.check_distinct(
+        filter(None, [report] if in_place else [report, *outputs]), [*parts, *more, model]
+    )
 
 
 def _read_removal(text: str) -> list[str | int]:
@@ -123,8 +140,17 @@ def _derivatives(file: Path, out: Path) -> dict[Path, Path]:
 
     if io.is_recording(out):
         raise ValueError(f"{file} is a BIDS folder, so --out must be a folder too.")
-    files = filter(io.is_bids_recording, find_recordings([file], out))
-    return {each: io.derivative_path(each, out) for each in files}
+    sources: dict[Path, Path] = {}
+    for each in find_recordings([file], out):
+        if not io.is_bids_recording(each):
+            complain("warning", f"{each} is left out, since its name is not a BIDS recording's.")
+        elif (other := sources.setdefault(io.derivative_path(each, out), each)) != each:
+            raise ValueError(
+                f"{other} and {each} would get the same name. Clean each into its own --out."
+            )
+    if not sources:
+        raise ValueError(f"{file} holds no BIDS recording. Clean its files one at a time.")
+    return {source: target for target, source in sources.items()}
 
 
 def _tell_result(found: "Decomposition", exclude: list[str | int], out: Path) -> None:

@@ -11,6 +11,8 @@ from jaxssm.cli._shell import Folders, Overwrite, Seed, files_of, progress_line,
 if TYPE_CHECKING:
     from jaxssm.dcm import DCMStudy
 
+_TABLES = ("assignments", "clusters", "comparison", "connections", "signals")
+
 
 def dcm(
     files: Annotated[list[Path], files_of("SPM's DCM.mat files, or tables of region series.")],
@@ -52,6 +54,7 @@ def dcm(
     overwrite: Overwrite = False,
 ) -> None:
     """Fit dynamic causal models to fMRI, or cluster subjects. Writes tables and a report."""
+    from jaxssm.io import check_distinct
     from jaxssm.workflows.dcm import run_clustering, run_fits
 
     if cluster and (scheme or len(files) < 2):
@@ -59,6 +62,9 @@ def dcm(
     if not cluster and (sweep or max_clusters):
         raise ValueError("--sweep and --max-clusters need --cluster. Add it, or leave them out.")
     studies = _read(files, events or [], confounds or [], tr, connections)
+    folders = [out, *(out / study.name for study in studies if studies[1:])]
+    outputs = [folder / f"{name}.csv" for folder in folders for name in _TABLES]
+    check_distinct(outputs, [*files, *(events or []), *(confounds or [])])
     if delay is not None:
         studies = [dataclasses.replace(study, delays=delay) for study in studies]  # type: ignore[arg-type]
     with progress_line() as progress:

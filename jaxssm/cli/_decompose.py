@@ -75,6 +75,7 @@ def decompose(
     if slurm or memory is not None:
         raise ValueError("--slurm and --memory are for a cohort. Give several files, or a folder.")
     io.check_writable(out, FILES, overwrite)
+    io.check_distinct([out / name for name in FILES], files)
     raw = read(file)
     found = fit(raw, **settings(raw))
     with progress_line() as progress:

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import shlex
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeVar
 
@@ -62,16 +62,17 @@ class Reader:
 
 
 def folders_for(
-    files: Sequence[Path], out: Path, outputs: Iterable[str], overwrite: bool
+    files: Sequence[Path], out: Path, outputs: Sequence[str], overwrite: bool, *more: Path | None
 ) -> dict[Path, Path]:
     """Each file's folder, which is `out` itself for a lone one. All are checked before any work."""
-    from jaxssm.io import check_readable, check_writable, folder_names
+    from jaxssm.io import check_distinct, check_readable, check_writable, folder_names
 
     named = zip(files, folder_names(files), strict=True)
     folders = {file: out / name if files[1:] else out for file, name in named}
     for file, folder in folders.items():
         check_readable(file)
         check_writable(folder, outputs, overwrite)
+        check_distinct([folder / name for name in outputs], [*files, *more])
     return folders
 
 

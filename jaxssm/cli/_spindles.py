@@ -76,7 +76,8 @@ def spindles(
         raise ValueError("--stages needs --hypnogram. Give both, or neither.")
     if saved and (chapter or band):
         raise ValueError("A saved model has its own setting. Leave out --chapter and --band.")
-    folders = folders_for(files, out, _OUTPUTS[:2] if saved else _OUTPUTS, overwrite)
+    outputs = _OUTPUTS[:2] if saved else _OUTPUTS
+    folders = folders_for(files, out, outputs, overwrite, hypnogram, *labels or [])
 
     for file, folder in folders.items():
         detector = SpindleDetector(

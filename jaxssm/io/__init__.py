@@ -3,7 +3,14 @@
 Only `read_recording` is public. The other names serve the rest of jaxssm and may change.
 """
 
-from jaxssm.io._atomic import check_readable, check_writable, output_file, output_folder
+from jaxssm.io._atomic import (
+    check_distinct,
+    check_readable,
+    check_writable,
+    move_over,
+    output_file,
+    output_folder,
+)
 from jaxssm.io._checks import check_chunk
 from jaxssm.io._computing import computing
 from jaxssm.io._electrodes import electrode_places, scalp_positions
@@ -23,9 +30,11 @@ from jaxssm.io.recordings import (
     bids_root,
     boundaries,
     good_samples,
+    is_bids_accessory,
     is_bids_recording,
     is_recording,
     origin_of,
+    parts_of,
     read_annotations,
     read_recording,
     seconds_in,

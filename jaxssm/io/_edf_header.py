@@ -1,5 +1,8 @@
 """The header of an EDF or BDF file, field by field."""
 
+import contextlib
+import datetime
+import re
 from collections.abc import Mapping, Sequence
 from typing import BinaryIO
 
@@ -9,6 +12,8 @@ _SIGNAL = {"label": 16, "sensor": 80, "unit": 8, "low": 8, "high": 8, "least": 8
 _SIGNAL |= {"filters": 80, "samples": 8, "spare": 32}
 
 ANNOTATIONS = ("EDF Annotations", "BDF Annotations")
+MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+DATE = rf"(\d\d)-({'|'.join(MONTHS)})-(\d{{4}})"
 
 
 def read_header(file: BinaryIO) -> tuple[dict[str, str], list[dict[str, str]]]:
@@ -21,6 +26,26 @@ def read_header(file: BinaryIO) -> tuple[dict[str, str], list[dict[str, str]]]:
     count = range(int(fields["signals"]))
     columns = {name: [read(size) for _ in count] for name, size in _SIGNAL.items()}
     return fields, [{name: texts[n] for name, texts in columns.items()} for n in count]
+
+
+def limits_of(signal: Mapping[str, str]) -> list[float]:
+    """The physical ones, and the digital ones."""
+    return [float(signal[field].replace(",", ".")) for field in ("low", "high", "least", "most")]
+
+
+def start_in(fields: Mapping[str, str]) -> datetime.datetime | None:
+    """None for a date that is invalid, or stands for an unknown one."""
+    date, time = (list(map(int, re.findall(r"\d+", fields[name]))) for name in ("date", "time"))
+    with contextlib.suppress(ValueError):
+        if full := re.search(rf"(?:^STARTDATE | STARTED_){DATE}", fields["recording"].upper()):
+            day, month, year = int(full[1]), MONTHS.index(full[2]) + 1, int(full[3])
+        else:
+            day, month, year = date
+            year += 1900 if year >= 85 else 2000
+        hour, minute, second = time
+        if (year, month, day, *time) != (1985, 1, 1, 0, 0, 0):
+            return datetime.datetime(year, month, day, hour, minute, second, tzinfo=datetime.UTC)
+    return None
 
 
 def header_bytes(fields: Mapping[str, object], signals: Sequence[Mapping[str, object]]) -> bytes:

@@ -1,5 +1,6 @@
 """Reading EDF files that edfio wrote."""
 
+import datetime
 import warnings
 
 import edfio
@@ -85,3 +86,44 @@ def test_a_recording_prints_without_a_warning(tmp_path):
     io.write_recording(raw, tmp_path / "plain.edf")
     with warnings.catch_warnings(action="error"):
         assert "2 x 256" in repr(io.read_recording(tmp_path / "plain.edf"))
+
+
+def test_an_edf_keeps_its_header_and_every_step_of_the_signals_not_cleaned(tmp_path):
+    def own(label, unit, sensor, filters):
+        fields = {"physical_dimension": unit, "transducer_type": sensor, "prefiltering": filters}
+        return edfio.EdfSignal(X[1], 128, label=label, physical_range=(-500, 500), **fields)
+
+    signals = [own("Cz", "uV", "AgCl", "HP:0.1Hz LP:60Hz"), own("Chin", "mV", "pad", "HP:10Hz")]
+    signals += [own("Resp", "%", "belt", "LP:15Hz"), own("Resp", "%", "", "")]
+    about = edfio.Recording(startdate=datetime.date(2020, 1, 2), investigator_technician_code="me")
+    header = {"patient": edfio.Patient(code="7", name="A_B_C_D", additional=["more"])}
+    header |= {"recording": about, "starttime": datetime.time(3, 4, 5, 250_000)}
+    cues = [edfio.EdfAnnotation(1, None, "a")]
+    edfio.Edf(signals, annotations=cues, data_record_duration=2, **header).write(tmp_path / "a.edf")
+    raw = io.read_recording(tmp_path / "a.edf")
+    assert (raw.info["highpass"], raw.info["lowpass"]) == (0.1, 60)
+    with warnings.catch_warnings(action="error"):
+        io.write_recording(raw.apply_function(lambda x: 0.77 * x, "eeg"), tmp_path / "b.edf")
+    old, new = (edfio.read_edf(tmp_path / name) for name in ("a.edf", "b.edf"))
+    for field in ("local_patient_identification", "local_recording_identification", "starttime"):
+        assert getattr(new, field) == getattr(old, field)
+    assert new.data_record_duration == 2 and new.annotations[0].onset == 1
+    for a, b in zip(old.signals, new.signals, strict=True):
+        for field in ("label", "transducer_type", "prefiltering", "physical_dimension"):
+            assert getattr(b, field) == getattr(a, field)
+        assert np.array_equal(a.data, b.data) == (a.label != "Cz")
+    with pytest.warns(UserWarning, match="units of 'Resp-0'.*sensor, filters"):
+        io.write_recording(raw, tmp_path / "b_raw.fif")
+    io.write_recording(raw.anonymize(), tmp_path / "c.edf")
+    assert b"A_B" not in (tmp_path / "c.edf").read_bytes()[:256]
+
+
+def test_a_bdf_keeps_all_the_bits_of_its_status(tmp_path):
+    codes = np.resize([0, 5, 255], 768) + 0x1C0000 - 2**23
+    status = edfio.BdfSignal(codes * 1.0, 128, label="Status", physical_range=(-(2**23), 2**23 - 1))
+    edfio.Bdf([edfio.BdfSignal(X[0], 128, label="Cz"), status]).write(tmp_path / "a.bdf")
+    io.write_recording(raw := io.read_recording(tmp_path / "a.bdf"), tmp_path / "b.bdf")
+    assert_array_equal(edfio.read_bdf(tmp_path / "b.bdf").signals[1].data, codes)
+    with pytest.warns(UserWarning, match="upper bits of 'Status'"):
+        io.write_recording(raw, tmp_path / "b.edf")
+    assert_array_equal(edfio.read_edf(tmp_path / "b.edf").signals[1].data, codes % 256)

@@ -1,38 +1,41 @@
 """Writing EDF+ and BDF+.
 
-MNE's exporter pads the length to whole seconds, and edfio refuses most fractional rates and any
-date before 1985.
+MNE's exporter pads the length to whole seconds. edfio refuses most fractional rates and any date
+before 1985, and strict readers refuse its time stamps unless a record lasts whole seconds.
 """
 
 import datetime
 import decimal
 import math
 import re
-import unicodedata
 import zlib
 from pathlib import Path
 
 import mne
 import numpy as np
 
-from jaxssm.io._edf_header import ANNOTATIONS, header_bytes
+from jaxssm.io._edf_header import ANNOTATIONS, header_bytes, limits_of
 from jaxssm.io._names import some
-from jaxssm.io.recordings import GAP, VOLTAGES, origin_of
+from jaxssm.io.export._edf_identity import identity, in_ascii
+from jaxssm.io.recordings import GAP, VOLTAGES, Unit, origin_of, start_of, unit_of
 from jaxssm.numerics import bridge, runs, warn
 
 _LONGEST_NAME = 16
-_LARGEST_RECORD = 3_000_000  # samples, which stays under the 10 MB that common viewers take
-_MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+_LARGEST_RECORD = 61_440  # bytes
+_SAME_RATE = 1e-7  # as closely as FIF holds one
+
+Mark = tuple[float, float, str]  # onset, duration and text
 
 
 def check_edf(raw: mne.io.BaseRaw, bdf: bool) -> None:
     for n, (name, kind) in enumerate(zip(raw.ch_names, raw.get_channel_types(), strict=True)):
-        if len(name) > _LONGEST_NAME or not (name.isascii() and name.isprintable()):
+        label = _source(raw, name).get("label", name)
+        if len(label) > _LONGEST_NAME or not (label.isascii() and label.isprintable()):
             raise ValueError(
                 f"EDF cannot hold the channel name {name!r}: it allows {_LONGEST_NAME} ASCII "
                 "characters. Write .fif, .vhdr, .set or .csv."
             )
-        row = raw.get_data([n])[0] / _unit(raw, name, kind)[1]
+        row = raw.get_data([n])[0] / _unit(raw, name, kind).factor
         row = row[np.isfinite(row)]
         if np.abs(row).max(initial=0) >= 1e7 - 2**16:
             raise ValueError(f"The values of {name!r} are too large for EDF. Write .fif or .csv.")
@@ -44,37 +47,53 @@ def check_edf(raw: mne.io.BaseRaw, bdf: bool) -> None:
 
 def write_edf(raw: mne.io.BaseRaw, path: Path) -> None:
     bdf, rate, times = path.suffix.lower() == ".bdf", raw.info["sfreq"], int(raw.n_times)
-    depth, data = 3 if bdf else 2, raw.get_data()
-    rows, native = list(data), origin_of(raw).native
+    depth, data, origin = 3 if bdf else 2, raw.get_data(), origin_of(raw)
+    rows = list(data)
     for n, name in enumerate(raw.ch_names):
-        if name in native and zlib.crc32(data[n].data) == native[name][1]:
-            rows[n] = native[name][0]
-    records, padding, duration = _records([len(row) for row in rows], times, rate)
-    lost = np.append(~np.isfinite(data).all(axis=0), np.ones(padding, bool))
-    if lost.any():
+        row, checksum = origin.native.get(name, (data[n], None))
+        if (bdf or len(row) != times) and checksum == zlib.crc32(data[n].data):
+            rows[n] = row
+    gaps = ~np.isfinite(data).all(axis=0)
+    marks, usual = _marks(raw, runs(gaps)), float(origin.header.get("duration", 1)) or 1
+    records, padding, duration = _records(list(map(len, rows)), times, rate, depth, marks, usual)
+    marks += [(times / rate, padding / rate, GAP)] * bool(padding)
+    if filled := gaps.sum() + padding:
         warn(
-            f"EDF holds no gaps and only whole records, so {lost.sum()} samples were filled in and "
+            f"EDF holds no gaps and only whole records, so {filled} samples were filled in and "
             f"marked {GAP}. Write .fif to avoid that."
         )
+    stretch = float(duration) * records * rate / (times + padding)
+    if abs(stretch - 1) > _SAME_RATE:
+        warn(f"EDF cannot hold this sampling rate, so it is {rate / stretch:.9g} Hz. Write .fif.")
     signals, blocks, coarse = [], [], []
     for row, name, kind in zip(rows, raw.ch_names, raw.get_channel_types(), strict=True):
-        unit, factor = _unit(raw, name, kind)
-        row = np.pad(bridge(row, ~np.isfinite(row)), (0, padding), "edge") / factor
-        digital, limits = _digitized(row, 8 * depth, kind == "stim")
-        filters = f"HP:{raw.info['highpass']:g}Hz LP:{raw.info['lowpass']:g}Hz"
-        fields = {"label": name, "unit": unit, "filters": filters, "samples": len(row) // records}
-        signals.append(fields | limits)
+        unit, source = _unit(raw, name, kind), _source(raw, name)
+        row = np.pad(bridge(row, ~np.isfinite(row)), (0, padding), "edge") / unit.factor
+        codes = kind == "stim" and name.lower() in ("status", "trigger")
+        before = _as_before(row, source, 8 * depth, codes and bdf)
+        digital, limits = before or _digitized(row, 8 * depth, kind == "stim")
+        filters = f"HP:{raw.info['highpass']:g}Hz LP:{raw.info['lowpass']:g}Hz" * (kind in VOLTAGES)
+        fields = {"label": name, "filters": filters} | source | {"unit": unit.name, "spare": ""}
+        fields = {key: in_ascii(text) for key, text in fields.items()}
+        signals.append(fields | limits | {"samples": len(row) // records})
         blocks.append(digital.view(np.uint8).reshape(-1, 4)[:, :depth].reshape(records, -1))
-        stepped = kind == "eeg" and np.mean(np.diff(digital) == 0) > 0.5
-        if stepped and np.mean(np.diff(row) == 0) < 0.25:
+        if not before and _too_coarse(row, digital, kind):
             coarse.append(name)
     if coarse:
-        warn(f"EDF's 16 bits are too coarse for the range of {some(coarse)}. Write .bdf or .fif.")
-    start = raw.info["meas_date"] and raw.info["meas_date"] + datetime.timedelta(0, raw.first_time)
-    blocks.append(_annotation_block(raw, runs(lost), records, duration, times + padding, depth))
-    limits = _digitized(np.array([-1.0, 1.0]), 8 * depth, False)[1]
+        remedy = "Write .fif." if bdf else "Write .bdf or .fif."
+        warn(f"EDF's {8 * depth} bits are too coarse for the range of {some(coarse)}. {remedy}")
+    start = start_of(raw)
+    blocks.append(_annotation_block(marks, records, duration, stretch, start, depth))
+    limits = {
+        "low": -1,
+        "high": 1,
+        "least": -(2 ** (8 * depth - 1)),
+        "most": 2 ** (8 * depth - 1) - 1,
+    }
     signals.append({"label": ANNOTATIONS[bdf], "samples": blocks[-1].shape[1] // depth} | limits)
-    header = _identity(raw.info, start) | {
+    if (content := np.hstack(blocks)).shape[1] > _LARGEST_RECORD:
+        warn(f"These signals need records larger than EDF's {_LARGEST_RECORD} bytes. Write .fif.")
+    header = identity(raw, start) | {
         "version": "\xffBIOSEMI" if bdf else "0",
         "kind": "BDF+C" if bdf else "EDF+C",
         "records": records,
@@ -82,35 +101,45 @@ def write_edf(raw: mne.io.BaseRaw, path: Path) -> None:
     }
     with path.open("wb") as file:
         file.write(header_bytes(header, signals))
-        np.hstack(blocks).tofile(file)
+        file.write(np.ascontiguousarray(content).data)
 
 
-def _unit(raw: mne.io.BaseRaw, name: str, kind: str) -> tuple[str, float]:
-    """A voltage is written in microvolts, which every reader knows, unless it had no unit."""
-    unit = origin_of(raw).units.get(name)
-    voltage = kind in VOLTAGES if unit is None else unit.factor != 1 or unit.name == "V"
-    return ("uV", 1e-6) if voltage else (_ascii(unit.name) if unit else "", 1)
+def _source(raw: mne.io.BaseRaw, name: str) -> dict[str, str]:
+    """The signal's header in the EDF or BDF that it came from."""
+    signal = origin_of(raw).signals.get(name, {})
+    return signal if "label" in signal else {}
 
 
-def _records(lengths: list[int], times: int, rate: float) -> tuple[int, int, str]:
+def _unit(raw: mne.io.BaseRaw, name: str, kind: str) -> Unit:
+    kept = _source(raw, name).get("unit") in ("V", "mV")
+    return origin_of(raw).units[name] if kept else unit_of(raw, name, kind)
+
+
+def _records(
+    lengths: list[int], times: int, rate: float, depth: int, marks: list[Mark], usual: float
+) -> tuple[int, int, str]:
     """Their number, the samples to add, and a record's duration in the header's 8 characters.
 
-    Records are near a second long if that is exact. Otherwise the rate may change by so little
-    that the last sample moves by under half a sample.
+    The limit on their size comes first, then the rate, the file's size, and its length.
     """
-    for padding in range(1 if len(set(lengths)) > 1 else times):
-        common = math.gcd(*lengths) + padding
-        factors = [n for n in range(1, math.isqrt(common) + 1) if common % n == 0]
-        options = []
-        for records in {*factors, *(common // n for n in factors)}:
-            seconds = (times + padding) / records / rate
-            duration = _eight(seconds, decimal.ROUND_HALF_EVEN)
-            drift = abs(float(duration) - seconds) * records * rate
-            if drift < 0.5 and sum(lengths) / records <= _LARGEST_RECORD:
-                options.append((max(drift, 1e-6), abs(math.log(seconds)), records, duration))
-        if options:
-            return min(options)[2], padding, min(options)[3]
-    raise ValueError(f"EDF cannot hold {times} samples at {rate:g} Hz. Write .fif.")
+    sizes: range | list[int] = range(1, _LARGEST_RECORD // (depth * len(lengths)) + 2)
+    if len(set(lengths)) > 1:  # Signals with their own rates cannot be padded alike.
+        least = times // math.gcd(times, *lengths)
+        sizes = [size for size in range(least, least + _LARGEST_RECORD, least) if not times % size]
+    stamp = len(str(round(times / rate))) + 12  # bytes, at most
+    longest = 2 * stamp + max([len(GAP)] + [len(text.encode()) for *_, text in marks])
+    options = []
+    for size in sizes:
+        records, padding, seconds = -(-times // size), -times % size, size / rate
+        duration = round(seconds, 7 - len(str(int(seconds))))
+        error, samples = abs(duration / seconds - 1), depth * sum(lengths) * size // times
+        rest = stamp + longest * (len(marks) // records + 1)
+        exact = error < 1e-12 and padding < rate
+        wasteful = seconds < 0.5 and (rest - samples / 10) * records > 10_000
+        faults = samples + rest > _LARGEST_RECORD, max(error, _SAME_RATE), not exact, wasteful
+        options.append((*faults, padding, abs(math.log(seconds / usual)), records, duration))
+    *_, padding, _, records, duration = min(options)
+    return records, padding, _eight(duration, decimal.ROUND_HALF_EVEN)
 
 
 def _eight(value: float, rounding: str) -> str:
@@ -121,13 +150,30 @@ def _eight(value: float, rounding: str) -> str:
     return text.rstrip("0").rstrip(".") if "." in text else text
 
 
+def _as_before(
+    row: np.ndarray, source: dict[str, str], bits: int, codes: bool
+) -> tuple[np.ndarray, dict[str, object]] | None:
+    """A signal that still has only the source's steps keeps them, and so its exact values."""
+    if not source:
+        return None
+    low, high, least, most = limits_of(source)
+    if low == high or not -(2 ** (bits - 1)) <= least < most < 2 ** (bits - 1):
+        return None
+    # MNE reads a BDF trigger's digital values as its codes.
+    steps = row if codes else (row - low) / (high - low) * (most - least) + least
+    digital = np.rint(steps)
+    if np.abs(steps - digital.clip(least, most)).max() > 1e-3:
+        return None
+    physical = {key: source[key].replace(",", ".") for key in ("low", "high")}
+    return digital.astype("<i4"), {**physical, "least": int(least), "most": int(most)}
+
+
 def _digitized(row: np.ndarray, bits: int, codes: bool) -> tuple[np.ndarray, dict[str, object]]:
     """Whole numbers that fit, as codes and pulse rates do, keep their exact values."""
     least, steps = -(2 ** (bits - 1)), 2**bits - 1
     if np.all(row == np.rint(row)) and np.ptp(row) <= steps:
         steps = max(int(np.ptp(row)), 1)
         low, high = f"{row.min():.0f}", f"{row.min() + steps:.0f}"
-        # MNE reads a BDF trigger's digital values as its codes.
         least = int(row.min()) if codes and least <= row.min() < -least - steps else least
     else:
         low = _eight(row.min(), decimal.ROUND_FLOOR)
@@ -136,49 +182,43 @@ def _digitized(row: np.ndarray, bits: int, codes: bool) -> tuple[np.ndarray, dic
     return digital.astype("<i4"), {"low": low, "high": high, "least": least, "most": least + steps}
 
 
-def _annotation_block(
-    raw: mne.io.BaseRaw, gaps: np.ndarray, records: int, duration: str, times: int, depth: int
-) -> np.ndarray:
-    """Each record's starting time, and a share of the annotations, as (records, bytes)."""
-    rate, marks, step = raw.info["sfreq"], raw.annotations, decimal.Decimal(duration)
-    stretch = float(step * records) * rate / times
-    entries = [
+def _too_coarse(row: np.ndarray, digital: np.ndarray, kind: str) -> bool:
+    if kind in VOLTAGES:
+        return bool(np.mean(np.diff(digital) == 0) > 0.5 and np.mean(np.diff(row) == 0) < 0.25)
+    whole = np.all(row == np.rint(row))
+    return bool(np.ptp(digital) < (np.ptp(row) if whole else min(len(np.unique(row)) - 1, 1000)))
+
+
+def _marks(raw: mne.io.BaseRaw, gaps: np.ndarray) -> list[Mark]:
+    rate = raw.info["sfreq"]
+    marks = [
         (mark["onset"] - raw.first_time, mark["duration"], mark["description"] + suffix)
-        for mark in marks
+        for mark in raw.annotations
         for suffix in [f"@@{name}" for name in mark.get("ch_names", ())] or [""]
     ]
-    marked = {round(onset * rate) for onset, _, text in entries if text == GAP}
-    entries += [(a / rate, (b - a) / rate, GAP) for a, b in gaps if a not in marked]
-    lists = [f"+{step * n:f}\x14\x14\0" for n in range(records)]
-    for n, (*span, text) in enumerate(sorted(entries)):
-        onset, length = (np.format_float_positional(x * stretch, 8, trim="-") for x in span)
+    marked = {round(onset * rate) for onset, _, text in marks if text == GAP}
+    return marks + [(a / rate, (b - a) / rate, GAP) for a, b in gaps if a not in marked]
+
+
+def _annotation_block(
+    marks: list[Mark],
+    records: int,
+    duration: str,
+    stretch: float,
+    start: datetime.datetime | None,
+    depth: int,
+) -> np.ndarray:
+    """Each record's starting time, and a share of the annotations, as (records, bytes)."""
+    step, zero = (
+        decimal.Decimal(duration),
+        decimal.Decimal(start.microsecond if start else 0) / 10**6,
+    )
+    lists = [f"+{zero + step * n:f}\x14\x14\0" for n in range(records)]
+    for n, (onset, length, text) in enumerate(sorted(marks, key=lambda mark: mark[0])):
+        span = max(onset, 0) * stretch + float(zero), np.nan_to_num(length) * stretch
+        at, lasting = (np.format_float_positional(abs(x), 7, trim="-") for x in span)
         text = re.sub(r"[\0\x14\x15\r\n]", " ", text)
-        lists[n * records // len(entries)] += f"+{onset.lstrip('-')}\x15{length}\x14{text}\x14\0"
+        lists[n * records // len(marks)] += f"+{at}\x15{lasting}\x14{text}\x14\0"
     encoded = [text.encode() for text in lists]
     size = -(-max(map(len, encoded)) // depth) * depth
     return np.array(encoded, f"S{size}").view(np.uint8).reshape(records, size)
-
-
-def _identity(info: mne.Info, start: datetime.datetime | None) -> dict[str, str]:
-    """EDF+ gives the date in full. The older field, which cannot go before 1985, may be wrong."""
-    subject = info.get("subject_info") or {}
-    name = " ".join(filter(None, (subject.get(f"{x}_name") for x in ("first", "middle", "last"))))
-    sex = {1: "M", 2: "F"}.get(subject.get("sex", 0), "X")
-    patient = [subject.get("his_id"), sex, _date(subject.get("birthday")), name]
-    patient += [f"{key}={subject[key]}" for key in ("height", "weight", "hand") if subject.get(key)]
-    device = (info.get("device_info") or {}).get("type")
-    fields = {"patient": patient, "recording": ["Startdate", _date(start), "X", "X", device]}
-    usual = start if start and 1985 <= start.year < 2085 else datetime.date(1985, 1, 1)
-    return {
-        name: " ".join(_ascii(word or "").replace(" ", "_") or "X" for word in words)
-        for name, words in fields.items()
-    } | {"date": f"{usual:%d.%m.%y}", "time": f"{start or datetime.time():%H.%M.%S}"}
-
-
-def _date(day: datetime.date | None) -> str:
-    return f"{day.day:02}-{_MONTHS[day.month - 1]}-{day.year:04}" if day else "X"
-
-
-def _ascii(text: str) -> str:
-    plain = unicodedata.normalize("NFKD", text.replace("ß", "ss").replace("°", "deg"))
-    return re.sub(r"[^ -~]", "", plain.replace("\u03bc", "u")).strip()

@@ -1,23 +1,23 @@
 """The one writer of recordings."""
 
-import re
-import warnings
 from pathlib import Path
 
 import mne
 import numpy as np
 import pandas as pd
 
-from jaxssm.io._atomic import PathLike, check_writable, output_folder
+from jaxssm.io._atomic import PathLike, check_room, check_writable, output_folder
 from jaxssm.io._checks import require
-from jaxssm.io._names import some
 from jaxssm.io.export._edf import check_edf, write_edf
-from jaxssm.io.recordings import OWN_TIME, origin_of
+from jaxssm.io.export._losses import EDF, TABLES, fits_fif, losses
+from jaxssm.io.export._vendors import write_brainvision, write_eeglab
+from jaxssm.io.recordings import OWN_TIME, marks_in, origin_of
 from jaxssm.io.tables import write_table
 from jaxssm.numerics import warn
 
-_TABLES, _EDF, _BY_MNE = (".csv", ".tsv"), (".edf", ".bdf"), {".vhdr": "pybv", ".set": "eeglabio"}
-_WRITABLE = (".fif", ".fif.gz", *_EDF, *_BY_MNE, *_TABLES)
+_VENDORS = {".vhdr": ("pybv", write_brainvision), ".set": ("eeglabio", write_eeglab)}
+_WRITABLE = (".fif", ".fif.gz", *EDF, *_VENDORS, *TABLES)
+_SAMPLE_BYTES = {".fif": 8, ".vhdr": 4, ".set": 4, ".bdf": 3, ".edf": 2}  # and otherwise over one
 _LARGEST_SET = 2**31  # bytes in a variable of a MATLAB 5 file
 
 
@@ -32,69 +32,48 @@ def check_format(raw: mne.io.BaseRaw, path: PathLike) -> None:
     """Fail unless the format that `path` names can hold this recording."""
     name, suffix = Path(path).name, Path(path).suffix.lower()
     # MNE writes its formats in lower case only.
-    if not (name.lower() if suffix in _EDF + _TABLES else name).endswith(_WRITABLE):
+    if not (name.lower() if suffix in EDF + TABLES else name).endswith(_WRITABLE):
         raise ValueError(f"Cannot write {path}: end its name in one of {', '.join(_WRITABLE)}.")
-    if suffix in (*_EDF, *_BY_MNE) and {"mag", "grad"} & set(raw.get_channel_types()):
+    if suffix in (*EDF, *_VENDORS) and {"mag", "grad"} & set(raw.get_channel_types()):
         raise ValueError(f"A {suffix} file cannot hold MEG channels. Write .fif or .csv.")
-    if suffix in _EDF:
+    if suffix in EDF:
         check_edf(raw, suffix == ".bdf")
-    if suffix in _BY_MNE:
-        require(_BY_MNE[suffix], f"Writing {name}")
-    if suffix == ".set" and 4 * len(raw.ch_names) * raw.n_times >= _LARGEST_SET:
+    if suffix in _VENDORS:
+        require(_VENDORS[suffix][0], f"Writing {name}")
+    size = _SAMPLE_BYTES.get(suffix, 1) * len(raw.ch_names) * int(raw.n_times)
+    if suffix == ".set" and size >= _LARGEST_SET:
         raise ValueError("A .set file cannot hold over 2 GB. Write .vhdr or .fif.")
+    check_room(Path(path), size)
 
 
 def write_recording(raw: mne.io.BaseRaw, path: PathLike, overwrite: bool = False) -> None:
-    """In the format that the extension names."""
-    path, suffix = Path(path), Path(path).suffix.lower()
+    """In the format that the extension names, with a warning of what that cannot hold."""
+    path, suffix = Path(path), Path(path).suffix.lower().replace(".gz", ".fif")
     check_format(raw, path)
     check_writable(path.parent, output_names(path), overwrite)
-    if lost := _losses(raw, suffix):
-        warn(f"{path} cannot hold {', or '.join(lost)}.")
+    lost = losses(raw, suffix)
+    better = lost and lost.keys() - losses(raw, ".fif").keys() - {"the lines above the table"}
+    warn_of(path, list(lost.values()), " A .fif file holds more." if better else "")
     with output_folder(path.parent, overwrite) as folder:
         scratch = folder / path.name
-        if suffix in _TABLES:
+        if suffix in TABLES:
             write_table(_to_table(raw), scratch, "%.16g")
-        elif suffix in _EDF:
+        elif suffix in EDF:
             write_edf(raw, scratch)
-        elif suffix in _BY_MNE:
-            _export(raw, scratch)
+        elif suffix in _VENDORS:
+            _VENDORS[suffix][1](raw, marks_in(raw), scratch)
         else:
-            raw.save(scratch, fmt="double", verbose="error")
+            write_fif(raw, scratch)
 
 
-def _losses(raw: mne.io.BaseRaw, suffix: str) -> list[str]:
-    origin, lost = origin_of(raw), []
-    faster = [name for name, (row, _) in origin.native.items() if len(row) > raw.n_times]
-    if faster and suffix not in _EDF:
-        lost.append(f"the higher rate of {some(faster)}")
-    if suffix not in _TABLES and origin.layout and origin.layout.unread:
-        lost.append(f"the columns {some(origin.layout.unread)}")
-    marks = set(raw.annotations.description)
-    if origin.layout and "stim" in origin.roles:  # The table's own columns hold those.
-        marks = {text for text in marks if text == "BAD_unrepaired"}
-    return lost + ["the annotations"] * (suffix in _TABLES and bool(marks))
+def warn_of(path: Path, lost: list[str], remedy: str = "") -> None:
+    if lost:
+        warn(f"{path} cannot hold {'; '.join(lost)}.{remedy}")
 
 
-def _export(raw: mne.io.BaseRaw, path: Path) -> None:
-    """BrainVision or EEGLAB, through MNE."""
-    rate, marks = raw.info["sfreq"], raw.annotations
-    # From a file that was not FIF, MNE would drop the trigger channel.
-    copy = mne.io.RawArray(raw.get_data(), raw.info, verbose="error")
-    # MNE rounds BrainVision's markers down, which moves one that is a rounding error early.
-    nudge = 0.25 * (path.suffix == ".vhdr")
-    starts = np.minimum(np.rint((marks.onset - raw.first_time) * rate), raw.n_times - 1)
-    lengths = np.minimum(np.rint(marks.duration * rate), raw.n_times - starts)
-    texts = [" ".join(text.splitlines()) for text in marks.description]
-    if nudge:
-        texts = [text.replace(",", r"\1") for text in texts]
-    copy.annotations.append((starts + nudge) / rate, (lengths + nudge) / rate, texts)
-    with warnings.catch_warnings(action="ignore"):
-        mne.export.export_raw(path, copy, verbose="error")
-    if nudge:  # As comments, MNE would no longer reject them.
-        markers = path.with_suffix(".vmrk")
-        text = re.sub(rb"=Comment,(BAD|EDGE)", rb"=\1,\1", markers.read_bytes(), flags=re.I)
-        markers.write_bytes(text)
+def write_fif(raw: mne.io.BaseRaw, path: Path, splits: str = "neuromag") -> None:
+    raw = raw if fits_fif(raw) else raw.copy().set_meas_date(None)
+    raw.save(path, fmt="double", split_naming=splits, verbose="error")
 
 
 def _to_table(raw: mne.io.BaseRaw) -> pd.DataFrame:

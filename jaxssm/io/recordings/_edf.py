@@ -1,5 +1,6 @@
 """EDF and BDF. MNE reads the samples, but knows neither pauses nor signals with their own rates."""
 
+import contextlib
 import datetime
 import re
 import zlib
@@ -11,7 +12,7 @@ import mne
 import numpy as np
 import scipy
 
-from jaxssm.io._edf_header import ANNOTATIONS, read_header
+from jaxssm.io._edf_header import ANNOTATIONS, limits_of, read_header, start_in
 from jaxssm.io.recordings._kinds import (
     NOT_CHANNELS,
     channel_type,
@@ -19,9 +20,8 @@ from jaxssm.io.recordings._kinds import (
     role_by_name,
     volts_in,
 )
-from jaxssm.io.recordings._marks import mark_pauses, without_pauses
+from jaxssm.io.recordings._marks import mark_pauses, placed
 from jaxssm.io.recordings._origin import Origin, Unit
-from jaxssm.numerics import warn
 
 _SLOWEST_WAVEFORM = 20  # Hz. A slower signal's values are held, so that they stay the same.
 _LIST = re.compile(rb"([+-][\d.]+)(?:\x15([\d.]*))?\x14([^\0]*)")
@@ -55,7 +55,7 @@ def read_edf(path: Path, types: Mapping[str, str]) -> mne.io.BaseRaw:
         size: (opened(np.array(names)[counts != size].tolist()) if np.ptp(counts) else whole)
         for size in np.unique(counts)
     }
-    raw, units, native = groups[count].load_data(), {}, {}
+    raw, units, native, wide = groups[count].load_data(), {}, {}, {}
     rate, others = raw.info["sfreq"], []
     for n, (name, role, signal) in enumerate(zip(names, roles, signals, strict=True)):
         source = groups[counts[n]].load_data()
@@ -69,40 +69,49 @@ def read_edf(path: Path, types: Mapping[str, str]) -> mne.io.BaseRaw:
             held = role == "stim" or source.info["sfreq"] < _SLOWEST_WAVEFORM
             others.append(_at_rate(row, Fraction(int(count), int(counts[n])), held, role == "stim"))
             native[name] = row, zlib.crc32(others[-1].data)
+        elif by_mne[n] == "stim":
+            codes = _status(path, fields, everything, signal)[: len(row)]
+            if np.any(codes != row):
+                wide[name] = codes, zlib.crc32(row.data)
     if others:
         added = mne.io.RawArray(others, mne.create_info(list(native), rate, "eeg"))
         raw.add_channels([added], force_update_info=True).reorder_channels(names)
     chosen = dict(zip(names, map(channel_type, roles), strict=True))
     raw.set_channel_types(chosen, on_unit_change="ignore")
 
-    lists = _annotation_lists(path, fields, everything, raw.n_times // count)
+    if "eeg" in roles and len({signal["filters"] for signal in signals}) > 1:
+        # MNE reports the narrowest band of all the signals.
+        eeg = opened([x for x, role in zip(names, roles, strict=True) if role != "eeg"]).info
+        with raw.info._unlock():
+            raw.info.update(highpass=eeg["highpass"], lowpass=eeg["lowpass"])
+
+    lists = _annotation_lists(path, fields, everything)
     pauses = _pauses(lists, count, rate) if fields["kind"][3:5] == "+D" else {}
-    raw.set_annotations(_annotations(lists, pauses, raw, path.name))
+    marks = _annotations(lists, fields, names)
+    raw.set_meas_date(marks.orig_time or raw.info["meas_date"])
+    raw.set_annotations(placed(marks, raw, pauses, path.name))
     mark_pauses(raw, pauses)
     listing = {r: [x for x, own in zip(names, roles, strict=True) if own == r] for r in roles}
-    raw.info["temp"] = Origin(listing, units, "", pauses, native)
+    header = fields | {"subject": dict(raw.info["subject_info"] or {})}
+    by_name = dict(zip(names, signals, strict=True))
+    raw.info["temp"] = Origin(
+        listing, units, "", pauses, native | wide, header=header, signals=by_name
+    )
     return raw
 
 
 def read_annotations(path: Path) -> mne.Annotations:
-    """Of a FIF file, or of an EDF file with the date of its header, which MNE leaves out."""
-    if path.suffix.lower() == ".fif":
-        return mne.read_annotations(path)
-    marks = mne.read_annotations(path, encoding="latin1")
-    with path.open("rb") as file:
-        start = _start(read_header(file)[0])
-    return mne.Annotations(marks.onset, marks.duration, marks.description, start)
-
-
-def _start(fields: dict[str, str]) -> datetime.datetime | None:
-    """None for the date that stands for an unknown one."""
-    numbers = [int(part) for part in re.findall(r"\d+", f"{fields['date']} {fields['time']}")]
-    if len(numbers) != 6 or numbers == [1, 1, 85, 0, 0, 0]:
-        return None
-    day, month, year, hour, minute, second = numbers
-    full = re.match(r"Startdate \d\d-\w+-(\d{4})", fields["recording"])
-    year = int(full[1]) if full else year + (1900 if year >= 85 else 2000)
-    return datetime.datetime(year, month, day, hour, minute, second, tzinfo=datetime.UTC)
+    """Of a FIF or EDF file. They count from its date, or without one from its first sample."""
+    if path.suffix.lower() != ".fif":
+        with path.open("rb") as file:
+            fields, signals = read_header(file)
+        return _annotations(_annotation_lists(path, fields, signals), fields, [])
+    marks = mne.read_annotations(path)
+    if marks.orig_time is None:
+        with contextlib.suppress(ValueError):  # A file of annotations alone has no first sample.
+            raw = mne.io.read_raw_fif(path, allow_maxshield="yes", verbose="error")
+            marks.onset -= raw.first_time
+    return marks
 
 
 def _role(signal: dict[str, str]) -> str:
@@ -113,9 +122,7 @@ def _role(signal: dict[str, str]) -> str:
 
 
 def _step(signal: dict[str, str]) -> float:
-    low, high, least, most = (
-        float(signal[field].replace(",", ".")) for field in ("low", "high", "least", "most")
-    )
+    low, high, least, most = limits_of(signal)
     return abs(high - low) / max(most - least, 1)
 
 
@@ -126,19 +133,29 @@ def _at_rate(row: np.ndarray, ratio: Fraction, held: bool, codes: bool) -> np.nd
     return np.maximum.reduceat(row, places) if codes and ratio < 1 else row[places]
 
 
+Header = dict[str, str]
 Lists = list[list[tuple[bytes, bytes, bytes]]]  # for each record: onsets, durations and texts
 
 
-def _annotation_lists(
-    path: Path, fields: dict[str, str], signals: list[dict[str, str]], records: int
-) -> Lists:
-    depth = 3 if path.suffix.lower() == ".bdf" else 2
-    sizes = [depth * int(signal["samples"]) for signal in signals]
-    chosen = np.repeat([signal["label"] in ANNOTATIONS for signal in signals], sizes)
-    if not chosen.any():
+def _bytes_of(path: Path, fields: Header, signals: list[Header], wanted: list[bool]) -> np.ndarray:
+    """Of the wanted signals, with a row for each record."""
+    depth, start = 3 if path.suffix.lower() == ".bdf" else 2, int(fields["size"])
+    chosen = np.repeat(wanted, [depth * int(signal["samples"]) for signal in signals])
+    records = (path.stat().st_size - start) // len(chosen)
+    return np.asarray(np.memmap(path, np.uint8, "r", start, (records, len(chosen)))[:, chosen])
+
+
+def _status(path: Path, fields: Header, signals: list[Header], signal: Header) -> np.ndarray:
+    """All 24 bits of a BDF's trigger, of which MNE keeps 17."""
+    content = _bytes_of(path, fields, signals, [each is signal for each in signals])
+    return np.pad(content.reshape(-1, 3), [(0, 0), (1, 0)]).view("<i4")[:, 0] >> 8
+
+
+def _annotation_lists(path: Path, fields: Header, signals: list[Header]) -> Lists:
+    wanted = [signal["label"] in ANNOTATIONS for signal in signals]
+    if not any(wanted):
         return []
-    content = np.memmap(path, np.uint8, "r", int(fields["size"]), (records, len(chosen)))
-    return [_LIST.findall(row.tobytes()) for row in np.asarray(content[:, chosen])]
+    return [_LIST.findall(row.tobytes()) for row in _bytes_of(path, fields, signals, wanted)]
 
 
 def _pauses(lists: Lists, count: int, rate: float) -> dict[int, float]:
@@ -147,25 +164,21 @@ def _pauses(lists: Lists, count: int, rate: float) -> dict[int, float]:
     return {int((n + 1) * count): float(lost[n]) for n in np.flatnonzero(lost > 0.5 / rate)}
 
 
-def _annotations(
-    lists: Lists, pauses: dict[int, float], raw: mne.io.BaseRaw, name: str
-) -> mne.Annotations:
+def _annotations(lists: Lists, fields: Header, names: list[str]) -> mne.Annotations:
+    """Dated by the first sample, which may come a fraction of a second after the header's time."""
     first = lists[0][0] if lists and lists[0] else (b"0", b"", b"")
     zero = float(first[0]) if first[2].startswith(b"\x14") else 0
     found: dict[tuple[float, float, str, int], list[str]] = {}
     for onset, duration, texts in (each for record in lists for each in record):
         for text in map(_decoded, filter(None, texts.split(b"\x14"))):
             label, _, channel = text.rpartition("@@")  # as MNE writes a channel's annotation
-            own = bool(label) and channel in raw.ch_names
+            own = bool(label) and channel in names
             span = float(onset) - zero, float(duration or 0)
             key = (*span, label, -1) if own else (*span, text, len(found))
             found.setdefault(key, []).extend([channel] * own)
-    spans = np.array([(onset, onset + length) for onset, length, *_ in found]).reshape(-1, 2)
-    starts, stops = without_pauses(spans, pauses, raw.info["sfreq"]).T
-    if outside := np.sum((stops < 0) | (starts > raw.n_times / raw.info["sfreq"])):
-        warn(f"{name}: left out {outside} annotations that lie outside the recording.")
-    labels = [key[2] for key in found]
-    return mne.Annotations(starts, stops - starts, labels, ch_names=list(found.values()))
+    onsets, lengths, labels = ([key[n] for key in found] for n in range(3))
+    start = (date := start_in(fields)) and date + datetime.timedelta(0, zero)
+    return mne.Annotations(onsets, lengths, labels, start, list(found.values()))
 
 
 def _decoded(text: bytes) -> str:

@@ -1,7 +1,9 @@
 """What a Raw cannot say about the file that it came from, and a line that sums that up."""
 
 import dataclasses
-from typing import NamedTuple
+import datetime
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import mne
 import numpy as np
@@ -13,6 +15,7 @@ OWN_TIME = "time (s)"  # the column that jaxssm adds to a table
 
 _TITLES = {"stim": "markers", "mag": "MEG", "grad": "MEG", "skip": "unused", "slow": "slow signals"}
 _LISTED = 4
+_NO_DATE = datetime.datetime(1985, 1, 1, tzinfo=datetime.UTC)  # as EDF has it
 
 
 class Unit(NamedTuple):
@@ -38,9 +41,19 @@ class Origin(dict):
     units: dict[str, Unit] = dataclasses.field(default_factory=dict)
     rate_source: str = ""
     pauses: dict[int, float] = dataclasses.field(default_factory=dict)  # seconds, before a sample
-    # For a signal with a rate of its own: its samples, and a checksum of the Raw's row.
+    # For a signal with its own rate, or more bits than MNE reads: its samples, and a checksum of
+    # the Raw's row.
     native: dict[str, tuple[np.ndarray, int]] = dataclasses.field(default_factory=dict)
     layout: Layout | None = None
+    source: Path | None = None
+    header: dict[str, Any] = dataclasses.field(default_factory=dict)  # of EDF or BrainVision
+    signals: dict[str, dict[str, str]] = dataclasses.field(default_factory=dict)  # and each one's
+    types: dict[str, str] = dataclasses.field(default_factory=dict)  # by BIDS, before the user's
+    marks: mne.Annotations | None = None  # the file's own, if BIDS events took their place
+
+    @property
+    def suffix(self) -> str:
+        return self.source.suffix.lower() if self.source else ""
 
     def __deepcopy__(self, memo: dict) -> "Origin":
         return self
@@ -52,6 +65,16 @@ class Origin(dict):
 def origin_of(raw: mne.io.BaseRaw) -> Origin:
     origin = raw.info.get("temp")
     return origin if isinstance(origin, Origin) else Origin()
+
+
+def amend_origin(raw: mne.io.BaseRaw, **changes: Any) -> None:
+    raw.info["temp"] = dataclasses.replace(origin_of(raw), **changes)
+
+
+def start_of(raw: mne.io.BaseRaw) -> datetime.datetime | None:
+    """The time of the first sample, if it is known."""
+    date = raw.info["meas_date"]
+    return None if date in (None, _NO_DATE) else date + datetime.timedelta(0, raw.first_time)
 
 
 def summary_of(raw: mne.io.BaseRaw) -> str:

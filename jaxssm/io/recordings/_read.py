@@ -11,10 +11,12 @@ import mne
 from jaxssm.io._atomic import PathLike, check_readable
 from jaxssm.io._checks import missing_package
 from jaxssm.io.recordings import _kinds
-from jaxssm.io.recordings._bids import add_sidecars, bids_root, is_bids_recording
+from jaxssm.io.recordings._bids import add_sidecars, is_bids_recording
 from jaxssm.io.recordings._edf import read_edf
+from jaxssm.io.recordings._sidecars import bids_root
 from jaxssm.io.recordings._table import to_raw
 from jaxssm.io.recordings._timing import agreed_rate
+from jaxssm.io.recordings._units import in_own_units, note_source
 from jaxssm.io.recordings._xdf import read_xdf
 from jaxssm.io.tables import TABLE_SUFFIXES, read_table
 from jaxssm.numerics import JaxssmWarning, warn
@@ -84,9 +86,10 @@ def read_recording(
     with _explained(path):
         raw = read_edf(path, types) if suffix in (".edf", ".bdf") else _read_with_mne(path)
     agreed_rate(sfreq, raw.info["sfreq"], path)
+    note_source(raw, path)
     if is_bids_recording(path) and bids_root(path):
         add_sidecars(raw, path)
-    return _retyped(raw, _kinds.overrides(types, raw.ch_names, path))
+    return in_own_units(_retyped(raw, _kinds.overrides(types, raw.ch_names, path)))
 
 
 def _check_kind(path: Path) -> None:

@@ -1,12 +1,16 @@
 """Writing a table, with its text kept as text."""
 
+import os
 import re
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-_FORMULA = re.compile(r"\s*[=+\-@\t\r]")
+_FORMULA = re.compile(r"[\s\ufeff]*[=+\-@＝＋－＠\t\r]")
+_NEGATIVE = re.compile(r"-(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+# A spreadsheet may also start a cell after these, by its locale, and whatever the quotes.
+_INSIDE = re.compile(r"(?<=[;\t\r\n])(?=[=@]|[+-]\w*[(|])")
 
 
 def write_table(table: pd.DataFrame, path: Path, float_format: str = "%.9g") -> None:
@@ -22,8 +26,14 @@ def write_table(table: pd.DataFrame, path: Path, float_format: str = "%.9g") -> 
 
 
 def _escape(value: object) -> object:
-    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+    if isinstance(value, os.PathLike):
+        value = os.fspath(value)
+    if not isinstance(value, str) or _NEGATIVE.fullmatch(value):
+        return value
+    text = _INSIDE.sub("'", re.sub(r"\r\n?", "\n", value))  # A lone return would not be quoted.
+    return f"'{text}" if _FORMULA.match(value) else text
 
 
 def unescape(text: str) -> str:
+    text = re.sub(r"(?<=[;\t\n])'(?=[=@+-])", "", text) if "'" in text else text
     return text[1:] if text.startswith("'") and _FORMULA.match(text[1:]) else text

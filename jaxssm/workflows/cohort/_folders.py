@@ -42,6 +42,8 @@ def decompose_files(
     files = find_recordings(paths, out)
     names = io.folder_names(files, (*SUMMARIES, _MARK))
     io.check_writable(out, SUMMARIES, overwrite or (out / _MARK).exists())
+    outputs = [out / name / each for name in names for each in FILES]
+    io.check_distinct([*outputs, *(out / name for name in SUMMARIES)], files)
     process, processes = jax.process_index(), jax.process_count()
     mine = list(zip(files, names, strict=True))[process::processes]
     todo = [(file, name) for file, name in mine if overwrite or not _done(file, out / name, flags)]
@@ -118,9 +120,11 @@ def _move(scratch: Path, folder: Path) -> None:
         scratch.rename(folder)
         return
     # The folder may hold the user's own files too. The summary, which marks it done, comes last.
-    (folder / "summary.json").unlink(missing_ok=True)
+    if (summary := folder / "summary.json").exists():
+        shutil.copymode(summary, scratch / summary.name)
+        summary.unlink()
     for name in sorted(FILES, key=lambda name: name == "summary.json"):
-        (scratch / name).replace(folder / name)
+        io.move_over(scratch / name, folder / name)
 
 
 def _write_json(path: Path, content: dict[str, Any]) -> None:

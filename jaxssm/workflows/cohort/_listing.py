@@ -5,7 +5,8 @@ import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from jaxssm.io import bids_root, is_bids_recording, is_recording
+from jaxssm.io import bids_root, is_bids_accessory, is_bids_recording, is_recording
+from jaxssm.numerics import warn
 
 _NOT_DATA = re.compile(r"readme|licen[cs]e|changes|records|sha\d*sums|participants", re.IGNORECASE)
 _BIDS_FILE = re.compile(r"(sub|task)-[^_]+(_[a-z]+-[^_]+)*_(?P<suffix>[A-Za-z]+)(\.\w+)+")
@@ -50,6 +51,8 @@ def _belongs_to_another(path: Path) -> bool:
         return True
     named = _BIDS_FILE.fullmatch(path.name)
     if named and (named["suffix"] in ("eeg", "ieeg", "meg") or bids_root(path)):
+        if not is_bids_recording(path) and not is_bids_accessory(path):
+            warn(f"{path} is left out, since BIDS does not name it as EEG, iEEG or MEG.")
         return not is_bids_recording(path)
     return bool(named and named["suffix"] in _BIDS_TABLES)
 
