@@ -82,6 +82,15 @@ def test_edf_marks_the_gaps_that_it_fills_and_warns_of_too_few_bits(tmp_path):
         io.write_recording(raw, tmp_path / "b.edf")
 
 
+def test_fif_keeps_what_lies_in_a_gap_of_whole_seconds(tmp_path):
+    raw = recording().set_annotations(mne.Annotations(1, 2, "BAD_ACQ_SKIP"))
+    raw[0, 250:750] = np.nan
+    io.write_recording(raw, tmp_path / "a_raw.fif")
+    again = mne.io.read_raw(tmp_path / "a_raw.fif")
+    assert_allclose(again.get_data(), raw.get_data())
+    assert marks_of(again) == marks_of(raw)
+
+
 def test_no_part_of_a_brainvision_recording_is_replaced_unasked(tmp_path):
     (tmp_path / "a.eeg").write_text("mine")
     with pytest.raises(FileExistsError, match=r"a\.eeg"):

@@ -27,6 +27,7 @@ def write_brainvision(raw: mne.io.BaseRaw, marks: mne.Annotations, path: Path) -
         data, raw.ch_names, raw.get_channel_types(), units, strict=True
     ):
         row *= (volts_in(unit) or 1) / unit_of(raw, name, kind).factor  # pybv takes volts.
+        row[np.isinf(row)] = np.nan  # It is a gap either way, and pybv would refuse it.
     with warnings.catch_warnings(action="ignore"):
         require("pybv", f"Writing {path.name}").write_brainvision(
             data=data,

@@ -1,5 +1,6 @@
 """The one writer of recordings."""
 
+import math
 from pathlib import Path
 
 import mne
@@ -11,7 +12,7 @@ from jaxssm.io._checks import require
 from jaxssm.io.export._edf import check_edf, write_edf
 from jaxssm.io.export._losses import EDF, TABLES, fits_fif, losses
 from jaxssm.io.export._vendors import write_brainvision, write_eeglab
-from jaxssm.io.recordings import OWN_TIME, marks_in, origin_of
+from jaxssm.io.recordings import GAP, OWN_TIME, marks_in, origin_of, seconds_in
 from jaxssm.io.tables import write_table
 from jaxssm.numerics import warn
 
@@ -73,7 +74,18 @@ def warn_of(path: Path, lost: list[str], remedy: str = "") -> None:
 
 def write_fif(raw: mne.io.BaseRaw, path: Path, splits: str = "neuromag") -> None:
     raw = raw if fits_fif(raw) else raw.copy().set_meas_date(None)
-    raw.save(path, fmt="double", split_naming=splits, verbose="error")
+    # If the gaps fill whole buffers, MNE leaves those out, with whatever the channels hold there.
+    rate, marks = raw.info["sfreq"], raw.annotations
+    spans = seconds_in(raw, marks)[[text.upper().startswith(GAP) for text in marks.description]]
+    edges, least = np.rint(spans * rate) % raw.n_times, math.ceil(rate)
+    size = next((n for n in range(least, least + 99) if np.any(edges % n)), least)
+    raw.save(
+        path,
+        fmt="double",
+        buffer_size_sec=(size - 0.5) / rate,
+        split_naming=splits,
+        verbose="error",
+    )
 
 
 def _to_table(raw: mne.io.BaseRaw) -> pd.DataFrame:
