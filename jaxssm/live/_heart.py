@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxssm import separation
-from jaxssm.numerics import dot
 from jaxssm.switching.candidates import BANDS, SPIKY
 
 _REACH, _CLOSEST, _FORGET = 0.1, 0.3, 5.0  # seconds
@@ -70,14 +69,13 @@ def update(
     """Also the heart's part of the delayed sample. Where `ecg` is NaN, the EEG shows the beats."""
     told, lags = jnp.isfinite(ecg), model.waveforms.shape[1]
     held = jnp.where(told & ~state.recent[1].any(), ecg, state.recent[1])
-    new = jnp.stack([dot(model.filter, y), jnp.where(told, ecg, held[0])])
+    new = jnp.stack([jnp.sum(model.filter * y), jnp.where(told, ecg, held[0])])
     recent = jnp.column_stack([new, state.recent.at[1].set(held)[:, :-1]])
     match, sharp = jnp.sum(model.kernels * recent, axis=1)
     tops = jnp.maximum(state.tops * (1 - 1 / (_FORGET * model.sfreq)), jnp.stack([sharp, -sharp]))
-    match = jnp.where(
-        told, jnp.where(tops[0] >= tops[1], sharp, -sharp) / (tops.max() + 1e-300), match
-    )
-    beat = (state.last[0] > jnp.maximum(state.last[1], _LEAST)) & (state.last[0] >= match)
+    match = jnp.where(told, jnp.where(tops[0] >= tops[1], sharp, -sharp), match)
+    least = _LEAST * jnp.where(told, tops.max(), 1)
+    beat = (state.last[0] > jnp.maximum(state.last[1], least)) & (state.last[0] >= match)
     beat &= state.ages[0] > _CLOSEST * model.sfreq
     older = jnp.minimum(state.ages + 1, lags)
     ages = jnp.where(beat, jnp.stack([0 * older[0], older[0]]), older)

@@ -201,7 +201,10 @@ def _allowed(
     contrast = contrast.reshape(-1, 3).max(axis=1)
     stands_out = contrast > np.where(narrow, *_CONTRASTS[::-1])
     own = owners == np.arange(len(supplies))[:, None]
-    scores = jnp.max(jnp.where(own & direct & stands_out, contrast, 0), axis=1)
+    scores = jnp.where(own & direct & stands_out, contrast, 0)
+    # A clear fundamental outweighs any harmonic, which may be some other device's line.
+    first = jnp.max(scores * (hertz == np.array(supplies)[:, None]), axis=1)
+    scores = jnp.where(first.max() > _CONTRASTS[1], first + (scores.max(1) > 0), scores.max(axis=1))
     # A railway's hum comes on top of the building's.
     rival = np.isin(supplies, USUAL_SUPPLIES)
     chosen = (scores > 0) & (~rival | (scores >= jnp.max(scores * rival)))

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxssm.numerics import cholesky, staged
-from jaxssm.numerics.signals import quantile, ratio
+from jaxssm.numerics.signals import moving_max, moving_mean, quantile, ratio
 from jaxssm.separation._intake import HUM_PERIOD, Steps
 
 AMONG_RHYTHMS = 45.0  # Hz. A hum below this has to be told from the brain's own peaks.
@@ -21,6 +21,7 @@ _SHORTEST_WINDOW = 16  # samples
 _COVERED = 0.7  # The longest window is taken that fits into this share of the data.
 _LOUDEST = 3  # A window with more than this times the usual power counts for less.
 _HARMONICS, _ALIASES, _LOWEST_ALIAS = 10, 5, 25  # two multiples of the supply, and Hz
+_FOREIGN, _SIDES, _LINE_CONTRAST = 65.0, 4.0, 10  # Hz, Hz, and times the power that far away
 _AT_ONCE = 16  # windows
 
 
@@ -113,6 +114,7 @@ def cross_spectra(steps: Steps, sfreq: float, supplies: tuple[float, ...]) -> Cr
 
     groups = starts.reshape(-1, _AT_ONCE), sizes.reshape(-1, _AT_ONCE)
     fine = lax.scan(add, jnp.zeros((len(bins.labels), len(padded), len(padded)), dtype), groups)[0]
+    fine = _without_foreign_lines(fine, bins, sfreq)
     cross = jax.ops.segment_sum(fine, bins.labels, len(bins.hertz), indices_are_sorted=True)
     resolution = sfreq / length.astype(dtype)
     members = np.bincount(bins.labels).astype(dtype)
@@ -120,6 +122,29 @@ def cross_spectra(steps: Steps, sfreq: float, supplies: tuple[float, ...]) -> Cr
     counts = bins.shares.astype(dtype) * covered.astype(dtype) / 2
     counts *= (weight := sizes @ sizes) / jnp.sum(starts >= 0)
     return CrossSpectra(cross / (gains * weight)[:, None, None], counts, resolution)
+
+
+def _without_foreign_lines(fine: Array, bins: Bins, sfreq: float) -> Array:
+    """A fast line that is not hum, such as a stimulator's, gives way to the spectrum just below it.
+
+    No slot could hold it, so it would bend the background.
+    """
+    hertz, index = np.fft.rfftfreq(bins.size, 1 / sfreq), np.arange(len(fine))
+    if hertz[-1] <= _FOREIGN:
+        return fine
+    power, side = jnp.trace(fine, axis1=1, axis2=2), round(_SIDES / hertz[1])
+    sides = moving_mean(power, side // 4)[np.clip(index + [[-side], [side]], 0, len(fine) - 1)]
+    sides = jnp.where(index + side < len(fine), sides.max(axis=0), sides[0])
+    peaks = (power > _LINE_CONTRAST * sides) & (hertz > _FOREIGN)
+    near = np.zeros((1 + max((line.supply for line in bins.lines), default=0), len(fine)), bool)
+    for line in bins.lines:
+        near[line.supply] |= np.abs(hertz - line.hertz) < 1.1
+    # Only the supplies that explain the most peaks, and the lowest, are kept.
+    counts = (near / np.maximum(hertz, 1)).astype(power.dtype) @ (power > _LINE_CONTRAST * sides)
+    hum = jnp.any(near & (2 * counts >= counts.max())[:, None], axis=0).astype(power.dtype)
+    peaks &= moving_max(hum, side // 2) == 0
+    cut = (moving_max(peaks.astype(power.dtype), side // 2) > 0) & (hum == 0)
+    return fine[lax.cummax(jnp.where(cut, 0, index))]
 
 
 def _windows(seen: Array, longest: int) -> tuple[Array, Array, Array]:

@@ -195,7 +195,10 @@ def smooth(
     for row in means if (skipped & ~void).any() else []:
         row[:] = np.where(void, 0, bridge(row, skipped))
     on[0] |= screening.jumps & bool(model._switching)
-    if model._head and screening.absent.any():
+    if model._head and screening.missing.any():
+        noisy[0] |= np.any(
+            screening.missing & ~screening.absent & np.isfinite(recording.samples), 0
+        )
         noisy[1:] |= screening.absent & ~void
     flagged = zip((*names, *range(PASSING, PASSING - len(noisy), -1)), (*on, *noisy), strict=True)
     spans = np.concatenate([np.insert(runs(row), 0, name, axis=1) for name, row in flagged])

@@ -31,6 +31,7 @@ class _Section(NamedTuple):
     parts: list[np.ndarray]  # (*epochs, parts, times), and then any noise in each channel
     absent: np.ndarray  # (*epochs, channels, times)
     gaps: np.ndarray  # the same, with brief ones, and only while most channels have data
+    pulses: np.ndarray
     spans: np.ndarray  # rows of an index as `smooth` gives it, and a start and stop in seconds
 
 
@@ -67,6 +68,10 @@ def remove_sources(
     def subtract(section: _Section) -> None:
         for mixing, parts in zip((kept @ patterns, kept), section.parts, strict=False):
             inputs.subtract(result, rows, mixing, section.span, parts, section.absent)
+        samples = inputs.samples_of(result)[..., section.span]
+        for *epoch, n in np.argwhere(section.pulses.any(axis=-1) & ("transient" in kinds)):
+            row = samples[(*epoch, rows[n])]
+            row[:] = bridge(row, section.pulses[(*epoch, n)])
 
     result: Any = data if in_place else None
     spans, last, before = [], None, None
@@ -134,10 +139,14 @@ def _separated(
         if len(spans) > 1:
             seconds = seconds.clip(span.start / rate, span.stop / rate)
         marks = np.column_stack([marks[:, 0], seconds])[seconds[:, 1] > seconds[:, 0]]
-        gaps = screening.missing
-        gaps = gaps & (2 * gaps.sum(axis=0) <= len(gaps)) if gaps.any() else gaps
-        absent, gaps = (recording.fold(each)[..., kept] for each in (screening.absent, gaps))
-        yield _Section(span, [each[..., kept] for each in parts], absent, gaps, marks)
+        gaps = pulses = screening.missing
+        if gaps.any():
+            pulses = gaps & ~screening.absent & np.isfinite(recording.samples)
+            gaps = gaps & ~pulses & (2 * gaps.sum(axis=0) <= len(gaps))
+        absent, gaps, pulses = (
+            recording.fold(x)[..., kept] for x in (screening.absent, gaps, pulses)
+        )
+        yield _Section(span, [each[..., kept] for each in parts], absent, gaps, pulses, marks)
 
 
 def _as_fitted(

@@ -17,6 +17,7 @@ _SHORT_GAP_SECONDS = 0.1
 # A jump's step, as a multiple of the channel's median step and of those nearby; and its margin.
 _JUMP_SIZE, _JUMP_CONTRAST, _JUMP_SECONDS = 25, 8, 0.04
 _LARGEST_POP = 500  # times the median step
+_PULSE_SIZE, _PULSE_SECONDS = 100, 0.03  # times the median step, and at most
 _WILD_SIZE, _WILD_LAGS = 1000, 21  # times a small change in 0.1 s, for a third of so many
 _MOST_JUMPS, _MANY = 2000, 0.25
 _WORST_CHANNEL = 0.25  # A channel that lacks more of its samples would cost the others too much.
@@ -24,7 +25,7 @@ _RINGING = 20  # samples at the lower rate
 
 
 class Screening(NamedTuple):
-    missing: np.ndarray  # (channels, times): NaN, or stuck at one value
+    missing: np.ndarray  # (channels, times): NaN, stuck at one value, or under a pulse
     absent: np.ndarray  # the part of `missing` that is too long to bridge
     jumps: np.ndarray  # (times,)
     jumping: np.ndarray  # (channels, times): which of them do
@@ -50,7 +51,7 @@ def _long_runs(flags: np.ndarray, shortest: float, lead: int = 0) -> np.ndarray:
 
 def screen(recording: Recording) -> Screening:
     sfreq = recording.sfreq
-    missing, absent, jumping, large = np.zeros((4, *recording.samples.shape), bool)
+    missing, absent, jumping, large, pulses = np.zeros((5, *recording.samples.shape), bool)
 
     def channel(n: int) -> None:
         missing[n] = ~np.isfinite(recording.samples[n])
@@ -60,10 +61,17 @@ def screen(recording: Recording) -> Screening:
         missing[n] |= _long_runs(steps == 0, max(_STUCK_SAMPLES, _STUCK_SECONDS * sfreq), lead=1)
         absent[n] = _long_runs(missing[n], max(3, _SHORT_GAP_SECONDS * sfreq))
         steps[missing[n] | np.roll(missing[n], 1) | (missing[n].mean() >= 0.5)] = np.nan
-        jumping[n], large[n] = _jumps(row, np.abs(steps), sfreq) | _wild(row, sfreq)
+        steps = np.abs(steps)
+        if (moving := steps[steps > 0]).size:
+            usual = np.median(moving[:: len(moving) // 2**16 + 1])
+            pulses[n] = _pulses(row, steps, usual, sfreq)
+            steps[pulses[n]] = np.nan
+            jumping[n], large[n] = _jumps(row, steps, usual, sfreq) | _wild(row, sfreq)
 
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(channel, range(len(missing))))
+    if (at := pulses.any(axis=0)).any():
+        missing[:, at] |= pulses[:, at] | (pulses[:, at].mean(axis=0) > _MANY)
     jumps = jumping.any(axis=0)
     # Where many channels jump, the others do too, if by less.
     jumping[:, jumps] |= jumping[:, jumps].mean(axis=0) > _MANY
@@ -90,16 +98,28 @@ def resample_and_screen(recording: Recording, sfreq: float) -> tuple[Recording, 
     return slower, found
 
 
-def _jumps(row: np.ndarray, steps: np.ndarray, sfreq: float) -> np.ndarray:
+def _pulses(row: np.ndarray, steps: np.ndarray, median: float, sfreq: float) -> np.ndarray:
+    """A stimulator's pulse is huge and brief, and the level returns. Any filter would ring at it."""
+    found = np.zeros(len(row), bool)
+    if not np.any(steps > _PULSE_SIZE * median):
+        return found
+    longest = max(round(_PULSE_SECONDS * sfreq), 2)
+    steep = scipy.ndimage.binary_closing(
+        steps > _PULSE_SIZE / 10 * median, np.ones(longest // 2 + 1)
+    )
+    for start, stop in runs(steep):
+        size, shift = np.nanmax(steps[start:stop]), abs(row[stop - 1] - row[start - 1])
+        found[start:stop] = stop - start <= longest and size > max(_PULSE_SIZE * median, 5 * shift)
+    return found
+
+
+def _jumps(row: np.ndarray, steps: np.ndarray, median: float, sfreq: float) -> np.ndarray:
     """A jump is a step far beyond those around it, after which the level stays changed.
 
     The first row has all of them, and the second those that are too large for a pop.
     """
     jumps = np.zeros((2, len(row)), bool)
-    if not (moving := steps[steps > 0]).size:
-        return jumps
     near, side = max(2, round(_JUMP_SECONDS * sfreq)), max(20, round(sfreq / 2))
-    median = np.median(moving[:: len(moving) // 2**16 + 1])
     candidates = np.flatnonzero(steps > _JUMP_SIZE * median)
     for t in candidates[np.argsort(-steps[candidates])][:_MOST_JUMPS]:
         if jumps[0, t]:
