@@ -80,7 +80,8 @@ def design(
     if model._heart and (beating := removed[-len(model._heart.kinds) :]).any():
         heart = design_heart(model._heart, beating, model.sfreq, sfreq, delay)
     fields: tuple = scale, intake, oscillators, mixing * hums, bursts, sudden, gone, delay
-    return LiveModel(*fields, model._head.noise if repair and model._head else None, heart)
+    fields += model._head.noise if repair and model._head else None, heart
+    return LiveModel(*fields)
 
 
 def _uncorrelated(patterns: np.ndarray, powers: np.ndarray, hertz: np.ndarray) -> np.ndarray:

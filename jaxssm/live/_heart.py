@@ -33,7 +33,7 @@ def design_heart(
 ) -> Heart:
     """`slow` is the rate of the fit."""
 
-    def at(course: np.ndarray, origin: float, lags: np.ndarray) -> np.ndarray:
+    def at(course: Array, origin: float, lags: np.ndarray) -> np.ndarray:
         return np.interp(lags * slow / sfreq + origin, np.arange(len(course)), course, 0, 0)
 
     reach, size = round(_REACH * sfreq), 2 * round(sfreq)

@@ -1,5 +1,7 @@
 """What a recording shows of its electrodes: which are bad, and how the others can stand in."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -65,7 +67,7 @@ def fit_head(
 
     # Whatever the reference, one channel must not follow from the sum of the others.
     unknown = jnp.diag(cov).mean() * (same + sensors.empty) + 10 * _RIDGE * cov * eye
-    precision = psd_solve(cov + unknown, eye.astype(y.dtype))
+    precision = psd_solve(cov + unknown, jnp.asarray(eye, y.dtype))
     sizes, own = robust_sd(jnp.stack([y, precision @ y / jnp.diag(precision)[:, None]]), seen)
     usual = quantile(sizes, same, 0.5)
     limit = settings.electrode_noise / settings.strength
@@ -95,7 +97,7 @@ def fit_head(
 
 
 @compiled
-def noise_by_place(places: Array, bad: Array) -> Float[Array, "channels channels"]:
+def noise_by_place(places: Any, bad: Any) -> Float[Array, "channels channels"]:
     """From the channels to what each bad one has beyond what a head would give it."""
     ends, _, known = directions_of(places)
     placed = (known & ~bad).astype(places.dtype)

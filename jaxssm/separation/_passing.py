@@ -58,12 +58,14 @@ def without_passing(
     """The noise, and the spectrum of the rest. `sources` are the groups of slots."""
     patterns = jnp.hstack([part.patterns for part in sources])
     kinds = jnp.hstack([part.kinds for part in sources])
-    loud = sum(jnp.outer(np.float32(x), kinds == KINDS.index(k)) for k, x in _LOUD.items())
+    loud = np.array([*_LOUD.values()], patterns.dtype).T @ jnp.stack(
+        [kinds == KINDS.index(k) for k in _LOUD]
+    )
     kept, shaped = band_gains(time.hertz(spectrum))
-    total, levels = 0 * spectrum, 0
+    total, levels = 0 * spectrum, jnp.zeros((), patterns.dtype)
     for band, rate in enumerate((time.slowed(4), time)):
         y = rate.series(spectrum * kept[band] * shaped[band])
-        given = head.quiet[band], patterns, loud[band], _FREE[band]  # type: ignore[index]
+        given = head.quiet[band], patterns, loud[band], _FREE[band]
         noise, level = _in_band(head, settings, y, *given, rate)
         noise = spectrum_of(noise) / shaped[band, : rate.size // 2 + 1]
         total += jnp.pad(noise, ((0, 0), (0, total.shape[1] - noise.shape[1])))

@@ -99,8 +99,8 @@ def smooth_slow(
         lids, within = jnp.argmax(jnp.abs(signs)), (hertz > 0.5) & (hertz < 25)
         precision = jnp.interp(hertz.astype(dtype), bins.hertz.astype(dtype), precisions[:, lids])
         given = observed[lids], precision * within, jnp.repeat(seen, low.frame).astype(dtype)
-        usual = usual_blinks(bursts.blink, *given, low)
-        known, blinking, gained = (jnp.tensordot(signs != 0, each, 0) for each in usual)
+        blinks = usual_blinks(bursts.blink, *given, low)
+        known, blinking, gained = (jnp.tensordot(signs != 0, each, 0) for each in blinks)
         observed -= known
     course = low.series(known)
     drive = course - sum(a * jnp.roll(course, 1 + n, 1) for n, a in enumerate(dynamics.tolist()))

@@ -94,8 +94,8 @@ def _switching(
     means = time.series(jnp.vstack([slow.spectrum, fast.spectrum, beats])) * fade
     on = [1 - part.probabilities[..., 0] for part in (slow, fast)]
     activity = jnp.vstack([*on, jnp.tile(beating, (len(beats), 1))]) * (1 - bad)
-    rest = (jnp.concatenate(pair, axis=-1) for pair in zip(slow[2:], fast[2:], strict=True))
-    return Switching(means, activity, bad > 0, *rest)
+    evidence, errors = map(jnp.hstack, zip(slow[2:], fast[2:], strict=True))
+    return Switching(means, activity, bad > 0, evidence, errors)
 
 
 @compiled

@@ -133,7 +133,9 @@ def _without_foreign_lines(fine: Array, bins: Bins, sfreq: float) -> Array:
     if hertz[-1] <= _FOREIGN:
         return fine
     power, side = jnp.trace(fine, axis1=1, axis2=2), round(_SIDES / hertz[1])
-    sides = moving_mean(power, side // 4)[np.clip(index + [[-side], [side]], 0, len(fine) - 1)]
+    sides = moving_mean(power, side // 4)[
+        np.clip(np.add.outer([-side, side], index), 0, len(fine) - 1)
+    ]
     sides = jnp.where(index + side < len(fine), sides.max(axis=0), sides[0])
     peaks = (power > _LINE_CONTRAST * sides) & (hertz > _FOREIGN)
     near = np.zeros((1 + max((line.supply for line in bins.lines), default=0), len(fine)), bool)

@@ -42,7 +42,7 @@ def repair_channels(
     able = [row for row in bad if head.noise[rows.index(row)].any() and names[row] not in marked]
     if able:
         scale = found._main._sensors.scale
-        _take(data, rows, scale[:, None] * head.noise / scale, marked)
+        _take(data, rows, np.array(scale[:, None] * head.noise / scale), marked)
     lost = [n for n, name in enumerate(names) if repair_bads and name in marked]
     lost += [n for n in found._dead_rows(data) if names[n] not in marked]
     able += _stand_in(data, [n for n in lost if types[n] == "eeg"], good, bool(head.placed.any()))
@@ -63,7 +63,7 @@ def _thinned(samples: np.ndarray) -> slice:
 def _fill(samples: np.ndarray, row: int, others: list[int], gap: np.ndarray, lag: int) -> None:
     """By regression on the others. What they leave is bridged, so that the ends meet."""
     gap, every = gap.reshape(samples[..., row, :].shape), _thinned(samples)
-    lag = min(lag, gap.shape[-1] // 2)
+    lag = min(lag, samples.shape[-1] // 2)
     ends = slice(lag, None, every.step), slice(None, -lag, every.step)
     changes = np.subtract(*(samples[..., end][..., [row, *others], :] for end in ends))
     usable = np.isfinite(changes).all(axis=-2) & ~gap[..., ends[0]] & ~gap[..., ends[1]]
@@ -72,7 +72,7 @@ def _fill(samples: np.ndarray, row: int, others: list[int], gap: np.ndarray, lag
     weights = np.linalg.lstsq(cov[:, 1:] * (1 + _RIDGE * np.eye(len(cov))), cov[:, 0])[0]
     for epoch, gone in zip(np.atleast_3d(samples.T).T, np.atleast_2d(gap), strict=True):
         near = np.flatnonzero(gone | np.roll(gone, 1) | np.roll(gone, -1))
-        guess = weights @ epoch[np.ix_(others, near)]
+        guess = weights @ epoch[:, near][others]
         rest = epoch[row, near] - guess
         guess += bridge(rest, gone[near] | ~np.isfinite(rest))
         epoch[row, gone] = guess[gone[near]]

@@ -275,13 +275,14 @@ class FittedSources(Saveable):
         if (sources := state["settings"]["sources"]) != "auto":
             state["settings"] |= {"sources": [Source(**source) for source in sources]}
         state |= {
+            "ecg_row": state.get("ecg_row"),
             "proposed": tuple(Source(**source) for source in state["proposed"]),
             "status": Status[state["status"]],
             "main": state["main"] and separation.from_arrays(state["main"]),
             "separator": state["separator"] and listed.separator_from(state["separator"]),
             "artefacts": state["artefacts"] and legacy.Artefacts.from_state(state["artefacts"]),
         }
-        return cls(**{name: ({"ecg_row": None} | state)[name.lstrip("_")] for name in _SAVED})
+        return cls(**{name: state[name.lstrip("_")] for name in _SAVED})
 
 
 _SAVED = [field.name for field in dataclasses.fields(FittedSources)]

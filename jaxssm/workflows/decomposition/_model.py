@@ -173,10 +173,10 @@ def smooth(
             on[:, own] = np.vstack([found.switching.unrepaired, flags])[:, steps // frame]
         if passing := found.switching and found.switching.passing:
             loud = passing.levels > _NOTABLE
-            flags = np.vstack([loud.any(axis=0) & ~passing.local, loud & passing.local])
+            where = np.vstack([loud.any(axis=0) & ~passing.local, loud & passing.local])
             hops = (steps - separation.HOP * frame // 2) // (separation.HOP * frame)
-            for row in np.flatnonzero(flags.any(axis=1)):
-                noisy[row, own] = flags[row, hops]
+            for row in np.flatnonzero(where.any(axis=1)):
+                noisy[row, own] = where[row, hops]
             if noise is not None:
                 noise[:, own] = passing.of_kinds(kinds)[:, steps] * model._sensors.scale[:, None]
         return found.variances

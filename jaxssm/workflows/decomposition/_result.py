@@ -25,7 +25,8 @@ class Decomposition(FittedSources):
             mixing was given. They are zero where no channel has data.
         mixing: (channels, sources), in the data's units.
         kinds: "drift", "rhythm", "mains" or "broadband" for a source that is always there, and
-            "eye", "muscle", "heart" or "transient" for one that comes and goes.
+            "eye", "muscle", "heart" or "transient" for one that comes and goes. The noise of the
+            kind "electrode" has no source: see `bad_channels` and `annotations`.
         confidence: from 0 to 1, how clearly each source fits its kind. It is not a probability.
         frequencies: the peak of each source's spectrum, in Hz.
         bandwidths: the peak's full width at half power, in Hz.

@@ -99,7 +99,7 @@ def resample_and_screen(recording: Recording, sfreq: float) -> tuple[Recording, 
 
 
 def _pulses(row: np.ndarray, steps: np.ndarray, median: float, sfreq: float) -> np.ndarray:
-    """A stimulator's pulse is huge and brief, and the level returns. Any filter would ring at it."""
+    """A stimulator's pulse is huge and brief, and the level returns. A filter would ring at it."""
     found = np.zeros(len(row), bool)
     if not np.any(steps > _PULSE_SIZE * median):
         return found
