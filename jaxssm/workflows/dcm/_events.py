@@ -12,13 +12,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxssm.dcm import DCMStudy
-from jaxssm.io import read_table
+from jaxssm.io import read_table, to_number
 from jaxssm.numerics import warn
 
 Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 
 _BINS = 16  # in a scan
 _COLUMNS = ("onset", "duration", "trial_type")
+_WEIGHTS = re.compile("modulat|amplitude|weight|pmod")
 
 
 def dcm_from_events(
@@ -37,8 +38,9 @@ def dcm_from_events(
 
     Args:
         series: a column for each region, named by it. An array's are R1, R2 and so on.
-        events: with `onset` and `duration` in seconds from the first scan, and `trial_type`. An
-            event that lasts no time is an impulse of unit area, as in SPM.
+        events: with `onset` and `duration` in seconds from the first scan, and `trial_type`. As
+            in SPM, each lasts a sixteenth of a scan longer, and if no event of a type lasts any
+            time they are impulses of unit area. A missing duration is taken as 0.
         tr: the seconds from one scan to the next.
         connections: such as ["Photic -> V1", "V1 -> V5", "Motion: V1 -> V5"], for a drive, a
             coupling and its modulation. Columns and trial types that none names are left out,
@@ -71,7 +73,7 @@ def dcm_from_events(
     if not len(y):
         raise ValueError(f"In {who}, the series has no scans. Export it again.")
     table = table[table["trial_type"].isin(inputs)]
-    _check_times(table, len(y) * tr, who)
+    table = _checked_times(table, len(y) * tr, who)
     u = [_boxcars(table[table["trial_type"] == kind], len(y), tr) for kind in inputs]
     columns = [_drift(len(y), tr, high_pass)]
     if confounds is not None:
@@ -159,12 +161,23 @@ def _events(given: Table, who: str) -> pd.DataFrame:
             f"In {who}, the events have the columns {list(table.columns)}. They need one each of "
             "onset, duration and trial_type."
         )
-    times = {column: pd.to_numeric(table[column], errors="coerce") for column in _COLUMNS[:2]}
-    kinds = [f"{k:g}" if isinstance(k, float) else str(k).strip() for k in table["trial_type"]]
+    if unused := [column for column in table.columns if _WEIGHTS.search(column)]:
+        warn(f"In {who}, the events' column {unused[0]!r} is not used: every event has height 1.")
+    times = {column: table[column].map(_seconds).astype(float) for column in _COLUMNS[:2]}
+    kinds = [f"{k:.15g}" if isinstance(k, float) else str(k).strip() for k in table["trial_type"]]
     return pd.DataFrame(times).assign(trial_type=kinds).reset_index(drop=True)
 
 
-def _check_times(table: pd.DataFrame, scanned: float, who: str) -> None:
+def _seconds(cell: object) -> float:
+    """NaN if it is missing, and infinite if it is no number."""
+    number = np.nan if pd.isna(cell) else to_number(str(cell), ".")
+    return np.inf if number is None else number
+
+
+def _checked_times(table: pd.DataFrame, scanned: float, who: str) -> pd.DataFrame:
+    if unknown := table["duration"].isna().sum():
+        warn(f"In {who}, {unknown} of {len(table)} events have no duration. It is taken as 0.")
+    table = table.fillna({"duration": 0})
     onsets, durations = table["onset"], table["duration"]
     wrong = ~(np.isfinite(onsets + durations) & (durations >= 0))
     if wrong.any():
@@ -180,16 +193,16 @@ def _check_times(table: pd.DataFrame, scanned: float, who: str) -> None:
         raise ValueError(f"{problem}. Give onsets in seconds from the first scan, and check tr.")
     if outside.any():
         warn(f"{problem}, and are left out.")
+    return table
 
 
 def _boxcars(events: pd.DataFrame, scans: int, tr: float) -> np.ndarray:
+    """As SPM's spm_get_ons makes them."""
     u, width = np.zeros(scans * _BINS), tr / _BINS
-    for onset, duration in zip(events["onset"], events["duration"], strict=True):
-        start, stop = round(onset / width), round((onset + duration) / width)
-        # An event shorter than a bin keeps its area.
-        height = 1 if duration >= width else (duration or 1) / width
-        u[max(start, 0) : max(stop, start + 1, 0)] += height
-    return u
+    times = events[["onset", "duration"]].to_numpy() / width
+    for start, length in np.trunc(times + np.copysign(0.5, times)).astype(int):
+        u[max(start, 0) : max(start + length + 1, 0)] += 1
+    return u if times[:, 1].any() else u / width
 
 
 def _drift(scans: int, tr: float, period: float | None) -> np.ndarray:

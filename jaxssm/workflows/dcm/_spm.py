@@ -21,6 +21,7 @@ _OPTIONS = {
 }
 _FIELDS = ("a", "b", "c", "U.u", "U.dt", "Y.y", "Y.dt")
 _DELAY = 1.0  # seconds; SPM's when the file has none
+_MODES, _ITERATIONS, _PRECISION = 8, 128, 64  # SPM's defaults
 
 
 def read_dcm(path: str | os.PathLike[str], name: str | None = None) -> DCMStudy:
@@ -69,8 +70,11 @@ def read_dcm(path: str | os.PathLike[str], name: str | None = None) -> DCMStudy:
             f"In {path}, the inputs last {len(u) * width:g} s and the scans {scanned:g} s. Make "
             "them agree; inputs taken from SPM.mat have 32 leading bins to drop."
         )
-    if _has_own_prior(model, study):
-        warn(f"{path} has priors of its own. jaxssm uses SPM12's defaults.")
+    if unused := [what for what, differs in _departures(model, study).items() if differs]:
+        warn(
+            f"{path} has {' and '.join(unused)}. jaxssm uses SPM12's defaults instead, so its "
+            "result will differ from SPM's for this file."
+        )
     return study
 
 
@@ -128,10 +132,42 @@ def _names(cells: Any) -> list[str]:
     return [f"{name} {n + 1}" if name in names[:n] else name for n, name in enumerate(names)]
 
 
-def _has_own_prior(model: dict[str, Any], study: DCMStudy) -> bool:
-    if any(_get(model, f"options.{key}") is not None for key in ("pE", "pC")):
-        return True
-    prior, cov, mean = study.prior(), _get(model, "M.pC"), _get(model, "M.pE.A")
-    if isinstance(cov, np.ndarray) and not np.isclose(np.trace(cov), prior.variances.sum()):
-        return True
-    return mean is not None and not np.allclose(mean, prior.mean.A)
+def _departures(model: dict[str, Any], study: DCMStudy) -> dict[str, Any]:
+    """Whether the file has each thing that SPM's estimation heeds, and a study cannot hold."""
+
+    def first(*fields: str) -> Any:
+        return next((x for field in fields if (x := _get(model, field)) is not None), None)
+
+    regions, prior = len(study.regions), study.prior()
+    modes = min(first("options.maxnodes", "options.nmax") or _MODES, regions)
+    precision = np.exp(_get(model, "options.precision", np.log(_PRECISION)))
+    iterations = first("M.Nmax", "options.maxit", "options.nN") or _ITERATIONS
+    weighted = [field for field in "bc" if not np.isin(_get(model, field), (0, 1)).all()]
+    mean, cov = (_flat(first(f"M.{key}", f"options.{key}")) for key in ("pE", "pC"))
+    usual = (prior.basis * prior.variances) @ prior.basis.T
+    return {
+        "priors of its own": _differs(mean, prior.mean.flatten()) or _differs(cov, usual),
+        "options.precision": not np.allclose(precision, _PRECISION),
+        f"options.maxnodes of {modes:g}": modes != min(_MODES, regions),
+        f"a limit of {iterations:g} iterations (options.maxit)": iterations != _ITERATIONS,
+        f"prior variances other than 1 in {' and '.join(weighted)}": weighted,
+        "starting values (options.P or M.P)": first("M.P", "options.P") is not None,
+        "a model of the noise (Y.Q)": _differs(_flat(model["Y"].get("Q")), np.ones(study.y.size)),
+    }
+
+
+def _flat(value: Any) -> np.ndarray:
+    """The numbers in an array, or in a struct or cell of arrays, less the zeros of sparse ones."""
+    if scipy.sparse.issparse(value):
+        return value.data
+    value = list(value.values()) if isinstance(value, dict) else [] if value is None else value
+    if isinstance(value, list) or np.asarray(value).dtype == object:
+        return np.concatenate([[], *map(_flat, value)])
+    return np.ravel(value)
+
+
+def _differs(given: np.ndarray, usual: Any) -> bool:
+    """But for zeros and the order, which MATLAB has otherwise."""
+    size = max(np.size(usual), given.size)
+    ours, theirs = (np.sort(np.pad(np.ravel(x), (0, size - np.size(x)))) for x in (usual, given))
+    return bool(given.size) and not np.allclose(ours, theirs, atol=1e-6)

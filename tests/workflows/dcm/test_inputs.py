@@ -63,6 +63,35 @@ def test_a_file_with_one_input_and_few_fields_is_read(tmp_path):
         jaxssm.read_dcm(write(tmp_path / "DCM_a.mat", M={"pC": np.eye(14)}))
 
 
+VARIANCES = {"A": np.full((2, 2), 1 / 64), "B": [[0, 0], [1, 0]], "C": [1, 0], "h": [1 / 256] * 4}
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"options": {"precision": 2}}, "options.precision"),
+        ({"options": {"maxnodes": 1}}, "options.maxnodes of 1"),
+        ({"options": {"nmax": 1}}, "options.maxnodes of 1"),
+        ({"options": {"maxit": 4}}, "4 iterations"),
+        ({"options": {"P": {"A": np.ones((2, 2))}}}, "starting values"),
+        ({"c": [[4], [0]]}, "other than 1 in c"),
+        ({"b": [[0, 0], [0.5, 0]]}, "other than 1 in b"),
+        ({"M": {"pC": VARIANCES | {"C": [2, 0]}}}, "priors of its own"),
+        ({"M": {"pE": {"A": (1 - np.eye(2)) / 128, "C": [1, 0]}}}, "priors of its own"),
+        ({"Y": {"y": Y, "dt": 2.0, "Q": np.eye(80) + np.eye(80, k=1) / 5}}, "model of the noise"),
+    ],
+)
+def test_what_spm_would_heed_is_named(tmp_path, changes, message):
+    with pytest.warns(UserWarning, match=f"{message}.*differ from SPM's"):
+        jaxssm.read_dcm(write(tmp_path / "DCM.mat", **changes))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_spms_defaults_need_no_warning_however_they_are_spelt(tmp_path):
+    options = {"precision": np.log(64), "maxnodes": 16, "maxit": 128}
+    jaxssm.read_dcm(write(tmp_path / "DCM.mat", options=options, M={"pC": VARIANCES}))
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -92,8 +121,8 @@ def test_events_become_inputs_and_text_becomes_masks():
     with pytest.warns(UserWarning, match=r"no connection names \['time', 'c'\]"):
         study = jaxssm.dcm_from_events(series, EVENTS, 2, connections, high_pass=50)
     assert (study.regions, study.inputs) == (("V1", "MT: left"), ("a", "b"))
-    np.testing.assert_array_equal(np.flatnonzero(study.u[:, 0]), np.arange(80, 120))
-    np.testing.assert_allclose(study.u.sum(axis=0) / 8, [5, 11])
+    np.testing.assert_array_equal(np.flatnonzero(study.u[:, 0]), np.arange(80, 121))
+    np.testing.assert_array_equal(study.u.sum(axis=0), [41, 81 + 1])
     assert np.argwhere(study.b).tolist() == [[1, 0, 1]] and np.argwhere(study.c).tolist() == [
         [0, 0]
     ]
@@ -101,12 +130,35 @@ def test_events_become_inputs_and_text_becomes_masks():
     np.testing.assert_allclose(study.confounds.T @ study.confounds, np.eye(4), atol=1e-12)
 
 
+def test_the_inputs_are_those_that_spm_made_for_the_attention_study(data):
+    spm = jaxssm.read_dcm(data / "fmri/DCM_attention_bwd.mat")
+    u = spm.u[:, -1]
+    onsets = np.flatnonzero(np.diff(u, prepend=0) > 0) * spm.tr / 16
+    events = pd.DataFrame({"onset": onsets, "duration": 10 * spm.tr, "trial_type": "a"})
+    study = jaxssm.dcm_from_events(spm.y[:, :1], events, spm.tr, "a -> R1")
+    np.testing.assert_array_equal(study.u[:, 0], u)
+
+
+def test_events_without_a_duration_are_impulses_and_long_codes_stay_apart(tmp_path):
+    rows = [
+        "onset\tduration\ttrial_type\tmodulation",
+        "10\tn/a\t1000001\t2",
+        "20\t0.01\t1000002\t1",
+    ]
+    (tmp_path / "events.tsv").write_text("\n".join([*rows, ""]))
+    with pytest.warns(UserWarning, match="1 of 2 events have no dur|'modulation' is not") as said:
+        study = jaxssm.dcm_from_events(Y, tmp_path / "events.tsv", 2, "1000001->R1, 1000002->R2")
+    assert np.argwhere(study.u).tolist() == [[80, 0], [160, 1]] and len(said) == 2
+    np.testing.assert_array_equal(study.u.max(axis=0), [8, 1])
+
+
 @pytest.mark.parametrize(
     ("events", "connections", "message"),
     [
         (EVENTS, "a -> V2", "cannot read the connection 'a -> V2'"),
         (EVENTS, "V1 -> MT: left", "nothing drives"),
-        (EVENTS, "c -> V1", "event 4 has no"),
+        (EVENTS.fillna(-1), "c -> V1", "event 4 has no"),
+        (EVENTS.assign(duration=[5, 10, 0, "long"]), "c -> V1", "event 4 has no"),
         (EVENTS.assign(onset=EVENTS["onset"] * 1000), "a -> V1", "onsets in seconds"),
         (EVENTS.drop(columns="duration"), "a -> V1", "one each of onset"),
     ],
