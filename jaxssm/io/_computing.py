@@ -2,14 +2,14 @@
 
 import contextlib
 import functools
-import os
 import threading
 from collections.abc import Iterator
-from pathlib import Path
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 from threadpoolctl import ThreadpoolController
+
+from jaxssm.io._cache import cache_folder, sweep
 
 _FOLDER, _LEAST_SECONDS = "jax_compilation_cache_dir", 0.1
 
@@ -25,7 +25,9 @@ def computing() -> Iterator[None]:
             stack.callback(_owner.release)
             stack.enter_context(_libraries().limit(limits=1, user_api="blas"))
             changes: dict = {"jax_traceback_in_locations_limit": 0}  # They slow tracing by a sixth.
-            if jax.config.values[_FOLDER] is None and (folder := cache_folder()):
+            if folder := cache_folder():
+                sweep(folder)
+            if folder and jax.config.values[_FOLDER] is None:
                 changes["jax_persistent_cache_min_compile_time_secs"] = _LEAST_SECONDS
                 changes[_FOLDER] = str(folder)
             stack.callback(_set, {name: jax.config.values[name] for name in changes})
@@ -39,15 +41,6 @@ def _libraries() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  XLA calls this copy of LAPACK.
 
     return ThreadpoolController()
-
-
-def cache_folder() -> Path | None:
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxssm"
-        folder.mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):  # The second is for a user without a home.
-        return None
-    return folder if os.access(folder, os.W_OK) else None
 
 
 def _set(changes: dict) -> None:

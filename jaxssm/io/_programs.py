@@ -11,6 +11,7 @@ import hashlib
 import os
 import pickle
 import threading
+import zlib
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from pathlib import Path
@@ -21,7 +22,8 @@ import jax
 import numpy as np
 
 from jaxssm.io._atomic import output_file
-from jaxssm.io._computing import cache_folder, computing
+from jaxssm.io._cache import cache_folder
+from jaxssm.io._computing import computing
 from jaxssm.numerics import full_precision, stage_runner
 
 T = TypeVar("T")
@@ -106,7 +108,7 @@ def _exported(key: str, function: Callable, shapes: list) -> tuple[jax.export.Ex
     file = folder / f"{key}.stage" if (folder := cache_folder()) else None
     if file and file.exists():
         with contextlib.suppress(Exception):  # Whatever is wrong with it, it can be made again.
-            module, example = pickle.loads(file.read_bytes())
+            module, example = pickle.loads(zlib.decompress(file.read_bytes()))
             return jax.export.deserialize(module), jax.tree.structure(example)
     structures: list[Any] = []
 
@@ -124,7 +126,9 @@ def _exported(key: str, function: Callable, shapes: list) -> tuple[jax.export.Ex
     if file:
         with contextlib.suppress(OSError), output_file(file, overwrite=True) as scratch:
             example = structures[0].unflatten([0] * structures[0].num_leaves)
-            scratch.write_bytes(pickle.dumps((module, example)))
+            scratch.write_bytes(
+                zlib.compress(pickle.dumps((module, example)), 1)
+            )  # for its checksum
     return jax.export.deserialize(module), structures[0]
 
 

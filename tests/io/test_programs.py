@@ -33,10 +33,11 @@ def test_a_stage_is_traced_once_for_each_static_argument_even_across_processes(f
     assert twice(2)["total"] == 6 and twice(3)["total"] == 9 and TRACED == [2, 3]
 
 
-def test_a_damaged_stage_is_made_again(folder):
+@pytest.mark.parametrize("damage", [lambda b: b[:50], lambda b: b[:500] + bytes(8) + b[508:]])
+def test_a_damaged_stage_is_made_again(folder, damage):
     twice(2)
     (file,) = folder.glob("*.stage")
-    file.write_bytes(file.read_bytes()[:50])
+    file.write_bytes(damage(file.read_bytes()))
     _programs._programs.clear()
     assert twice(2)["total"] == 6 and TRACED == [2, 2]
 
