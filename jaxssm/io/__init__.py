@@ -27,6 +27,7 @@ from jaxssm.io.recordings import (
     is_recording,
     origin_of,
     read_annotations,
+    read_for,
     read_recording,
     seconds_in,
     summary_of,

@@ -1,4 +1,4 @@
-"""Errors with a remedy: for a package that is not installed, and a chunk of the wrong shape."""
+"""Errors with a remedy: for a package that is not installed, and data of the wrong shape."""
 
 import importlib
 from types import ModuleType
@@ -20,6 +20,13 @@ def require(module: str, purpose: str) -> ModuleType:
 def missing_package(module: str, purpose: str) -> MissingPackageError:
     package = module.replace("_", "-")
     return MissingPackageError(f"{purpose} needs {package}. Install it: pip install {package}")
+
+
+def holds_epochs(path: object) -> ValueError:
+    return ValueError(
+        f"{path} holds epochs or their average. Give the continuous recording, or in Python read "
+        "them with MNE (mne.read_epochs and the like) and pass the Epochs."
+    )
 
 
 def check_chunk(chunk: np.ndarray, channels: set[int]) -> None:

@@ -11,11 +11,12 @@ from jaxssm.numerics import warn
 
 def loosely(name: str) -> str:
     """EDF files pad names with dots, differ in case, and write "EEG Cz-REF" for Cz."""
-    return re.sub(r"^eeg +(?=[a-z])|-ref$", "", without_prefix(name).strip(". ").lower())
+    return re.sub(r"^eeg +(?=[a-z])|-ref$", "", bare_name(name).strip(". ").lower())
 
 
-def without_prefix(name: str) -> str:
-    """Emotiv and Mind Monitor put a word before each electrode's name."""
+def bare_name(name: str) -> str:
+    """Emotiv and Mind Monitor put a word before an electrode's name, and people a unit after."""
+    name = re.sub(r"(?<=\w)(\s*[(\[][uµμmn]?V[)\]]|[ _][uµμmn]V)$", "", name)
     return re.sub(r"^(eeg\.|raw[_ ])(?=[a-z]{1,3}(\d|z\b))", "", name, flags=re.IGNORECASE)
 
 

@@ -203,6 +203,27 @@ def test_only_voltages_are_scaled_each_by_its_own_unit(tmp_path):
     assert (io.read_recording(tmp_path / "a_raw.fif").get_data("SpO2") == 97).all()
 
 
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("GazeLeftX", "ET_PupilRight", "FPOGX", "LPD", "xpos_left", "L POR X [px]", "norm_pos_y"),
+        *("Mouse X", "HeadYaw", "grip_force", "Distance (mm)", "SkinConductance", "Lens [°]"),
+    ],
+)
+def test_another_instruments_column_is_no_eeg(tmp_path, name):
+    rows = [[n / 250, *X[n, :3]] for n in range(99)]
+    raw = io.read_recording(table(tmp_path, rows, [f"time,Cz,Pz,{name}"]))
+    assert raw.get_channel_types() == ["eeg", "eeg", "misc"]
+    assert_allclose(raw.get_data(name)[0], X[:99, 2])
+
+
+def test_unknown_columns_go_by_their_values_however_many_they_are(tmp_path):
+    rows = [[n / 250, *X[n, :2], 900 + X[n, 2], X[n, 3] / 500] for n in range(99)]
+    with pytest.warns(UserWarning, match="'Widget' may not be EEG|'Far', 'Faint' were not") as said:
+        raw = io.read_recording(table(tmp_path, rows, ["time,Cz,Widget,Far,Faint"]))
+    assert raw.get_channel_types() == ["eeg", "eeg", "misc", "misc"] and len(said) == 2
+
+
 def test_a_doubt_is_named_and_types_settle_it(tmp_path):
     path = table(tmp_path, [[n / 250, *X[n]] for n in range(99)], ["time,Cz,Pz,Widget,AUX 1"])
     with pytest.warns(UserWarning, match="'Widget' may not be EEG.*--types"):

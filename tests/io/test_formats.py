@@ -46,6 +46,16 @@ def test_a_workbook(tmp_path, rows):
     assert_read(io.read_recording(workbook(tmp_path, notes=[["by", "me"]], data=rows)))
 
 
+@pytest.mark.timeout(20)
+@pytest.mark.parametrize("value", [None, " ", "checked"])
+def test_a_cell_in_the_far_corner_of_a_workbook_costs_nothing(tmp_path, value):
+    book = openpyxl.load_workbook(path := workbook(tmp_path, data=ROWS))
+    for row in (*range(2, 600), 100_000):
+        book["data"].cell(row, 16384, value if row > 600 else None).number_format = "0.00"
+    book.save(path)
+    assert_read(io.read_recording(path))
+
+
 def test_a_second_sheet_of_data_is_named_and_can_be_chosen(tmp_path):
     path = workbook(tmp_path, first=ROWS, second=ROWS[:400])
     with pytest.warns(UserWarning, match="read the sheet 'first', and not 'second'.*--part"):
@@ -68,15 +78,46 @@ def test_a_second_sheet_of_data_is_named_and_can_be_chosen(tmp_path):
             }
         },
         {"s": {"trial": X.T, "time": np.arange(600) / 128, "label": np.array(NAMES, object)}},
+        {"data": X, "fs": 128, "montage": NAMES, "classes": ["up", "down", "rest"]},
+        {"data": X, "fs": 128, "labels": [1, 2, 1], "s": {"who": np.array(NAMES, object)}},
+        {"data": X / 1000, "fs": 128, "cap": "Fz, Cz, POz", "units": ["mV"] * 3},
+        {
+            "data": {
+                "hdr": {"Fs": 512},
+                "trial": X.T,
+                "fsample": 128,
+                "label": NAMES,
+                "elec": {"label": NAMES[::-1]},
+            }
+        },
     ],
-    ids=["plain", "time first", "EEGLAB's struct", "FieldTrip's struct"],
+    ids=[
+        *("plain", "time first", "EEGLAB's struct", "FieldTrip's struct", "an unusual variable"),
+        *("labels of classes", "names in one text, and units", "a resampled struct"),
+    ],
 )
 def test_matlab(tmp_path, content):
     scipy.io.savemat(tmp_path / "a.mat", content)
     assert_read(io.read_recording(tmp_path / "a.mat"))
 
 
-def xdf(folder, *streams):
+@pytest.mark.parametrize("samples", [40, 64])
+@pytest.mark.parametrize("known", [["trial"], ["data", "label"], ["data", "time"]])
+def test_more_channels_than_samples(tmp_path, samples, known):
+    values, names = eeg(samples, 64).T, [f"E{n}" for n in range(64)]
+    fields = {"trial": values, "data": values, "label": names, "time": np.arange(samples) / 128}
+    known = known if samples < 64 else ["trial", *known[1:]]
+    scipy.io.savemat(tmp_path / "a.mat", {"s": {key: fields[key] for key in known}, "fs": 128})
+    assert_allclose(io.read_recording(tmp_path / "a.mat").get_data() * 1e6, values)
+
+
+def test_words_that_may_not_be_the_channels_names_are_named(tmp_path):
+    np.savez(tmp_path / "a.npz", data=X, fs=128, what=["front", "top", "back"])
+    with pytest.warns(UserWarning, match="names from 'what'"):
+        assert io.read_recording(tmp_path / "a.npz").ch_names == ["front", "top", "back"]
+
+
+def xdf(folder, *streams, each="<unit>millivolts</unit>"):
     def chunk(tag, content):
         return struct.pack("<BIH", 4, len(content) + 2, tag) + content
 
@@ -87,9 +128,7 @@ def xdf(folder, *streams):
 
     content = b"XDF:" + chunk(1, b"<info><version>1.0</version></info>")
     for number, (name, kind, rate, labels, times, values) in enumerate(streams, 1):
-        channels = "".join(
-            f"<channel><label>{x}</label><unit>millivolts</unit></channel>" for x in labels
-        )
+        channels = "".join(f"<channel><label>{x}</label>{each}</channel>" for x in labels)
         fields = {"name": name, "type": kind, "nominal_srate": rate, "channel_count": len(labels)}
         fields["channel_format"] = "string" if isinstance(values[0], str) else "double64"
         fields["desc"] = f"<channels>{channels}</channels>"
@@ -117,6 +156,76 @@ def test_xdf_with_jitter_a_pause_and_other_streams(tmp_path):
         assert_read(raw := io.read_recording(path))
     assert marks_of(raw) == [(50, "left"), (99, "7"), *pause_at(300), (450, "right")]
     assert io.read_recording(path, part="gaze").ch_names == ["x", "y"]
+
+
+TIMES = 5000 + np.arange(600) / 128
+CAP = "cap", "EEG", 128, NAMES, TIMES, X / 1000
+
+
+@pytest.mark.parametrize(
+    ("each", "factor"),
+    [
+        ("<unit>microvolts</unit><scaling_factor>0.1</scaling_factor>", 10),
+        ("<unit>-3</unit>", 1e-3),
+        ("<unit>-9</unit>", 1e3),
+        ("<unit>-4</unit>", 1e-2),
+        ("<unit>0</unit><scaling_factor>1e-7</scaling_factor>", 10),
+    ],
+)
+def test_xdf_units(tmp_path, each, factor):
+    assert_read(io.read_recording(xdf(tmp_path, (*CAP[:-1], X * factor), each=each)))
+
+
+@pytest.mark.parametrize(
+    ("stream", "channel", "expected"),
+    [
+        ("ECoG", "", "ecog"),
+        ("EEG", "ECoG", "ecog"),
+        ("sEEG", "EEG", "seeg"),
+        ("EMG", "", "emg"),
+        ("EEG", "EOG", "eog"),
+    ],
+)
+def test_xdf_types(tmp_path, stream, channel, expected):
+    signals = "grid", stream, 128, ["C3", "G2", "EKG"], TIMES, X
+    raw = io.read_recording(xdf(tmp_path, signals, each=f"<type>{channel}</type>"))
+    assert raw.get_channel_types() == [expected, expected, "ecg"]
+
+
+def pulses(rest, *runs):
+    values = [rest] * 600
+    for first, count, value in runs:
+        values[first : first + count] = [value] * count
+    return values
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    ("kind", "rate", "labels", "values", "texts", "length"),
+    [
+        ("Markers", 0, "x", [[1000001], [1000002]], ["1000001", "1000002"], 0),
+        ("Markers", 500, "x", [[5], [5]], ["5", "5"], 0),
+        ("Markers", 0, "xy", [[3, 0.25], [4, 0.5]], ["3 0.25", "4 0.5"], 0),
+        ("Markers", 0, "xyz", [[0, 1, 0], [1, 0, 0]], ["y", "x"], 0),
+        ("annotations", 0, "xy", [[0, -1], [-1, 0]], ["y", "x"], 0),
+        ("annotations", 0, "xy", [[0, 0.5], [0.5, 0]], ["y", "x"], 64),
+        ("Markers", 128, "x", pulses([0], (50, 4, [5]), (99, 4, [6])), ["5", "6"], 4),
+        ("Markers", 128, "x", pulses([-1], (50, 1, [5]), (99, 1, [6])), ["5", "6"], 0),
+        ("Markers", 128, "x", pulses("", (50, 1, "go"), (99, 1, "go")), ["go", "go"], 0),
+        ("Events", 128, "xy", pulses([0, 0], (50, 4, [0, 1]), (99, 4, [1, 0])), ["y", "x"], 4),
+    ],
+)
+def test_xdf_markers(tmp_path, kind, rate, labels, values, texts, length):
+    times = TIMES if len(values) == 600 else TIMES[[50, 99]]
+    raw = io.read_recording(xdf(tmp_path, CAP, ("cues", kind, rate, labels, times, values)))
+    assert marks_of(raw) == list(zip([50, 99], texts, strict=True))
+    assert_allclose(raw.annotations.duration * 128, length)
+
+
+def test_xdf_markers_outside_the_signals_are_counted(tmp_path):
+    path = xdf(tmp_path, CAP, ("cues", "Markers", 0, "x", [4990, 5001], ["ready", "go"]))
+    with pytest.warns(UserWarning, match="left out 1 of the markers"):
+        assert marks_of(io.read_recording(path)) == [(128, "go")]
 
 
 def test_the_examples_of_xdf(data):

@@ -30,6 +30,10 @@ SAVED = {
     "spaces": CLEAN.replace(",", "   ").encode(),
     "quotes": "\n".join('"' + row.replace(",", '","') + '"' for row in CLEAN.split()).encode(),
     "a row of units": CLEAN.replace("Öhr\n", "Öhr\ns,uV,uV\n").encode(),
+    "a name of two lines": CLEAN.replace("Cz", '"Cz\n(uV)"').encode(),
+    "several, on Windows": CLEAN.replace("time,Cz", '"time\r\n\r\n(s)","Cz\r\n[µV]"').encode(),
+    "a title of two lines": f'"Subject 4,\n""rest"", 1, 2",,\n{CLEAN}'.encode(),
+    "stray quotes": f'# a 15" screen\n{CLEAN}# a 17" screen\n'.encode(),
     "an index too": pd.DataFrame(
         {"time (ms)": 4 * np.arange(50), "Cz": VALUES[:, 0], "Öhr": VALUES[:, 1]}
     )
@@ -43,7 +47,7 @@ def written(folder, content, name="eeg.csv"):
     return folder / name
 
 
-@pytest.mark.filterwarnings("ignore:.*not UTF-8")
+@pytest.mark.filterwarnings("ignore:.*not UTF-8", "ignore:.*may not be EEG")
 @pytest.mark.parametrize("how", SAVED)
 def test_a_file_as_people_save_it_reads_like_a_clean_one(tmp_path, how):
     raw = read_recording(written(tmp_path, SAVED[how]))
@@ -60,6 +64,20 @@ def test_empty_cells_and_missing_rows_are_gaps(tmp_path):
     rows = [*ROWS[:10], *ROWS[12:20], "0.080,,1.5", *ROWS[21:]]
     data = read_recording(written(tmp_path, "\n".join(["t,a,b", *rows]))).get_data()
     assert np.argwhere(np.isnan(data)).tolist() == [[0, 10], [0, 11], [0, 20], [1, 10], [1, 11]]
+
+
+def test_a_marker_of_two_lines_is_one_and_later_lines_keep_their_numbers(tmp_path):
+    rows = [row + (',"eyes\nshut"' if n == 5 else ",") for n, row in enumerate(ROWS)]
+    text = "\n".join(["time,Cz,Pz,marker", *rows])
+    raw = read_recording(written(tmp_path, text))
+    assert (raw.n_times, list(raw.annotations.description)) == (50, ["eyes shut"])
+    with pytest.raises(ValueError, match="Line 10 "):
+        read_recording(written(tmp_path, text.replace(str(VALUES[7, 1]), "oops")))
+
+
+def test_a_row_of_units_is_heeded(tmp_path):
+    raw = read_recording(written(tmp_path, CLEAN.replace("Öhr\n", "Pz\ns,[nV],mV\n")))
+    np.testing.assert_allclose(raw.get_data().T, VALUES * [1e-9, 1e-3])
 
 
 def test_numpy_files(tmp_path):

@@ -6,20 +6,22 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxssm.io._names import without_prefix
+from jaxssm.io._names import bare_name, some
 from jaxssm.io.recordings._kinds import role_by_name
 from jaxssm.io.recordings._timing import names_the_rate, wall_clock_unit
 from jaxssm.io.tables import is_missing, is_number
+from jaxssm.numerics import warn
 
 _NUMBERED = re.compile(r"(ch(an(nel)?)?|eeg|exg|e|v|x|signal|electrode)?[ _.#-]*\d*", re.I)
 _FEWEST_ROWS = 32  # In fewer, values prove little.
 _SLOW = 0.25  # the share of rows in which a column changes, against the liveliest column's
 _SMALL = 20  # how many times smaller than the EEG's numbers those of an accelerometer are
+_FAR = 20  # how many times further from zero than every electrode another signal may rest
 _RAILED = 1000  # A dead electrode of an amplifier rests further from zero than this.
 
 
-def roles_of(table: pd.DataFrame, path: Path, given: dict[int, str]) -> tuple[list[str], list[int]]:
-    """Each column's role, and the columns that are taken as EEG only for want of another."""
+def roles_of(table: pd.DataFrame, path: Path, given: dict[int, str]) -> list[str]:
+    """With a warning of those that are only guessed."""
     names = [name if isinstance(name, str) else "" for name in table]
     columns = [table.iloc[:, n] for n in range(len(names))]
     named = [given.get(n) or _by_name(name) for n, name in enumerate(names)]
@@ -37,15 +39,39 @@ def roles_of(table: pd.DataFrame, path: Path, given: dict[int, str]) -> tuple[li
             role = "other" if cells.nunique() > len(cells) / 4 else role
         roles.append(role or "eeg")
     unknown = [n for n, role in enumerate(named) if role is None and numeric[n]]
-    if any(name != without_prefix(name) and named[n] == "eeg" for n, name in enumerate(names)):
+    if any(
+        not name.startswith(bare_name(name)) and named[n] == "eeg" for n, name in enumerate(names)
+    ):
         for n in unknown:  # The device marks its EEG, so the rest are not.
             roles[n] = "other" if roles[n] == "eeg" else roles[n]
-    elif numbered := [n for n in unknown if _NUMBERED.fullmatch(names[n])]:
+    elif numbered := [n for n in unknown if _NUMBERED.fullmatch(bare_name(names[n]))]:
         _settle_numbered(roles, {n: columns[n].dropna().to_numpy() for n in numbered}, names)
     for n in unknown:  # It may be a dead sensor, whose name a saved model still expects.
         roles[n] = "slow" if roles[n] == "constant" and names[n] else roles[n]
-    doubts = [n for n in unknown if roles[n] == "eeg" and not _NUMBERED.fullmatch(names[n])]
-    return roles, doubts if "eeg" in named and len(doubts) < named.count("eeg") else []
+    if electrodes := [columns[n] for n, role in enumerate(named) if role == "eeg" and numeric[n]]:
+        doubts = [n for n in unknown if roles[n] == "eeg"]
+        doubts = [n for n in doubts if not _NUMBERED.fullmatch(bare_name(names[n]))]
+        others = [n for n in doubts if _is_unlike(columns[n], electrodes)]
+        roles = ["other" if n in others else role for n, role in enumerate(roles)]
+        if unlike := [names[n] for n in others]:
+            warn(
+                f"{path.name}: {some(unlike)} were not taken as EEG, since their values are unlike "
+                "the electrodes'. To change that, use --types NAME=eeg (types= in Python)."
+            )
+        if rest := [names[n] for n in doubts if n not in others]:
+            warn(
+                f"{path.name}: {some(rest)} may not be EEG, but nothing shows what else. To change "
+                "that, use --types NAME=misc (types= in Python)."
+            )
+    return roles
+
+
+def _is_unlike(cells: pd.Series, electrodes: list[pd.Series]) -> bool:
+    """Whether its level or its steps are far from those of every known electrode."""
+    heads = [each.iloc[:10_000] for each in (cells, *electrodes)]
+    level, *levels = (each.abs().median() for each in heads)
+    step, *steps = (each.diff().abs().median() for each in heads)
+    return level > _FAR * max(levels) > 0 or _SMALL * step < min(steps)
 
 
 def _by_name(name: str) -> str | None:

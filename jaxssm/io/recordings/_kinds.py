@@ -22,6 +22,10 @@ _ELECTRODE = re.compile(
     rf"(eeg[ _:-]*)?{_SITE}([ _:-]*({_SITE}|ref|le|avg?|ar|car))?|exg channel \d+"
 )
 _UNIT = re.compile(r"\s*[(\[]([^()\[\]]+)[)\]]$|[ _]([uµμmn]V)$")
+_NO_VOLTAGE = re.compile(
+    r"px|pixels?|[cm]?m|(milli)?met(er|re)s?|deg(rees?)?|rad(ians?)?|°[cf]?|%|g|n|bpm|[uµμ]s|hz"
+    r"|k?(ohms?|ω)|lux|mmhg|.+/s.{0,2}"
+)
 
 # The first role that has one of a name's words is the name's role.
 _WORDS = {
@@ -38,11 +42,16 @@ _WORDS = {
     "eog": r"[vhlr]?eog[a-z]?|[lr]oc|^e [12] ([ma] [12]|fpz)$",
     "ecg": r"e[ck]g[a-z]*",
     "emg": r"emg[a-z]*|chin|legs?|submental",
-    "motion": r"acc[xyz]?|accel[a-z]*|gyr[a-z]*|mot|motion|magnetometer|mag [xyz]|imu|quat[a-z]*",
+    "eye tracker": r"gaze[a-z]*|pupil[a-z]*|fixation|saccade|eye ?(track|pos|open|lid|link)[a-z]*"
+    r"|diameter|validity|confidence|vergence"
+    r"|([fblr]?pog[a-z]*|por|dia|[lr]p([dsv]|c[xy]|mm))(?! \d)",
+    "motion": r"acc[xyz]?|accel[a-z]*|gyr[a-z]*|mot|motion|magnetometer|mag [xyz]|imu|quat[a-z]*"
+    r"|yaw|pitch|roll|mouse|cursor|joystick|force|torque|velocity|speed|angle|distance|rotation",
     "auxiliary": r"aux[a-z]*|bip \d+|dc \d+|erg|analog|digital",
     "other": r"resp[a-z]*|sp ?[o0] ?2|sp 02|sa ?o ?2|plet[a-z]*|ppg|optics|pulse|hr|heart rate|bpm"
     r"|temp|temperature|gsr[a-z]*|eda|photic|light|sound|snor[a-z]*|mic|phono|hypnogram|[a-z]*flow|thor[a-z]*"
-    r"|abd[a-z]*|chest|nasal|cannula|position|body|pressure|co 2|other",
+    r"|abd[a-z]*|chest|nasal|cannula|position|body|pressure|co 2|other"
+    r"|conductance|hb[ort]|audio|photodiode|rating|([xyz]?pos[xyz]?|[a-z]{2,} [xyz]|sc[lr])(?! \d)",
 }
 _PATTERNS = {role: re.compile(rf"\b({words})\b") for role, words in _WORDS.items()}
 _CHOICES = (*VOLTAGES[:-1], "misc", "marker", "stim", "time", "skip")
@@ -54,6 +63,14 @@ def is_electrode(name: str) -> bool:
 
 def role_by_name(name: str) -> str | None:
     """None if the name says nothing."""
+    return _role_by_words(name) or ("other" if is_no_voltage(unit_in(name)) else None)
+
+
+def is_no_voltage(unit: str) -> bool:
+    return bool(_NO_VOLTAGE.fullmatch(unit.strip().lower()))
+
+
+def _role_by_words(name: str) -> str | None:
     if is_electrode(name):
         return "eeg"
     if TIME.fullmatch(name) or _INDEX.fullmatch(name):

@@ -3,42 +3,49 @@
 import contextlib
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 import mne
 
+from jaxssm._memory import check_room
 from jaxssm.io._atomic import PathLike, check_readable
-from jaxssm.io._checks import missing_package
+from jaxssm.io._checks import holds_epochs, missing_package
+from jaxssm.io._edf_header import read_header
 from jaxssm.io.recordings import _kinds
 from jaxssm.io.recordings._bids import add_sidecars, bids_root, is_bids_recording
 from jaxssm.io.recordings._edf import read_edf
 from jaxssm.io.recordings._table import to_raw
 from jaxssm.io.recordings._timing import agreed_rate
+from jaxssm.io.recordings._vendors import header_of, identify, open_with_mne
 from jaxssm.io.recordings._xdf import read_xdf
 from jaxssm.io.tables import TABLE_SUFFIXES, read_table
 from jaxssm.numerics import JaxssmWarning, warn
 
 _RECORDINGS = (
     *(".edf", ".bdf", ".gdf", ".fif", ".fif.gz", ".set", ".vhdr", ".cnt", ".cdt", ".nxe"),
-    *(".con", ".sqd", ".lay", ".eeg", ".ds", ".mff", ".xdf", ".xdfz"),
+    *(".con", ".sqd", ".lay", ".eeg", ".ds", ".mff", ".xdf", ".xdfz", ".raw", ".ahdr", ".nedf"),
 )
-_HEADERS = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
 _WITH_PARTS = (".xdf", ".xdfz", ".xlsx", ".mat", ".npz")
 _PACKAGES = re.compile(r"mffpy|defusedxml|antio|curryreader|pymatreader|h5py|neo\b")
+_EPOCHS = re.compile("The number of trials is|Only continuous files|No raw data in")
+# The least memory that reading takes, for each byte of the file.
+_GROWTH = {".csv": 5, ".tsv": 5, ".txt": 5, ".xlsx": 10, ".edf": 4, ".bdf": 8 / 3}
 
 # MNE reads what there is of a short file, with one of these warnings.
-_CUT_SHORT = re.compile("Number of records from the header|Invalid tag with only|FIF tag directory")
-_EDF_RECORD_COUNT = slice(236, 244)
+_CUT_SHORT = re.compile("Invalid tag with only|FIF tag directory")
+_AGAIN = "Copy or export it again."
+
+Work = Callable[[float, float], float]  # from a recording's bytes and seconds to a task's bytes
 
 
 def is_recording(path: Path) -> bool:
     """By its name. The data file beside a header is not one, or it would be read twice."""
-    name, header = path.name.lower(), _HEADERS.get(path.suffix.lower())
+    name = path.name.lower()
     if path.is_dir():
         return name.endswith((".ds", ".mff"))
-    known = name.endswith(_RECORDINGS + TABLE_SUFFIXES)
-    return known and not (header and path.with_suffix(header).exists())
+    curry = name.endswith(".dat") and path.with_suffix(".dap").exists()
+    return (curry or name.endswith(_RECORDINGS + TABLE_SUFFIXES)) and header_of(path) == path
 
 
 def read_recording(
@@ -68,44 +75,72 @@ def read_recording(
     Raises:
         ValueError: if the file is damaged or has two readings, or its format needs a package.
         FileNotFoundError: if the file is missing, or another that it needs.
+        MemoryError: if the recording would not fit in memory.
     """
-    path, types = check_readable(path), types or {}
-    if (header := _HEADERS.get(path.suffix.lower())) and path.with_suffix(header).exists():
-        path = path.with_suffix(header)
+    return read_for(None, path, sfreq, types or {}, part)
+
+
+def read_for(
+    work: Work | None,
+    path: PathLike,
+    sfreq: float | None,
+    types: Mapping[str, str],
+    part: str | None,
+) -> mne.io.BaseRaw:
+    """`read_recording`, which loads nothing unless there is room for some `work` too."""
+    path = header_of(check_readable(path))
     suffix = path.suffix.lower()
     _kinds.check_types(types)
     if part is not None and suffix not in _WITH_PARTS:
         raise ValueError(f"{path} has no streams, sheets or variables. Leave out --part (part=).")
+    identify(path)
+    if suffix in (*TABLE_SUFFIXES, ".xdf", ".xdfz"):
+        _check_room(path, _GROWTH.get(suffix, 3) * path.stat().st_size)
     if suffix in TABLE_SUFFIXES:
         return to_raw(read_table(path, part, ragged=True), path, sfreq, types)
     if suffix in (".xdf", ".xdfz"):
         return read_xdf(path, sfreq, types, part)
-    _check_kind(path)
     with _explained(path):
-        raw = read_edf(path, types) if suffix in (".edf", ".bdf") else _read_with_mne(path)
+        if suffix in (".edf", ".bdf"):
+            _check_room(path, _GROWTH[suffix] * path.stat().st_size, _edf_seconds(path), work)
+            raw = read_edf(path, types)
+        else:
+            raw = _read_with_mne(path, work)
     agreed_rate(sfreq, raw.info["sfreq"], path)
     if is_bids_recording(path) and bids_root(path):
         add_sidecars(raw, path)
     return _retyped(raw, _kinds.overrides(types, raw.ch_names, path))
 
 
-def _check_kind(path: Path) -> None:
-    if path.is_dir() and not path.suffix:
-        raise IsADirectoryError(f"{path} is a folder. Give the path of a recording in it.")
-    if re.search(r"[-_]epo\.fif(\.gz)?$", path.name):
-        raise ValueError(f"{path} holds epochs. Give a continuous file, or use mne.read_epochs.")
+def _check_room(path: Path, size: float, seconds: float = 0, work: Work | None = None) -> None:
+    remedy = "Split the recording into shorter files."
+    check_room(size + (work(size, seconds) if work else 0), path.name, remedy)
 
 
-def _read_with_mne(path: Path) -> mne.io.BaseRaw:
+def _edf_seconds(path: Path) -> float:
+    """By the file's size, as MNE reads it."""
+    with path.open("rb") as file:
+        fields, signals = read_header(file)
+    record = sum(int(x["samples"]) for x in signals) * (3 if path.suffix.lower() == ".bdf" else 2)
+    found, stated = (path.stat().st_size - int(fields["size"])) // record, int(fields["records"])
+    if found < stated:
+        raise ValueError(f"{path} is cut short: its header promises more data. {_AGAIN}")
+    seconds = float(fields["duration"])
+    # A recorder that has not yet counted its records writes -1, which the format allows.
+    if found > stated != -1:
+        warn(
+            f"{path.name} is longer than its header says, as when a recorder is not stopped: "
+            f"{found * seconds:g} s, not {stated * seconds:g} s. All was read, so check its end."
+        )
+    return found * seconds
+
+
+def _read_with_mne(path: Path, work: Work | None) -> mne.io.BaseRaw:
+    raw = open_with_mne(path)
+    _check_room(path, 8.0 * raw.n_times * len(raw.ch_names), raw.n_times / raw.info["sfreq"], work)
+    raw.load_data()
     if path.name.lower().endswith((".fif", ".fif.gz")):
-        raw = mne.io.read_raw_fif(path, allow_maxshield="yes", preload=True)
-        if raw.info.get("maxshield"):
-            warn(
-                f"{path.name} was recorded with active shielding (MaxShield), which distorts the "
-                "fields. Apply mne.preprocessing.maxwell_filter before trusting its patterns."
-            )
         return raw
-    raw = mne.io.read_raw(path, preload=True)
     picks = mne.pick_types(raw.info, eeg=True, exclude=[])
     named = {n: _kinds.role_by_name(raw.ch_names[n]) or "eeg" for n in picks}
     return _retyped(raw, {n: "other" if r in _kinds.NOT_CHANNELS else r for n, r in named.items()})
@@ -121,7 +156,6 @@ def _retyped(raw: mne.io.BaseRaw, roles: dict[int, str]) -> mne.io.BaseRaw:
 @contextlib.contextmanager
 def _explained(path: Path) -> Iterator[None]:
     """Turn what MNE raises and warns of into the cause and the remedy."""
-    remedy = "Copy or export it again."
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
             with mne.use_log_level("warning"):
@@ -130,27 +164,27 @@ def _explained(path: Path) -> Iterator[None]:
             raise
         except Exception as error:  # Each of MNE's readers fails in its own way.
             reason = next(iter(str(error).strip().splitlines()), "") or type(error).__name__
-            if reason.startswith(str(path)):
+            if reason.startswith(str(path)) or isinstance(error, PermissionError):
                 raise
+            if _EPOCHS.search(reason):
+                raise holds_epochs(path) from error
             if package := _PACKAGES.search(str(error).replace(str(path), "")):
                 raise missing_package(package[0], f"Reading {path.name}") from error
             if "Unsupported file type" in reason:
                 raise ValueError(
                     f"{path} has the unknown extension {path.suffix!r}. Give a file that MNE reads "
-                    "(.edf, .bdf, .fif, .set, .vhdr and others), XDF, a table, .xlsx or .mat."
+                    "(.edf, .bdf, .fif, .set, .vhdr and others), XDF, a table, .xlsx or .mat. "
+                    "Most programs can export EDF."
                 ) from error
             if isinstance(error, FileNotFoundError):
                 raise FileNotFoundError(
                     f"{path} needs another file ({reason}). Keep the two in one folder."
                 ) from error
             raise ValueError(
-                f"{path} cannot be read, so it may be cut short or damaged ({reason}). {remedy}"
+                f"{path} cannot be read, so it may be cut short or damaged ({reason}). {_AGAIN}"
             ) from error
     if any(_CUT_SHORT.search(str(warning.message)) for warning in caught or []):
-        with path.open("rb") as file:
-            # A recorder that has not yet counted its records writes -1, which the format allows.
-            if file.read(256)[_EDF_RECORD_COUNT].strip() != b"-1":
-                raise ValueError(f"{path} is cut short: its header promises more data. {remedy}")
+        raise ValueError(f"{path} is cut short: its header promises more data. {_AGAIN}")
     for warning in caught or []:
         if issubclass(warning.category, JaxssmWarning):
             warn(str(warning.message))

@@ -9,7 +9,7 @@ import mne
 import numpy as np
 import pandas as pd
 
-from jaxssm.io._names import some, without_prefix
+from jaxssm.io._names import bare_name
 from jaxssm.io.recordings._columns import name_openbci, roles_of
 from jaxssm.io.recordings._kinds import (
     NOT_CHANNELS,
@@ -34,8 +34,8 @@ class Declared:
     """What a file says beside its table."""
 
     roles: Mapping[int, str] = dataclasses.field(default_factory=dict)
-    units: Mapping[int, str] = dataclasses.field(default_factory=dict)
-    events: tuple[tuple[float, str], ...] = ()  # by the clock of the table's time column
+    # Each one's onset by the clock of the table's time column, its duration, and its text.
+    events: tuple[tuple[float, float, str], ...] = ()
 
 
 def to_raw(
@@ -49,15 +49,10 @@ def to_raw(
     declared, stated = declared or Declared(), stated_rate(table)
     table = name_openbci(table, stated)
     given = {**declared.roles, **overrides(types, list(table), path)}
-    roles, doubts = roles_of(table, path, given)
+    roles = roles_of(table, path, given)
     columns = _channel_columns(table, roles, given)
     if not len(table) or not any(roles[n] != "stim" for n in columns):
         raise ValueError(f"{path} has no column of samples. It needs one column for each channel.")
-    if doubts:
-        warn(
-            f"{path.name}: {some([table.columns[n] for n in doubts])} may not be EEG, but nothing "
-            "shows what else. To change that, use --types NAME=misc (types= in Python)."
-        )
     rows = _sample_rows(table, roles)
     timing = _timing(table.iloc[rows], roles, sfreq or stated, path)
     rate, source = _rate(sfreq, stated, timing.rate, "time" in roles, path)
@@ -71,8 +66,9 @@ def to_raw(
         cells = cells.fillna(0) if roles[n] == "stim" else cells.ffill().bfill() if held else cells
         row[timing.places] = cells.to_numpy()[rows]
     headings = enumerate(table.columns[columns])
-    names = [without_prefix(name) if isinstance(name, str) else f"ch{n}" for n, name in headings]
-    stated_units = [declared.units.get(n) or unit_in(str(table.columns[n])) for n in columns]
+    names = [bare_name(name) if isinstance(name, str) else f"ch{n}" for n, name in headings]
+    apart = table.attrs.get("units", {})
+    stated_units = [apart.get(n) or unit_in(str(table.columns[n])) for n in columns]
     units = _units(data, [roles[n] for n in columns], stated_units, _is_openbci(table))
     data *= np.array([unit.factor for unit in units])[:, None]
     with warnings.catch_warnings(action="ignore"):  # MNE numbers repeated names, and says so.
@@ -82,7 +78,7 @@ def to_raw(
     samples = np.full(len(table), -1)
     samples[rows] = timing.places
     pauses = {int(timing.places[row]): lost for row, lost in timing.pauses.items()}
-    _annotate(raw, table, roles, samples, timing, declared)
+    _annotate(raw, table, roles, samples, timing, _placed(declared, timing, rate, path))
     mark_pauses(raw, pauses)
     labels = [name if isinstance(name, str) else f"column {name + 1}" for name in table]
     others = [n for n in range(len(labels)) if n not in columns and table.iloc[:, n].nunique() > 1]
@@ -167,27 +163,35 @@ def _next_samples(samples: np.ndarray) -> np.ndarray:
     return np.minimum.accumulate(np.where(samples < 0, samples.max(), samples)[::-1])[::-1]
 
 
+def _placed(declared: Declared, timing: Timing, rate: float, path: Path) -> list[tuple]:
+    """Each event's first sample, its length in samples, and its text."""
+    if not declared.events:
+        return []
+    even = timing.places / rate  # for stamps that do not move
+    clock = np.maximum.accumulate(even if timing.seconds is None else timing.seconds)
+    inside = [x for x in declared.events if clock[0] - 1 / rate <= x[0] <= clock[-1] + 1 / rate]
+    if outside := len(declared.events) - len(inside):
+        warn(f"{path.name}: left out {outside} of the markers, which lie outside the signals.")
+    spans = [(onset, onset + duration) for onset, duration, _ in inside]
+    found = np.rint(np.interp(spans, clock, timing.places))
+    return [(a, b - a, text) for (a, b), (*_, text) in zip(found, inside, strict=True)]
+
+
 def _annotate(
     raw: mne.io.RawArray,
     table: pd.DataFrame,
     roles: list[str],
     samples: np.ndarray,
     timing: Timing,
-    declared: Declared,
+    events: list[tuple],
 ) -> None:
     rate, places = raw.info["sfreq"], _next_samples(samples)
-    marks: list[tuple] = [
+    marks = events + [
         (places[first], places[last] - places[first] + (last > first), text)
         for (_, cells), role in zip(table.items(), roles, strict=True)
         if role == "stim"
         for first, last, text in _markers(cells, samples < 0)
     ]
-    if declared.events and timing.seconds is not None:
-        clock = np.maximum.accumulate(timing.seconds)
-        first, last = clock[0] - 1 / rate, clock[-1] + 1 / rate
-        inside = [(time, text) for time, text in declared.events if first <= time <= last]
-        found = np.rint(np.interp([time for time, _ in inside], clock, timing.places))
-        marks += [(at, 0, text) for at, (_, text) in zip(found, inside, strict=True)]
     lost = np.ones(raw.n_times, bool)
     lost[timing.places] = False
     marks += [(a, b - a, GAP) for a, b in runs(lost).tolist() if b - a > _MARKED_GAP * rate]

@@ -31,6 +31,7 @@ class Layout(NamedTuple):
     width: int
     body: list[int]  # indices of lines
     preamble: list[str]
+    units: dict[int, str]  # by column, from a row under the header
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -76,7 +77,10 @@ def find_layout(lines: list[str], name: str) -> Layout:
         header = labels[1].split() if len(labels[1].split()) == width else header
     width = max(width, len(header or []))
     point = point or ("," if doubtful else ".")
-    return Layout(delimiter, point, header, width, kept[start:], lines[:first])
+    last = head[start - 1] if 1 < start <= len(head) and len(head[start - 1]) == width else []
+    found = {} if last is header else dict(enumerate(_UNITS.fullmatch(x.strip()) for x in last))
+    units = {n: unit[1] for n, unit in found.items() if unit}
+    return Layout(delimiter, point, header, width, kept[start:], lines[:first], units)
 
 
 def _fitness(sample: list[str], delimiter: str) -> tuple[bool, bool, bool]:

@@ -12,7 +12,7 @@ from jaxssm.io._atomic import PathLike, check_readable
 from jaxssm.io.tables._arrays import read_arrays
 from jaxssm.io.tables._layout import SPACES, Layout, even_rows, find_layout, is_time_name
 from jaxssm.io.tables._numbers import to_number
-from jaxssm.io.tables._text import read_lines, workbook_lines
+from jaxssm.io.tables._text import joined_cells, read_lines, workbook_lines
 from jaxssm.io.tables._write import unescape
 
 _MARKERS = re.compile("mark|event|trig|label|annot|comment|stim", re.IGNORECASE)
@@ -25,7 +25,7 @@ def read_table(path: PathLike, part: str | None = None, ragged: bool = False) ->
 
     Columns of numbers are float64, with NaN in empty cells; the others are text. A column without
     a name is labelled by its position, an integer. `attrs["preamble"]` holds the lines above the
-    body.
+    body, and `attrs["units"]` any units that stand apart from the names, by position.
 
     Args:
         path: the file.
@@ -37,7 +37,7 @@ def read_table(path: PathLike, part: str | None = None, ragged: bool = False) ->
         raise IsADirectoryError(f"{path} is a folder. Give the path of a file in it.")
     if (suffix := path.suffix.lower()) in _ARRAYS:
         return read_arrays(path, part)
-    lines = workbook_lines(path, part) if suffix == ".xlsx" else read_lines(path)
+    lines = workbook_lines(path, part) if suffix == ".xlsx" else joined_cells(read_lines(path))
     try:
         return _from_lines(lines, path, ragged)
     except (csv.Error, pd.errors.ParserError) as error:
@@ -61,6 +61,7 @@ def _from_lines(lines: list[str], path: Path, ragged: bool) -> pd.DataFrame:
     table = pd.DataFrame(columns)
     table.columns = pd.Index([names[n] or place for place, n in enumerate(columns)], dtype=object)
     table.attrs["preamble"] = layout.preamble
+    table.attrs["units"] = {place: layout.units.get(n, "") for place, n in enumerate(columns)}
     return table
 
 

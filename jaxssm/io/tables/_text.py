@@ -1,6 +1,8 @@
 """From a text file, or a sheet of an Excel workbook, to its lines."""
 
 import codecs
+import itertools
+import re
 import warnings
 from pathlib import Path
 
@@ -15,6 +17,9 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_OPENS = re.compile(r'(^|[,;\t| ])"([^"]|"")*$')
+_CLOSES = re.compile(r'([^"]|"")*"($|[,;\t| ])')
+_TALLEST_CELL = 12  # lines
 
 
 def read_lines(path: Path) -> list[str]:
@@ -23,6 +28,18 @@ def read_lines(path: Path) -> list[str]:
     if "\0" in text:
         raise ValueError(f"{path} is not a text file. Save it as CSV, or correct its extension.")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+
+
+def joined_cells(lines: list[str]) -> list[str]:
+    """A quoted cell of several lines goes on its first. Blanks keep the later lines' numbers."""
+    lines = lines.copy()
+    odd = [n for n, line in enumerate(lines) if line.count('"') % 2]
+    for first, last in itertools.pairwise(odd):
+        opens = last - first < _TALLEST_CELL and _OPENS.search(lines[first])
+        if opens and _CLOSES.match(lines[last]):
+            whole = " ".join(filter(None, lines[first : last + 1]))
+            lines[first : last + 1] = [whole, *[""] * (last - first)]
+    return lines
 
 
 def _decode(path: Path) -> str:
@@ -57,17 +74,27 @@ def workbook_lines(path: Path, sheet: str | None) -> list[str]:
             book, sheets = openpyxl.load_workbook(file, read_only=True, data_only=True), {}
             for each in book.worksheets:
                 each.reset_dimensions()  # Some programs state them wrongly.
-                sheets[each.title] = list(each.values)
+                sheets[each.title] = {n: _filled(row) for n, row in enumerate(each.values) if row}
+    except MemoryError:
+        raise
     except Exception as error:  # The archive, its XML and openpyxl each fail in their own way.
         raise ValueError(
             f"{path} is not a whole Excel workbook, or has a password. Save it again as .xlsx."
         ) from error
-    sizes = {name: sum(x is not None for row in rows for x in row) for name, rows in sheets.items()}
-    rows = sheets[choose_part(sizes, sheet, "sheet", path)]
-    width = max(map(len, rows), default=0)
-    return [*("\t".join(map(_as_text, [*row, *[None] * (width - len(row))])) for row in rows), ""]
+    sizes = {name: sum(map(len, rows.values())) for name, rows in sheets.items()}
+    rows = {n: row for n, row in sheets[choose_part(sizes, sheet, "sheet", path)].items() if row}
+    columns, lines = sorted(set().union(*rows.values())), [""] * (max(rows, default=0) + 2)
+    for n, row in rows.items():
+        lines[n] = "\t".join([row.get(column, "") for column in columns])
+    return lines
+
+
+def _filled(row: tuple) -> dict[int, str]:
+    """A sheet reaches as far as its last formatted cell, which may be a million rows away."""
+    cells = ((n, _as_text(cell)) for n, cell in enumerate(row) if cell is not None)
+    return {n: text for n, text in itertools.islice(cells, len(row) - row.count(None)) if text}
 
 
 def _as_text(cell: object) -> str:
-    text = "" if cell is None else " ".join(str(cell).split())
+    text = " ".join(str(cell).split())
     return '"' + text.replace('"', '""') + '"' if '"' in text else text
