@@ -69,7 +69,7 @@ def clean(
         io.describe_derivative(out)
 
     for source, target in targets.items():
-        raw = read(source)
+        raw = read(source, to_fit=not (saved or channels or start or stop))
         io.check_format(raw, target)
         if saved is None:
             picked = options.read_channels(channels, raw.ch_names)

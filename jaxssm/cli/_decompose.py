@@ -75,7 +75,7 @@ def decompose(
     if slurm or memory is not None:
         raise ValueError("--slurm and --memory are for a cohort. Give several files, or a folder.")
     io.check_writable(out, FILES, overwrite)
-    raw = read(file)
+    raw = read(file, to_fit=not (channels or start or stop))
     found = fit(raw, **settings(raw))
     with progress_line() as progress:
         progress("Writing the report")

@@ -43,14 +43,18 @@ class Reader:
     types: str | None
     part: str | None
 
-    def __call__(self, file: Path) -> "mne.io.BaseRaw":
+    def __call__(self, file: Path, to_fit: bool = False) -> "mne.io.BaseRaw":
+        """If all of it is `to_fit`, there must be memory for that too."""
         from jaxssm import io
+
+        if to_fit:
+            from jaxssm.workflows.decomposition import bytes_to_fit
 
         entries = [entry.rpartition("=") for entry in io.split_names([self.types or ""])]
         if not all(name.strip() and kind for name, _, kind in entries):
             raise ValueError(f"--types cannot read {self.types!r}. Write as in AUX=eeg,10=marker.")
         types = {name.strip(): kind.strip() for name, _, kind in entries}
-        raw = io.read_recording(file, self.sfreq, types=types, part=self.part)
+        raw = io.read_for(bytes_to_fit if to_fit else None, file, self.sfreq, types, self.part)
         say(" ".join(f"{file.name}: {io.summary_of(raw)}".splitlines()))
         return raw
 

@@ -2,7 +2,9 @@
 
 import atexit
 import contextlib
+import functools
 import gc
+import re
 import signal
 import sys
 import threading
@@ -20,10 +22,36 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing o
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="The seed of every random choice.")]
 
 _USER_ERROR = 2
+_NO_MEMORY = re.compile(
+    "Unable to allocate|RESOURCE_EXHAUSTED|bad_alloc|Cannot allocate memory|start new thread"
+    "|failed to map segment"
+)
 
 
 def files_of(text: str) -> Any:
     return typer.Argument(metavar="FILE...", help=text)
+
+
+def with_room(command: Callable[..., None]) -> Callable[..., None]:
+    """The command, which starts only if JAX can, and says what to do if memory runs out later."""
+
+    @functools.wraps(command)
+    def checked(**arguments: Any) -> None:
+        from jaxssm._memory import check_room, memory_limit
+
+        check_room(0, "Even for a short recording, jaxssm")
+        try:
+            command(**arguments)
+        except Exception as error:
+            bare = isinstance(error, MemoryError) and not str(error)
+            if not (bare or _NO_MEMORY.search(str(error))):
+                raise
+            raise MemoryError(
+                f"The memory ran out, with a limit of {memory_limit() / 1e9:.3g} GB. Allow more, "
+                "or give fewer channels or a shorter recording."
+            ) from error
+
+    return checked
 
 
 def run(app: typer.Typer, arguments: list[str] | None) -> int:

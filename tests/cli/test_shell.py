@@ -5,6 +5,7 @@ import pytest
 import typer
 from typer.main import get_command
 
+import jaxssm
 from jaxssm.cli import main, make_app
 from jaxssm.cli._shell import run
 
@@ -26,6 +27,11 @@ def test_a_ctrl_c_that_lands_in_a_callback_still_stops_the_command():
         assert run(app, []) == 130
     finally:
         signal.signal(signal.SIGINT, usual)
+
+
+def test_the_version(capsys):
+    assert main(["--version"]) == 0
+    assert capsys.readouterr().out == f"jaxssm {jaxssm.__version__}\n"
 
 
 @pytest.mark.parametrize("command", get_command(make_app()).commands)

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxssm._memory import memory_limit
 from jaxssm.io import computing
 from jaxssm.numerics import Status, check_count, map_subjects
 from jaxssm.workflows.decomposition import (
@@ -19,7 +20,6 @@ from jaxssm.workflows.decomposition import (
     Prepared,
     complete,
     fit_model,
-    memory_limit,
 )
 
 _MOST_ON_AN_ACCELERATOR = 64

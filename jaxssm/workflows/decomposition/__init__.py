@@ -2,7 +2,7 @@
 
 from jaxssm.separation import GROUPS, KINDS, SWITCHING
 from jaxssm.workflows.decomposition._decompose import clean, decompose, fit_to_clean
-from jaxssm.workflows.decomposition._memory import memory_limit
+from jaxssm.workflows.decomposition._memory import bytes_to_fit
 from jaxssm.workflows.decomposition._model import Problem, fit_model
 from jaxssm.workflows.decomposition._options import Options
 from jaxssm.workflows.decomposition._pipeline import Prepared, complete, prepare

@@ -55,7 +55,7 @@ def _laid_out(recording: Recording, screening: Screening, with_bad: bool) -> np.
     if not len(spans) and not void.all():
         raise ValueError(
             f"No unbroken stretch has the {_SHORTEST} samples that separation needs. "
-            "Give longer epochs, or clean the recording before cutting it."
+            "Give longer epochs or fewer BAD marks, or clean the recording before cutting it."
         )
     gap = np.full(round(_GAP_SECONDS * _rate(recording)), -1)
     parts = [part for span in spans for part in (gap, np.arange(*span))]

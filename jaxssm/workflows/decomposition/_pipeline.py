@@ -76,6 +76,7 @@ def prepare(
     types, rate = recording.types, recording.sfreq
     if not (usable := inputs.usable_channels(recording, screening)).all():
         recording, screening = recording.only(usable), screening.only(usable)
+    inputs.check_stretches(recording, screening.absent)
     supplies, notes = options.supplies(info and info["line_freq"]), []
     if options.switching == "auto":
         wanted = options.automatic and not set(types) & set(_INTRACRANIAL)

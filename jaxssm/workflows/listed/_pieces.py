@@ -80,9 +80,11 @@ def cut_pieces(data: Screened, max_samples: int) -> Pieces:
             starts, steps = more, longer
     needed = max(_FEWEST_SAMPLES, 2 * len(data.samples))
     if len(starts) * steps < needed:
+        cut = "Epochs, BAD marks, gaps, jumps or artefacts cut the recording up. Check those."
         raise ValueError(
             f"Too few samples: {len(starts) * steps} are usable, in unbroken pieces of "
-            f"{_SHORTEST_PIECE} or more, and {needed} are needed. Give a longer recording."
+            f"{_SHORTEST_PIECE} or more, and {needed} are needed. "
+            + (cut if len(marked) >= 2 * needed else "Give a longer recording.")
         )
     index = starts[:, None] + np.arange(steps)
     rows = zip(data.samples, data.missing, strict=True)

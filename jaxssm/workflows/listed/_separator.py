@@ -68,7 +68,7 @@ class Separator(abc.ABC):
         if not len(smoothed) and not void.all():
             raise ValueError(
                 f"No unbroken stretch has the {_SHORTEST_STRETCH} samples that separation needs. "
-                "Give longer epochs, or clean the recording before cutting it."
+                "Give longer epochs or fewer BAD marks, or clean the recording before cutting it."
             )
         longest = padded_steps(min(np.max(smoothed[:, 1] - smoothed[:, 0], initial=0), self.window))
         level = levels_of(data.samples, data.missing, data.bad) if level is None else level

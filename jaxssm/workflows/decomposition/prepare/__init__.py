@@ -15,6 +15,7 @@ from jaxssm.workflows.decomposition.prepare._recording import (
     Recording,
     as_data,
     channels_of,
+    check_stretches,
     copy_of,
     count_epochs,
     extract,
@@ -31,4 +32,4 @@ from jaxssm.workflows.decomposition.prepare._screening import (
     screen,
     usable_channels,
 )
-from jaxssm.workflows.decomposition.prepare._sections import excerpts, sections
+from jaxssm.workflows.decomposition.prepare._sections import LONG_SECONDS, excerpts, sections

@@ -8,12 +8,16 @@ from typing import TypeAlias
 import mne
 import numpy as np
 
-from jaxssm.io import agreed_rate, boundaries, read_recording, seconds_in
+from jaxssm.io import agreed_rate, boundaries, read_recording, seconds_in, some
+from jaxssm.numerics import stretches, warn
 
 Data: TypeAlias = np.ndarray | mne.io.BaseRaw | mne.BaseEpochs
 DataOrPath: TypeAlias = Data | str | os.PathLike[str]
 
 _AT_ONCE = 4096  # samples
+# No measurement lies so many times its channel's usual range from the rest, nor is so large.
+_WILD, _HUGE = 1e3, 1e12
+_SHORTEST, _FEWEST = 20, 100  # samples in a stretch that shows a spectrum, and in all of them
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,7 +101,7 @@ def span_of(data: Data, sfreq: float, start: float | None, stop: float | None) -
 def extract(
     data: Data, sfreq: float, rows: Sequence[int], span: slice = slice(0, None)
 ) -> Recording:
-    """The chosen rows. A channel that is marked bad comes back as missing."""
+    """The chosen rows. A channel that is marked bad comes back as missing, as do wild values."""
     names, types, bads = channels_of(data)
     if isinstance(data, mne.io.BaseRaw):
         samples = data.get_data(list(rows), span.start, span.stop, verbose="error")
@@ -113,7 +117,52 @@ def extract(
     samples = np.concatenate(samples, axis=1) if epochs else samples
     samples[[names[n] in bads for n in rows]] = np.nan
     picked = [names[n] for n in rows], [types[n] for n in rows]
+    _drop_wild(samples, picked[0], sfreq, span.start)
     return Recording(samples, sfreq, *picked, bad, breaks, epochs)
+
+
+def _drop_wild(samples: np.ndarray, names: list[str], sfreq: float, first: int) -> None:
+    """A corrupt number, or a code for a missing one, would spread to every channel."""
+    found = []
+    for name, row in zip(names, samples, strict=True):
+        few = row[:: len(row) // _AT_ONCE + 1]
+        if len(few := few[np.isfinite(few)]) < _FEWEST:
+            continue
+        least, low, middle, high, most = np.percentile(few, [1, 25, 50, 75, 99], method="nearest")
+        reach = min(_WILD * float(most - least), max(_HUGE, _WILD**2 * float(high - low)))
+        if reach and (wild := np.flatnonzero((row > middle + reach) | (row < middle - reach))).size:
+            found += [(name, at, row[at]) for at in wild[np.isfinite(row[wild])][:1]]
+            row[wild] = np.nan
+    if found:
+        name, at, value = found[0]
+        warn(
+            f"Values too extreme to be measurements, in {some([each[0] for each in found])}, were "
+            f"taken as missing and stay in the data. {name!r} has {value:.3g} at "
+            f"{(first + at) / sfreq:.3f} s. Set them to NaN."
+        )
+
+
+def check_stretches(recording: Recording, absent: np.ndarray) -> None:
+    """Name what has cut up a recording that is long enough in itself."""
+    times, void = len(recording.bad), absent.all(axis=0)
+    spans = stretches(recording.breaks, recording.bad | void)
+    lengths = np.diff(spans[~(recording.bad | void)[spans[:, 0]]])
+    needed = max(_FEWEST, 2 * len(recording.samples))
+    if times < needed or lengths[lengths >= _SHORTEST].sum() >= needed:
+        return
+    marks = len(np.unique(recording.breaks)) - (recording.epochs or 1) + 1
+    if recording.epochs and times < _SHORTEST * recording.epochs:
+        cause, remedy = "The epochs", "Give longer epochs"
+    elif void.sum() > recording.bad.sum() and len(spans) > 2 * marks + 1:
+        cause, remedy = "Missing or flat samples", "Check the recording for dropouts"
+    else:
+        cause = f"BAD marks and boundaries ({marks})" if marks > 1 else "BAD marks"
+        remedy = "Delete the marks that are not needed, or rename them: each one is a break"
+    raise ValueError(
+        f"{cause} leave too little to fit. Of {times} samples, the longest unbroken stretch has "
+        f"{lengths.max(initial=0)}, and a fit needs {needed} in stretches of {_SHORTEST} or more. "
+        f"{remedy}."
+    )
 
 
 def _marks(raw: mne.io.BaseRaw, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:

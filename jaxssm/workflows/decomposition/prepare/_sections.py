@@ -8,7 +8,7 @@ import numpy as np
 from jaxssm.numerics import runs
 from jaxssm.workflows.decomposition.prepare._recording import Data, channels_of, extract, span_of
 
-_LONG_SECONDS = 75 * 60
+LONG_SECONDS = 75 * 60
 _SECTION_SECONDS, _MARGIN_SECONDS = 20 * 60, 30
 _EXCERPTS, _EXCERPT_SECONDS = 30, 60
 
@@ -43,4 +43,4 @@ def excerpts(data: Data, sfreq: float, span: slice) -> mne.io.BaseRaw | None:
 
 def _is_long(data: Data, sfreq: float, span: slice) -> bool:
     continuous = data.ndim < 3 if isinstance(data, np.ndarray) else isinstance(data, mne.io.BaseRaw)
-    return continuous and span.stop - span.start > _LONG_SECONDS * sfreq
+    return continuous and span.stop - span.start > LONG_SECONDS * sfreq
