@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import os
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import psutil
 _GB = 1e9
 _OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # What the libraries and the compiler take before any data: in use, and reserved for threads too.
-_RESIDENT, _RESERVED, _RESERVED_BY_CORE = 0.6e9, 1.1e9, 0.1e9
+_RESIDENT, _RESERVED, _BY_CORE, _BY_BLAS_THREAD = 0.55e9, 1e9, 0.03e9, 0.08e9
 _M_ARENA_MAX = -8
 
 
@@ -30,7 +31,10 @@ def _limits(held: float) -> Iterator[tuple[float, float, str]]:
             # Or else glibc reserves 64 MB for each thread, and the last ones find none.
             with contextlib.suppress(AttributeError):
                 ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
-            reserved = _RESERVED + _RESERVED_BY_CORE * len(process.cpu_affinity())
+            cores = len(process.cpu_affinity())
+            asked = os.environ.get("OPENBLAS_NUM_THREADS") or os.environ.get("OMP_NUM_THREADS", "")
+            threads = min(int(asked) if asked.isdecimal() else cores, cores)
+            reserved = _RESERVED + _BY_CORE * cores + _BY_BLAS_THREAD * threads
             yield limit, max(size - held, reserved), f"Raise the limit (ulimit -{flag})"
 
 

@@ -1,4 +1,4 @@
-"""Errors with a remedy: for a package that is not installed, and data of the wrong shape."""
+"""Errors with a remedy: for a package that is not installed, and data that cannot be used."""
 
 import importlib
 from types import ModuleType
@@ -20,6 +20,10 @@ def require(module: str, purpose: str) -> ModuleType:
 def missing_package(module: str, purpose: str) -> MissingPackageError:
     package = module.replace("_", "-")
     return MissingPackageError(f"{purpose} needs {package}. Install it: pip install {package}")
+
+
+def cut_short(path: object) -> ValueError:
+    return ValueError(f"{path} is cut short: its header promises more. Copy or export it again.")
 
 
 def holds_epochs(path: object) -> ValueError:

@@ -16,7 +16,7 @@ def loosely(name: str) -> str:
 
 def bare_name(name: str) -> str:
     """Emotiv and Mind Monitor put a word before an electrode's name, and people a unit after."""
-    name = re.sub(r"(?<=\w)(\s*[(\[][uµμmn]?V[)\]]|[ _][uµμmn]V)$", "", name)
+    name = re.sub(r"(?<=\w)(\s*[(（\[](?i:[uµμmn]?V)[)）\]]|[ _][uµμmn]V)$", "", name)
     return re.sub(r"^(eeg\.|raw[_ ])(?=[a-z]{1,3}(\d|z\b))", "", name, flags=re.IGNORECASE)
 
 

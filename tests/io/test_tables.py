@@ -31,6 +31,7 @@ SAVED = {
     "quotes": "\n".join('"' + row.replace(",", '","') + '"' for row in CLEAN.split()).encode(),
     "a row of units": CLEAN.replace("Öhr\n", "Öhr\ns,uV,uV\n").encode(),
     "a name of two lines": CLEAN.replace("Cz", '"Cz\n(uV)"').encode(),
+    "a unit in wide brackets": CLEAN.replace("Cz", "Cz（UV）").encode(),
     "several, on Windows": CLEAN.replace("time,Cz", '"time\r\n\r\n(s)","Cz\r\n[µV]"').encode(),
     "a title of two lines": f'"Subject 4,\n""rest"", 1, 2",,\n{CLEAN}'.encode(),
     "stray quotes": f'# a 15" screen\n{CLEAN}# a 17" screen\n'.encode(),

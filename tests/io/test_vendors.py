@@ -63,6 +63,9 @@ def test_ant_names_its_package(tmp_path, monkeypatch):
     (tmp_path / "a.cnt").write_bytes(b"RIFF\0\0\0\0CNT " + bytes(2000))
     with pytest.raises(ValueError, match="pip install antio"):
         io.read_recording(tmp_path / "a.cnt")
+    (tmp_path / "a.cnt").write_bytes(b"RIFF\0\0\1\0CNT " + bytes(2000))
+    with pytest.raises(ValueError, match="is cut short"):
+        io.read_recording(tmp_path / "a.cnt")
 
 
 def test_epochs_are_not_taken_for_damage(tmp_path):

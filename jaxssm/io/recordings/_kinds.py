@@ -21,7 +21,7 @@ _SITE = r"(fp|af|fc|ft|cp|tp|po|[fcptoinam])(z|\d\d?)h?"
 _ELECTRODE = re.compile(
     rf"(eeg[ _:-]*)?{_SITE}([ _:-]*({_SITE}|ref|le|avg?|ar|car))?|exg channel \d+"
 )
-_UNIT = re.compile(r"\s*[(\[]([^()\[\]]+)[)\]]$|[ _]([uµμmn]V)$")
+_UNIT = re.compile(r"\s*[(（\[]([^()\[\]]+)[)）\]]$|[ _]([uµμmn]V)$")
 _NO_VOLTAGE = re.compile(
     r"px|pixels?|[cm]?m|(milli)?met(er|re)s?|deg(rees?)?|rad(ians?)?|°[cf]?|%|g|n|bpm|[uµμ]s|hz"
     r"|k?(ohms?|ω)|lux|mmhg|.+/s.{0,2}"

@@ -10,7 +10,7 @@ import mne
 
 from jaxssm._memory import check_room
 from jaxssm.io._atomic import PathLike, check_readable
-from jaxssm.io._checks import holds_epochs, missing_package
+from jaxssm.io._checks import cut_short, holds_epochs, missing_package
 from jaxssm.io._edf_header import read_header
 from jaxssm.io.recordings import _kinds
 from jaxssm.io.recordings._bids import add_sidecars, bids_root, is_bids_recording
@@ -29,12 +29,11 @@ _RECORDINGS = (
 _WITH_PARTS = (".xdf", ".xdfz", ".xlsx", ".mat", ".npz")
 _PACKAGES = re.compile(r"mffpy|defusedxml|antio|curryreader|pymatreader|h5py|neo\b")
 _EPOCHS = re.compile("The number of trials is|Only continuous files|No raw data in")
-# The least memory that reading takes, for each byte of the file.
-_GROWTH = {".csv": 5, ".tsv": 5, ".txt": 5, ".xlsx": 10, ".edf": 4, ".bdf": 8 / 3}
+# The least memory that reading takes, for each byte of the file. For the rest it is 3.
+_GROWTH = {".xlsx": 10, ".edf": 4, ".bdf": 8 / 3}
 
 # MNE reads what there is of a short file, with one of these warnings.
 _CUT_SHORT = re.compile("Invalid tag with only|FIF tag directory")
-_AGAIN = "Copy or export it again."
 
 Work = Callable[[float, float], float]  # from a recording's bytes and seconds to a task's bytes
 
@@ -124,7 +123,7 @@ def _edf_seconds(path: Path) -> float:
     record = sum(int(x["samples"]) for x in signals) * (3 if path.suffix.lower() == ".bdf" else 2)
     found, stated = (path.stat().st_size - int(fields["size"])) // record, int(fields["records"])
     if found < stated:
-        raise ValueError(f"{path} is cut short: its header promises more data. {_AGAIN}")
+        raise cut_short(path)
     seconds = float(fields["duration"])
     # A recorder that has not yet counted its records writes -1, which the format allows.
     if found > stated != -1:
@@ -181,10 +180,11 @@ def _explained(path: Path) -> Iterator[None]:
                     f"{path} needs another file ({reason}). Keep the two in one folder."
                 ) from error
             raise ValueError(
-                f"{path} cannot be read, so it may be cut short or damaged ({reason}). {_AGAIN}"
+                f"{path} cannot be read, so it may be cut short or damaged ({reason}). "
+                "Copy or export it again."
             ) from error
     if any(_CUT_SHORT.search(str(warning.message)) for warning in caught or []):
-        raise ValueError(f"{path} is cut short: its header promises more data. {_AGAIN}")
+        raise cut_short(path)
     for warning in caught or []:
         if issubclass(warning.category, JaxssmWarning):
             warn(str(warning.message))

@@ -8,7 +8,7 @@ from pathlib import Path
 import mne
 import numpy as np
 
-from jaxssm.io._checks import holds_epochs, require
+from jaxssm.io._checks import cut_short, holds_epochs, require
 from jaxssm.numerics import warn
 
 # For each file that is only a part of a recording, the files by which that may be opened.
@@ -73,6 +73,9 @@ def open_with_mne(path: Path) -> mne.io.BaseRaw:
         return _fif(path)
     # Where makers share an extension, `read_raw` hides why the right reader failed.
     if suffix == ".cnt" and head.startswith(_ANT):
+        riff = head.startswith(b"RIFF")
+        if riff and int.from_bytes(head[4:8], "little") > path.stat().st_size:
+            raise cut_short(path)
         require("antio", f"Reading {path.name}")
         return mne.io.read_raw_ant(path)
     if suffix == ".cnt":
@@ -111,7 +114,7 @@ def _neuroscan(path: Path, head: bytes) -> mne.io.BaseRaw:
     if huge := size >= 2e9:  # The place of the events, which follow the samples, has overflowed.
         end = start + (size - start) // (stated * channels) * stated * channels
     if end > size:
-        raise ValueError(f"{path} is cut short: its header promises more data. Copy it again.")
+        raise cut_short(path)
     if end <= start:
         raise ValueError(
             f"{path} was not closed by its recorder. Repair it in Neuroscan's program."

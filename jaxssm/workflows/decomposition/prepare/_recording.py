@@ -150,7 +150,7 @@ def check_stretches(recording: Recording, absent: np.ndarray) -> None:
     needed = max(_FEWEST, 2 * len(recording.samples))
     if times < needed or lengths[lengths >= _SHORTEST].sum() >= needed:
         return
-    marks = len(np.unique(recording.breaks)) - (recording.epochs or 1) + 1
+    marks = 0 if recording.epochs else len(np.setdiff1d(recording.breaks, [0, times]))
     if recording.epochs and times < _SHORTEST * recording.epochs:
         cause, remedy = "The epochs", "Give longer epochs"
     elif void.sum() > recording.bad.sum() and len(spans) > 2 * marks + 1:
