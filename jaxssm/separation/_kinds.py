@@ -21,8 +21,12 @@ UNUSED = -1
 
 _EYES = np.array([[-0.35, 0.87, -0.35], [0.35, 0.87, -0.35]])
 # Cosines of the angle to an eye. Fp1, AF3 and F7 are near, and C3 and TP9 are far.
-_NEAR, _FAR = 0.55, 0.15
+NEAR, _FAR = 0.55, 0.15
 _FASTEST = 6.5, 4.5  # Hz, in root mean square. Bursts of theta and spikes are faster than eyes.
+
+
+def nearness(directions: Float[Array, "channels 3"], known: Array) -> Float[Array, " channels"]:
+    return jnp.max(directions @ _EYES.T.astype(directions.dtype), axis=1) * known
 
 
 def eye(
@@ -36,24 +40,24 @@ def eye(
 
     A K-complex can pass for a blink in time, but not in place: it is broad, and strongest near Fz.
     """
-    closeness = jnp.max(directions @ _EYES.T.astype(patterns.dtype), axis=1) * known
+    closeness = nearness(directions, known)
     far, placed = known & (closeness < _FAR), known * patterns
     placed = ratio(placed, jnp.abs(placed).max(axis=1, keepdims=True))
     at_peak = closeness[jnp.abs(placed).argmax(axis=1)]
     behind = jnp.sqrt(mean_of(placed**2, far))
-    by_place = ramp(behind, 0.8, 0.2) * (far.any() & (at_peak >= _NEAR))
+    by_place = ramp(behind, 0.8, 0.2) * (far.any() & (at_peak >= NEAR))
 
     # With the reference on the forehead, as on a Muse, a blink is largest at the back.
     sizes = known * jnp.abs(placed - quantile(placed + 2, far, 0.5)[:, None] + 2)
-    front = jnp.minimum(jnp.where(known, closeness, -1).max() - 0.1, _NEAR)
+    front = jnp.minimum(jnp.where(known, closeness, -1).max() - 0.1, NEAR)
     against_back = (closeness[sizes.argmax(axis=1)] > front) * ramp(sizes.max(axis=1), 0.2, 0.5)
     # Without places, a blink is at least confined to some channels. One channel cannot tell.
     sizes = jnp.abs(patterns)
     confined = 0.8 * ramp(ratio(quantile(sizes, 1.0, 0.25), sizes.max(axis=1)), 0.6, 0.3)
     one_sided = (far == known).all() | ~far.any()
-    allowed = jnp.where(one_sided, 0.9 * (at_peak > _NEAR), against_back)
+    allowed = jnp.where(one_sided, 0.9 * (at_peak > NEAR), against_back)
     # With the reference on the nose, and no electrode near the eyes, it is the same everywhere.
-    allowed = jnp.maximum(allowed, ramp(behind, 0.7, 0.9) * (closeness.max() < _NEAR))
+    allowed = jnp.maximum(allowed, ramp(behind, 0.7, 0.9) * (closeness.max() < NEAR))
     by_shape = jnp.minimum(jnp.where(2 * known.sum() < len(known), confined, allowed), blinking[0])
     # A head has one pair of lids. Of those that only look like blinks, the strongest is taken.
     lids = jnp.argmax(jnp.where(bursting & (by_shape >= 0.5), blinking[1], -1))
@@ -74,32 +78,33 @@ def _beside(patterns: Array, blink: Array) -> Array:
 
 
 def blinks(courses: Array, seen: Array, quiet: Array, sfreq: float) -> tuple[Array, ...]:
-    """Blinks are brief, stand well out, and all point one way. Also energy, sign and frequency."""
+    """Blinks are brief, stand well out, and all point one way.
+
+    Also their energy, sign, frequency and peaks.
+    """
     spreads = robust_sd(courses, jnp.stack([jnp.broadcast_to(seen, quiet.shape), quiet]))
     z, apart = ratio(courses, spreads[0][:, None]) * seen, max(round(sfreq / 4), 1)
-    least = jnp.maximum(4, quantile(jnp.abs(z), seen, 0.999) / 3)[:, None]
-    events = z * ((jnp.abs(z) > least) & (jnp.abs(z) == moving_max(jnp.abs(z), apart)))
+    highest = (z != 0) & (jnp.abs(z) == moving_max(jnp.abs(z), apart))
+    # A few knocks must not outweigh many blinks.
+    large = jnp.maximum(12, quantile(jnp.abs(z), highest, 0.96))[:, None]
+    events = jnp.clip(z, -large, large) * (highest & (jnp.abs(z) > large / 3))
     z *= (signs := jnp.sign(jnp.sum(events**3, axis=1)))[:, None]
-    tops = moving_max(z, apart)
-    peaks = (z > least) & (z == tops)
+    peaks = (z > large / 3) & (z == moving_max(z, apart))
     count = peaks.sum(axis=1).astype(z.dtype)
     nearby = moving_max(z * peaks, apart)
     width = ratio(jnp.sum((nearby > 0) & (z > nearby / 2), axis=1), count * sfreq)
+    one_way = jnp.sum(peaks * jnp.minimum(z, large) ** 2, axis=1)
     tests = (
-        ramp(ratio(jnp.sum(peaks * z**2, 1), jnp.sum(events**2, 1)), 0.65, 0.95),  # one-sided
+        ramp(ratio(one_way, jnp.sum(events**2, axis=1)), 0.65, 0.95),
         # Against the quiet half, since frequent blinks raise any measure of the whole.
         ramp(quantile(z, peaks, 0.5) * ratio(*spreads), 3, 7),
         ramp(width, 0.04, 0.07),  # seconds: longer than a heartbeat's spike
         ramp(width, 0.3, 0.15),  # and shorter than a slow wave
         ramp(count, 0, 4),  # not a single knock
     )
-    hertz = (
-        jnp.sqrt(ratio(jnp.diff(z) ** 2 @ (seen[1:] * seen[:-1]), jnp.sum(z**2, 1)))
-        * sfreq
-        / 2
-        / np.pi
-    )
-    return jnp.min(jnp.stack(tests), axis=0), jnp.sum(peaks * courses**2, axis=1), signs, hertz
+    speed = jnp.sqrt(ratio(jnp.diff(z) ** 2 @ (seen[1:] * seen[:-1]), jnp.sum(z**2, 1)))
+    energy, confidence = jnp.sum(peaks * courses**2, axis=1), jnp.min(jnp.stack(tests), axis=0)
+    return confidence, energy, signs, speed * sfreq / (2 * np.pi), peaks
 
 
 def transient(

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from jaxssm.numerics import signals, staged
 from jaxssm.numerics.signals import Timeline, mean_of, moving_mean, quantile, ramp, ratio
 from jaxssm.separation import _kinds
+from jaxssm.separation._blinks import mean_blink
 from jaxssm.separation._bursts import Bursts
 from jaxssm.separation._fast import FAST_BAND, FAST_SLOTS, fast_bands, flattening, short_spectra
 from jaxssm.separation._head import Head, dipolar, misfits, ocular, tense
@@ -107,8 +108,22 @@ def _slow(
     named = [bursting & (each >= settings.min_confidence) for each in (eye, transient)]
     kinds = jnp.select(named, [KINDS.index("eye"), KINDS.index("transient")], UNUSED)
     bursts, rows = _slots(patterns, kinds, jnp.where(named[0], eye, transient), SLOW_SLOTS)
-    signs = named[0] * (blinking[0] >= 0.5) * blinking[2] * (1 - resolving(len(usual))) ** 2
-    return dataclasses.replace(bursts, signs=signs[rows]), rows
+    if resolving(len(usual)) < 1:
+        # Beside the eyes a blink is so large that a free course follows it better.
+        faint = (head.placed.sum() > 0) & (
+            _kinds.nearness(directions, head.placed).max() < _kinds.NEAR
+        )
+        lids = jnp.argmax(named[0] * (blinking[0] >= 0.5) * blinking[1])
+        signs = (
+            (rows == lids)
+            * (faint & named[0][lids] & (blinking[0][lids] >= 0.5))
+            * blinking[2][lids]
+        )
+        course, peaks = found.filters[SLOW, lids] @ spectrum, blinking[4][lids] * samples
+        bursts = dataclasses.replace(
+            bursts, signs=signs, blink=mean_blink(course, peaks, samples, low)
+        )
+    return bursts, rows
 
 
 def _fast(

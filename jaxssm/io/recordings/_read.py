@@ -13,10 +13,12 @@ from jaxssm.io._atomic import PathLike, check_readable
 from jaxssm.io._checks import cut_short, holds_epochs, missing_package
 from jaxssm.io._edf_header import read_header
 from jaxssm.io.recordings import _kinds
-from jaxssm.io.recordings._bids import add_sidecars, bids_root, is_bids_recording
+from jaxssm.io.recordings._bids import add_sidecars, is_bids_recording
 from jaxssm.io.recordings._edf import read_edf
+from jaxssm.io.recordings._sidecars import bids_root
 from jaxssm.io.recordings._table import to_raw
 from jaxssm.io.recordings._timing import agreed_rate
+from jaxssm.io.recordings._units import in_own_units, note_source
 from jaxssm.io.recordings._vendors import header_of, identify, open_with_mne
 from jaxssm.io.recordings._xdf import read_xdf
 from jaxssm.io.tables import TABLE_SUFFIXES, read_table
@@ -106,9 +108,10 @@ def read_for(
         else:
             raw = _read_with_mne(path, work)
     agreed_rate(sfreq, raw.info["sfreq"], path)
+    note_source(raw, path)
     if is_bids_recording(path) and bids_root(path):
         add_sidecars(raw, path)
-    return _retyped(raw, _kinds.overrides(types, raw.ch_names, path))
+    return in_own_units(_retyped(raw, _kinds.overrides(types, raw.ch_names, path)))
 
 
 def _check_room(path: Path, size: float, seconds: float = 0, work: Work | None = None) -> None:
