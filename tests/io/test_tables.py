@@ -34,6 +34,7 @@ SAVED = {
     "a unit in wide brackets": CLEAN.replace("Cz", "Cz（UV）").encode(),
     "several, on Windows": CLEAN.replace("time,Cz", '"time\r\n\r\n(s)","Cz\r\n[µV]"').encode(),
     "a title of two lines": f'"Subject 4,\n""rest"", 1, 2",,\n{CLEAN}'.encode(),
+    "times with a unit": re.sub(r"\n([\d.]+),", r"\n\1 s,", CLEAN).encode(),
     "stray quotes": f'# a 15" screen\n{CLEAN}# a 17" screen\n'.encode(),
     "an index too": pd.DataFrame(
         {"time (ms)": 4 * np.arange(50), "Cz": VALUES[:, 0], "Öhr": VALUES[:, 1]}
@@ -100,6 +101,7 @@ def test_numpy_files(tmp_path):
         (CLEAN.replace("\n0.000,", "\nca 0,"), "Line 2 .* 'ca 0'"),
         (CLEAN.replace("\n0.000,", "\n#DIV/0!,"), "Line 2 .* '#DIV/0!'"),
         (re.sub(r",-(.{1,7})\n", r",\1-\n", CLEAN), "'Öhr' has numbers, but also"),
+        (re.sub(r"(\d)\n", r"\1 uV\n", CLEAN), "'Öhr' has numbers, but also"),
         ("#REF!,1.5,2.5\n" + "1.5,2.5,3.5\n" * 9, "Line 1 .* '#REF!'"),
         ("a,b\n" + "1.5,(2.5)\n" * 9, "'b' has numbers, but also"),
         ("time,a\n" + "".join(f"12:00:0{n},{n}.5\n" for n in range(9)) + "Total,9\n", "'Total'"),

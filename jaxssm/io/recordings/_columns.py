@@ -132,8 +132,8 @@ def _of_text(cells: pd.Series, position: int, path: Path) -> str:
     filled = [cell for cell in cells.iloc[:1000] if not is_missing(cell)]
     words = [cell for cell in filled if not is_number(cell)]
     sparse = np.mean(cells == "") > 0.5
-    signed = any(re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", word) for word in words)
-    if words and (signed or len(words) < 0.8 * len(filled)) and not sparse:
+    spelt = any(re.fullmatch(r"\([\d.,]+\)|[\d.,]+-|-?[\d.,]+ ?[uµμmn]?V", word) for word in words)
+    if words and (spelt or len(words) < 0.8 * len(filled)) and not sparse:
         raise ValueError(
             f"In {path}, the column {cells.name!r} has numbers, but also {words[0]!r}. "
             "Save it as plain numbers, or delete it."

@@ -89,7 +89,7 @@ def in_seconds(cells: pd.Series, rate: float | None) -> np.ndarray | None:
 
 def _from_text(cells: pd.Series) -> np.ndarray:
     texts = cells.str.replace(",", ".")
-    if texts.str.match(r"\d\d?:\d\d:\d\d").mean() > 0.5:
+    if texts.str.match(r"\d\d?:\d\d:\d\d|[\d.]+ ?m?s$").mean() > 0.5:
         spans = pd.to_timedelta(texts, errors="coerce").dt.total_seconds()
         return spans.to_numpy() + _DAY * np.cumsum(spans.diff().to_numpy() < -_DAY / 2)
     with warnings.catch_warnings(action="ignore"):

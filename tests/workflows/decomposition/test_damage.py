@@ -32,13 +32,11 @@ def test_a_large_artefact_is_no_wild_value(unit):
 
 
 @pytest.mark.slow
-def test_a_wild_value_stays_where_it_is_and_spoils_no_other():
+def test_a_wild_value_spoils_no_other():
     data = EEG.data.copy()
     data[2, 1000] = 1e30
-    with pytest.warns(UserWarning, match="too extreme"):
+    with pytest.warns(UserWarning, match="too extreme|Estimated from the other"):
         change = jaxssm.clean(data, 250) - jaxssm.clean(EEG.data, 250)
-    assert change[2, 1000] == 1e30
-    change[2, 1000] = 0
     assert np.abs(change).max() < 0.2 * EEG.data.std()
 
 

@@ -137,8 +137,8 @@ def _drop_wild(samples: np.ndarray, names: list[str], sfreq: float, first: int) 
         name, at, value = found[0]
         warn(
             f"Values too extreme to be measurements, in {some([each[0] for each in found])}, were "
-            f"taken as missing and stay in the data. {name!r} has {value:.3g} at "
-            f"{(first + at) / sfreq:.3f} s. Set them to NaN."
+            f"taken as missing. {name!r} has {value:.3g} at "
+            f"{(first + at) / sfreq:.3f} s. Unless they are repaired they stay, so set them to NaN."
         )
 
 
