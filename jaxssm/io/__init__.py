@@ -36,6 +36,7 @@ from jaxssm.io.recordings import (
     origin_of,
     parts_of,
     read_annotations,
+    read_for,
     read_recording,
     seconds_in,
     summary_of,

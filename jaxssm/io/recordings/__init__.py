@@ -15,7 +15,7 @@ from jaxssm.io.recordings._marks import (
 )
 from jaxssm.io.recordings._origin import OWN_TIME, Unit, origin_of, start_of, summary_of
 from jaxssm.io.recordings._parts import parts_of
-from jaxssm.io.recordings._read import is_recording, read_recording
+from jaxssm.io.recordings._read import is_recording, read_for, read_recording
 from jaxssm.io.recordings._sidecars import bids_root, event_names, read_tsv, sidecars
 from jaxssm.io.recordings._timing import agreed_rate
 from jaxssm.io.recordings._units import unit_of
