@@ -46,6 +46,9 @@ def clean(
     line_freq: options.LineFreq = None,
     report: Annotated[Path | None, typer.Option(help="Also write the report, as HTML.")] = None,
     strength: options.Strength = None,
+    repair_bads: Annotated[
+        bool, typer.Option("--repair-bads", help="Also estimate the channels that are marked bad.")
+    ] = False,
 ) -> None:
     """Remove sources from a whole recording, and write it with all else unchanged."""
     import jaxssm
@@ -82,7 +85,8 @@ def clean(
         else:
             found = load_saved(saved, jaxssm.Decomposition, "decompose")
         write = io.write_derivative if derivative else io.write_recording
-        write(remove_sources(found, raw, exclude, in_place=not report), target, overwrite)
+        cleaned = remove_sources(found, raw, exclude, in_place=not report, repair_bads=repair_bads)
+        write(cleaned, target, overwrite)
         if report is not None:
             from jaxssm.workflows.decomposition.output import make_page
 
