@@ -152,9 +152,11 @@ def _shares(head: Head, cov: Array, errors: Array, patterns: Array, loud: Array)
 
     sizes, ends = jnp.where(is_mapped(head), *np.array([_SIZE, _SMOOTH], cov.dtype).swapaxes(0, 1))
     loud *= ramp(total / usual / max(len(cov) / 20, 1), *sizes)
-    single = ramp(ratio(alone - chance, jnp.minimum(misfit, total / 4)), 1, 0.5)
+    tiny = 1e-6 * usual  # In a silent frame, a quotient's derivative would overflow.
+    single = ramp((alone - chance) / jnp.maximum(jnp.minimum(misfit, total / 4), tiny), 1, 0.5)
     parts = jnp.stack([total, misfit - chance, rough])
     total, misfit, rough = moving_mean(jnp.sum(parts * loud * (1 - single), axis=2), 1)
+    total += tiny
     smooth = jnp.minimum(smooth / roughest, jnp.where(is_mapped(head), 0.15, 0.9))
     smoothness = jnp.log(ratio(rough, total * roughest) + 1e-6) / jnp.log(smooth)
     brain = jnp.maximum(dipolar(total, misfit), ramp(smoothness, *ends))

@@ -26,6 +26,7 @@ BANDS = (1.5, 9.0), (20.0, 70.0), (8.0, 30.0)  # Hz
 # Only the strongest directions are searched: in all of them, chance would find bursts.
 _DIRECTIONS = 12, 24, 24
 _CONTRASTS = 0.05, 0.04  # the least, in nats a sample
+_BY_CHANCE = 0.04, 0.0  # what a search of all those directions adds to it, in plain noise
 _HOP = 3  # frames
 _QUIET = 0.4  # the quantile of power that stands for rest
 _SWEEPS = 30
@@ -112,4 +113,5 @@ def is_bursting(found: Candidates, band: int, seen: Array) -> Array:
     loud = seen * (loudness >= jnp.minimum(4, loudness.max(axis=1, keepdims=True)))
     own, theirs = quantile(found.power[band, np.array([band, other])], loud, 0.5)
     skirt = (theirs > 4 * found.rest[band, other]) & (theirs > 3 * own)
-    return (contrast >= _CONTRASTS[band]) & ~skirt
+    searched = min(found.patterns.shape[2] / _DIRECTIONS[band], 1)
+    return (contrast >= _CONTRASTS[band] + searched * _BY_CHANCE[band]) & ~skirt

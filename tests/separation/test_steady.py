@@ -95,7 +95,9 @@ def test_the_sources_are_the_kalman_smoothers():
     faster = scipy.signal.sosfiltfilt(
         scipy.signal.butter(4, 1, "high", fs=RATE, output="sos"), errors
     )
-    assert np.abs(faster[:, inner]).max() < 0.025 and errors[:, inner].std(axis=1).max() < 0.02
+    assert (
+        np.abs(faster[:, inner]).max() < 0.025 and np.mean(errors[:, inner] ** 2, 1).max() < 0.02**2
+    )
     np.testing.assert_allclose(found.variances[used], np.diag(exact.covs[1500])[used], rtol=0.05)
     np.testing.assert_allclose(chain.emission[:, used], model.mixing[:, used])
     cleaned = separation.clean(model, y, remove="rhythm")
