@@ -115,10 +115,15 @@ def misfits(head: Head, patterns: Float[Array, "*any channels"]) -> tuple[Array,
     good, patterns = 1 - head.bad, patterns * head.units
     centered = (patterns - mean_of(patterns, good)[..., None]) * good
     total = jnp.sum(centered**2, axis=-1)
-    alone = total - jnp.max(centered**2, axis=-1) / (1 - 1 / jnp.maximum(good.sum(), 2))
+    alone = total - _largest(centered**2, -1) / (1 - 1 / jnp.maximum(good.sum(), 2))
     placed = (patterns - mean_of(patterns, head.placed)[..., None]) * head.placed
-    explained = jnp.sum(jnp.tensordot(head.fields, placed, (2, -1)) ** 2, axis=0).max(axis=0)
+    explained = _largest(jnp.sum(jnp.tensordot(head.fields, placed, (2, -1)) ** 2, axis=0), 0)
     return total, jnp.where(is_mapped(head), jnp.sum(placed**2, -1) - explained, total), alone
+
+
+def _largest(x: Array, axis: int) -> Array:
+    """XLA might compute x twice and round it differently, which makes the gradient 0 / 0."""
+    return lax.optimization_barrier(x).max(axis)
 
 
 def ocular(head: Head, patterns: Float[Array, "patterns channels"]) -> Array:

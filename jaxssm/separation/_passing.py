@@ -152,7 +152,7 @@ def _shares(head: Head, cov: Array, errors: Array, patterns: Array, loud: Array)
 
     sizes, ends = jnp.where(is_mapped(head), *np.array([_SIZE, _SMOOTH], cov.dtype).swapaxes(0, 1))
     loud *= ramp(total / usual / max(len(cov) / 20, 1), *sizes)
-    tiny = 1e-6 * usual  # In a silent frame, a quotient's derivative would overflow.
+    tiny = 1e-6 * usual  # for silent frames
     single = ramp((alone - chance) / jnp.maximum(jnp.minimum(misfit, total / 4), tiny), 1, 0.5)
     parts = jnp.stack([total, misfit - chance, rough])
     total, misfit, rough = moving_mean(jnp.sum(parts * loud * (1 - single), axis=2), 1)

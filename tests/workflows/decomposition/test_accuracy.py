@@ -48,16 +48,37 @@ def mean_decibels(errors, references, scored):
     [
         (8, "eyes", -13.0),
         (8, "muscle", -10.0),
-        (8, "harm", -26.4),
         (19, "eyes", -12.7),
         (19, "muscle", -7.9),
-        (19, "harm", -18.5),
     ],
 )
-def test_what_is_left_of_an_artefact_and_what_is_lost_of_the_brain(data, channels, kind, figure):
+def test_what_is_left_of_an_artefact(data, channels, kind, figure):
     truth, added, scored = cases(data, channels, kind)
     cleaned = np.array([jaxssm.clean(raw).get_data() for raw in as_raws(truth + added, channels)])
-    assert mean_decibels(cleaned - truth, truth if kind == "harm" else added, scored) < figure + 1
+    assert mean_decibels(cleaned - truth, added, scored) < figure + 1
+
+
+@pytest.mark.parametrize(("channels", "figure"), [(8, -26.4), (19, -18.5)])
+def test_what_is_lost_of_the_brain_with_the_eyes(data, channels, figure):
+    """These recordings hold steady muscle and a pop of their own, whose removal is no harm."""
+    truth, _, scored = cases(data, channels, "harm")
+    cleaned = [jaxssm.clean(raw, remove=["mains", "eye"]) for raw in as_raws(truth, channels)]
+    errors = np.array([raw.get_data() for raw in cleaned]) - truth
+    assert mean_decibels(errors, truth, scored) < figure + 1
+
+
+def field(data, name):
+    for file in sorted(data.glob(f"field/{name}-*.npz")):
+        store = np.load(file)
+        info = mne.create_info(store["names"].tolist(), float(store["sfreq"]), "eeg")
+        yield mne.io.RawArray(1e-6 * store["eeg"].astype(float), info, verbose="error")
+
+
+def test_what_is_lost_of_recordings_that_were_already_clean(data):
+    raws = list(field(data, "tidy"))
+    truth = np.array([raw.get_data() for raw in raws])
+    errors = np.array([jaxssm.clean(raw).get_data() for raw in raws]) - truth
+    assert mean_decibels(errors, truth, np.ones((len(raws), truth.shape[2]))) < -20
 
 
 def test_a_wandering_hum(data):

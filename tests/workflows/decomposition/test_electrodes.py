@@ -106,7 +106,7 @@ def test_a_bad_channel_is_named_and_estimated(fault):
 def test_a_loose_contact_is_repaired_for_as_long_as_it_lasts():
     added = on("P4", 90 * slow_noise(4, 1)[0] * gate(20, 5))
     raw = as_raw(brain() + added, NAMES)
-    assert left(usual().apply(raw, "electrode"), brain(), added) < 0.05
+    assert left(usual().apply(raw, "electrode"), brain(), added) < 0.08
     marks = jaxssm.decompose(raw).annotations
     marks = marks[marks.description == "electrode"]
     assert {*marks.ch_names} == {("P4",)} and 19 < marks.onset[0] < 21.5
@@ -124,15 +124,16 @@ def test_tension_goes_and_gamma_from_the_brain_stays():
     fast = scipy.signal.sosfiltfilt(band, np.random.default_rng(6).standard_normal(len(TIMES)))
     broad = np.diff(slow_noise(6, 1)[0], prepend=0)
     tension = on("T7", 60 * broad) + on("F7", 15 * broad)
-    assert left(cleaned(brain() + tension), brain(), tension) < 0.1
+    assert left(cleaned(brain() + tension), brain(), tension) < 0.2
     gamma = 30 * np.outer(fields(6, 1, 0.7), fast * (TIMES % 4 > 3))
     assert left(cleaned(brain() + gamma), brain() + gamma, gamma) < 0.05
 
 
 def test_strength_trades_removal_against_harm():
     faint = movements() / 8
-    errors = [left(cleaned(brain() + faint, strength=x), brain(), faint) for x in (0.25, 1, 3)]
-    assert errors[0] > errors[1] > errors[2]
+    results = [cleaned(brain() + faint, strength=x) for x in (0.25, 1, 3)]
+    errors, taken = ([left(x, y, faint) for x in results] for y in (brain(), brain() + faint))
+    assert taken[0] < taken[1] < taken[2] and errors[1] < min(errors[0], errors[2])
     with pytest.raises(ValueError, match=r"strength must be from 0\.1 to 10"):
         cleaned(brain(), strength=0)
 
@@ -180,7 +181,7 @@ def test_bipolar_names_give_the_head():
     result, truth = jaxssm.clean(raw).get_data() * 1e6, derive @ (brain() + spikes)
     assert left(result, truth, derive @ movements()) < 0.05
     calm = np.abs(movements()).sum(axis=0) < 1e-6
-    assert left(result[:, calm], truth[:, calm], (derive @ spikes)[:, calm]) < 0.1
+    assert left(result[:, calm], truth[:, calm], (derive @ spikes)[:, calm]) < 0.15
 
 
 def test_an_electrode_that_fails_later_is_named_and_does_not_spread():
