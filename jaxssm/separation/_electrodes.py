@@ -35,6 +35,7 @@ _OTHER_UNIT = 1000  # times the usual size
 # against a usual channel, or against its largest neighbour.
 _GAIN, _STEEPEST = 4, 1.5
 _AGREEMENT = 0.25  # the least correlation between how near two electrodes are, and how alike
+_DENSE = 48  # electrodes
 _QUIET_FRAMES = 5  # that are judged together
 _RIDGE = 1e-4
 
@@ -70,9 +71,11 @@ def fit_head(
     precision = psd_solve(cov + unknown, jnp.asarray(eye, y.dtype))
     sizes, own = robust_sd(jnp.stack([y, precision @ y / jnp.diag(precision)[:, None]]), seen)
     usual = quantile(sizes, same, 0.5)
-    limit = settings.electrode_noise / settings.strength
     # Among electrodes with places, one that has none may well not be on the scalp.
     mapped = 2 * jnp.sum(same & known, axis=1) > same.sum(axis=1)
+    # The denser the cap, the less is lost by estimating a channel.
+    limit = jnp.sqrt(_DENSE / jnp.maximum(jnp.sum(same & known, axis=1), _DENSE)).astype(y.dtype)
+    limit *= settings.electrode_noise / settings.strength
     scalp = ~foreign & (known | ~mapped)
     nearest = lax.top_k(directions @ directions.T * known - 3 * eye, min(3, len(eye)))[1]
     beside = jnp.clip(_STEEPEST * sizes[nearest].max(axis=1), 2 * usual, _GAIN * usual)

@@ -122,8 +122,8 @@ def misfits(head: Head, patterns: Float[Array, "*any channels"]) -> tuple[Array,
 
 
 def _largest(x: Array, axis: int) -> Array:
-    """XLA might compute x twice and round it differently, which makes the gradient 0 / 0."""
-    return lax.optimization_barrier(x).max(axis)
+    """The gradient of `max` is 0 / 0 if XLA computes x twice, and rounds it differently."""
+    return jnp.take_along_axis(x, x.argmax(axis, keepdims=True), axis).squeeze(axis)
 
 
 def ocular(head: Head, patterns: Float[Array, "patterns channels"]) -> Array:

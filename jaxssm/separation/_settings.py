@@ -28,7 +28,7 @@ class Settings(eqx.Module):
         strength: above 1 more is removed, and more of the brain with it. It divides the next three,
             and multiplies `slow_weight` and `eye_activity`.
         electrode_noise: a channel is bad if what the others cannot predict of it is this many times
-            a usual channel's power.
+            a usual channel's power; less on a cap of over 48 electrodes.
         passing_noise: a passing source must be this many times as loud as chance would make it.
         tension: a steady muscle must have this many times a usual channel's power, at its peak.
     """
