@@ -24,7 +24,7 @@ HOP = 10  # of the timeline's frames, from one of these frames to the next
 
 _FREE = 20, 40  # the independent values that a channel has in a frame, in each band
 # How many times the background a source with a slot may be, in each band.
-_LOUD = {"eye": (3000, 30), "muscle": (30, 3000), "heart": (30, 100)}
+_LOUD = {"eye": (3000, 30), "muscle": (2, 3000), "heart": (30, 100)}
 # A source under so many times one channel's usual power is not worth the risk: where dipoles can be
 # fitted, and where they cannot, so that a spike may pass for one electrode's noise.
 _SIZE = (1, 3), (15, 30)
