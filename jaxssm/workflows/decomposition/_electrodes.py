@@ -45,6 +45,7 @@ def repair_channels(
         _take(data, rows, np.array(scale[:, None] * head.noise / scale), marked)
     lost = [n for n, name in enumerate(names) if repair_bads and name in marked]
     lost += [n for n in found._dead_rows(data) if names[n] not in marked]
+    good = [row for row in good if row not in lost]
     able += _stand_in(data, [n for n in lost if types[n] == "eeg"], good, bool(head.placed.any()))
 
     stuck = [names[n] for n in (*bad, *lost) if n not in able and names[n] not in marked]

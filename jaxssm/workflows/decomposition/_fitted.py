@@ -19,6 +19,7 @@ from jaxssm.workflows.decomposition import prepare as inputs
 from jaxssm.workflows.decomposition._activity import annotations_of, flags_of
 from jaxssm.workflows.decomposition._model import FIRST_ELECTRODE
 from jaxssm.workflows.decomposition._rows import describe
+from jaxssm.workflows.decomposition._selection import Selection, entries_of, select
 
 
 class _Settings(dict):
@@ -69,6 +70,9 @@ class FittedSources(Saveable):
     _projected: np.ndarray | None  # (usable channels, directions) that MNE had taken out, if known
     _compensation: int | None
     _ecg_row: int | None = None  # among the input's channels
+    _powers: dict[str, float] | None = None  # what removing the artefacts takes, for `quality`
+    _fingerprint: int | None = None  # of the data, if `sources` cover the whole of them
+    _choices: dict[str, Any] | None = None  # a person's, with the kinds that the fit gave
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "settings", _Settings(self.settings))
@@ -90,12 +94,12 @@ class FittedSources(Saveable):
             return self._main, self._combination
         steady, own = self._steady, len(self._separator.projection)
         sizes = np.array([self.sources[..., n, :].std() or 1 for n in range(steady)])
-        peaks = self.kinds[:steady], self.frequencies[:steady], self.bandwidths[:steady]
+        peaks = self._fitted_kinds[:steady], self.frequencies[:steady], self.bandwidths[:steady]
         rows = self._combination[:steady, :own], sizes, *peaks
         model, weights = listed.nearest_model(self._separator, *rows, self.sfreq)
         more = self._combination[steady:, own:]
         if self._artefacts and len(more):
-            model, more = legacy.with_artefacts(model, self._artefacts, self.kinds[steady:])
+            model, more = legacy.with_artefacts(model, self._artefacts, self._fitted_kinds[steady:])
         elif self._main and self._main._switching:
             more = more[:, len(self._main._steady.active) :]
             model = separation.with_switching(model, self._main)
@@ -153,13 +157,15 @@ class FittedSources(Saveable):
         """Those that are flat, or swamped by their own noise. Removing "electrode" repairs them."""
         flags = ~self._usable
         flags[self._usable] = self._main.bad_channels if self._main else False
+        flags |= np.isin(self.ch_names, self._chosen("bad_channels"))
         return [self.ch_names[n] for n in np.flatnonzero(flags)]
 
     def _dead_rows(self, data: inputs.Data) -> list[int]:
-        """Of the channels that the fit left out, those that are no better in `data`."""
+        """Those that the fit left out and are no better in `data`, and those a person marked."""
         rows = np.array(inputs.match_rows(data, self.ch_names, self._input_names, self._named))
         changes = ((n, np.diff(inputs.samples_of(data)[..., n, :])) for n in rows[~self._usable])
-        return [int(n) for n, steps in changes if np.mean(np.abs(steps) > 0) < 0.75]
+        dead = {int(n) for n, steps in changes if np.mean(np.abs(steps) > 0) < 0.75}
+        return sorted(dead | {*rows[np.isin(self.ch_names, self._chosen("bad_channels"))].tolist()})
 
     @property
     def _usable_names(self) -> list[str]:
@@ -187,7 +193,21 @@ class FittedSources(Saveable):
 
     @property
     def _steady(self) -> int:
-        return sum(kind not in SWITCHING for kind in self.kinds)
+        return sum(kind not in SWITCHING for kind in self._fitted_kinds)
+
+    @property
+    def _fitted_kinds(self) -> list[str]:
+        return self._choices["fitted_kinds"] if self._choices else self.kinds
+
+    def _chosen(self, what: str) -> list:
+        return self._choices[what] if self._choices else []
+
+    def _select(self, exclude: Selection, quiet: bool = False) -> list[int]:
+        """A source that a person has kept goes only by its number."""
+        entries = entries_of(exclude)
+        present = [x for x in entries if not (quiet and x in KINDS and x not in self.kinds)]
+        kept = [n for n in self._chosen("keep") if n not in entries]
+        return [n for n in select(self.kinds, present) if n not in kept]
 
     @property
     def amplitude(self) -> np.ndarray:
@@ -274,8 +294,8 @@ class FittedSources(Saveable):
             )
         if (sources := state["settings"]["sources"]) != "auto":
             state["settings"] |= {"sources": [Source(**source) for source in sources]}
+        state = dict.fromkeys(("ecg_row", "powers", "fingerprint", "choices")) | state
         state |= {
-            "ecg_row": state.get("ecg_row"),
             "proposed": tuple(Source(**source) for source in state["proposed"]),
             "status": Status[state["status"]],
             "main": state["main"] and separation.from_arrays(state["main"]),

@@ -16,6 +16,7 @@ from jaxssm.workflows.decomposition import prepare as inputs
 from jaxssm.workflows.decomposition._memory import check_memory
 from jaxssm.workflows.decomposition._model import Problem, fit_model, problem_of, smooth
 from jaxssm.workflows.decomposition._options import Options
+from jaxssm.workflows.decomposition._quality import measured
 from jaxssm.workflows.decomposition._result import Decomposition
 from jaxssm.workflows.decomposition._rows import as_sources, describe, rows_of
 from jaxssm.workflows.decomposition._subtraction import screened
@@ -149,7 +150,8 @@ def complete(
     }
     usable = np.array(inputs.rows_of(data, prepared.names))[prepared.usable].tolist()
     fields["used"] = recording.fold(fields["used"])
-    return Decomposition(
+    noise = fields.pop("passing")
+    found = Decomposition(
         **rows._replace(sources=recording.fold(rows.sources), mixing=mixing)._asdict(),
         **fields,
         confidence=confidence,
@@ -169,6 +171,7 @@ def complete(
         _ecg_row=next(iter(inputs.reference_rows(data, "ecg")), None),
         _compensation=inputs.compensation_of(data),
     )
+    return measured(found, data, recording, noise) if courses else found
 
 
 def _rows(prepared: Prepared, model: Model, kinds: tuple[str, ...], courses: bool) -> tuple:
@@ -180,7 +183,7 @@ def _rows(prepared: Prepared, model: Model, kinds: tuple[str, ...], courses: boo
         span, rates = prepared.span, (prepared.sfreq, recording.sfreq)
         references = inputs.read_references(prepared.data, *rates, span, ["ecg"])
         level = levels_of(recording.samples, screening.missing, recording.bad)
-        noise = () if prepared.options.main else separation.NOISE
+        noise = separation.NOISE
         found = smooth(model, recording, screening, references, slots.tolist(), level, noise)
     rows, weights, spans = rows_of(model, slots, found, recording.types)
     combination = np.zeros((len(weights), len(describe(model)[0])))
@@ -192,7 +195,7 @@ def _main(prepared: Prepared, start: Model, fit: Fit, courses: bool) -> tuple[Ro
     if (status := Status(int(fit.status))) != Status.CONVERGED:
         warn(status.message)
     prepared.options.report(f"Iteration {fit.iterations}: bound {fit.objective:,.1f}, {status!s}")
-    rows, combination, spans, _ = _rows(prepared, fit.params, separation.KINDS, courses)
+    rows, combination, spans, noise = _rows(prepared, fit.params, separation.KINDS, courses)
     steady = np.sum(~np.isin(rows.kinds, SWITCHING))
     pruned = np.flatnonzero(start._steady.active > fit.params._steady.active)
     proposed = as_sources(rows.frequencies[:steady], rows.bandwidths[:steady])
@@ -207,6 +210,7 @@ def _main(prepared: Prepared, start: Model, fit: Fit, courses: bool) -> tuple[Ro
         "noise": prepared.options.resolved_noise,
         "_combination": combination,
         "_spans": spans,
+        "passing": noise,
     }
 
 
@@ -214,7 +218,7 @@ def _listed(prepared: Prepared, fitted: tuple[Model, Fit] | None) -> tuple[Rows,
     """The main model takes out what comes and goes, and another model fits what is left."""
     options, data = prepared.options, screened(prepared.recording, prepared.screening)
     model, more = fitted[1].params if fitted else None, None
-    weights, spans = np.zeros((0, 0)), np.zeros((0, 3), int)
+    weights, spans, noise = np.zeros((0, 0)), np.zeros((0, 3), int), None
     if model and model._switching:
         more, weights, spans, noise = _rows(prepared, model, SWITCHING, courses=True)
         artefacts = more.mixing @ more.sources + noise
@@ -240,4 +244,5 @@ def _listed(prepared: Prepared, fitted: tuple[Model, Fit] | None) -> tuple[Rows,
         combination = np.vstack([combination, np.pad(weights, ((0, 0), (len(rows.kinds), 0)))])
         rows = rows.followed_by(more._replace(origins=len(fields["proposed"]) + more.origins))
         fields["proposed"] += (Source(order=2),) * len(more.kinds)
+    fields["passing"] = noise
     return rows, fields | {"_separator": separator, "_combination": combination, "_spans": spans}

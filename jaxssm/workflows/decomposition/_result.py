@@ -1,13 +1,14 @@
 """What `decompose` returns."""
 
 import os
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxssm.io import output_file
 from jaxssm.separation import KINDS
 from jaxssm.workflows.decomposition._fitted import FittedSources
+from jaxssm.workflows.decomposition._quality import fitted_quality
 from jaxssm.workflows.decomposition._selection import Selection, entries_of, select
 from jaxssm.workflows.decomposition._stream import LiveCleaner
 from jaxssm.workflows.decomposition._subtraction import remove_sources, sources_in
@@ -57,6 +58,17 @@ class Decomposition(FittedSources):
         from jaxssm.workflows.decomposition import output
 
         return output.notebook_view(self)
+
+    @property
+    def quality(self) -> dict[str, Any]:
+        """How far the fitted recording can be trusted, once its artefacts are removed.
+
+        It has the `verdict` ("good", "check" or "poor") and its `reason`, the `bad_channels`, the
+        shares of time `repaired` and `unrepaired`, the share of power removed by kind and by band
+        (`removed_eye`, `removed_alpha` and so on), and `blinks_per_minute`. A figure that was not
+        measured is None.
+        """
+        return dict(fitted_quality(self))
 
     def transform(self, data: DataOrPath, *, sfreq: float | None = None) -> np.ndarray:
         """The same sources in other data. The arguments and errors are those of `apply`.
@@ -155,7 +167,7 @@ class Decomposition(FittedSources):
         """
         from jaxssm.workflows.decomposition import output
 
-        return output.plot_cleaning(self, data, select(self.kinds, exclude))
+        return output.plot_cleaning(self, data, self._select(exclude))
 
     def plot_bound(self) -> "Figure":
         """Plot `elbo`, the objective at each iteration.

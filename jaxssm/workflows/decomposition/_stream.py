@@ -13,7 +13,7 @@ from jaxssm import live
 from jaxssm.io import check_chunk, computing
 from jaxssm.numerics import warn
 from jaxssm.workflows.decomposition._fitted import FittedSources
-from jaxssm.workflows.decomposition._selection import Selection, is_repair, noise_kinds, select
+from jaxssm.workflows.decomposition._selection import Selection, is_repair, noise_kinds
 from jaxssm.workflows.decomposition.prepare import match_rows
 
 _BLOCK = 32  # samples. One compiled program takes any number up to this.
@@ -47,7 +47,7 @@ class LiveCleaner:
             raise ValueError(
                 f"Live filters need {_SLOWEST} Hz or more, got {_found._input_rate:g}. Use apply."
             )
-        chosen, self._late = select(_found.kinds, _exclude), round(_delay * _found._input_rate)
+        chosen, self._late = _found._select(_exclude), round(_delay * _found._input_rate)
         for note in _found.notes if is_repair(_found.kinds, _exclude) else []:
             warn(note)
         self.delay = self._late / _found._input_rate

@@ -21,7 +21,6 @@ from jaxssm.workflows.decomposition._selection import (
     entries_of,
     is_repair,
     noise_kinds,
-    select,
 )
 from jaxssm.workflows.decomposition.prepare import Data
 
@@ -52,10 +51,10 @@ def remove_sources(
 ) -> inputs.Data:
     """`Decomposition.apply`. In place, the data must be a loaded Raw."""
     exclude = entries_of(exclude)
-    chosen, repairing = select(found.kinds, exclude), is_repair(found.kinds, exclude)
+    chosen, repairing = found._select(exclude), is_repair(found.kinds, exclude)
     for note in found.notes if repairing else []:
         warn(note)
-    steady = {found.kinds[n] for n in chosen if n < found._steady}
+    steady = {found._fitted_kinds[n] for n in chosen if n < found._steady}
     if steady and found._separator and found._separator.caution:
         warn(found._separator.caution)
     data, rate, rows = found._locate(given, sfreq)
@@ -78,7 +77,7 @@ def remove_sources(
     gaps: dict[int, np.ndarray] = {}
     slow = [n for n in chosen if found.kinds[n] in ("eye", "transient")]
     suspects = [(found.kinds[n], found._combination[n, wanted]) for n in slow]
-    for section in _separated(found, data, rate, rows, wanted, waves, kinds):
+    for section in separated(found, data, rate, rows, wanted, waves, kinds):
         # Each is written late, since the next one's margin must find the data as they were.
         result = inputs.copy_of(data) if result is None else result
         if before is None and repairing and not waves:
@@ -111,7 +110,7 @@ def remove_sources(
     return result
 
 
-def _separated(
+def separated(
     found: FittedSources,
     data: Data,
     rate: float,

@@ -16,7 +16,7 @@ from jaxssm.separation import GROUPS, NOISE, SWITCHING
 from jaxssm.workflows.decomposition._fitted import FittedSources
 from jaxssm.workflows.decomposition._subtraction import remove_sources
 from jaxssm.workflows.decomposition.output._figures import label_of, plot_sources
-from jaxssm.workflows.decomposition.prepare import DataOrPath, extract
+from jaxssm.workflows.decomposition.prepare import Data, DataOrPath, extract
 
 ANY_COMMAND = "jaxssm clean RECORDING --saved MODEL --out clean_raw.fif"
 
@@ -56,6 +56,10 @@ def make_page(
     truth: pd.DataFrame | None = None,
     removed: Sequence[str | int] = _USUAL,
     command: str = ANY_COMMAND,
+    *,
+    cleaned: Data | None = None,
+    quality: dict[str, Any] | None = None,
+    recording: str | None = None,
 ) -> Page:
     """`truth` compares the sources with those of a simulation, and `removed` is what to clean.
 
@@ -68,9 +72,9 @@ def make_page(
     fate = "Ticked" if data is None else "Removed"
     page.facts({"Found": _counts(found.kinds), fate: _counts([found.kinds[n] for n in gone])})
     _add_warnings(page, found)
-    recording = None if data is None else _before_and_after(found, data, [*gone, *noise])
-    if recording:
-        page.template("viewer.html", pages=recording["labels"])
+    viewer = None if data is None else _before_and_after(found, data, [*gone, *noise])
+    if viewer:
+        page.template("viewer.html", pages=viewer["labels"])
     if truth is not None:
         page.section("Recovery", "Each true source, and the estimate that matches it best.")
         page.table(truth)
@@ -114,7 +118,7 @@ def make_page(
     sources = report.cards_content(courses, found.sfreq, start, patterns, names, found._positions)
     marks = found.annotations.description
     sources |= {"command": command, "noise": ["electrode"] * ("electrode" in marks)}
-    report.add_scripts(page, recording, sources, found.elbo.tolist())
+    report.add_scripts(page, viewer, sources, found.elbo.tolist())
     return page
 
 
