@@ -9,10 +9,9 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.interpolate
 
-from jaxssm.report._figures import spectra
 from jaxssm.report._page import Page
+from jaxssm.report._spectra import spectra
 
 _SIDE = 41  # pixels of a scalp map
 _BINS = 250  # across a plot
@@ -24,7 +23,6 @@ class Card(NamedTuple):
     label: str
     detail: str
     color: str
-    removed: bool
 
 
 def cards_content(
@@ -39,7 +37,7 @@ def cards_content(
     frequencies, decibels = spectra(courses, sfreq)
     edges = np.unique(np.geomspace(1, len(frequencies), _BINS).astype(int)) - 1
     decibels = np.maximum.reduceat(decibels, edges, axis=1)
-    size = -(-courses.shape[1] // _BINS)
+    size = max(-(-2 * courses.shape[1] // _BINS), 3)
     drawn = patterns.T if positions is None else _maps(patterns, positions)
     return {
         "patterns": pack(_normalized(drawn), 0.02),
@@ -49,7 +47,7 @@ def cards_content(
         "frequencies": frequencies[edges].round(3).tolist(),
         "courses": pack(_normalized(extremes(courses, size)), 0.01),
         "start": start,
-        "step": max(size / 2, 1) / sfreq,
+        "step": size / sfreq,
     }
 
 
@@ -64,32 +62,36 @@ def _maps(patterns: np.ndarray, positions: np.ndarray) -> np.ndarray:
     if not patterns.size:
         return np.zeros((0, len(grid)))
     # Unlike a spline, this kernel does not grow beyond the outermost electrodes.
-    maps = scipy.interpolate.RBFInterpolator(positions[known], patterns[known], kernel="linear")
-    return np.where(np.hypot(*grid.T) <= 1, maps(grid).T, np.nan)
+    places, level = positions[known], patterns[known].mean(axis=0)
+    among, toward = (np.linalg.norm(x[:, None] - places, axis=2) for x in (places, grid))
+    maps = toward @ np.linalg.lstsq(among, patterns[known] - level)[0] + level
+    return np.where(np.hypot(*grid.T) <= 1, maps.T, np.nan)
 
 
-def add_cards(page: Page, groups: Sequence[tuple[str, str, str, list[Card]]]) -> None:
-    """Each group has its kind, a heading, a line of text and its cards."""
-    page.template("cards.html", groups=groups, shown=_SHOWN)
-
-
-def add_scripts(
-    page: Page, recording: dict[str, Any] | None, sources: dict[str, Any], bound: list[float]
+def add_cards(
+    page: Page, groups: Sequence[tuple[str, str, str, list[Card]]], kinds: Sequence[str]
 ) -> None:
-    """They draw in the cards, and in the templates viewer.html and bound.html."""
-    content = {"recording": recording, "sources": sources, "bound": bound}
+    """Each group has its kind, a heading, a line of text and its cards. `kinds` are on offer."""
+    page.template("cards.html", groups=groups, shown=_SHOWN, kinds=kinds)
+
+
+def add_scripts(page: Page, content: dict[str, Any]) -> None:
+    """They draw the `content` in the cards, and in the other templates that have plots."""
     page.template("scripts.html", content=content, plotly=_plotly_script())
 
 
 def pack(rows: np.ndarray, steps: np.ndarray | float) -> dict[str, Any]:
     """Each row in whole `steps`, as differences, which compress well. The code 0 is NaN."""
     known, steps = np.isfinite(rows), np.broadcast_to(steps, len(rows))
-    levels = np.rint(np.where(known, rows, 0) / steps[:, None]).clip(-(2**29), 2**29).astype(int)
-    last_known = np.maximum.accumulate(known * np.arange(rows.shape[1]), axis=1)
-    changes = np.diff(np.take_along_axis(levels, last_known, axis=1), axis=1, prepend=0)
-    codes = (known * np.where(changes < 0, -2 * changes, 2 * changes + 1)).astype("<u4", order="C")
-    planes = codes.view(np.uint8).reshape(-1, 4).T.tobytes()
-    return {"shape": rows.shape, "steps": steps.tolist(), "bytes": _deflated(planes, 1)}
+    codes = np.zeros(rows.shape, "<u4")
+    for code, row, ok, step in zip(codes, rows, known, steps, strict=True):
+        changes = np.diff(np.rint(row[ok] / step).clip(-(2**29), 2**29), prepend=0)
+        code[ok] = 2 * np.abs(changes) + (changes >= 0)
+    planes = (
+        codes.view(np.uint8).reshape(-1, 4).T[: (int(codes.max(initial=1)).bit_length() + 7) // 8]
+    )
+    packed = _deflated(planes.tobytes(), zlib.Z_RLE)
+    return {"shape": rows.shape, "steps": steps.tolist(), "bytes": packed}
 
 
 def extremes(rows: np.ndarray, size: int) -> np.ndarray:
@@ -104,8 +106,9 @@ def extremes(rows: np.ndarray, size: int) -> np.ndarray:
 @functools.cache
 def _plotly_script() -> str:
     script = importlib.resources.files("plotly") / "package_data" / "plotly.min.js"
-    return _deflated(script.read_bytes(), 6)
+    return _deflated(script.read_bytes(), zlib.Z_DEFAULT_STRATEGY)
 
 
-def _deflated(content: bytes, level: int) -> str:
-    return base64.b64encode(zlib.compress(content, level)).decode()
+def _deflated(content: bytes, strategy: int) -> str:
+    packer = zlib.compressobj(4, strategy=strategy)
+    return base64.b64encode(packer.compress(content) + packer.flush()).decode()

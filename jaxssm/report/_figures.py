@@ -1,4 +1,4 @@
-"""What all figures share: a style, and ways to draw traces, patterns and spectra."""
+"""What all figures share: a style, and ways to draw traces and patterns."""
 
 import functools
 import io
@@ -9,24 +9,13 @@ from typing import Any, ParamSpec
 import matplotlib as mpl
 import mne
 import numpy as np
-import scipy.fft
-import scipy.signal
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
-P = ParamSpec("P")
+from jaxssm.report._colors import COLORS
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
-COLORS = {
-    "blue": "#0072B2",
-    "orange": "#E69F00",
-    "green": "#009E73",
-    "red": "#D55E00",
-    "purple": "#CC79A7",
-    "sky": "#56B4E9",
-    "grey": "#8A9099",
-}
+P = ParamSpec("P")
 
 _STYLE: dict[Any, Any] = {
     "axes.prop_cycle": cycler(color=list(COLORS.values())),
@@ -39,7 +28,6 @@ _STYLE: dict[Any, Any] = {
     "lines.linewidth": 0.9,
 }
 _MOST_LABELS = 12
-_MOST_WINDOWS = 96
 
 
 def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
@@ -100,23 +88,3 @@ def draw_pattern(
     axes.axhline(0, color=COLORS["grey"], linewidth=0.6)
     axes.set_yticks([])
     axes.spines[["left", "bottom"]].set_visible(False)
-
-
-def spectra(rows: np.ndarray, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
-    """Decibels without the bin at zero, from windows all over each row. Gaps count as the mean."""
-    times = rows.shape[1]
-    size = int(min(times, max(4 * sfreq, 256)))
-    starts = np.linspace(0, times - size, min(2 * times // size, _MOST_WINDOWS)).astype(int)
-    power, taper = np.zeros((len(rows), size // 2)), scipy.signal.get_window("hann", size)
-    for start in starts:
-        part = rows[:, start : start + size]
-        known = np.isfinite(part)
-        mean = part.sum(1, where=known, keepdims=True) / np.maximum(known.sum(1, keepdims=True), 1)
-        power += np.abs(scipy.fft.rfft(np.where(known, part - mean, 0) * taper)[:, 1:]) ** 2
-    return np.fft.rfftfreq(size, 1 / sfreq)[1:], 10 * np.log10(np.maximum(power, 1e-300))
-
-
-def median_spectra(before: np.ndarray, after: np.ndarray, sfreq: float) -> tuple[np.ndarray, ...]:
-    """The frequencies, and each one's median over the channels, which are first set level."""
-    (frequencies, old), (_, new) = spectra(before, sfreq), spectra(after, sfreq)
-    return frequencies, *np.median([old, new] - np.median(old, axis=1, keepdims=True), axis=1)

@@ -7,13 +7,15 @@ import io
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
 import jinja2
 import pandas as pd
 from markupsafe import Markup
-from matplotlib.figure import Figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _NOTEBOOK_ROWS = 12
 _LOADER = jinja2.PackageLoader("jaxssm.report")
@@ -59,7 +61,7 @@ class Page:
         rows = [[_cell(value) for value in row] for row in table.itertuples(index=False)]
         self._blocks.append(("table", (list(table.columns), rows)))
 
-    def figure(self, figure: Figure, caption: str) -> None:
+    def figure(self, figure: "Figure", caption: str) -> None:
         image = io.BytesIO()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")

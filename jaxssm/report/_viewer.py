@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxssm.report._explorer import extremes, pack
-from jaxssm.report._figures import median_spectra
+from jaxssm.report._spectra import median_spectra
 
 _MOST_BYTES = 5_500_000  # of the page, which leaves room for Plotly and the cards within 10 MB
 _BYTES_A_VALUE = 1.3
@@ -29,11 +29,11 @@ def viewer_content(
     """`units` are each channel's name and factor, and `bad` has starts and stops in seconds."""
     count, times = before.shape
     lag = max(round(sfreq / 20), 1)
-    starts = np.linspace(0, max(times - lag - 1, 0), 4096).astype(int)
+    starts = np.linspace(0, max(times - lag - 1, 0), 1024).astype(int)
     sizes = _typical(after[:, np.minimum(starts + lag, times - 1)] - after[:, starts], types)
     levels, factors = _median(before[:, starts]), np.array([factor for _, factor in units])
     removed, by_channel = _removed(before, after, sizes, round(sfreq / 2))
-    middles = _largest(removed, times / sfreq)
+    middles = _close_ups(removed, times / sfreq, bad)
 
     def track(span: slice, size: int) -> dict[str, Any]:
         rows = [extremes(each[:, span], size) - levels[:, None] for each in (before, after)]
@@ -50,7 +50,7 @@ def viewer_content(
         tracks, fine = [], round(2 * sfreq / _CLOSE_UP_RATE)
         size = int(np.ceil(2 * times / room))
         if size > max(fine, 2):
-            middles = middles[: max(int(room / 2 / (4 * reach / max(fine, 2))), 1)]
+            middles = middles[: max(int(room / 2 / (4 * reach / max(fine, 2))), 2)]
             centers = np.rint(np.array(middles) * sfreq).astype(int).tolist()
             tracks = [track(slice(max(at - reach, 0), at + reach), fine) for at in centers]
             size *= 2
@@ -67,7 +67,8 @@ def viewer_content(
         spread = order[np.linspace(2, count - 1, _ROWS - 2).astype(int)]
         pages.insert(0, sorted({*order[:2].tolist(), *spread.tolist()}))
         labels.insert(0, "From most to least changed")
-    profile = extremes(removed[None] / (removed.max() or 1), len(removed) // 500)[0]
+    profile = np.maximum.reduceat(removed, np.arange(0, len(removed), len(removed) // 500 + 1))
+    profile = np.sqrt(profile / (profile.max() or 1))  # so that one knock does not flatten the rest
     hertz, old, new = (x.round(2).tolist() for x in median_spectra(before, after, sfreq))
     return {
         "names": list(names),
@@ -85,7 +86,8 @@ def viewer_content(
 
 
 def _median(rows: np.ndarray) -> np.ndarray:
-    return np.ma.median(np.ma.masked_invalid(rows), axis=1).filled(0)
+    known = (row[np.isfinite(row)] for row in rows)
+    return np.array([np.median(row) if len(row) else 0 for row in known])
 
 
 def _typical(changes: np.ndarray, types: Sequence[str]) -> np.ndarray:
@@ -107,12 +109,24 @@ def _removed(
     return np.sqrt(np.mean(powers, axis=0)), np.sqrt(powers).mean(axis=1)
 
 
-def _largest(removed: np.ndarray, duration: float) -> list[float]:
-    """The middles of the close-ups in which most was removed, none overlapping."""
-    half, middles = min(_CLOSE_UP, duration) / 2, []  # type: ignore[var-annotated]
+def _typical_middle(removed: np.ndarray, duration: float, half: float, bad: np.ndarray) -> float:
+    """Of the stretches that are least marked as bad, that with the median amount removed."""
+    middles = np.linspace(half, duration - half, min(len(removed), 1000))
+    starts, stops = middles[:, None] - half, middles[:, None] + half
+    overlaps = np.minimum(stops, bad[:, 1]) - np.maximum(starts, bad[:, 0])
+    marked = np.sum(overlaps + 0.01, axis=1, where=overlaps >= 0).round(2)
+    middles, total = middles[marked == marked.min()], np.append(0, np.cumsum(removed))
+    ends = np.interp([middles - half, middles + half], np.linspace(0, duration, len(total)), total)
+    return float(middles[np.argsort(ends[1] - ends[0])[len(middles) // 2]])
+
+
+def _close_ups(removed: np.ndarray, duration: float, bad: np.ndarray) -> list[float]:
+    """The middles of a typical one, and then of those in which most was removed."""
+    half = min(_CLOSE_UP, duration) / 2
+    middles = [_typical_middle(removed, duration, half, bad)]
     for n in np.argsort(-removed):
         at = float(np.clip((n + 0.5) * duration / len(removed), half, duration - half))
-        if all(abs(at - other) >= 2 * half for other in middles):
+        if all(abs(at - other) >= 2 * half for other in middles[1:]):
             middles.append(at)
         if len(middles) == _MOST_CLOSE_UPS:
             break

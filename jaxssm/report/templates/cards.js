@@ -24,14 +24,15 @@ function patternOf(values, { side, names }) {
 
 async function showSources(sources) {
   const [patterns, spectra, courses] = await Promise.all([sources.patterns, sources.spectra, sources.courses].map(unpack));
-  const times = Array.from(courses[0] ?? [], (_, n) => sources.start + n * sources.step);
   whenSeen(document.querySelectorAll(".plots"), (plot) => {
     const n = Number(plot.dataset.source), color = getComputedStyle(plot).getPropertyValue("--color");
     const [pattern, layout] = patternOf(patterns[n], sources);
+    const [low, high] = [0, 1].map((side) => [...courses[n].filter((_, k) => k % 2 === side)]);
+    const x = low.map((_, k) => sources.start + (k + 0.5) * sources.step);
     Plotly.newPlot(plot, [
       pattern,
       line(sources.frequencies, spectra[n], color, { xaxis: "x2", yaxis: "y2" }),
-      line(times, courses[n], color, { xaxis: "x3", yaxis: "y3" }),
+      envelope([{ x, low, high }], color, { xaxis: "x3", yaxis: "y3" }),
     ], {
       ...LAYOUT, ...layout, font: { ...LAYOUT.font, size: 10 }, margin: { l: 8, r: 12, t: 2, b: 18 },
       xaxis2: { ...LOG_HZ, domain: [0.5, 1], anchor: "y2", tickvals: [1, 10, 100], ticksuffix: " Hz" },
@@ -40,25 +41,19 @@ async function showSources(sources) {
       yaxis3: { ...BARE, domain: [0, 0.34], anchor: "x3" },
     }, STILL);
   });
-
-  function update() {
-    const ticked = [...document.querySelectorAll(".kind")].flatMap((group) => {
-      const all = [...group.querySelectorAll("input")], chosen = all.filter((box) => box.checked);
-      const whole = chosen.length === all.length && all.length > MOST_NUMBERS;
-      return whole ? [group.dataset.kind] : chosen.map((box) => Number(box.value));
-    }).concat(sources.noise);
-    byId("command").textContent = ticked.length ? `${sources.command} --remove ${ticked.join(",")}` : "Tick the sources to remove.";
-    byId("python").textContent = `found.apply(data, exclude=[${ticked.map((entry) => JSON.stringify(entry)).join(", ")}])`;
-  }
-  byId("sources").onchange = update;
-  update();
-  for (const button of document.querySelectorAll(".kind button")) button.onclick = () => {
-    for (const box of button.closest(".kind").querySelectorAll("input")) box.checked = "tick" in button.dataset;
-    update();
-  };
   for (const button of document.querySelectorAll("[data-copy]")) button.onclick = () => {
     const code = byId(button.dataset.copy);
     getSelection().selectAllChildren(code);
     navigator.clipboard?.writeText(code.textContent).catch(() => {});  // It is selected, to copy by hand.
   };
+}
+
+function showCommand({ command, noise, byNumber }) {
+  const ticked = [...document.querySelectorAll(".kind")].flatMap((group) => {
+    const all = [...group.querySelectorAll("input")], chosen = all.filter((box) => box.checked);
+    const whole = chosen.length === all.length && all.length > MOST_NUMBERS && !byNumber;
+    return whole ? [group.dataset.kind] : chosen.map((box) => Number(box.value));
+  }).concat(noise);
+  byId("command").textContent = ticked.length ? `${command} --remove ${ticked.join(",")}` : "Tick the sources to remove.";
+  byId("python").textContent = `found.apply(data, exclude=[${ticked.map((entry) => JSON.stringify(entry)).join(", ")}])`;
 }

@@ -11,6 +11,24 @@ const LOG_HZ = { type: "log", tickvals: [0.3, 1, 3, 10, 30, 100, 300, 1000], sho
 // Plotly reads tags in its labels.
 const asText = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 const line = (x, y, color, more = {}) => ({ x, y, mode: "lines", line: { color, width: 1 }, hoverinfo: "skip", ...more });
+const marginFor = (names) => Math.min(20 + 6.5 * Math.max(...names.map((name) => name.length)), 110);
+
+// Bands from `low` to `high`, as one pale shape. A line through both would look like a rhythm.
+function envelope(bands, color, more = {}) {
+  const x = [], y = [];
+  for (const band of bands) {
+    for (let first = 0, n = 0; n <= band.x.length; n++) {
+      if (Number.isFinite(band.low[n])) continue;
+      const times = band.x.slice(first, n);
+      if (n > first) {
+        x.push(...times, ...times.reverse(), band.x[first], null);
+        y.push(...band.high.slice(first, n), ...band.low.slice(first, n).reverse(), band.high[first], null);
+      }
+      first = n + 1;
+    }
+  }
+  return { ...line(x, y, color, more), line: { color, width: 0.6 }, fill: "toself", fillcolor: `${color.trim()}40` };
+}
 
 async function inflate(text) {
   const bytes = Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));

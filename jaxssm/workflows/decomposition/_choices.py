@@ -15,7 +15,7 @@ from jaxssm.workflows.decomposition._fitted import FittedSources
 
 Found = TypeVar("Found", bound=FittedSources)
 
-_FIELDS = {"model": str, "kinds": dict, "keep": list, "bad_channels": list}
+CHOICES = {"kinds": dict, "keep": list, "remove": list, "bad_channels": list}
 _AGAIN = "Make the choices in the report, and download them again."
 
 
@@ -47,9 +47,10 @@ def overruled(found: Found, choices: dict[str, Any]) -> Found:
         raise ValueError(f"The choices were made for another fit of this recording. {_AGAIN}")
     kinds, numbers = list(found._fitted_kinds), [str(n) for n in range(len(found.kinds))]
     labels, marked = choices.get("kinds", {}), choices.get("bad_channels", [])
+    keep, remove = choices.get("keep", []), choices.get("remove", [])
     for what, given, known in (
-        ("source", map(str, [*labels, *choices.get("keep", [])]), numbers),
-        ("kind", labels.values(), KINDS),
+        ("source", map(str, [*labels, *keep, *remove]), numbers),
+        ("kind", labels.values(), [kind for kind in KINDS if kind != "electrode"]),
         ("channel", marked, found.ch_names),
     ):
         if unknown := [each for each in given if each not in known]:
@@ -61,7 +62,8 @@ def overruled(found: Found, choices: dict[str, Any]) -> Found:
         kinds[int(n)] = kind
     made = {
         "kinds": {str(n): kind for n, kind in labels.items()},
-        "keep": sorted({int(n) for n in choices.get("keep", [])}),
+        "keep": sorted({int(n) for n in keep}),
+        "remove": sorted({int(n) for n in remove}),
         "bad_channels": [name for name in found.ch_names if name in marked],
     }
     changed = any(made.values())
@@ -74,7 +76,8 @@ def overruled(found: Found, choices: dict[str, Any]) -> Found:
 
 def _check(choices: object, whose: str) -> None:
     if not isinstance(choices, dict) or not all(
-        isinstance(value, _FIELDS.get(name, ())) for name, value in choices.items()
+        isinstance(value, (CHOICES | {"model": str}).get(name, ()))
+        for name, value in choices.items()
     ):
         raise ValueError(
             f'{whose} must look like {{"kinds": {{"3": "muscle"}}, "keep": [5], '

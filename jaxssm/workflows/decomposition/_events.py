@@ -10,7 +10,7 @@ import scipy
 from jaxssm.workflows.decomposition._fitted import FittedSources
 from jaxssm.workflows.decomposition._model import FIRST_ELECTRODE, PASSING, UNREPAIRED
 from jaxssm.workflows.decomposition._subtraction import separated
-from jaxssm.workflows.decomposition.prepare import Data, extract
+from jaxssm.workflows.decomposition.prepare import Data, extract, read_references
 
 _BLINK, _BEAT = (0.25, 0.3), (0.06, 0.35)  # seconds: half of one's width, and between two
 _LEAST_BLINK = 2  # times the EEG's size, where it is strongest
@@ -85,6 +85,12 @@ def events_of(found: FittedSources, wanted: list[int], part: Courses, rate: floa
         rows = [courses[n] * sizes[n].max() for n in own]
         times.append((first + _peaks(rows, rate, *shape, least)) / rate)
     return Events(spans, times[0], times[1], (first + courses.shape[1]) / rate)
+
+
+def beats_in(data: Data, rate: float) -> np.ndarray:
+    """Those of the ECG, if there is one."""
+    leads = read_references(data, rate, rate, slice(0, None), ["ecg"]).get("ecg", [])
+    return _peaks(list(leads), rate, *_BEAT, 0) / rate
 
 
 def joined(parts: list[Events]) -> Events:

@@ -203,11 +203,12 @@ class FittedSources(Saveable):
         return self._choices[what] if self._choices else []
 
     def _select(self, exclude: Selection, quiet: bool = False) -> list[int]:
-        """A source that a person has kept goes only by its number."""
+        """Numbers say exactly what they mean. Kinds give way to what a person has chosen."""
         entries = entries_of(exclude)
         present = [x for x in entries if not (quiet and x in KINDS and x not in self.kinds)]
+        added = self._chosen("remove") * any(isinstance(entry, str) for entry in entries)
         kept = [n for n in self._chosen("keep") if n not in entries]
-        return [n for n in select(self.kinds, present) if n not in kept]
+        return [n for n in select(self.kinds, [*present, *added]) if n not in kept]
 
     @property
     def amplitude(self) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The figures, the page and the folder. Import this late, since matplotlib loads slowly."""
+"""The figures, the page and the folder. Import this late: cleaning alone needs none of it."""
 
 from jaxssm.workflows.decomposition.output._figures import (
     label_of,

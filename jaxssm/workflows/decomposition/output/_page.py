@@ -10,18 +10,26 @@ import pandas as pd
 
 from jaxssm import report
 from jaxssm.factorial import Source
-from jaxssm.numerics import JaxssmWarning, Status, runs
+from jaxssm.numerics import JaxssmWarning, Status
 from jaxssm.report import Page
-from jaxssm.separation import GROUPS, NOISE, SWITCHING
+from jaxssm.separation import GROUPS, SWITCHING
+from jaxssm.workflows.decomposition._choices import CHOICES, model_name
 from jaxssm.workflows.decomposition._fitted import FittedSources
+from jaxssm.workflows.decomposition._model import FIRST_ELECTRODE, UNREPAIRED
+from jaxssm.workflows.decomposition._quality import Quality, fitted_quality, quality_of
 from jaxssm.workflows.decomposition._subtraction import remove_sources
+from jaxssm.workflows.decomposition.output._cleaning import (
+    add_map,
+    add_traces,
+    cleaning_of,
+    unit_of,
+)
 from jaxssm.workflows.decomposition.output._figures import label_of, plot_sources
-from jaxssm.workflows.decomposition.prepare import Data, DataOrPath, extract
+from jaxssm.workflows.decomposition.prepare import Data, DataOrPath
 
 ANY_COMMAND = "jaxssm clean RECORDING --saved MODEL --out clean_raw.fif"
 
 _USUAL = ("drift", *GROUPS["artefacts"])
-_UNITS = {"mag": ("fT", 1e15), "grad": ("fT/cm", 1e13), "misc": ("", 1)}  # Others are in µV.
 _KINDS = {  # in the page's order
     "eye": ("Eyes", "Blinks and eye movements."),
     "muscle": ("Muscle", "Bursts of broad, fast activity. One clench often takes several sources."),
@@ -63,29 +71,41 @@ def make_page(
 ) -> Page:
     """`truth` compares the sources with those of a simulation, and `removed` is what to clean.
 
-    `command` cleans this recording with this model, and lacks only its `--remove`.
+    `command` cleans this recording with this model, and lacks only its `--remove`. The `cleaned`
+    data and their `quality` are found if they are not given. `recording` is the name under which
+    a person's choices are saved, by default the title.
     """
     aperiodic, model = found.settings["background"] == "aperiodic", found.settings["model"]
-    page = Page(title, _extent(found))
-    gone = [n for n, kind in enumerate(found.kinds) if kind in removed or n in removed]
-    noise = [kind for kind in NOISE if kind in removed]
+    gone, cleaning = found._select(removed, quiet=True), None
+    with warnings.catch_warnings(action="ignore", category=JaxssmWarning):
+        if data is not None:
+            data = found._locate(data, None)[0]
+            cleaned = remove_sources(found, data, removed) if cleaned is None else cleaned
+            cleaning = cleaning_of(found, data, cleaned)
+        if not isinstance(quality, Quality):
+            if data is None or cleaned is None:
+                quality = fitted_quality(found)
+            else:
+                quality = quality_of(found, data, cleaned, removed)
+    page = Page(title, _extent(found, quality.events.duration))
+    page.template("verdict.html", **quality)
     fate = "Ticked" if data is None else "Removed"
     page.facts({"Found": _counts(found.kinds), fate: _counts([found.kinds[n] for n in gone])})
-    _add_warnings(page, found)
-    viewer = None if data is None else _before_and_after(found, data, [*gone, *noise])
-    if viewer:
-        page.template("viewer.html", pages=viewer["labels"])
+    _add_warnings(page, found, quality)
+    content = add_traces(page, found, cleaning, quality.events) if cleaning else {}
+    content |= add_map(page, found, cleaning, quality)
     if truth is not None:
         page.section("Recovery", "Each true source, and the estimate that matches it best.")
         page.table(truth)
 
     page.section(
         "Sources",
-        "Each card has a source's pattern over the channels, its spectrum and its activity. Tick "
-        "sources to get the command that removes them. The traces above do not follow the ticks.",
+        "Each card has a source's pattern over the channels, its spectrum and its activity. The "
+        "ticked ones are removed. Untick one to keep it, or change its kind, and then download "
+        "the choices. The traces above do not follow them until they are applied.",
     )
     table = found.table
-    report.add_cards(page, _groups(found, table, gone))
+    report.add_cards(page, _groups(found, table), list(_KINDS))
 
     page.section("Details")
     part = page.fold("All sources")
@@ -116,15 +136,29 @@ def make_page(
     names = np.array(found.ch_names)[found._usable].tolist()
     start, patterns = found.settings["start"], found._comparable()
     sources = report.cards_content(courses, found.sfreq, start, patterns, names, found._positions)
-    marks = found.annotations.description
-    sources |= {"command": command, "noise": ["electrode"] * ("electrode" in marks)}
-    report.add_scripts(page, viewer, sources, found.elbo.tolist())
+    noisy = bool(found.bad_channels) or bool(np.any(quality.events.spans[:, 0] <= FIRST_ELECTRODE))
+    sources |= {
+        "command": command,
+        "noise": ["electrode"] * noisy,
+        "byNumber": bool(found._choices),
+    }
+    choices = {
+        "recording": recording or title,
+        "model": model_name(found),
+        "applied": {name: found._chosen(name) for name in CHOICES},
+        "fitted": found._fitted_kinds,
+        "removed": [each for entry in removed for each in GROUPS.get(str(entry), [entry])],
+    }
+    content |= {"sources": sources, "choices": choices, "bound": found.elbo.tolist()}
+    report.add_scripts(page, content)
     return page
 
 
 def notebook_view(found: FittedSources) -> str:
-    page = Page("Decomposition", f"of {_extent(found)}: {_counts(found.kinds)}.")
-    _add_warnings(page, found)
+    quality = fitted_quality(found)
+    extent = _extent(found, quality.events.duration)
+    page = Page("Decomposition", f"of {extent}: {_counts(found.kinds)}.")
+    _add_warnings(page, found, quality)
     leading = found.table.groupby("kind").head(3)
     page.table(leading[["source", "kind", "frequency", "channel", "rms"]].rename(columns=_HEADINGS))
     if first := leading.groupby("kind").head(1).source.tolist():
@@ -133,8 +167,7 @@ def notebook_view(found: FittedSources) -> str:
     return page.fragment()
 
 
-def _extent(found: FittedSources) -> str:
-    seconds = found.used.size / found.sfreq
+def _extent(found: FittedSources, seconds: float) -> str:
     return f"{len(found.ch_names)} channels, {seconds:.1f} s at {found.sfreq:g} Hz"
 
 
@@ -143,33 +176,22 @@ def _counts(kinds: list[str]) -> str:
     return ", ".join(f"{kinds.count(kind)} {kind}" for kind in present) or "none"
 
 
-def _add_warnings(page: Page, found: FittedSources) -> None:
+def _add_warnings(page: Page, found: FittedSources, quality: Quality) -> None:
     if found.status != Status.CONVERGED:
         page.warning(found.status.message)
     if left := [name for name, used in zip(found.ch_names, found._usable, strict=True) if not used]:
         page.warning(f"Left out as flat, railed or empty: {', '.join(left)}.")
-    if bad := ", ".join(found.bad_channels):
+    if bad := ", ".join(quality["bad_channels"]):
         page.warning(f"Bad throughout, and repaired if electrode is removed: {bad}.")
     for note in found.notes if found.settings.get("switching") else []:
         page.warning(note)
-    marks = found.annotations
-    if seconds := marks.duration[marks.description == "BAD_unrepaired"].sum():
+    spans = quality.events.spans
+    if seconds := np.diff(spans[spans[:, 0] == UNREPAIRED, 1:]).sum():
         page.warning(f"{seconds:.1f} s could not be repaired, and are marked BAD on cleaning.")
 
 
-def _before_and_after(found: FittedSources, given: DataOrPath, gone: list) -> dict[str, Any]:
-    data, rate, rows = found._locate(given, None)
-    with warnings.catch_warnings(action="ignore", category=JaxssmWarning):
-        after = extract(remove_sources(found, data, gone), rate, rows)
-    before = extract(data, rate, rows).samples
-    units = [_UNITS.get(kind, ("µV", 1e6)) if found._named else ("", 1) for kind in after.types]
-    breaks = np.column_stack([after.breaks] * 2)[: 0 if after.epochs else None]
-    bad = np.vstack([runs(after.bad), breaks]) / rate
-    return report.viewer_content(before, after.samples, rate, after.names, after.types, units, bad)
-
-
 def _groups(
-    found: FittedSources, table: pd.DataFrame, gone: list[int]
+    found: FittedSources, table: pd.DataFrame
 ) -> list[tuple[str, str, str, list[report.Card]]]:
     """Rhythms keep their order, by power times evidence. The other kinds go by their size."""
     types, groups = dict(zip(found.ch_names, found._types, strict=True)), []
@@ -180,19 +202,19 @@ def _groups(
             members = members[np.argsort(-powers[members], kind="stable")]
         cards = []
         for row in table.iloc[members].itertuples():
-            unit, factor = _UNITS.get(types[row.channel], ("µV", 1e6)) if found._named else ("", 1)
+            unit, factor = unit_of(found, types[row.channel])
             detail = f"{float(f'{row.rms * factor:.2g}'):g} {unit} RMS at {row.channel}"
             detail += f", on for {row.active:.0%}" * (kind in SWITCHING)
             color = report.COLORS[report.KIND_COLORS.get(kind, "grey")]
             label = label_of(found, row.source)
-            cards.append(report.Card(row.source, label, detail, color, row.source in gone))
+            cards.append(report.Card(row.source, label, detail, color))
         groups += [(kind, heading, text, cards)] * bool(cards)
     return groups
 
 
 def _fates(found: FittedSources) -> pd.DataFrame:
     groups: dict[Source, list[int]] = collections.defaultdict(list)
-    switching = found.origins[np.isin(found.kinds, SWITCHING)]
+    switching = found.origins[found._steady :]
     for n, source in enumerate(found.proposed[: len(found.proposed) - len(switching)]):
         groups[source].append(n)
     origins = found.origins.tolist()

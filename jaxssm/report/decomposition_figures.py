@@ -5,15 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
-import scipy.signal
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator, ScalarFormatter
 
 from jaxssm.report import _figures
+from jaxssm.report._colors import COLORS, KIND_COLORS
+from jaxssm.report._spectra import median_spectra, spectra
 
-KIND_COLORS = {"drift": "orange", "rhythm": "blue", "mains": "red", "broadband": "green"}
-KIND_COLORS |= {"eye": "purple", "muscle": "sky", "heart": "red", "transient": "grey"}
 _EXCERPT_SECONDS, _EXCERPT_CYCLES = 8, 80
 _TRACES = 6
 
@@ -63,7 +62,7 @@ def sources(
     grid = figure.subplots(len(views), 3, squeeze=False, gridspec_kw=layout)
     times = start + np.arange(len(used)) / sfreq
     for (course, spectrum, pattern), view in zip(grid, views, strict=True):
-        color = _figures.COLORS[KIND_COLORS.get(view.kind, "grey")]
+        color = COLORS[KIND_COLORS.get(view.kind, "grey")]
         if view.kind not in ("rhythm", "broadband", "heart"):
             course.plot(*_figures.thin(times, view.values, 900), color=color, linewidth=0.6)
         else:
@@ -75,7 +74,7 @@ def sources(
         course.set(title=view.label, yticks=[], xmargin=0)
         course.spines["left"].set_visible(False)
 
-        frequencies, (decibels,) = _figures.spectra(view.values[None], sfreq)
+        frequencies, (decibels,) = spectra(view.values[None], sfreq)
         spectrum.plot(frequencies, decibels - decibels.max(), color=color)
         spectrum.set(ylim=(-62, 4), yticks=[-60, -30, 0], ylabel="dB")
         _log_frequency(spectrum, frequencies)
@@ -102,7 +101,7 @@ def cleaning(
         slow = [scipy.ndimage.uniform_filter1d(change, n) for n in (width, 10 * width)]
         wanted = np.arange(len(wanted)) == np.argmax(np.sum((slow[0] - slow[1]) ** 2, axis=0))
     close = _excerpt(wanted, round(3 * sfreq))
-    old_traces, new_traces = (before, "#B4B9C2"), (after, _figures.COLORS["blue"])
+    old_traces, new_traces = (before, "#B4B9C2"), (after, COLORS["blue"])
     for key, part, title, layers in (
         ("a", slice(None), "The whole recording", [old_traces, new_traces]),
         ("b", close, "Close up, before", [old_traces]),
@@ -121,9 +120,9 @@ def cleaning(
         axes[key].set(title=title, xlabel="Time (s)", xmargin=0, ylim=limits, yticks=[])
     axes["a"].set_yticks(-np.arange(len(shown)), [names[n][:20] for n in shown], parse_math=False)
 
-    frequencies, old, new = _figures.median_spectra(before, after, sfreq)
-    axes["d"].plot(frequencies, old, color=_figures.COLORS["grey"], label="before")
-    axes["d"].plot(frequencies, new, color=_figures.COLORS["blue"], label="after")
+    frequencies, old, new = median_spectra(before, after, sfreq)
+    axes["d"].plot(frequencies, old, color=COLORS["grey"], label="before")
+    axes["d"].plot(frequencies, new, color=COLORS["blue"], label="after")
     axes["d"].set(title="Spectrum, median over channels", xlabel="Frequency (Hz)", ylabel="dB")
     _log_frequency(axes["d"], frequencies)
     axes["d"].legend()
