@@ -4,13 +4,21 @@ import numpy as np
 import scipy.fft
 
 _MOST_WINDOWS = 96
+_NONE = np.zeros((0, 2))
 
 
-def spectra(rows: np.ndarray, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
-    """Decibels without the bin at zero, from windows all over each row. Gaps count as the mean."""
+def spectra(
+    rows: np.ndarray, sfreq: float, bad: np.ndarray = _NONE
+) -> tuple[np.ndarray, np.ndarray]:
+    """Decibels without the bin at zero, from windows all over each row. Gaps count as the mean.
+
+    The windows avoid the `bad` starts and stops, in seconds, if they can.
+    """
     times = rows.shape[1]
     size = int(min(times, max(4 * sfreq, 256)))
     starts = np.linspace(0, times - size, min(2 * times // size, _MOST_WINDOWS)).astype(int)
+    meets = (starts[:, None] < bad[:, 1] * sfreq) & (starts[:, None] + size > bad[:, 0] * sfreq)
+    starts = starts if meets.any(axis=1).all() else starts[~meets.any(axis=1)]
     power, taper = np.zeros((len(rows), size // 2)), np.hanning(size + 1)[:-1]
     for start in starts:
         part = rows[:, start : start + size]
@@ -20,7 +28,9 @@ def spectra(rows: np.ndarray, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
     return np.fft.rfftfreq(size, 1 / sfreq)[1:], 10 * np.log10(np.maximum(power, 1e-300))
 
 
-def median_spectra(before: np.ndarray, after: np.ndarray, sfreq: float) -> tuple[np.ndarray, ...]:
+def median_spectra(
+    before: np.ndarray, after: np.ndarray, sfreq: float, bad: np.ndarray = _NONE
+) -> tuple[np.ndarray, ...]:
     """The frequencies, and each one's median over the channels, which are first set level."""
-    (frequencies, old), (_, new) = spectra(before, sfreq), spectra(after, sfreq)
+    (frequencies, old), (_, new) = spectra(before, sfreq, bad), spectra(after, sfreq, bad)
     return frequencies, *np.median([old, new] - np.median(old, axis=1, keepdims=True), axis=1)

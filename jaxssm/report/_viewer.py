@@ -69,7 +69,7 @@ def viewer_content(
         labels.insert(0, "From most to least changed")
     profile = np.maximum.reduceat(removed, np.arange(0, len(removed), len(removed) // 500 + 1))
     profile = np.sqrt(profile / (profile.max() or 1))  # so that one knock does not flatten the rest
-    hertz, old, new = (x.round(2).tolist() for x in median_spectra(before, after, sfreq))
+    hertz, old, new = (x.round(2).tolist() for x in median_spectra(before, after, sfreq, bad))
     return {
         "names": list(names),
         "units": [name for name, _ in units],

@@ -1,7 +1,7 @@
 const SHORTEST_VIEW = 0.25, CLOSE_UP = 10, ROW_HEIGHT = 44;
 const OVERVIEW = 1 / 40;  // seconds in a pixel, from which all rows are envelopes
 const DENSEST = 12;  // pixels of line in each column
-const WIDEST_BULK = 1.5, WIDEST = 4;  // rows, for 80% and for 98% of a trace
+const WIDEST_BULK = 1, WIDEST = 3;  // rows, for 80% and for 98% of a trace
 
 // A track's rows are the channels before cleaning, and then the same after it.
 async function openTrack(track) {
@@ -68,10 +68,11 @@ async function showRecording(recording) {
       parts.forEach((part, k) => {
         // A wild row is drawn smaller, so that it does not cover the others.
         const apart = spacing * recording.sizes[shown[k]], excess = Math.max(part.bulk / WIDEST_BULK, part.spread / WIDEST) / apart / gain;
-        const factor = excess > 1 ? Math.ceil(1.5 * excess) : 1, place = (value) => (value - part.middle) / apart / factor - k;
+        const factor = excess > 1 ? Math.ceil(1.3 * excess) : 1, place = (value) => (value - part.middle) / apart / factor - k;
         if (factor > 1) shrunk[k].push(`${id} ÷${factor}`);
-        if (coarse || aPixel > OVERVIEW || isDense(part, place, pixels)) return bands.push(band(part, track.step, bin, place));
-        part.values.forEach((value, n) => { x.push(part.start + n * track.step); y.push(place(value)); });
+        const clipped = (value) => Math.min(Math.max(place(value) + k, -WIDEST * gain), WIDEST * gain) - k;
+        if (coarse || aPixel > OVERVIEW || isDense(part, place, pixels)) return bands.push(band(part, track.step, bin, clipped));
+        part.values.forEach((value, n) => { x.push(part.start + n * track.step); y.push(clipped(value)); });
         x.push(null);
         y.push(null);
       });

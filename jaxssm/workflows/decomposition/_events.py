@@ -13,6 +13,7 @@ from jaxssm.workflows.decomposition._subtraction import separated
 from jaxssm.workflows.decomposition.prepare import Data, extract, read_references
 
 _BLINK, _BEAT = (0.25, 0.3), (0.06, 0.35)  # seconds: half of one's width, and between two
+_REACHED = 0.3  # of a pattern's largest value
 _LEAST_BLINK = 2  # times the EEG's size, where it is strongest
 
 Courses = tuple[int, np.ndarray, np.ndarray]  # the first sample, some sources, and their spans
@@ -29,16 +30,26 @@ class Events(NamedTuple):
     def flags(self, indices: list[int], bins: int) -> np.ndarray:
         """True in each of so many equal bins where any of some spans is on."""
         own = self.spans[np.isin(self.spans[:, 0], indices), 1:]
-        edges = np.rint(own * bins / self.duration).astype(int).clip(0, bins)
-        ends = [np.bincount(each, minlength=bins + 1) for each in edges.T]
-        return np.cumsum(ends[0] - ends[1])[:-1] > 0
+        return covered(own * bins / self.duration, bins)
+
+
+def covered(spans: np.ndarray, bins: int) -> np.ndarray:
+    """True between each start and stop, which may overlap others."""
+    edges = np.rint(spans).astype(int).clip(0, bins)
+    starts, stops = (np.bincount(each, minlength=bins + 1) for each in edges.T)
+    return np.cumsum(starts - stops)[:-1] > 0
 
 
 def trouble(found: FittedSources, events: Events, bins: int) -> tuple[np.ndarray, ...]:
-    """Where each usable electrode is noisy, where the head moves, and what is beyond repair."""
+    """When each usable channel has noise of its own, and a transient; and when all are lost."""
     noisy = [events.flags([FIRST_ELECTRODE - n], bins) for n in range(found._usable.sum())]
-    knocks = [n for n, kind in enumerate(found.kinds) if kind == "transient"]
-    return np.array(noisy), events.flags([PASSING, *knocks], bins), events.flags([UNREPAIRED], bins)
+    moving, sizes = (
+        np.tile(events.flags([PASSING], bins), (len(noisy), 1)),
+        abs(found._comparable()),
+    )
+    for n in np.flatnonzero(np.isin(found.kinds, "transient")).tolist():
+        moving[sizes[:, n] > _REACHED * sizes[:, n].max()] |= events.flags([n], bins)
+    return np.array(noisy), moving, events.flags([UNREPAIRED], bins)
 
 
 def fingerprint(data: Data, rate: float, rows: list[int]) -> int:

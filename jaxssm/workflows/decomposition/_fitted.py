@@ -71,6 +71,7 @@ class FittedSources(Saveable):
     _compensation: int | None
     _ecg_row: int | None = None  # among the input's channels
     _powers: dict[str, float] | None = None  # what removing the artefacts takes, for `quality`
+    _marked: np.ndarray | None = None  # starts and stops, in seconds, of what was marked BAD
     _fingerprint: int | None = None  # of the data, if `sources` cover the whole of them
     _choices: dict[str, Any] | None = None  # a person's, with the kinds that the fit gave
 
@@ -295,7 +296,7 @@ class FittedSources(Saveable):
             )
         if (sources := state["settings"]["sources"]) != "auto":
             state["settings"] |= {"sources": [Source(**source) for source in sources]}
-        state = dict.fromkeys(("ecg_row", "powers", "fingerprint", "choices")) | state
+        state = dict.fromkeys(("ecg_row", "powers", "marked", "fingerprint", "choices")) | state
         state |= {
             "proposed": tuple(Source(**source) for source in state["proposed"]),
             "status": Status[state["status"]],

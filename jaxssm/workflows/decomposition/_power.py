@@ -58,7 +58,7 @@ class Powers:
                 self._kinds[kind] += _power(own).sum(axis=1)
                 left -= own
             # The rest is noise without a source.
-            noise, moved = _power(left).sum(axis=1), moving[bins].any() & ~bad
+            noise, moved = _power(left).sum(axis=1), moving[:, bins].any(axis=1) & ~bad
             self._kinds["transient"] += noise * moved
             self._kinds["electrode"] += noise * ~moved
             self._kinds["mains"] += _power((old - new)[:, hum]).sum(axis=1)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxssm.numerics import Status
+from jaxssm.numerics import Status, runs
 from jaxssm.separation import NOISE
 from jaxssm.workflows.decomposition import _events
 from jaxssm.workflows.decomposition import prepare as inputs
@@ -61,7 +61,7 @@ def quality_of(
         parts.append(_events.events_of(found, wanted, part, rate))
         powers.add(wanted, part, parts[-1])
     noise = noise_kinds(found.kinds, entries_of(exclude))
-    return _judged(found, _events.joined(parts), powers.figures(), noise)
+    return _judged(found, _events.joined(parts), runs(marks.bad) / rate, powers.figures(), noise)
 
 
 def end_to_end(data: inputs.Data) -> np.ndarray:
@@ -93,7 +93,8 @@ def measured(
     _, rate, rows = found._locate(data, None)
     whole = found.sources.shape[-1] == inputs.span_of(data, rate, None, None).stop
     mark = _events.fingerprint(data, rate, rows) if whole else None
-    return dataclasses.replace(found, _powers=powers.figures(), _fingerprint=mark)
+    marked = runs(recording.bad) / found.sfreq
+    return dataclasses.replace(found, _powers=powers.figures(), _marked=marked, _fingerprint=mark)
 
 
 def fitted_quality(found: FittedSources) -> Quality:
@@ -101,7 +102,8 @@ def fitted_quality(found: FittedSources) -> Quality:
     (part,) = _events.fitted_courses(found, wanted)
     events = _events.events_of(found, wanted, part, found.sfreq)
     powers = None if found._choices else found._powers  # They were measured without the choices.
-    return _judged(found, events, powers or {}, list(NOISE))
+    marked = np.zeros((0, 2)) if found._marked is None else found._marked
+    return _judged(found, events, marked, powers or {}, list(NOISE))
 
 
 def _wanted(found: FittedSources, chosen: list[int]) -> list[int]:
@@ -111,14 +113,23 @@ def _wanted(found: FittedSources, chosen: list[int]) -> list[int]:
 
 
 def _judged(
-    found: FittedSources, events: Events, powers: dict[str, float], noise: list[str]
+    found: FittedSources,
+    events: Events,
+    marked: np.ndarray,
+    powers: dict[str, float],
+    noise: list[str],
 ) -> Quality:
     """`noise` has the kinds of it that were removed. The others count as not repaired."""
-    noisy, moving, lost = _events.trouble(found, events, int(events.duration * _BINS_A_SECOND) + 1)
+    bins = int(events.duration * _BINS_A_SECOND) + 1
+    # What the user has marked as bad, such as a break, says nothing of the rest.
+    counted = ~_events.covered(marked * bins / events.duration, bins)
+    counted |= not counted.any()
+    noisy, moving, lost = (flags[..., counted] for flags in _events.trouble(found, events, bins))
     lasting = np.array(found._usable_names)[noisy.mean(axis=1) > _LASTING]
     bad = [name for name in found.ch_names if name in (*found.bad_channels, *lasting)]
     good = ~np.isin(found._usable_names, bad)
-    noisy = noisy[good] if good.any() else noisy
+    if good.any():
+        noisy, moving = noisy[good], moving[good]
     left = lost | (noisy & ("electrode" not in noise)) | (moving & ("transient" not in noise))
     shares = {"repaired": np.mean((noisy | moving) & ~left), "unrepaired": left.mean()}
     figures = powers | shares | {"bad": len(bad) / len(found.ch_names)}
@@ -132,8 +143,6 @@ def _judged(
         broken.append((1, "the fit did not converge"))
     if not (found._artefacts or (found._main and found._main._switching)):
         broken.append((1, "artefacts were not looked for"))
-    elif found.notes:
-        broken.append((1, found.notes[0][0].lower() + found.notes[0][1:].partition(". ")[0]))
     broken.sort(key=lambda each: -each[0])
     columns = [*shares, *(f"removed_{name}" for name in (*CAUSES, *BANDS))]
     quality = Quality(

@@ -63,11 +63,11 @@ def add_traces(
 
     blinks = average(events.blinks, 0.6)
     beats = average(ecg_beats if len(ecg_beats) else events.beats, 0.4)
-    page.section("Before and after", "Grey is before cleaning, and blue is after it.")
-    averages = [
-        ("blinks", "Blink-locked", blinks, "Too few blinks were found."),
-        ("beats", "Heart-locked", beats, "There is no ECG, and no heart source."),
-    ]
+    text = "Grey is before cleaning, and blue is after it."
+    text += " Too few blinks were found for a blink-locked average." * (not blinks)
+    text += " A heart-locked average needs an ECG, or a heart source." * (not beats)
+    page.section("Before and after", text)
+    averages = [("blinks", "Blink-locked", blinks), ("beats", "Heart-locked", beats)]
     page.template("cleaning.html", averages=averages)
     return {"recording": viewer, "averages": {"blinks": blinks, "beats": beats}}
 

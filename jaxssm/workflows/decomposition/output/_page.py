@@ -102,7 +102,7 @@ def make_page(
         "Sources",
         "Each card has a source's pattern over the channels, its spectrum and its activity. The "
         "ticked ones are removed. Untick one to keep it, or change its kind, and then download "
-        "the choices. The traces above do not follow them until they are applied.",
+        "the choices. The traces above follow once jaxssm clean has applied them, with --choices.",
     )
     table = found.table
     report.add_cards(page, _groups(found, table), list(_KINDS))
