@@ -12,7 +12,7 @@ from jaxssm.workflows.decomposition.prepare import Recording
 BANDS = {"delta": (1, 4), "theta": (4, 8), "alpha": (8, 13), "beta": (13, 30), "gamma": (30, 45)}
 CAUSES = ("eye", "muscle", "heart", "transient", "electrode", "mains", "other")
 
-_SECONDS, _MOST_WINDOWS = 2, 150
+_SECONDS, _MOST_WINDOWS = 2, 120
 _HUM_REACH = 1.5  # Hz on each side of a line
 
 Pair = Callable[[slice], tuple[np.ndarray, np.ndarray]]  # the usable channels, before and after
