@@ -1,6 +1,6 @@
 const SHORTEST_VIEW = 0.25, CLOSE_UP = 10, ROW_HEIGHT = 44;
 const OVERVIEW = 1 / 40;  // seconds in a pixel, from which all rows are envelopes
-const DENSEST = 12;  // pixels of line in each column
+const DENSEST = 20;  // pixels of line in each column
 const WIDEST_BULK = 1, WIDEST = 3;  // rows, for 80% and for 98% of a trace
 
 // A track's rows are the channels before cleaning, and then the same after it.

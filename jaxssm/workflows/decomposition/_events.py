@@ -87,7 +87,7 @@ def courses_in(
 def events_of(found: FittedSources, wanted: list[int], part: Courses, rate: float) -> Events:
     """Of one section. The `wanted` sources include those of the eyes and the heart."""
     first, courses, spans = part
-    usual = found._main and found._main._usual
+    usual = found._main._usual if found._main else None
     sizes = np.abs(found.mixing[found._usable][:, wanted]).T
     sizes = sizes / found._scale / (1 if usual is None else np.median(usual))
     times = []
@@ -100,8 +100,8 @@ def events_of(found: FittedSources, wanted: list[int], part: Courses, rate: floa
 
 def beats_in(data: Data, rate: float) -> np.ndarray:
     """Those of the ECG, if there is one."""
-    leads = read_references(data, rate, rate, slice(0, None), ["ecg"]).get("ecg", [])
-    return _peaks(list(leads), rate, *_BEAT, 0) / rate
+    leads = read_references(data, rate, rate, slice(0, None), ["ecg"])
+    return _peaks(list(leads.get("ecg", ())), rate, *_BEAT, 0) / rate
 
 
 def joined(parts: list[Events]) -> Events:

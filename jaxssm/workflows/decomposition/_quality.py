@@ -51,11 +51,11 @@ def quality_of(
 ) -> Quality:
     """`Decomposition.quality` for a whole recording, of which `cleaned` lacks `exclude`."""
     data, rate, rows = found._locate(raw, None)
-    both = [end_to_end(each) for each in (data, cleaned)]
-    if both[0].shape != both[1].shape or np.may_share_memory(*both):
+    before, after = _end_to_end(data), _end_to_end(cleaned)
+    if before.shape != after.shape or np.may_share_memory(before, after):
         raise ValueError("cleaned must be a cleaned copy of raw, with all its channels and times.")
     chosen, marks = found._select(exclude, quiet=True), inputs.extract(data, rate, rows[:1])
-    powers = Powers(found, chosen, marks, lambda x: (both[0][rows, x], both[1][rows, x]))
+    powers = Powers(found, chosen, marks, lambda x: (before[rows, x], after[rows, x]))
     wanted, parts = _wanted(found, chosen), []
     for part in _events.courses_in(found, data, rate, rows, wanted):
         parts.append(_events.events_of(found, wanted, part, rate))
@@ -64,7 +64,7 @@ def quality_of(
     return _judged(found, _events.joined(parts), runs(marks.bad) / rate, powers.figures(), noise)
 
 
-def end_to_end(data: inputs.Data) -> np.ndarray:
+def _end_to_end(data: inputs.Data) -> np.ndarray:
     """(channels, times), which for a loaded Raw is no copy."""
     samples = inputs.samples_of(data if getattr(data, "preload", True) else inputs.copy_of(data))
     return np.hstack(list(samples)) if samples.ndim == 3 else samples
@@ -89,7 +89,7 @@ def measured(
 
     powers = Powers(found, chosen, recording, pair)
     (part,) = _events.fitted_courses(found, wanted)
-    powers.add(wanted, part, Events(part[2], *np.zeros((2, 0)), found.used.size / found.sfreq))
+    powers.add(wanted, part, _events.events_of(found, wanted, part, found.sfreq))
     _, rate, rows = found._locate(data, None)
     whole = found.sources.shape[-1] == inputs.span_of(data, rate, None, None).stop
     mark = _events.fingerprint(data, rate, rows) if whole else None

@@ -79,7 +79,10 @@ def add_map(
     page.section("What was repaired")
     shares = {name: quality[name] for name in ("repaired", "unrepaired")}
     facts = {f"Time {name}": f"{share:.1%}" for name, share in shares.items()}
-    facts |= {"Bad channels": len(bad), "Blinks a minute": f"{quality['blinks_per_minute']:.0f}"}
+    facts |= {
+        "Bad channels": str(len(bad)),
+        "Blinks a minute": f"{quality['blinks_per_minute']:.0f}",
+    }
     page.facts(facts)
     for heading, members in (("kind", CAUSES), ("band", BANDS)):
         shares = {name: quality[f"removed_{name}"] or 0 for name in members}
