@@ -13,6 +13,7 @@ BANDS = {"delta": (1, 4), "theta": (4, 8), "alpha": (8, 13), "beta": (13, 30), "
 CAUSES = ("eye", "muscle", "heart", "transient", "electrode", "mains", "other")
 
 _SECONDS, _MOST_WINDOWS = 2, 120
+_FEWEST_SAMPLES = 16
 _HUM_REACH = 1.5  # Hz on each side of a line
 
 Pair = Callable[[slice], tuple[np.ndarray, np.ndarray]]  # the usable channels, before and after
@@ -23,7 +24,8 @@ class Powers:
 
     def __init__(self, found: FittedSources, chosen: list[int], marks: Recording, pair: Pair):
         self._found, self._chosen, self._marks, self._pair = found, chosen, marks, pair
-        self._size = min(round(_SECONDS * marks.sfreq), len(marks.bad) // (marks.epochs or 1))
+        longest = len(marks.bad) // (marks.epochs or 1)
+        self._size = min(max(round(_SECONDS * marks.sfreq), _FEWEST_SAMPLES), longest)
         self._hertz = np.fft.rfftfreq(self._size, 1 / marks.sfreq)
         self._kinds = {kind: np.zeros(found._usable.sum()) for kind in (*CAUSES, "all")}
         self._bands: list[np.ndarray] = []  # for each window: before and after, channels, bands

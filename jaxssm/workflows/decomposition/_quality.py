@@ -19,7 +19,7 @@ Found = TypeVar("Found", bound=FittedSources)
 VERDICTS = ("good", "check", "poor", "failed")
 
 _LASTING = 0.5  # of the time. An electrode that is noisy for longer is named as bad.
-_BINS_A_SECOND = 10
+_BINS_A_SECOND, _MOST_BINS = 10, 100_000
 
 
 class Rule(NamedTuple):
@@ -120,7 +120,7 @@ def _judged(
     noise: list[str],
 ) -> Quality:
     """`noise` has the kinds of it that were removed. The others count as not repaired."""
-    bins = int(events.duration * _BINS_A_SECOND) + 1
+    bins = min(int(events.duration * _BINS_A_SECOND) + 1, _MOST_BINS)
     # What the user has marked as bad, such as a break, says nothing of the rest.
     counted = ~_events.covered(marked * bins / events.duration, bins)
     counted |= not counted.any()
