@@ -1,4 +1,4 @@
-"""The figures, the page and the folder. Import this late, since matplotlib loads slowly."""
+"""The figures, the page and the folder. Import this late: cleaning alone needs none of it."""
 
 from jaxssm.workflows.decomposition.output._figures import (
     label_of,
@@ -8,3 +8,4 @@ from jaxssm.workflows.decomposition.output._figures import (
 )
 from jaxssm.workflows.decomposition.output._folder import FILES, write_folder
 from jaxssm.workflows.decomposition.output._page import make_page, notebook_view
+from jaxssm.workflows.decomposition.output._study import study_page
