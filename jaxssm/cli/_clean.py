@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from jaxssm.cli import _options as options
-from jaxssm.cli._reading import Part, Rate, Reader, Types, load_saved
-from jaxssm.cli._shell import Overwrite, Seed, complain, progress_line, say
+from jaxssm.cli._plan import Plan
+from jaxssm.cli._reading import Part, Rate, Reader, Types
+from jaxssm.cli._shell import Overwrite, Seed, progress_line, say
+from jaxssm.cli._study import clean_folder
 
 if TYPE_CHECKING:
     from jaxssm import Decomposition
@@ -18,8 +20,8 @@ def clean(
     out: Annotated[
         Path,
         typer.Option(
-            help="The cleaned file: .fif, .edf, .bdf, .vhdr, .set, .csv or .tsv. For BIDS, "
-            "the derivative's folder."
+            help="The cleaned file: .fif, .edf, .bdf, .vhdr, .set, .csv or .tsv. For a "
+            "study or for BIDS, the folder of results."
         ),
     ],
     remove: Annotated[
@@ -49,53 +51,80 @@ def clean(
     repair_bads: Annotated[
         bool, typer.Option("--repair-bads", help="Also estimate the channels that are marked bad.")
     ] = False,
+    choices: Annotated[
+        Path | None,
+        typer.Option(help="Choices downloaded from a report. They apply with no new fit."),
+    ] = None,
+    jobs: options.Jobs = 1,
+    scheduler: options.Scheduler = None,
 ) -> None:
-    """Remove sources from a whole recording, and write it with all else unchanged."""
-    import jaxssm
-    from jaxssm import io
-    from jaxssm.workflows.decomposition import fit_to_clean, remove_sources
+    """Remove sources from a whole recording, and write it with all else unchanged.
 
-    exclude, read = _read_removal(remove), Reader(sfreq, types, part)
-    settings = {"start": start, "stop": stop, "resample": resample, "line_freq": line_freq}
-    settings |= {} if strength is None else {"strength": strength}
-    if saved and (channels or sources != "auto" or any(x is not None for x in settings.values())):
+    A folder is a study: each recording also gets a report and a verdict, in quality.tsv. Run the
+    same command again to resume.
+    """
+    from jaxssm import io
+
+    steering = {"channels": channels, "start": start, "stop": stop, "resample": resample}
+    steering |= {"line_freq": line_freq, "strength": strength}
+    if saved and (sources != "auto" or any(x is not None for x in steering.values())):
         raise ValueError("--saved uses a model as it is. Leave out the options that steer a fit.")
-    derivative = _is_for_bids(file, out)
-    targets = _derivatives(file, out) if derivative else {file: out}
-    if report is not None and len(targets) > 1:
-        raise ValueError("--report is for one recording. For a report on each, use decompose.")
-    for source, target in targets.items():
-        _check_paths(source, target, report, saved)
-    for path in filter(None, (*targets.values(), report)):
+    listed = {"sources": sources, "dynamics": dynamics}
+    steering |= {"seed": seed or None} | (dict.fromkeys(listed) if sources == "auto" else listed)
+    plan = Plan(Reader(sfreq, types, part), remove, repair_bads, saved, steering)
+    if file.is_dir() and not io.is_recording(file):
+        clean_folder(file, out, plan, choices, report, overwrite, jobs, scheduler)
+    elif scheduler is not None:
+        raise ValueError("--scheduler is for a study. Give a folder of recordings.")
+    else:
+        _clean_file(file, out, plan, choices, report, overwrite)
+
+
+def _clean_file(
+    file: Path, out: Path, plan: Plan, choices: Path | None, report: Path | None, overwrite: bool
+) -> None:
+    from jaxssm import io
+    from jaxssm.workflows.decomposition import overruled, remove_sources
+
+    chosen = _choices_for(file, choices) if choices else None
+    derivative = io.bids_root(file) and io.is_bids_recording(file) and not out.suffix
+    target = io.derivative_path(io.check_readable(file), out) if derivative else out
+    _check_paths(file, target, report, plan.saved, *filter(None, [choices]))
+    for path in filter(None, (target, report)):
         io.check_writable(path.parent, io.output_names(path), overwrite)
     if derivative:
-        io.describe_derivative(out)
+        io.describe_derivative(out, io.bids_root(file))
 
-    for source, target in targets.items():
-        raw = read(source, to_fit=not (saved or channels or start or stop))
-        _check_paths(source, target, report, saved, *map(Path, filter(None, raw.filenames)))
-        io.check_format(raw, target)
-        if saved is None:
-            picked = options.read_channels(channels, raw.ch_names)
-            listed = options.read_sources(sources, dynamics)
-            chosen = settings | {"sources": listed, "channels": picked, "seed": seed}
-            with progress_line() as progress:
-                rate = raw.info["sfreq"]
-                found = fit_to_clean(raw, rate, exclude, bool(report), progress=progress, **chosen)
-        else:
-            found = load_saved(saved, jaxssm.Decomposition, "decompose")
-        write = io.write_derivative if derivative else io.write_recording
-        cleaned = remove_sources(found, raw, exclude, in_place=not report, repair_bads=repair_bads)
-        write(cleaned, target, overwrite)
-        if report is not None:
-            from jaxssm.workflows.decomposition.output import make_page
+    raw = plan.reader(file, plan.fits_whole)
+    _check_paths(file, target, report, plan.saved, *map(Path, filter(None, raw.filenames)))
+    io.check_format(raw, target)
+    with progress_line() as progress:
+        found = plan.fit(raw, progress, courses=bool(report))
+    found = found if chosen is None else overruled(found, chosen)
+    cleaned = remove_sources(found, raw, plan.exclude, None, not report, plan.repair_bads)
+    (io.write_derivative if derivative else io.write_recording)(cleaned, target, overwrite)
+    if report is not None:
+        from jaxssm.workflows.decomposition.output import make_page
 
-            flags = settings | {"channels": channels, "seed": seed or None}
-            flags |= {"sources": sources, "dynamics": dynamics} if sources != "auto" else {}
-            command = read.cleaning(source, saved, **flags)
-            with io.output_file(report, overwrite) as scratch:
-                make_page(found, raw, source.name, None, _spelt(exclude), command).write(scratch)
-        _tell_result(found, _spelt(exclude), target)
+        command = plan.reader.cleaning(file, plan.saved, **plan.steering)
+        page = make_page(found, raw, file.name, None, plan.spelt, command, cleaned=cleaned)
+        with io.output_file(report, overwrite) as scratch:
+            page.write(scratch)
+    _tell_result(found, plan.spelt, target)
+
+
+def _choices_for(file: Path, path: Path) -> dict:
+    from jaxssm import io
+    from jaxssm.workflows.decomposition import read_choices
+
+    every = read_choices(path)
+    names = [x for x in every if len(every) == 1 or x.split("/")[-1] in (file.name, file.stem)]
+    if len(names) != 1:
+        raise ValueError(
+            f"{path} has choices for {io.some(list(every)) or 'no recording'}. Download those for "
+            f"{file.name} from its report."
+        )
+    return every[names[0]]
 
 
 def _check_paths(
@@ -114,60 +143,18 @@ def _check_paths(
     )
 
 
-def _read_removal(text: str) -> list[str | int]:
-    from jaxssm.io import split_names
-    from jaxssm.workflows.decomposition import GROUPS, KINDS
-
-    entries = split_names([text])
-    if not entries or not all(x.isdecimal() or x in (*KINDS, *GROUPS) for x in entries):
-        raise ValueError(f"--remove takes artefacts, {', '.join(KINDS)} or numbers, got {text!r}.")
-    return [int(entry) if entry.isdecimal() else entry for entry in entries]
-
-
-def _spelt(exclude: list[str | int]) -> list[str | int]:
-    """With each group's kinds in its place."""
-    from jaxssm.workflows.decomposition import GROUPS
-
-    return [each for entry in exclude for each in GROUPS.get(str(entry), [entry])]
-
-
-def _is_for_bids(file: Path, out: Path) -> bool:
-    from jaxssm import io
-
-    folder = file.is_dir() and not io.is_recording(file)
-    return bool(io.bids_root(file)) and (folder or (io.is_bids_recording(file) and not out.suffix))
-
-
-def _derivatives(file: Path, out: Path) -> dict[Path, Path]:
-    from jaxssm import io
-    from jaxssm.workflows.cohort import find_recordings
-
-    if io.is_recording(out):
-        raise ValueError(f"{file} is a BIDS folder, so --out must be a folder too.")
-    sources: dict[Path, Path] = {}
-    for each in find_recordings([file], out):
-        if not io.is_bids_recording(each):
-            complain("warning", f"{each} is left out, since its name is not a BIDS recording's.")
-        elif (other := sources.setdefault(io.derivative_path(each, out), each)) != each:
-            raise ValueError(
-                f"{other} and {each} would get the same name. Clean each into its own --out."
-            )
-    if not sources:
-        raise ValueError(f"{file} holds no BIDS recording. Clean its files one at a time.")
-    return {source: target for target, source in sources.items()}
-
-
 def _tell_result(found: "Decomposition", exclude: list[str | int], out: Path) -> None:
     from jaxssm.workflows.decomposition import SWITCHING
 
-    gone = [n in exclude or kind in exclude for n, kind in enumerate(found.kinds)]
+    chosen = found._select(exclude, quiet=True)
+    gone = [n in chosen for n in range(len(found.kinds))]
     removed = _counts([kind for kind, is_gone in zip(found.kinds, gone, strict=True) if is_gone])
     say(f"Removed {removed or 'no'} sources from {len(found.ch_names)} channels. Wrote {out}")
     if bad := ", ".join(found.bad_channels):
         how = "" if "electrode" in exclude else " To repair them, add electrode to --remove."
         say(f"Bad throughout: {bad}.{how}")
     fates = zip(found.kinds, gone, strict=True)
-    kept = [kind for kind, is_gone in fates if not is_gone and kind in SWITCHING]
+    kept = [x for x, is_gone in fates if not is_gone and x in SWITCHING and x not in exclude]
     if kept:
         say(f"Also found {_counts(kept)} sources. To remove those too, use --remove artefacts.")
 

@@ -1,7 +1,7 @@
 """`jaxssm decompose`, on one recording or several."""
 
+import functools
 import os
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -9,7 +9,7 @@ import typer
 
 from jaxssm.cli import _options as options
 from jaxssm.cli._reading import Part, Rate, Reader, Types
-from jaxssm.cli._shell import Overwrite, Seed, complain, files_of, progress_line, say
+from jaxssm.cli._shell import Overwrite, Seed, end_with, files_of, progress_line, say, say_line
 
 if TYPE_CHECKING:
     import mne
@@ -19,8 +19,6 @@ if TYPE_CHECKING:
 _SHOWN = {"rhythm": 10}  # rows of each kind in the terminal, and otherwise three
 
 Folder = Annotated[Path, typer.Option(help="The folder for the results.")]
-_SOME_FAILED = 1
-_LONGEST_WAIT = 14 * 24 * 3600  # seconds, for the host with the slowest share
 
 
 def decompose(
@@ -49,6 +47,8 @@ def decompose(
     line_freq: options.LineFreq = None,
     background: options.Background = "auto",
     strength: options.Strength = None,
+    jobs: options.Jobs = 1,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """Split unfiltered EEG or MEG into rhythms, drift and artefacts, and write a report.
 
@@ -62,18 +62,28 @@ def decompose(
     plain |= {"restarts": restarts, "max_iterations": max_iterations, "seed": seed}
     plain |= {"line_freq": line_freq, "background": background}
     plain |= {} if strength is None else {"strength": strength}
-
-    def settings(raw: "mne.io.BaseRaw") -> dict[str, Any]:
-        picked = options.read_channels(channels, raw.ch_names)
-        return plain | {"sources": listed, "channels": picked}
-
+    settings = functools.partial(
+        options.for_recording, plain | {"sources": listed, "channels": channels}
+    )
     file, read = files[0], Reader(sfreq, types, part)
     if len(files) > 1 or (file.is_dir() and not io.is_recording(file)):
-        as_typed = {"channels": channels, "sources": sources, "dynamics": dynamics}
-        flags = plain | vars(read) | as_typed
-        return decompose_cohort(files, out, flags, read, settings, memory, slurm, overwrite)
-    if slurm or memory is not None:
-        raise ValueError("--slurm and --memory are for a cohort. Give several files, or a folder.")
+        from jaxssm.workflows.cohort import Decomposing, Workers, decompose_files
+
+        flags = (
+            plain | vars(read) | {"channels": channels, "sources": sources, "dynamics": dynamics}
+        )
+        recipe = Decomposing(flags, read.quietly, settings, read.cleaning)
+        share = _slurm_share() if slurm else slice(None)
+        with progress_line() as progress:
+            workers = Workers(jobs, scheduler, progress, say_line)
+            rows = decompose_files(files, out, recipe, workers, memory, overwrite, share)
+        failures = dict(rows.loc[rows.status == "failed", ["recording", "reason"]].to_numpy())
+        done = f"Decomposed {len(rows) - len(failures)} of {len(rows)} recordings"
+        return end_with(failures, f"{done}{' in this task' * slurm}. Open {out / FILES[0]}")
+    if slurm or memory is not None or scheduler is not None:
+        raise ValueError(
+            "--slurm, --memory and --scheduler are for a cohort. Give several files, or a folder."
+        )
     io.check_writable(out, FILES, overwrite)
     io.check_distinct([out / name for name in FILES], files)
     raw = read(file, to_fit=not (channels or start or stop))
@@ -100,35 +110,12 @@ def fit(raw: "mne.io.BaseRaw", **settings: Any) -> "Decomposition":
         return jaxssm.decompose(raw, progress=progress, **settings)
 
 
-def decompose_cohort(
-    paths: list[Path],
-    out: Path,
-    flags: dict[str, Any],
-    read: Reader,
-    settings: Callable[[Any], dict[str, Any]],
-    memory: float | None,
-    slurm: bool,
-    overwrite: bool,
-) -> None:
+def _slurm_share() -> slice:
+    """The tasks are not joined in any way, so that none depends on another's life."""
     import jax
 
-    from jaxssm.workflows.cohort import decompose_files
-
-    if slurm:
-        if "SLURM_STEP_NODELIST" not in os.environ:
-            raise ValueError("--slurm found no job step. Start the command with srun.")
-        jax.distributed.initialize(
-            cluster_detection_method="slurm", shutdown_timeout_seconds=_LONGEST_WAIT
-        )
-    with progress_line() as progress:
-        work = paths, out, flags, read, read.cleaning, settings
-        table = decompose_files(*work, memory=memory, overwrite=overwrite, progress=progress)
-    if table is None:
-        return
-    failed = table[table.status == "failed"]
-    for name, reason in zip(failed.recording, failed.reason, strict=True):
-        complain("error", f"{name}: {reason}")
-    done = len(table) - len(failed)
-    say(f"Decomposed {done} of {len(table)} recordings. Open {out / 'report.html'}")
-    if len(failed):
-        raise typer.Exit(_SOME_FAILED)
+    if not {"SLURM_STEP_NODELIST", "SLURM_PROCID", "SLURM_NTASKS"} <= os.environ.keys():
+        raise ValueError("--slurm found no job step. Start the command with srun.")
+    for platform in ("cuda", "rocm"):  # Each of a node's tasks takes one of its GPUs.
+        jax.config.update(f"jax_{platform}_visible_devices", os.environ.get("SLURM_LOCALID", "0"))
+    return slice(int(os.environ["SLURM_PROCID"]), None, int(os.environ["SLURM_NTASKS"]))

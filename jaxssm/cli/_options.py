@@ -7,11 +7,15 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 if TYPE_CHECKING:
+    import mne
+
     from jaxssm.factorial import Source
 
 File = Annotated[
     Path,
-    typer.Argument(help="A recording: EDF, FIF, XDF, a device's CSV and others; or a BIDS folder."),
+    typer.Argument(
+        help="A recording: EDF, FIF, XDF, a device's CSV and others; or a study's folder."
+    ),
 ]
 Channels = Annotated[
     str | None,
@@ -51,9 +55,21 @@ Strength = Annotated[
 ]
 Restarts = Annotated[int, typer.Option(min=1, help="How many starts to try.")]
 MaxIterations = Annotated[int, typer.Option(min=1, help="The most iterations.")]
+Jobs = Annotated[
+    int, typer.Option(min=1, metavar="N", help="How many recordings to work on at once.")
+]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="Send the recordings to this Dask scheduler's workers."),
+]
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)"
 _SOURCE = re.compile(rf"(?:order(\d+)|({_NUMBER}(?:\+{_NUMBER})*))(?:x(\d{{1,4}}))?")
+
+
+def for_recording(settings: dict[str, Any], raw: "mne.io.BaseRaw") -> dict[str, Any]:
+    """The options of a fit, with `channels` read against this recording's names."""
+    return settings | {"channels": read_channels(settings["channels"], raw.ch_names)}
 
 
 def read_channels(text: str | None, names: list[str]) -> list[str] | None:

@@ -1,7 +1,6 @@
 """How every command reads its recordings and saved models, and checks its folders."""
 
 import dataclasses
-import itertools
 import shlex
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 
-from jaxssm.cli._shell import say
+from jaxssm.cli._shell import say_line
 
 if TYPE_CHECKING:
     import mne
@@ -44,6 +43,13 @@ class Reader:
     part: str | None
 
     def __call__(self, file: Path, to_fit: bool = False) -> "mne.io.BaseRaw":
+        from jaxssm import io
+
+        raw = self.quietly(file, to_fit)
+        say_line(f"{file.name}: {io.summary_of(raw)}")
+        return raw
+
+    def quietly(self, file: Path, to_fit: bool = False) -> "mne.io.BaseRaw":
         """If all of it is `to_fit`, there must be memory for that too."""
         from jaxssm import io
 
@@ -54,15 +60,21 @@ class Reader:
         if not all(name.strip() and kind for name, _, kind in entries):
             raise ValueError(f"--types cannot read {self.types!r}. Write as in AUX=eeg,10=marker.")
         types = {name.strip(): kind.strip() for name, _, kind in entries}
-        raw = io.read_for(bytes_to_fit if to_fit else None, file, self.sfreq, types, self.part)
-        say(" ".join(f"{file.name}: {io.summary_of(raw)}".splitlines()))
-        return raw
+        return io.read_for(bytes_to_fit if to_fit else None, file, self.sfreq, types, self.part)
 
     def cleaning(self, file: Path, saved: Path | None, **more: object) -> str:
         """The command that reads `file` in the same way, and cleans it."""
         flags = vars(self) | {"saved": saved} | more | {"out": f"{file.stem}-clean_raw.fif"}
-        given = {f"--{key.replace('_', '-')}": str(x) for key, x in flags.items() if x is not None}
-        return shlex.join(["jaxssm", "clean", str(file), *itertools.chain(*given.items())])
+        return command_line(file, flags)
+
+
+def command_line(file: Path, flags: dict[str, object]) -> str:
+    """Of `jaxssm clean`. A flag that is None or False is left out, and True stands alone."""
+    words = ["jaxssm", "clean", str(file)]
+    for key, value in flags.items():
+        if value is not None and value is not False:
+            words += [f"--{key.replace('_', '-')}", *([] if value is True else [str(value)])]
+    return shlex.join(words)
 
 
 def folders_for(

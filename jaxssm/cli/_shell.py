@@ -9,7 +9,7 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -21,7 +21,7 @@ Folders = Annotated[Path, typer.Option(help="The results' folder. Several get a 
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing output.")]
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="The seed of every random choice.")]
 
-_USER_ERROR = 2
+_SOME_FAILED, _USER_ERROR = 1, 2
 _NO_MEMORY = re.compile(
     "Unable to allocate|RESOURCE_EXHAUSTED|bad_alloc|Cannot allocate memory|start new thread"
     "|failed to map segment"
@@ -108,6 +108,19 @@ def complain(kind: str, message: object) -> None:
 def say(text: str) -> None:
     """Print a result, as it is."""
     print("\n".join(map(_printable, text.splitlines())))
+
+
+def say_line(text: str) -> None:
+    say(" ".join(text.splitlines()))
+
+
+def end_with(failures: Mapping[str, str], summary: str) -> None:
+    """Tell how a command on many recordings went. If any failed, its status is 1."""
+    for name, reason in failures.items():
+        complain("error", f"{name}: {reason}")
+    say(summary)
+    if failures:
+        raise typer.Exit(_SOME_FAILED)
 
 
 def _printable(text: str) -> str:

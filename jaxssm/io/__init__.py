@@ -10,8 +10,10 @@ from jaxssm.io._atomic import (
     move_over,
     output_file,
     output_folder,
+    scratch_folder,
+    write_json,
 )
-from jaxssm.io._checks import check_chunk
+from jaxssm.io._checks import check_chunk, require
 from jaxssm.io._computing import computing
 from jaxssm.io._electrodes import bipolar_places, electrode_places, scalp_positions
 from jaxssm.io._names import folder_names, loosely, some, spell_channels, split_names
@@ -21,8 +23,10 @@ from jaxssm.io.export import (
     check_format,
     derivative_path,
     describe_derivative,
+    list_in_derivative,
     output_names,
     write_derivative,
+    write_own_files,
     write_recording,
 )
 from jaxssm.io.recordings import (

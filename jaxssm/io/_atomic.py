@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import json
 import os
 import re
 import shutil
@@ -129,3 +130,20 @@ def output_file(path: PathLike, overwrite: bool = False) -> Iterator[Path]:
     check_writable(path.parent, [path.name], overwrite)
     with output_folder(path.parent, overwrite) as scratch:
         yield scratch / path.name
+
+
+def write_json(path: Path, content: object) -> None:
+    """For a file that is jaxssm's own, and so may be replaced."""
+    with output_file(path, overwrite=True) as scratch:
+        scratch.write_text(json.dumps(content, indent=2) + "\n")
+
+
+@contextlib.contextmanager
+def scratch_folder(folder: Path) -> Iterator[Path]:
+    """An empty one of a known name, so that the next attempt clears what a killed one left."""
+    shutil.rmtree(folder, ignore_errors=True)
+    try:
+        folder.mkdir(parents=True)
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)

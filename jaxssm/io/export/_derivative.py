@@ -2,7 +2,9 @@
 
 import importlib.metadata
 import json
+import os
 import shutil
+import urllib.parse
 from pathlib import Path
 from typing import Any
 
@@ -44,30 +46,42 @@ def derivative_path(file: Path, out: Path) -> Path:
     return folder / f"{name}_desc-clean_{suffix}{'.fif' if suffix == 'meg' else '.vhdr'}"
 
 
-def describe_derivative(out: Path) -> None:
-    """Make `out` a derivative data set, unless it is one. A raw data set is refused."""
+def describe_derivative(out: Path, root: Path | None = None) -> None:
+    """Make `out` a derivative of the data set at `root`, unless it is one. Raw data are refused."""
     if (out / _DESCRIPTION).exists():
         found = json.loads((out / _DESCRIPTION).read_text("utf-8-sig"))
         if found.get("DatasetType") != "derivative":
             raise ValueError(f"{out} holds raw data. Write to {out / 'derivatives' / 'jaxssm'}.")
         return
-    description = {
+    description: dict[str, Any] = {
         "Name": "jaxssm",
         "BIDSVersion": "1.9.0",
         "DatasetType": "derivative",
         "GeneratedBy": [{"Name": "jaxssm", "Version": importlib.metadata.version("jaxssm")}],
     }
+    if root:
+        link = urllib.parse.quote(Path(os.path.relpath(root, out)).as_posix())
+        description |= {"DatasetLinks": {"raw": link}, "SourceDatasets": [{"URL": link}]}
     with output_file(out / _DESCRIPTION, overwrite=True) as scratch:
         _write(description, scratch)
 
 
 def write_derivative(raw: mne.io.BaseRaw, path: Path, overwrite: bool) -> None:
     """A recording that was read from BIDS at its `derivative_path`, with its side files."""
+    source = origin_of(raw).source
+    assert source
+    list_in_derivative(source, path, write_own_files(raw, path, overwrite), overwrite)
+
+
+def write_own_files(
+    raw: mne.io.BaseRaw, path: Path, overwrite: bool, more: dict[str, Any] | None = None
+) -> list[str]:
+    """Those that no other recording shares, with `more` facts. It gives the data files' names."""
     origin, (stem, _, suffix) = origin_of(raw), path.stem.rpartition("_")
     source = origin.source
     assert source
     sides: dict[str, Any] = {
-        f"{suffix}.json": _facts(raw, source, suffix),
+        f"{suffix}.json": _facts(raw, source, suffix) | (more or {}),
         "channels.tsv": _channels(raw, source, path.suffix == ".vhdr"),
         "events.tsv": _events(raw, source),
     }
@@ -91,11 +105,25 @@ def write_derivative(raw: mne.io.BaseRaw, path: Path, overwrite: bool) -> None:
         for name, content in ({f"{stem}_{x}": sides[x] for x in sides} | places).items():
             if list(content):  # It has a field, or a column.
                 _write(content, folder / name)
-        for file in (file for ending in _SHARED for file in sidecars(source, ending)):
-            if overwrite or not (path.parent / file.name).exists():
-                shutil.copyfile(file, folder / file.name)
+    return names
+
+
+def list_in_derivative(
+    source: Path, path: Path, names: list[str], overwrite: bool, refresh: bool = False
+) -> None:
+    """Write the side files that recordings share. `refresh` replaces those that are out of date."""
     _list_scans(source, path, names)
-    _copy_participants(source, path, overwrite)
+    copies = {x: path.parent / x.name for ending in _SHARED for x in sidecars(source, ending)}
+    if (root := bids_root(source)) and (out := bids_root(path)) and root != out:
+        copies |= {file: out / file.name for file in root.glob("participants.*")}
+    for file, copy in copies.items():
+        if overwrite or not copy.exists() or (refresh and _newer(file, copy)):
+            with output_file(copy, overwrite=True) as scratch:
+                shutil.copyfile(file, scratch)
+
+
+def _newer(file: Path, other: Path) -> bool:
+    return file.stat().st_mtime_ns > other.stat().st_mtime_ns
 
 
 def _inherited(source: Path, ending: str) -> dict[str, Any]:
@@ -197,14 +225,6 @@ def _list_scans(source: Path, path: Path, names: list[str]) -> None:
         if new:
             with output_file(target, overwrite=True) as scratch:
                 _write(pd.DataFrame(old + new).drop_duplicates("filename", keep="last"), scratch)
-
-
-def _copy_participants(source: Path, path: Path, overwrite: bool) -> None:
-    root, out = bids_root(source), bids_root(path)
-    for file in root.glob("participants.*") if root and out and root != out else []:
-        if out and (overwrite or not (out / file.name).exists()):
-            with output_file(out / file.name, overwrite) as scratch:
-                shutil.copyfile(file, scratch)
 
 
 def _write(content: dict[str, Any] | pd.DataFrame, path: Path) -> None:

@@ -4,9 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import math
-import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from typing import Any, NoReturn
 
 import jax
 import numpy as np
@@ -14,73 +12,30 @@ from jax.sharding import Mesh
 
 from jaxssm._memory import memory_limit
 from jaxssm.io import computing
-from jaxssm.numerics import Status, check_count, map_subjects
-from jaxssm.workflows.decomposition import (
-    Decomposition,
-    Prepared,
-    complete,
-    fit_model,
-)
+from jaxssm.numerics import check_count, map_subjects
+from jaxssm.workflows.cohort._outcome import Failure, Outcome
+from jaxssm.workflows.decomposition import Prepared, complete, fit_model
 
 _MOST_ON_AN_ACCELERATOR = 64
 # A CPU gains nothing from a batch, and alone a fit is exactly that of `decompose`.
 _ONE_AT_A_TIME = ("cpu",)
-_EXPECTED = ValueError, OSError, MemoryError, FloatingPointError
 
 
-@dataclasses.dataclass(frozen=True)
-class Failure:
-    """The result of a recording that could not be decomposed. It is false in an `if`.
-
-    Attributes:
-        reason: what went wrong.
-        status: always `Status.FAILED`.
-    """
-
-    reason: str
-    status: Status = dataclasses.field(default=Status.FAILED, init=False, repr=False)
-
-    def __bool__(self) -> bool:
-        return False
-
-    def __getattr__(self, name: str) -> NoReturn:
-        raise AttributeError(
-            f"This recording failed, so it has no {name}: {vars(self).get('reason')}"
-        )
-
-
-@dataclasses.dataclass
-class Job:
-    """One recording's work. Whatever it raises or warns of stays with it."""
-
+@dataclasses.dataclass(kw_only=True)
+class Job(Outcome):
     index: int
     begin: Callable[[float], Prepared]  # It is given the bytes that it may use.
-    end: Callable[[Prepared, Decomposition], Any] = lambda _, found: found
-    result: Any = None
-    warnings: list[str] = dataclasses.field(default_factory=list)
-
-    @contextlib.contextmanager
-    def running(self) -> Iterator[None]:
-        with warnings.catch_warnings(record=True, action="default") as caught, computing():
-            try:
-                yield
-            except Exception as error:
-                kind = "" if isinstance(error, _EXPECTED) else f"{type(error).__name__}: "
-                self.result = Failure(kind + " ".join(str(error).split()))
-        self.warnings += [str(warning.message) for warning in caught or []]
 
 
 class Batches:
     """How many recordings may be open, and how many are fitted at once."""
 
     def __init__(self, recordings: int, memory: float | None, batch_size: int | None) -> None:
-        if memory is not None and not memory > 0:
-            raise ValueError(f"memory must be a positive number of gigabytes, got {memory!r}.")
         batch_size = _MOST_ON_AN_ACCELERATOR if batch_size is None else batch_size
         check_count("batch_size", batch_size, 1)
         if jax.default_backend() in _ONE_AT_A_TIME:
             batch_size = 1
-        self._budget = memory_limit() if memory is None else 1e9 * memory
+        self._budget = budget_of(memory)
         self._devices = jax.local_devices()[: max(recordings, 1)]
         each = math.ceil(recordings / len(self._devices))
         self._most = len(self._devices) * min(batch_size, each)
@@ -91,7 +46,7 @@ class Batches:
         """Each job as it ends. A recording is opened only when there is room for another."""
         groups: dict[Hashable, list[tuple[Job, Prepared]]] = {}
         for job in jobs:
-            with job.running():
+            with job.kept():
                 prepared = job.begin(self._budget)
             if isinstance(job.result, Failure):
                 yield job
@@ -118,10 +73,17 @@ class Batches:
                 fit = map_subjects(fit_model, mesh)
                 fits = jax.device_get(fit(problems, *group[0][1].arguments))
         for n, (job, prepared) in enumerate(group):
-            with job.running():
+            with job.kept():
                 own = jax.tree.map(functools.partial(np.take, indices=n, axis=0), fits)
-                job.result = job.end(prepared, complete(prepared, jax.tree.map(np.asarray, own)))
+                job.result = complete(prepared, jax.tree.map(np.asarray, own))
             yield job
+
+
+def budget_of(memory: float | None) -> float:
+    """In bytes."""
+    if memory is not None and not memory > 0:
+        raise ValueError(f"memory must be a positive number of gigabytes, got {memory!r}.")
+    return memory_limit() if memory is None else 1e9 * memory
 
 
 def _shape_of(prepared: Prepared) -> Hashable:

@@ -1,13 +1,19 @@
-"""The recordings that a command was given, and a folder name for each."""
+"""The recordings that a command was given, and whether they have changed."""
 
+import glob
 import hashlib
+import itertools
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from jaxssm.io import bids_root, is_bids_accessory, is_bids_recording, is_recording
+from jaxssm.io import bids_root, is_bids_accessory, is_bids_recording, is_recording, parts_of
 from jaxssm.numerics import warn
 
+STUDY = "jaxssm.json"  # It marks a cleaned study's folder.
+
+_RESULTS = ("summary.json", STUDY)
+_LISTS = re.compile(r"dataset_description\.json|participants\.(tsv|json)|(.*_)?scans\.tsv")
 _NOT_DATA = re.compile(r"readme|licen[cs]e|changes|records|sha\d*sums|participants", re.IGNORECASE)
 _BIDS_FILE = re.compile(r"(sub|task)-[^_]+(_[a-z]+-[^_]+)*_(?P<suffix>[A-Za-z]+)(\.\w+)+")
 _BIDS_ASIDE = ("derivatives", "sourcedata", "code", "stimuli", "phenotype")
@@ -40,8 +46,12 @@ def _walk(folder: Path, out: Path) -> Iterator[Path]:
         if is_recording(path):
             if not _belongs_to_another(path):
                 yield path
-        elif path.is_dir() and not path.is_symlink() and not (path / "summary.json").exists():
+        elif path.is_dir() and not path.is_symlink() and not _holds_results(path):
             yield from [] if bids and path.name in _BIDS_ASIDE else _walk(path, out)
+
+
+def _holds_results(folder: Path) -> bool:
+    return any((folder / name).exists() for name in _RESULTS)
 
 
 def _belongs_to_another(path: Path) -> bool:
@@ -58,14 +68,21 @@ def _belongs_to_another(path: Path) -> bool:
 
 
 def fingerprint(file: Path) -> str:
-    """Of the size and both ends, so that resuming a large cohort need not read all of it."""
-    digest = hashlib.sha256()
-    header = file.suffix.lower() in (".set", ".vhdr")
-    parts = [file, *(file.with_suffix(end) for end in (".fdt", ".eeg") if header)]
-    for part in filter(Path.is_file, sorted(file.iterdir()) if file.is_dir() else parts):
-        with part.open("rb") as stream:
-            size = part.stat().st_size
-            digest.update(str(size).encode() + stream.read(2**16))
-            stream.seek(max(size - 2**16, 0))
-            digest.update(stream.read())
-    return digest.hexdigest()[:16]
+    """Of every byte that a recording is read from. What lists a study's members is left out."""
+    parts = [x for x in parts_of(file) if not _LISTS.fullmatch(x.name)] + _later_parts(file)
+    digests = sorted({digest_of(part) for part in parts if part.is_file()})
+    return hashlib.sha256("".join(digests).encode()).hexdigest()
+
+
+def _later_parts(file: Path) -> list[Path]:
+    """Of a split FIF file, under BIDS's names or MNE's."""
+    head, split, tail = re.split(r"(_split-)\d+|$", file.name, maxsplit=1)
+    if split:
+        return list(file.parent.glob(f"{glob.escape(head)}{split}*{glob.escape(tail)}"))
+    named = (file.with_name(f"{file.stem}-{n}.fif") for n in itertools.count(1))
+    return list(itertools.takewhile(Path.exists, named)) if file.suffix == ".fif" else []
+
+
+def digest_of(file: Path) -> str:
+    with file.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()

@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxssm.factorial import SourceLike
 from jaxssm.numerics import warn
-from jaxssm.workflows.cohort._batches import Batches, Failure, Job
+from jaxssm.workflows.cohort._batches import Batches, Job
+from jaxssm.workflows.cohort._outcome import Failure
 from jaxssm.workflows.decomposition import DataOrPath, Decomposition, Options, Prepared, prepare
 
 
@@ -69,7 +70,8 @@ def decompose_many(
         own = dataclasses.replace(chosen, progress=lambda text: progress(f"{names[n]}: {text}"))
         return prepare(listed[n], rates[n], own, budget=budget)
 
-    jobs, results = [Job(n, functools.partial(begin, n)) for n in range(len(listed))], {}
+    jobs = [Job(index=n, begin=functools.partial(begin, n)) for n in range(len(listed))]
+    results = {}
     for job in Batches(len(jobs), memory, batch_size).run(jobs):
         results[job.index] = job.result
         reasons = [job.result.reason] if isinstance(job.result, Failure) else []

@@ -9,3 +9,4 @@ from jaxssm.workflows.decomposition.output._figures import (
 from jaxssm.workflows.decomposition.output._folder import FILES, write_folder
 from jaxssm.workflows.decomposition.output._page import make_page, notebook_view
 from jaxssm.workflows.decomposition.output._study import study_page
+from jaxssm.workflows.decomposition.output._tables import annotation_table, repair_table
