@@ -1,10 +1,13 @@
 import json
+import shutil
 import sys
+from pathlib import Path
 
 import mne_bids
 import numpy as np
 import pytest
 
+import jaxssm
 from jaxssm import io, simulate
 from jaxssm.cli import main
 from jaxssm.workflows.cohort import find_recordings
@@ -47,9 +50,37 @@ def test_a_data_set_is_cleaned_into_a_derivative(root, capsys):
         assert marks_of(clean) == [(500, "cue")]
         assert decibels(clean.get_data()[:4], raw.get_data()[:4], 16.4, 17) < -20
         np.testing.assert_allclose(clean.get_data()[4:], raw.get_data()[4:], atol=1e-10)
-    assert main(command) == 2 and "--overwrite" in capsys.readouterr().err
+    assert main(command) == 0 and "2 of 2 recordings are done already" in capsys.readouterr().err
+    one = ["clean", str(root / "sub-1/eeg/sub-1_task-rest_eeg.edf"), "--out", str(out)]
+    assert main(one) == 2 and "--overwrite" in capsys.readouterr().err
     assert main(["clean", str(root), "--out", str(root)]) == 2
     assert "holds raw data" in capsys.readouterr().err
+
+
+def test_a_derivative_grows_by_subject_and_follows_the_side_files(root, tmp_path):
+    def written():
+        return [file.stat().st_mtime_ns for file in sorted(out.glob("sub-*/eeg/*.vhdr"))]
+
+    root = shutil.copytree(root, tmp_path / "raw", ignore=shutil.ignore_patterns("derivatives"))
+    options = ["--out", str(out := tmp_path / "clean"), "--remove", "mains"]
+    for subject in "12":
+        assert main(["clean", str(root / f"sub-{subject}"), *options]) == 0
+    rows = (out / "quality.tsv").read_text().splitlines()[1:]
+    assert [row.split("\t")[0] for row in rows] == ["sub-1_task-rest_eeg", "sub-2_task-rest_eeg"]
+    stem = f"{out}/sub-2/eeg/sub-2_task-rest_desc-clean"
+    assert "mains" in jaxssm.load(f"{stem}_model.safetensors").kinds
+    assert "*_desc-clean_model.safetensors" in (out / ".bidsignore").read_text().split()
+    link = json.loads((out / "dataset_description.json").read_text())["DatasetLinks"]["raw"]
+    (source,) = json.loads(Path(f"{stem}_eeg.json").read_text())["Sources"]
+    assert (out / link / source.removeprefix("bids:raw:")).is_file()
+
+    before, channels = written(), root / "sub-2/eeg/sub-2_task-rest_channels.tsv"
+    channels.write_bytes(channels.read_bytes().replace(b"good", b"bad", 1))
+    with (root / "participants.tsv").open("a") as file:
+        file.write("sub-3\n")
+    assert main(["clean", str(root), *options]) == 0
+    assert [old == new for old, new in zip(before, written(), strict=True)] == [True, False]
+    assert "sub-3" in (out / "participants.tsv").read_text()
 
 
 def test_without_mne_bids_the_recording_is_still_read(root, monkeypatch):

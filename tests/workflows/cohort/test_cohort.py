@@ -172,7 +172,27 @@ def test_eight_devices_give_the_same_cohort_and_a_kill_loses_nothing(folder):
 
 @pytest.mark.slow
 def test_two_hosts_give_the_same_cohort(folder):
-    assert hosts.on_two_hosts(folder, "command") == [1, 0]
+    assert hosts.on_two_hosts(folder, "command") == [0, 1]  # The second has the broken file.
     assert_same_cohort(folder, "command")
     assert json.loads((folder / "command/cohort.json").read_text())["sources"] == "6,21"
     shutil.rmtree(folder / "command")
+
+
+def test_a_task_does_its_share_though_the_other_never_answers(folder, tmp_path, monkeypatch):
+    def statuses_after(task):
+        monkeypatch.setenv("SLURM_PROCID", task)
+        main([*hosts.arguments(folder, str(tmp_path)), "--slurm"])
+        return pd.read_csv(tmp_path / "summary.csv").status.tolist()
+
+    monkeypatch.setenv("SLURM_STEP_NODELIST", "127.0.0.1")
+    monkeypatch.setenv("SLURM_NTASKS", "2")
+    assert statuses_after("1") == ["failed", "failed", "failed", "converged"]
+    assert statuses_after("0") == ["converged", "failed", "converged", "converged"]
+    assert "damaged" in (tmp_path / "summary.csv").read_text()
+
+
+@pytest.mark.slow
+def test_two_jobs_give_the_same_cohort(folder, monkeypatch):
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    assert main([*hosts.arguments(folder, str(folder / "jobs")), "--jobs", "2"]) == 1
+    assert_same_cohort(folder, "jobs")
