@@ -71,6 +71,7 @@ class FittedSources(Saveable):
     _compensation: int | None
     _ecg_row: int | None = None  # among the input's channels
     _powers: dict[str, float] | None = None  # what removing the artefacts takes, for `quality`
+    _marked: np.ndarray | None = None  # starts and stops, in seconds, of what was marked BAD
     _fingerprint: int | None = None  # of the data, if `sources` cover the whole of them
     _choices: dict[str, Any] | None = None  # a person's, with the kinds that the fit gave
 
@@ -203,11 +204,12 @@ class FittedSources(Saveable):
         return self._choices[what] if self._choices else []
 
     def _select(self, exclude: Selection, quiet: bool = False) -> list[int]:
-        """A source that a person has kept goes only by its number."""
+        """Numbers say exactly what they mean. Kinds give way to what a person has chosen."""
         entries = entries_of(exclude)
         present = [x for x in entries if not (quiet and x in KINDS and x not in self.kinds)]
+        added = self._chosen("remove") * any(isinstance(entry, str) for entry in entries)
         kept = [n for n in self._chosen("keep") if n not in entries]
-        return [n for n in select(self.kinds, present) if n not in kept]
+        return [n for n in select(self.kinds, [*present, *added]) if n not in kept]
 
     @property
     def amplitude(self) -> np.ndarray:
@@ -294,7 +296,7 @@ class FittedSources(Saveable):
             )
         if (sources := state["settings"]["sources"]) != "auto":
             state["settings"] |= {"sources": [Source(**source) for source in sources]}
-        state = dict.fromkeys(("ecg_row", "powers", "fingerprint", "choices")) | state
+        state = dict.fromkeys(("ecg_row", "powers", "marked", "fingerprint", "choices")) | state
         state |= {
             "proposed": tuple(Source(**source) for source in state["proposed"]),
             "status": Status[state["status"]],
