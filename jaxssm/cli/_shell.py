@@ -38,8 +38,11 @@ def with_room(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def checked(**arguments: Any) -> None:
         from jaxssm._memory import check_room, memory_limit
+        from jaxssm._processes import process_context
 
         check_room(0, "Even for a short recording, jaxssm")
+        if arguments.get("jobs", 1) > 1:
+            process_context()  # The workers' imports then run beside the command's own.
         try:
             command(**arguments)
         except Exception as error:

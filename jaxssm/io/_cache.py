@@ -1,14 +1,18 @@
 """The folder of compiled programs, which is kept whole and small."""
 
 import contextlib
+import functools
 import os
 import time
+import zlib
+from collections.abc import Iterator
 from pathlib import Path
 
 from jax._src import compilation_cache
 
 _MOST_BYTES = 500e6
 _LOOK_BACK = 2  # seconds, since a file system's clock is coarse
+_LONGEST_WAIT = 30  # seconds, in case the other process is suspended
 _PATIENCE = 100  # Sweeps take no more than a hundredth of the time.
 
 _next_sweep: dict[Path, float] = {}
@@ -21,6 +25,38 @@ def cache_folder() -> Path | None:
     except (OSError, RuntimeError):  # The second is for a user without a home.
         return None
     return folder if os.access(folder, os.W_OK) else None
+
+
+@contextlib.contextmanager
+def first_or_after(entry: str) -> Iterator[None]:
+    """If another process is making this entry, wait for it. Workers all need the same ones."""
+    deadline, place = time.monotonic() + _LONGEST_WAIT, zlib.crc32(entry.encode()) // 2
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(ImportError, OSError):  # Not every system has locks.
+            import fcntl
+
+            def lock(how: int) -> bool:
+                with contextlib.suppress(BlockingIOError, PermissionError):
+                    fcntl.lockf(file, how | fcntl.LOCK_NB, 1, place)
+                    return True
+                return False
+
+            file = _lock_file(cache_folder())
+            if lock(fcntl.LOCK_EX):
+                stack.callback(fcntl.lockf, file, fcntl.LOCK_UN, 1, place)
+            else:
+                while not lock(fcntl.LOCK_SH) and time.monotonic() < deadline:
+                    time.sleep(0.03)
+                fcntl.lockf(file, fcntl.LOCK_UN, 1, place)
+        yield
+
+
+@functools.cache
+def _lock_file(folder: Path | None) -> int:
+    """It stays open, since closing it would release all of this process's locks."""
+    if folder is None:
+        raise FileNotFoundError
+    return os.open(folder / "lock", os.O_RDWR | os.O_CREAT, 0o666)
 
 
 def sweep(folder: Path) -> None:

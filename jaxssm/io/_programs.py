@@ -22,7 +22,7 @@ import jax
 import numpy as np
 
 from jaxssm.io._atomic import output_file
-from jaxssm.io._cache import cache_folder
+from jaxssm.io._cache import cache_folder, first_or_after
 from jaxssm.io._computing import computing
 from jaxssm.numerics import full_precision, stage_runner
 
@@ -82,9 +82,12 @@ def _call(
 
     with _tracing:
         if key not in _programs:
-            exported, results = _exported(key, flat, shapes)
+            with first_or_after(f"{key}.stage"):
+                exported, results = _exported(key, flat, shapes)
             # A context of JAX's holds for one thread alone.
-            future = compilers.submit(jax.enable_x64(True)(_compiled), exported, shapes, options)
+            future = compilers.submit(
+                jax.enable_x64(True)(_compiled), key, exported, shapes, options
+            )
             _programs[key] = _Program(future, results, exported.out_avals)
         program = _programs[key] = _programs.pop(key)
         if len(_programs) > _MOST_PROGRAMS:
@@ -99,8 +102,9 @@ def _call(
     return jax.tree.unflatten(program.structure, leaves)
 
 
-def _compiled(exported: jax.export.Exported, shapes: list, options: dict) -> Any:
-    return jax.jit(exported.call, compiler_options=options).lower(*shapes).compile()
+def _compiled(key: str, exported: jax.export.Exported, shapes: list, options: dict) -> Any:
+    with first_or_after(key):
+        return jax.jit(exported.call, compiler_options=options).lower(*shapes).compile()
 
 
 def _exported(key: str, function: Callable, shapes: list) -> tuple[jax.export.Exported, Any]:

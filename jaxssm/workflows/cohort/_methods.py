@@ -97,7 +97,7 @@ def _paragraph(records: list[Record]) -> str:
     ]
     if records[1:]:
         sentences.append("These figures are means ± standard deviations over recordings.")
-    if changed := sum(_overruled(record["choices"]) for record in records):
+    if changed := sum(bool(record["choices"]) for record in records):
         sentences.append(f"The automatic decisions were corrected by hand in {changed} of them.")
     verdicts = collections.Counter(quality["verdict"] for quality in qualities)
     sentences.append(
@@ -105,10 +105,6 @@ def _paragraph(records: list[Record]) -> str:
         f"needing inspection and {verdicts['poor']} as poor."
     )
     return " ".join(sentences)
-
-
-def _overruled(choices: dict) -> bool:
-    return any(value for key, value in choices.items() if key != "model")
 
 
 def _recordings(count: int) -> str:

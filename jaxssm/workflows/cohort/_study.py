@@ -24,7 +24,7 @@ from jaxssm.workflows.cohort._places import (
 )
 from jaxssm.workflows.cohort._record import Record, has_model, is_done, read_record
 from jaxssm.workflows.cohort._workers import Workers
-from jaxssm.workflows.decomposition import overruled
+from jaxssm.workflows.decomposition import model_name, overruled
 
 Row = dict[str, Any]
 
@@ -44,8 +44,7 @@ def clean_study(
     """Clean each recording that is not yet as asked. It gives their rows of the table."""
     places, root = {place.name: place for place in places_in(folder, out)}, io.bids_root(folder)
     _check_summaries(out, report, list(places.values()), overwrite)
-    for name, chosen in choices.items():
-        _check_choices(recipe, name, places.get(name), chosen)
+    choices = {name: _checked(recipe, name, places.get(name), x) for name, x in choices.items()}
     todo = [x for x in places.values() if overwrite or _is_left(x, recipe, choices.get(x.name))]
     with workers.started(len(todo), len(places)) as run:
         if root:
@@ -96,8 +95,8 @@ def _check_summaries(out: Path, report: Path | None, places: list[Place], overwr
             raise ValueError(f"{report} is one recording's report. Give --report another path.")
 
 
-def _check_choices(recipe: Cleaning, name: str, place: Place | None, choices: dict) -> None:
-    """They name sources by number, so they must meet the very fit that they were made for."""
+def _checked(recipe: Cleaning, name: str, place: Place | None, choices: dict) -> dict:
+    """They name sources by number, so they are tied to the very fit that they were made for."""
     if place is None:
         raise ValueError(
             f"The choices name {name!r}, which is not among these recordings. Give the folder "
@@ -114,10 +113,13 @@ def _check_choices(recipe: Cleaning, name: str, place: Place | None, choices: di
             f"{place.file(MODEL)} is missing, or was not fitted to {place.source} as it is now. "
             "Run the command without --choices, and make them in the new report."
         )
+    fitted = recipe.load(place.file(MODEL))
     try:
-        overruled(recipe.load(place.file(MODEL)), choices)
+        overruled(fitted, choices)
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from error
+    made = {key: value for key, value in choices.items() if value and key != "model"}
+    return made and made | {"model": model_name(fitted)}
 
 
 def _is_left(place: Place, recipe: Cleaning, choices: dict | None) -> bool:

@@ -4,16 +4,14 @@ import collections
 import contextlib
 import dataclasses
 import functools
-import gc
 import multiprocessing
-import os
-import signal
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 
+from jaxssm._processes import process_context, settle
 from jaxssm.io import require, some
 from jaxssm.numerics import warn
 from jaxssm.workflows.cohort._outcome import Failure, Outcome
@@ -126,12 +124,9 @@ class _Processes:
 
     def __init__(self, count: int) -> None:
         self._others = set(multiprocessing.active_children())
+        self._new = functools.partial(ProcessPoolExecutor, 1, process_context(), settle, (count,))
         self._idle = [self._new() for _ in range(count)]
         self._busy: dict[Future, ProcessPoolExecutor] = {}
-
-    @staticmethod
-    def _new() -> ProcessPoolExecutor:
-        return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _settle)
 
     def size(self) -> int:
         return len(self._idle) + len(self._busy)
@@ -155,20 +150,6 @@ class _Processes:
             process.kill()
         for executor in (*self._idle, *self._busy.values()):
             executor.shutdown()
-
-
-def _settle() -> None:
-    """A new process leaves Ctrl-C to the command, and does not outlive it."""
-
-    def follow() -> None:
-        multiprocessing.parent_process().join()  # type: ignore[union-attr]
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=follow, daemon=True).start()
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # They may share a GPU.
-    gc.freeze()
-    gc.set_threshold(100_000)
 
 
 class _Cluster:

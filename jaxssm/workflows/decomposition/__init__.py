@@ -1,7 +1,7 @@
 """Splitting a recording into dynamical sources."""
 
 from jaxssm.separation import GROUPS, KINDS, SWITCHING
-from jaxssm.workflows.decomposition._choices import overruled, read_choices
+from jaxssm.workflows.decomposition._choices import model_name, overruled, read_choices
 from jaxssm.workflows.decomposition._decompose import clean, decompose, fit_to_clean
 from jaxssm.workflows.decomposition._memory import bytes_to_fit
 from jaxssm.workflows.decomposition._model import Problem, fit_model

@@ -13,7 +13,7 @@ from jaxssm.cli import main
 from jaxssm.workflows.cohort._listing import fingerprint
 from tests.workflows.cohort.studies import NAMES, cleaned, command, make_study, stamps
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
+pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.filterwarnings("ignore:Estim")]
 
 FIRST, SECOND = NAMES
 
@@ -65,7 +65,10 @@ def test_each_recording_gets_its_files_and_its_row(original):
     eyes = found.annotations.description == "eye"
     np.testing.assert_allclose(marks.onset, found.annotations.onset[eyes])
     repairs = pd.read_csv(out / SECOND / "repairs.tsv", sep="\t").query("duration == 20")
-    assert repairs[["name", "status"]].to_numpy().tolist() == [["C3", "repaired"], ["P4", "repaired"]]
+    assert repairs[["name", "status"]].to_numpy().tolist() == [
+        ["C3", "repaired"],
+        ["P4", "repaired"],
+    ]
     record = json.loads((out / SECOND / "provenance.json").read_text())
     assert "--remove artefacts" in record["command"] and record["settings"]["strength"] == 1
     assert record["versions"]["numpy"] == np.__version__
