@@ -74,8 +74,8 @@ def test_a_derivative_grows_by_subject_and_follows_the_side_files(root, tmp_path
     (source,) = json.loads(Path(f"{stem}_eeg.json").read_text())["Sources"]
     assert (out / link / source.removeprefix("bids:raw:")).is_file()
 
-    before, channels = written(), root / "sub-2/eeg/sub-2_task-rest_channels.tsv"
-    channels.write_bytes(channels.read_bytes().replace(b"good", b"bad", 1))
+    before, events = written(), root / "sub-2/eeg/sub-2_task-rest_events.tsv"
+    events.write_bytes(events.read_bytes().replace(b"cue", b"tone"))
     with (root / "participants.tsv").open("a") as file:
         file.write("sub-3\n")
     assert main(["clean", str(root), *options]) == 0

@@ -194,5 +194,6 @@ def test_a_task_does_its_share_though_the_other_never_answers(folder, tmp_path, 
 @pytest.mark.slow
 def test_two_jobs_give_the_same_cohort(folder, monkeypatch):
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    shutil.rmtree(shutil.copytree(folder / "out", folder / "jobs") / "second")
     assert main([*hosts.arguments(folder, str(folder / "jobs")), "--jobs", "2"]) == 1
     assert_same_cohort(folder, "jobs")
