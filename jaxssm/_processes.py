@@ -17,10 +17,15 @@ def process_context() -> BaseContext:
     """On Linux a server imports the libraries once, and forks each worker before JAX has begun."""
     if sys.platform != "linux":
         return multiprocessing.get_context("spawn")
-    from multiprocessing import forkserver
+    from multiprocessing import forkserver, resource_tracker
 
     forkserver.set_forkserver_preload(["jaxssm.workflows.cohort"])
-    forkserver.ensure_running()
+    resource_tracker.ensure_running()  # It comes first, since it unblocks Ctrl-C.
+    usual = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])  # The server inherits that.
+    try:
+        forkserver.ensure_running()
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, usual)
     return multiprocessing.get_context("forkserver")
 
 
@@ -31,7 +36,7 @@ def settle(workers: int) -> None:
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
     os.environ.setdefault("PJRT_NPROC", str(max(cores // workers, 1)))
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # They may share a GPU.
-    _keep_freed_memory()
+    keep_freed_memory()
     gc.freeze()
     gc.set_threshold(100_000)
 
@@ -41,7 +46,7 @@ def _end_with_parent() -> None:
     os._exit(1)
 
 
-def _keep_freed_memory() -> None:
+def keep_freed_memory() -> None:
     """Or else glibc returns each large array to the system, which has to clear it for the next."""
     settings = {_M_ARENA_MAX: 1, _M_MMAP_THRESHOLD: 2**28, _M_TRIM_THRESHOLD: 2**30}
     with contextlib.suppress(AttributeError, OSError, TypeError):

@@ -3,6 +3,7 @@
 import collections
 from pathlib import Path
 
+from jaxssm._processes import keep_freed_memory
 from jaxssm.cli._plan import Plan, load_model
 from jaxssm.cli._reading import command_line
 from jaxssm.cli._shell import end_with, progress_line, say_line
@@ -36,6 +37,7 @@ def clean_folder(
         command, settings, plan.exclude, plan.read, plan.fit, load_model, plan.reader.cleaning
     )
     chosen = read_choices(choices) if choices else {}
+    keep_freed_memory()
     with progress_line() as progress:
         workers = Workers(jobs, scheduler, progress, say_line)
         rows = clean_study(

@@ -1,4 +1,8 @@
 import os
+import subprocess
+import sys
+import time
+import zlib
 
 import jax
 import jax.numpy as jnp
@@ -56,3 +60,22 @@ def test_a_cache_that_cannot_be_made_is_done_without(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
     with jax.enable_x64(False), computing():
         assert jnp.ones(1).dtype == "float64"
+
+
+@pytest.mark.slow
+def test_a_process_waits_only_for_the_entry_that_another_is_making(tmp_path, monkeypatch):
+    def wait_for(entry):
+        start = time.monotonic()
+        with _cache.first_or_after(entry):
+            return time.monotonic() - start
+
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(_cache, "_LONGEST_WAIT", 1)
+    hold = f"fcntl.lockf(file, fcntl.LOCK_EX, 1, {zlib.crc32(b'a') // 2}); print(); input()"
+    script = f"import fcntl, sys; file = open(sys.argv[1], 'w'); {hold}"
+    command = [sys.executable, "-uc", script, _cache.cache_folder() / "lock"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
+        other.stdout.readline()
+        assert wait_for("b") < 1 <= wait_for("a")
+        other.kill()
+    assert wait_for("a") < 1

@@ -68,9 +68,9 @@ def clean_one(
     found, remove = overruled(fitted, choices), settings["remove"]
     cleaned = remove_sources(found, raw, recipe.exclude, repair_bads=settings["repair_bads"])
     quality = quality_of(found, raw, cleaned, remove)
-    record = {"recording": place.name, "source": str(place.source), "command": recipe.command}
-    record |= {"settings": settings, "choices": choices, "versions": _versions(), "input": data}
-    record |= {"quality": dict(quality), **_facts(found, raw, remove)}
+    record: Record = {"recording": place.name, "source": str(place.source), "input": data}
+    record |= {"command": recipe.command, "settings": settings, "choices": choices}
+    record |= {"versions": _versions(), "quality": dict(quality), **_facts(found, raw, remove)}
 
     progress("Writing")
     mark = hashlib.sha256(place.data.name.encode(errors="replace")).hexdigest()[:8]
