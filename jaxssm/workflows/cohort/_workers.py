@@ -4,6 +4,7 @@ import collections
 import contextlib
 import dataclasses
 import functools
+import logging
 import multiprocessing
 import threading
 from collections.abc import Callable, Iterator, Mapping
@@ -190,6 +191,7 @@ class _Cluster:
 
     def _check(self) -> None:
         if self._client.status != "running":
+            logging.getLogger("distributed.client").disabled = True  # It would add a traceback.
             raise ConnectionError(
                 f"The scheduler at {self._address} is gone. Start it and run the same command "
                 "again, which keeps what is done."
