@@ -4,6 +4,7 @@ import collections
 import contextlib
 import dataclasses
 import functools
+import gc
 import logging
 import multiprocessing
 import threading
@@ -115,6 +116,7 @@ def _attempt(task: Task, progress: Progress = lambda text: None) -> Outcome:
     outcome = Outcome()
     with _turn, outcome.kept():
         outcome.result = task(progress)
+    gc.collect(1)  # Collections are made rare, and a recording leaves large arrays in cycles.
     return outcome
 
 

@@ -1,11 +1,13 @@
 """Recordings in other processes, some of which die."""
 
 import functools
+import gc
 import os
 import signal
 import socket
 import sys
 import time
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -55,6 +57,20 @@ def test_a_death_costs_only_its_own_recording(tmp_path):
         reasons = dict(run(tasks))
     assert "worker died" in reasons.pop("always") and reasons == {"never": None, "once": None}
     assert [(tmp_path / name).stat().st_size for name in deaths] == [3, 1, 2]
+
+
+def test_what_a_recording_leaves_in_cycles_is_freed_before_the_next():
+    def task(progress):
+        cycle = [np.zeros(1)]
+        cycle.append(cycle)
+        arrays.append(weakref.ref(cycle[0]))
+        return "done"
+
+    arrays = []
+    gc.collect()  # so that none comes by itself
+    with Workers(1, None, print, print).started(1, 1) as run:
+        assert dict(run({"one": task})) == {"one": None}
+    assert arrays[0]() is None
 
 
 @pytest.mark.slow
