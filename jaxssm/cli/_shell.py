@@ -41,7 +41,7 @@ def with_room(command: Callable[..., None]) -> Callable[..., None]:
         from jaxssm._processes import process_context
 
         check_room(0, "Even for a short recording, jaxssm")
-        if arguments.get("jobs", 1) > 1:
+        if arguments.get("jobs", 1) > 1 and not arguments.get("scheduler"):
             process_context()  # The workers' imports then run beside the command's own.
         try:
             command(**arguments)
