@@ -1,23 +1,19 @@
-"""Many subjects: `python -m benchmarks decomposition.cohort [em|scaling|files|shared]`."""
+"""Many subjects: `python -m benchmarks decomposition.cohort [em|scaling|shared]`."""
 
 import collections
 import functools
 import os
 import re
 import resource
-import subprocess
 import sys
 import tempfile
 import time
-from pathlib import Path
 
 from benchmarks.engine import peers  # isort: skip (it limits BLAS threads before NumPy loads)
 import jax
 import numpy as np
-import pandas as pd
 
 import jaxssm
-from benchmarks import data_folder
 from jaxssm import factorial, lgssm, simulate
 
 BUDGET = 1.0  # GB
@@ -67,21 +63,6 @@ def scaling():
         )
 
 
-def files():
-    with tempfile.TemporaryDirectory() as folder:
-        recordings = data_folder() / "motor-imagery"
-        command = [Path(sys.executable).with_name("jaxssm"), "decompose", recordings]
-        start = time.perf_counter()
-        subprocess.run(
-            [*command, "--out", f"{folder}/out"],
-            env=os.environ | {"XDG_CACHE_HOME": folder},
-            check=True,
-        )
-        seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN)
-        statuses = pd.read_csv(f"{folder}/out/summary.csv").status.value_counts().to_dict()
-        print(f"{statuses} in {seconds:.0f} s and {peak.ru_maxrss / 1e6:.1f} GB")
-
-
 def shared():
     """What the compiler sets aside for each subject, and what passes between devices."""
     sources = [jaxssm.Source(f, dynamics="oscillator") for f in np.linspace(2, 60, 20)]
@@ -102,6 +83,6 @@ def shared():
 
 
 if __name__ == "__main__":
-    experiments = {run.__name__: run for run in (scaling, em, shared, files)}
+    experiments = {run.__name__: run for run in (scaling, em, shared)}
     for name in sys.argv[1:] or experiments:
         experiments[name]()
