@@ -16,7 +16,7 @@ FEWEST_PLACES = 12  # A dipole has six numbers, so it fits almost any pattern of
 # A skull blurs a dipole into one at two thirds of its radius in a plain sphere (Ary et al., 1981).
 _SHELLS = {0.2: 20, 0.35: 70, 0.47: 150, 0.57: 260}  # dipoles at each such radius
 _EYES = np.array([[-0.35, 0.6, -0.3], [0.35, 0.6, -0.3]])
-_MISFIT = 0.12, 0.05  # the share of a pattern that the best dipole leaves: for noise, and for brain
+_MISFIT = 0.1, 0.04  # the share of a pattern that the best dipole leaves: for noise, and for brain
 _MOST_TENSE = 6
 _SPLIT, _SLOWEST = 14.0, 0.5  # Hz: between the two bands; and where drift ends
 

@@ -161,6 +161,10 @@ def smooth(
         window = index[begin : begin + length]
         y, mask, helpers = _taken(recording, screening, references, window, length)
         y = y if level is None else y - level
+        if margin and level is None:  # Artefacts need no more digits, and it saves much time.
+            y = np.subtract(y, y[mask.argmax(axis=0), np.arange(y.shape[1])], dtype=float).astype(
+                "f4"
+            )
         found = in_stages(lambda: separation.estimate(model, y, mask, helpers, level is not None))
         own = index[first : first + length - 2 * margin]
         steps, own = first - begin + np.flatnonzero(own >= 0), own[own >= 0]
