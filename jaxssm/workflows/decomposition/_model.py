@@ -85,6 +85,11 @@ def _taken(
     return np.where(mask, y, 0).T, mask.T, helpers
 
 
+def _single(y: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Artefacts need no offsets and no more digits, and a long recording is done much sooner."""
+    return (y - y[mask.argmax(axis=0), np.arange(y.shape[1])]).astype(np.float32)
+
+
 def problem_of(
     recording: Recording,
     screening: Screening,
@@ -98,9 +103,11 @@ def problem_of(
     length = _length(recording, min(len(index), max_samples or len(index)), quick)
     if max_samples and max_samples > length < len(index):
         length = min(max_samples, len(index))
+    long = quick and len(index) > length
     if (most := min(length, max_samples or length)) < len(index):
         index = _excerpts(recording, index, most)
     y, mask, helpers = _taken(recording, screening, references, index, length)
+    y = _single(y, mask) if long else y
     used, needed = np.zeros(len(recording.bad), bool), max(_FEWEST, 2 * y.shape[1])
     used[index[mask[: len(index)].any(axis=1)]] = True
     if used.sum() < needed:
@@ -161,10 +168,7 @@ def smooth(
         window = index[begin : begin + length]
         y, mask, helpers = _taken(recording, screening, references, window, length)
         y = y if level is None else y - level
-        if margin and level is None:  # Artefacts need no more digits, and it saves much time.
-            y = np.subtract(y, y[mask.argmax(axis=0), np.arange(y.shape[1])], dtype=float).astype(
-                "f4"
-            )
+        y = _single(y, mask) if margin and level is None else y
         found = in_stages(lambda: separation.estimate(model, y, mask, helpers, level is not None))
         own = index[first : first + length - 2 * margin]
         steps, own = first - begin + np.flatnonzero(own >= 0), own[own >= 0]

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxssm import separation
@@ -117,6 +118,7 @@ def complete(
     if fitted is None and prepared.problem:
         options.report(f"Fitting {len(recording.names)} channels")
         fitted = in_stages(functools.partial(fit_model, prepared.problem, *prepared.arguments))
+    fitted = jax.tree.map(lambda x: x.astype(float) if x.dtype == np.float32 else x, fitted)
     if fitted and not np.isfinite(fitted[1].objective):
         raise FloatingPointError(
             "The likelihood is not finite. Check the data for extreme values, and for channels "

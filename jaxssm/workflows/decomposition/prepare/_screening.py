@@ -64,9 +64,11 @@ def screen(recording: Recording) -> Screening:
         steps = np.abs(steps)
         if (moving := steps[steps > 0]).size:
             usual = np.median(moving[:: len(moving) // 2**16 + 1])
-            pulses[n] = _pulses(row, steps, usual, sfreq)
-            steps[pulses[n]] = np.nan
-            jumping[n], large[n] = _jumps(row, steps, usual, sfreq) | _wild(row, sfreq)
+            # Only what is True is written, so that the rest takes no memory.
+            at = _pulses(row, steps, usual, sfreq)
+            pulses[n, at], steps[at] = True, np.nan
+            every, huge = _jumps(row, steps, usual, sfreq) | _wild(row, sfreq)
+            jumping[n, every] = large[n, huge] = True
 
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(channel, range(len(missing))))
