@@ -5,6 +5,7 @@ import numpy as np
 import pywt
 from meegkit.asr import ASR
 from mne_icalabel import label_components
+from pyprep import NoisyChannels
 
 _ARTEFACTS = {"muscle artifact", "eye blink", "heart beat", "line noise", "channel noise"}
 
@@ -42,6 +43,38 @@ def asr(raw):
         parts = [model.transform(x[:, at : at + rate]) for at in range(0, x.shape[1], rate)]
         cleaned[f"ASR, cutoff {cutoff}"] = np.hstack(parts).real / 1e6
     return cleaned
+
+
+def high_passed_asr(raw):
+    return asr(raw.copy().filter(0.5, None))
+
+
+def after_prep(raw):
+    """PyPREP marks bad channels, ICLabel or ASR cleans the others, and the bad are interpolated."""
+    noisy = NoisyChannels(raw.copy(), random_state=0)
+    try:
+        noisy.find_all_bads()
+    except OSError:  # RANSAC needs more good channels.
+        noisy.find_all_bads(ransac=False)
+    bads = noisy.get_bads() if len(noisy.get_bads()) < len(raw.ch_names) - 4 else []
+    good = raw.copy().drop_channels(bads)
+    averaged = good.copy().set_eeg_reference("average")
+    filtered = averaged.copy().filter(1, 100 if raw.info["sfreq"] > 220 else None)
+    extended = {"ortho": False, "extended": True}
+    model = mne.preprocessing.ICA(
+        len(good.ch_names) - 1, method="picard", fit_params=extended, random_state=0
+    ).fit(filtered)
+    found = label_components(filtered, model, "iclabel")
+    sure = zip(found["labels"], found["y_pred_proba"], strict=True)
+    chosen = [n for n, (label, p) in enumerate(sure) if label in _ARTEFACTS and p > 0.8]
+    results = {"ICLabel": model.apply(averaged, exclude=chosen).get_data()} | high_passed_asr(good)
+
+    def whole(cleaned):
+        result = raw.copy()
+        result[good.ch_names], result.info["bads"] = cleaned, bads
+        return result.interpolate_bads(origin=(0, 0, 0.04)).get_data()
+
+    return {f"PyPREP, {name}": whole(x) for name, x in results.items()}
 
 
 def wavelet(raw):
