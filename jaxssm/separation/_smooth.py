@@ -70,13 +70,18 @@ def find_artefacts(
         passing, spectrum = without_passing(
             model._head, model._switching, model.settings, spectrum, time
         )
-    found = _switching(model, roots, spectrum, steps.present, ecg, time)
-    return hums, found._replace(passing=passing)
+    return hums, _switching(model, roots, spectrum, steps.present, ecg, passing, time)
 
 
 @staged
 def _switching(
-    model: Model, roots: Array, spectrum: Array, present: Array, ecg: Array | None, time: Timeline
+    model: Model,
+    roots: Array,
+    spectrum: Array,
+    present: Array,
+    ecg: Array | None,
+    passing: Passing | None,
+    time: Timeline,
 ) -> Switching:
     assert model._slow is not None and model._fast is not None
     shared, bins = (roots, model.settings), model._steady.bins
@@ -95,7 +100,8 @@ def _switching(
     on = [1 - part.probabilities[..., 0] for part in (slow, fast)]
     activity = jnp.vstack([*on, jnp.tile(beating, (len(beats), 1))]) * (1 - bad)
     evidence, errors = map(jnp.hstack, zip(slow[2:], fast[2:], strict=True))
-    return Switching(means, activity, bad > 0, evidence, errors)
+    passing = passing and passing._replace(means=passing.means * fade)
+    return Switching(means, activity, bad > 0, evidence, errors, passing)
 
 
 @compiled

@@ -82,9 +82,9 @@ def test_a_very_long_recording_is_fitted_on_excerpts_and_cleaned_in_sections(mon
     raw = as_raw(truth + added + drift).set_annotations(MARK)
     found, every = jaxssm.decompose(raw), ["artefacts", "drift"]
     whole = found.apply(raw, every).get_data() * 1e6
-    sizes = {"LONG_SECONDS": 100, "SECTION_SECONDS": 50, "EXCERPTS": 4, "EXCERPT_SECONDS": 15}
+    sizes = {"LONG_SECONDS": 100, "_SECTION_SECONDS": 50, "_EXCERPTS": 4, "_EXCERPT_SECONDS": 15}
     for name, size in sizes.items():
-        monkeypatch.setattr(_sections, f"_{name}", size)
+        monkeypatch.setattr(_sections, name, size)
     in_parts = found.apply(raw, every)
     assert np.std(in_parts.get_data() * 1e6 - whole) < 0.1 * truth.std()
     in_place = remove_sources(found, raw.copy(), every, in_place=True)

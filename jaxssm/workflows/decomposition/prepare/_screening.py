@@ -118,7 +118,7 @@ def _pulses(row: np.ndarray, steps: np.ndarray, median: float, sfreq: float) -> 
 def _jumps(row: np.ndarray, steps: np.ndarray, median: float, sfreq: float) -> np.ndarray:
     """A jump is a step far beyond those around it, after which the level stays changed.
 
-    The first row has all of them, and the second those that are too large for a pop.
+    The first row has all of them, and the second those that are no pop: they last, or are huge.
     """
     jumps = np.zeros((2, len(row)), bool)
     near, side = max(2, round(_JUMP_SECONDS * sfreq)), max(20, round(sfreq / 2))
@@ -131,7 +131,9 @@ def _jumps(row: np.ndarray, steps: np.ndarray, median: float, sfreq: float) -> n
         usual = np.nanpercentile(steps[start : t + side], 80)
         shift = abs(np.median(after) - np.median(before))
         if steps[t] > _JUMP_CONTRAST * usual and (shift > steps[t] / 2 or t < near):
-            jumps[: 1 + (steps[t] > _LARGEST_POP * median), max(t - near, 0) : t + near] = True
+            later = row[min(t + 4 * side, len(row) - 1)] - np.median(before)
+            lasting = abs(later) > 0.8 * steps[t] or steps[t] > _LARGEST_POP * median
+            jumps[: 1 + lasting, max(t - near, 0) : t + near] = True
     return jumps
 
 
