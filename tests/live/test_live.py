@@ -78,7 +78,10 @@ def test_a_fault_does_not_spoil_what_follows(fault):
     else:
         x[2, 1000:] = {"dead": np.nan, "flat": 0, "jump": x[2, 1000:] + 0.02}[fault]
     cleaned = found().stream().push(x)
-    np.testing.assert_array_equal(np.isfinite(cleaned[:, LATE:]), np.isfinite(x[:, :-LATE]))
+    filled = np.broadcast_to(np.isfinite(x).any(axis=0), x.shape)
+    np.testing.assert_array_equal(np.isfinite(cleaned[:, LATE:]), filled[:, :-LATE])
+    unfilled = found().stream(["mains", "eye"]).push(x)
+    np.testing.assert_array_equal(np.isfinite(unfilled[:, LATE:]), np.isfinite(x[:, :-LATE]))
     error = (cleaned - usual())[others, 1400:]
     assert np.sum(error**2) < 0.05 * np.sum(ARTEFACTS[others, 1400:] ** 2)
 
