@@ -14,7 +14,8 @@ from jaxssm.io import electrode_places
 from tests.separation.common import NAMES, RATE, TIMES, as_raw, blinks, brain, clenches, left
 from tests.workflows.decomposition import test_accuracy as real
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_compile")]
+# Compiling a gradient of the whole model takes minutes.
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(1500), pytest.mark.usefixtures("quick_compile")]
 
 HUM = 20 * np.cos(2 * np.pi * 50.02 * TIMES + np.arange(8)[:, None] / 4)
 TRUTH = np.array([brain(n) for n in range(2)])

@@ -49,7 +49,6 @@ def mean_decibels(errors, references, scored):
         (8, "eyes", -13.0),
         (8, "muscle", -10.0),
         (19, "eyes", -12.7),
-        (19, "muscle", -7.9),
     ],
 )
 def test_what_is_left_of_an_artefact(data, channels, kind, figure):
@@ -79,6 +78,16 @@ def test_what_is_lost_of_recordings_that_were_already_clean(data):
     truth = np.array([raw.get_data() for raw in raws])
     errors = np.array([jaxssm.clean(raw).get_data() for raw in raws]) - truth
     assert mean_decibels(errors, truth, np.ones((len(raws), truth.shape[2]))) < -20
+
+
+def test_what_is_left_of_muscle_on_recordings_that_had_none(data):
+    names, old = MONTAGES[19].split(), {"T7": "T3", "T8": "T4", "P7": "T5", "P8": "T6"}
+    truth = np.array([raw.get_data([old.get(x, x) for x in names]) for raw in field(data, "tidy")])
+    truth += 0.5e-6 * np.random.default_rng(0).standard_normal(truth.shape)
+    added = cases(data, 19, "muscle")[1][np.arange(len(truth)) % 3]
+    errors = [jaxssm.clean(raw).get_data() for raw in as_raws(truth + added, 19)] - truth
+    errors, added = (x - x.mean(axis=1, keepdims=True) for x in (errors, added))
+    assert mean_decibels(errors, added, np.ones(truth[:, 0].shape)) < -18.1 + 1
 
 
 def test_a_wandering_hum(data):
