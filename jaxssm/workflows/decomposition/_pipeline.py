@@ -126,7 +126,7 @@ def complete(
         )
     with computing():
         if fitted and options.main:
-            rows, fields = _main(prepared, *fitted, courses)
+            rows, fields = _main(prepared, fitted[0], fitted[1], courses)
         else:
             rows, fields = _listed(prepared, fitted)
     model, notes = fitted and fitted[1].params, list(prepared.notes)
