@@ -1,6 +1,6 @@
 """The heart: each beat is found a little after its spike, and its mean waveform follows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxssm import separation
+from jaxssm.numerics.signals import band_gain
 from jaxssm.switching.candidates import BANDS, SPIKY
 
 _REACH, _CLOSEST, _FORGET = 0.1, 0.3, 5.0  # seconds
@@ -37,10 +38,9 @@ def design_heart(
         return np.interp(lags * slow / sfreq + origin, np.arange(len(course)), course, 0, 0)
 
     reach, size = round(_REACH * sfreq), 2 * round(sfreq)
-    lags, (low, high) = np.arange(-reach, reach + 1), BANDS[SPIKY]
-    hertz = np.fft.rfftfreq(size, 1 / sfreq)
-    inside = (hertz * (high - low)) ** 4
-    band = np.fft.irfft(inside / (inside + (hertz**2 - low * high) ** 4))[lags]
+    lags = np.arange(-reach, reach + 1)
+    hertz: Any = np.fft.rfftfreq(size, 1 / sfreq)
+    band = np.fft.irfft(band_gain(hertz, BANDS[SPIKY], sfreq))[lags]
     spike = at(heart.spike, len(heart.spike) // 2, lags) * slow / sfreq
     kernels, taper = (
         np.array([np.convolve(band, spike[::-1], "same"), band]),

@@ -1,14 +1,12 @@
-"""What a user should know of a cleaning: that channels are estimates, or the brain may be taken."""
+"""Signs that a cleaning may have taken brain activity."""
 
 import numpy as np
 
 from jaxssm.numerics import warn
-from jaxssm.workflows.decomposition._model import FIRST_ELECTRODE
-from jaxssm.workflows.decomposition.prepare import Data, channels_of, samples_of
+from jaxssm.workflows.decomposition.prepare import Data, samples_of
 
 _BANDS = {"theta": (4, 8), "alpha": (8, 13)}  # Hz. Artefacts are seldom most of these for long.
 _MOST_LOST, _SECONDS = 0.5, 200
-_LASTING = 0.5  # of the time
 _FEWEST_EVENTS, _REGULAR = 10, 0.7
 _ADVICE = "Look at the result, and try a lower strength, or remove fewer kinds."
 
@@ -25,19 +23,6 @@ def band_powers(data: Data, rows: list[int], sfreq: float) -> np.ndarray:
     steps = np.nan_to_num(np.diff(np.nan_to_num(pieces, posinf=0, neginf=0)))
     power = np.abs(np.fft.rfft(steps * np.hanning(length - 1), length)) ** 2
     return np.median([power[..., low:high].sum(axis=2) for low, high in _BANDS.values()], axis=1)
-
-
-def warn_of_repairs(
-    data: Data, sfreq: float, rows: list[int], repaired: list[str], spans: np.ndarray
-) -> None:
-    """It also names the channels whose passing noise lasts long. `spans` are in seconds."""
-    names, seconds = channels_of(data), samples_of(data)[..., 0, :].size / sfreq
-    for n, row in enumerate(rows):
-        own = spans[spans[:, 0] == FIRST_ELECTRODE - n, 1:]
-        if np.diff(own).sum() > _LASTING * seconds and names[0][row] not in (*repaired, *names[2]):
-            repaired = [*repaired, names[0][row]]
-    if repaired:
-        warn(f"Estimated from the other channels while bad: {', '.join(repaired)}.")
 
 
 def warn_of_loss(before: np.ndarray, after: np.ndarray) -> None:

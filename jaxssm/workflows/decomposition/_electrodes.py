@@ -7,10 +7,12 @@ from jaxssm.io import computing, electrode_places, some
 from jaxssm.numerics import bridge, runs, warn
 from jaxssm.separation import FEWEST_TO_REPAIR, HUM_PERIOD
 from jaxssm.workflows.decomposition._fitted import FittedSources
+from jaxssm.workflows.decomposition._model import FIRST_ELECTRODE
 from jaxssm.workflows.decomposition.prepare import Data, channels_of, samples_of, subtract
 
 _AT_ONCE, _THINNED = 2**16, 8192  # samples
 _RIDGE = 1e-3
+_LASTING = 0.5  # of the time
 
 
 def repair_channels(
@@ -55,6 +57,19 @@ def repair_channels(
     if not isinstance(data, np.ndarray):
         data.info["bads"] = [name for name in marked if names.index(name) not in able] + stuck
     return [names[n] for n in sorted(able + filled)], np.concatenate(left)
+
+
+def warn_of_repairs(
+    data: Data, sfreq: float, rows: list[int], repaired: list[str], spans: np.ndarray
+) -> None:
+    """It also names the channels whose passing noise lasts long. `spans` are in seconds."""
+    names, seconds = channels_of(data), samples_of(data)[..., 0, :].size / sfreq
+    for n, row in enumerate(rows):
+        own = spans[spans[:, 0] == FIRST_ELECTRODE - n, 1:]
+        if np.diff(own).sum() > _LASTING * seconds and names[0][row] not in (*repaired, *names[2]):
+            repaired = [*repaired, names[0][row]]
+    if repaired:
+        warn(f"Estimated from the other channels while bad: {', '.join(repaired)}.")
 
 
 def _thinned(samples: np.ndarray) -> slice:

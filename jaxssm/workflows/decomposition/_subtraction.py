@@ -13,7 +13,7 @@ from jaxssm.workflows import listed
 from jaxssm.workflows.decomposition import _caution
 from jaxssm.workflows.decomposition import prepare as inputs
 from jaxssm.workflows.decomposition._activity import mark_unrepaired
-from jaxssm.workflows.decomposition._electrodes import repair_channels
+from jaxssm.workflows.decomposition._electrodes import repair_channels, warn_of_repairs
 from jaxssm.workflows.decomposition._fitted import FittedSources
 from jaxssm.workflows.decomposition._model import UNREPAIRED, smooth
 from jaxssm.workflows.decomposition._selection import (
@@ -98,7 +98,7 @@ def remove_sources(
         gaps = {row: flags.ravel() for row, flags in gaps.items()}
         repaired, left = repair_channels(found, result, rate, rows, gaps, repair_bads)
         unrepaired = np.vstack([unrepaired, left])
-        _caution.warn_of_repairs(result, rate, rows, repaired, marks)
+        warn_of_repairs(result, rate, rows, repaired, marks)
     elif repair_bads:
         warn("Marked channels are repaired only when 'electrode' or 'artefacts' is removed.")
     if before is not None:
