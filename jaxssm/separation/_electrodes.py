@@ -68,8 +68,7 @@ def fit_head(
 
     # Whatever the reference, one channel must not follow from the sum of the others.
     unknown = jnp.diag(cov).mean() * (same + sensors.empty) + 10 * _RIDGE * cov * eye
-    precision = psd_solve(cov + unknown, jnp.asarray(eye, y.dtype))
-    sizes, own = robust_sd(jnp.stack([y, precision @ y / jnp.diag(precision)[:, None]]), seen)
+    sizes = robust_sd(y, seen)
     usual = quantile(sizes, same, 0.5)
     # Among electrodes with places, one that has none may well not be on the scalp.
     mapped = 2 * jnp.sum(same & known, axis=1) > same.sum(axis=1)
@@ -80,7 +79,14 @@ def fit_head(
     nearest = lax.top_k(directions @ directions.T * known - 3 * eye, min(3, len(eye)))[1]
     beside = jnp.clip(_STEEPEST * sizes[nearest].max(axis=1), 2 * usual, _GAIN * usual)
     gained = ratio(sizes, jnp.where(mapped, ratio(beside, usual), _GAIN))
-    bad = scalp & (own**2 + gained**2 > limit * usual**2)
+
+    def judge(bad: Array, _: None) -> tuple[Array, None]:
+        precision = psd_solve(cov + unknown + 1e4 * bad * cov * eye, jnp.asarray(eye, y.dtype))
+        own = robust_sd(precision @ y / jnp.diag(precision)[:, None], seen)
+        return bad | (scalp & (own**2 + gained**2 > limit * usual**2)), None
+
+    # Failing electrodes may share their noise, so one that is bad cannot vouch for another.
+    bad = lax.scan(judge, jnp.zeros_like(scalp), length=2)[0]
     agreeing = _agrees(quiet[0], directions, known & ~bad) | (places.ndim == 3)
     placed = (known & scalp & ~bad & agreeing).astype(y.dtype)
 
