@@ -1,5 +1,7 @@
 """A `separation.Model` as causal filters. They have its background, patterns and ladders."""
 
+from collections.abc import Collection
+
 import numpy as np
 import scipy
 from threadpoolctl import threadpool_limits
@@ -9,6 +11,7 @@ from jaxssm.live._bursts import design_bursts
 from jaxssm.live._heart import design_heart
 from jaxssm.live._intake import design_intake
 from jaxssm.live._oscillators import design_oscillators
+from jaxssm.live._passing import design_passing
 from jaxssm.live._spectra import grid
 from jaxssm.live._step import LiveModel
 
@@ -22,12 +25,12 @@ def design(
     rhythms: np.ndarray,
     sfreq: float,
     delay: int,
-    repair: bool = False,
+    noises: Collection[str] = (),
 ) -> LiveModel:
     """For samples at `sfreq`, which may be faster than the model's, with `delay` in samples.
 
-    `removed` is True for each slot to take out, and `rhythms` are combinations of the slots. To
-    `repair` is to estimate the bad channels from the others.
+    `removed` is True for each slot to take out, and `rhythms` are combinations of the slots.
+    `noises` are the kinds of noise without a slot that are taken out too.
     """
     steady, (scale, _, empty) = model._steady, model._sensors
     slower, faster, nodes = model.sfreq / steady.sfreq, sfreq / model.sfreq, steady.bins.hertz
@@ -55,6 +58,10 @@ def design(
     band = (frequencies > 0.1) & (frequencies < 8)
     cov = parts * powers[:, band].mean(axis=1) @ parts.T
 
+    passing = None
+    if noises and model._head and len(scale) > separation.FEWEST_TO_REPAIR:
+        passing = design_passing(model, sfreq, delay, "transient" not in noises)
+
     bursts, chosen, sudden = None, np.zeros(0, int), np.zeros((len(scale), 0))
     loud = 0 * steps
     if model._slow and model._fast:
@@ -69,18 +76,19 @@ def design(
         cov += sudden * power[band, :, -2].mean(axis=0) @ sudden.T
         loud = sudden**2 @ np.mean(power[..., _USUAL_BURST].T * step_gains, axis=1)
         noise = (directions @ parts) ** 2 @ powers
-        bursts = design_bursts(directions - directions @ empty, noise, *sources, sfreq, delay)
+        ahead = delay - (passing.lead if passing else 0)
+        bursts = design_bursts(directions - directions @ empty, noise, *sources, sfreq, ahead)
 
     # What is too slow for the filters goes to the drifts, as it does offline.
     weights, white = np.zeros(mixing.T.shape), steady.unmixing / np.sqrt(spectra[:, :1])
     weights[drifts] = np.linalg.pinv(white @ mixing[:, drifts], 1e-3) @ white
     lost = mixing * removed[used]
     gone = np.hstack([lost @ weights, lost, sudden * removed[len(steady.active) + chosen]])
-    intake, heart = design_intake(cov, np.sqrt(steps), np.sqrt(loud), sfreq), None
+    intake, heart = design_intake(cov, np.sqrt(steps), np.sqrt(loud), sfreq, bool(passing)), None
     if model._heart and (beating := removed[-len(model._heart.kinds) :]).any():
         heart = design_heart(model._heart, beating, model.sfreq, sfreq, delay)
     fields: tuple = scale, intake, oscillators, mixing * hums, bursts, sudden, gone, delay
-    fields += model._head.noise if repair and model._head else None, heart
+    fields += model._head.noise if "electrode" in noises and model._head else None, heart, passing
     return LiveModel(*fields)
 
 

@@ -15,12 +15,13 @@ _FILL_SECONDS = _RECENT_SECONDS = 0.1
 _STUCK_SECONDS, _STUCK_SAMPLES = 0.05, 8
 _JUMP_SIZE, _JUMP_CONTRAST = 25, 8  # times the usual step, and times the recent ones
 _NOISY, _MOST_RESTLESS = 4, 6
+_WITH_PASSING = 8, 3  # times as much makes a jump and noise, if lesser ones are repaired anyway
 _RIDGE = 1e-4
 
 
 class Intake(NamedTuple):
     cov: Float[Array, "channels channels"]  # from which absent channels are filled in
-    usual: Float[Array, " channels"]  # the size of a step
+    jump: Float[Array, " channels"]  # the least size of one
     sfreq: Float[Array, ""]
     loudest: Float[Array, " channels"]  # A channel whose steps stay larger has a faulty electrode.
 
@@ -41,15 +42,18 @@ class Taken(NamedTuple):
     noisy: Bool[Array, " channels"]
 
 
-def design_intake(cov: np.ndarray, usual: np.ndarray, bursts: np.ndarray, sfreq: float) -> Intake:
-    """`bursts` is the size of the steps that the model's own loud sources make."""
-    loudest = _NOISY * np.hypot(usual, bursts) if len(usual) > FEWEST_TO_REPAIR else np.inf * usual
-    parts: tuple = cov + _RIDGE * np.diag(np.diag(cov)), usual, np.float64(sfreq), loudest
+def design_intake(
+    cov: np.ndarray, usual: np.ndarray, bursts: np.ndarray, sfreq: float, passing: bool
+) -> Intake:
+    """`usual` is the size of a step, and `bursts` that of the model's own loud sources' steps."""
+    jump, noisy = np.multiply((_JUMP_SIZE, _NOISY), _WITH_PASSING if passing else 1)
+    loudest = noisy * np.hypot(usual, bursts) if len(usual) > FEWEST_TO_REPAIR else np.inf * usual
+    parts: tuple = cov + _RIDGE * np.diag(np.diag(cov)), jump * usual, np.float64(sfreq), loudest
     return Intake(*parts)
 
 
 def start(model: Intake) -> Taken:
-    zero, filling = jnp.zeros_like(model.usual), jnp.zeros_like(model.cov)
+    zero, filling = jnp.zeros_like(model.jump), jnp.zeros_like(model.cov)
     none = zero * jnp.nan
     return Taken(zero, zero, zero > 0, none, zero, zero, zero, filling, none, zero, zero > 0)
 
@@ -64,7 +68,7 @@ def take(model: Intake, state: Taken, y: Array, hum: Float[Array, " channels"]) 
     present &= ~noisy
     change = jnp.where(present, y - state.level - hum - state.rest, 0)
 
-    limit = jnp.maximum(_JUMP_SIZE * model.usual, _JUMP_CONTRAST * state.recent)
+    limit = jnp.maximum(model.jump, _JUMP_CONTRAST * state.recent)
     jumped = (jnp.abs(change) > limit) | (state.seen == 0)
     # A jump counts as a moderate step, so that a lasting rise in size is soon believed.
     size = jnp.minimum(jnp.abs(change), limit)

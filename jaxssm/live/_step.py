@@ -10,7 +10,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxssm.live import _bursts, _heart, _intake, _oscillators
+from jaxssm.live import _bursts, _heart, _intake, _oscillators, _passing
 from jaxssm.numerics import dot, full_precision
 from jaxssm.separation import FEWEST_TO_REPAIR
 
@@ -30,6 +30,7 @@ class LiveModel(eqx.Module):
     _delay: int = eqx.field(static=True)
     _noise: Float[Array, "channels channels"] | None = None  # of the channels that are bad
     _heartbeat: _heart.Heart | None = None
+    _movements: _passing.Passing | None = None
 
 
 class _Past(NamedTuple):
@@ -37,6 +38,7 @@ class _Past(NamedTuple):
     steady: Float[Array, "*delay channels"]  # filled in, and less its level
     moved: Float[Array, "*delay channels"]  # the level, less its first value
     present: Bool[Array, "*delay channels"]
+    passing: Float[Array, "*delay channels"]  # This and the rest are late by its lead.
     white: Float[Array, "*delay rank"]
     counted: Bool[Array, " *delay"]
 
@@ -53,6 +55,7 @@ class State(eqx.Module):
     _variances: Float[Array, " rhythms"]
     _surprise: Float[Array, " rhythms"]
     _beats: _heart.Beats | None = None
+    _recent: _passing.Recent | None = None
 
 
 class Estimate(eqx.Module):
@@ -93,12 +96,13 @@ def init(model: LiveModel) -> State:
         _intake.start(model._intake),
         _oscillators.start(model._oscillators, 2),
         _bursts.start(model._bursts) if model._bursts else None,
-        _Past(rows, rows, rows, rows > 0, white, rows[:, 0] > 0),
+        _Past(rows, rows, rows, rows > 0, rows, white, rows[:, 0] > 0),
         jnp.int32(0),
         rows[0],
         drive / (1 - decay),
         jnp.ones_like(drive),
         model._heartbeat and _heart.start(model._heartbeat),
+        model._movements and _passing.start(model._movements),
     )
 
 
@@ -127,11 +131,17 @@ def step(
     taken = _intake.take(model._intake, state._taken, y / model._unit, hum)
     origin = jnp.where(state._taken.seen == 0, taken.level, state._origin)
 
+    recent, calm, passing, lead = state._recent, taken.rest, jnp.zeros_like(y), 0
+    if model._movements and recent:
+        recent, calm, passing = _passing.update(model._movements, recent, taken.rest)
+        calm, lead = calm - passing, model._movements.lead
+
     white, counted, bursts = state._past.white[0], state._past.counted[0], state._bursts
     if model._bursts and bursts:
-        any_seen = taken.present.any()
-        detector, white, counted = _bursts.detect(model._bursts, bursts[0], taken.rest, any_seen)
-    now = _Past(y, taken.rest + hum, taken.level - origin, taken.present, white, counted)
+        present = state._past.present[(state._place - lead) % (model._delay + 1)]
+        any_seen = (present if lead else taken.present).any()
+        detector, white, counted = _bursts.detect(model._bursts, bursts[0], calm, any_seen)
+    now = _Past(y, taken.rest + hum, taken.level - origin, taken.present, passing, white, counted)
     past = jax.tree.map(lambda rows, row: rows.at[state._place].set(row), state._past, now)
 
     def earlier(steps: int) -> _Past:
@@ -143,10 +153,12 @@ def step(
         kalman, sources = _bursts.update(model._bursts, bursts[1], drives, due.white, due.counted)
         bursts = detector, kalman
 
-    tracks = jnp.stack([now.steady, then.steady - dot(model._patterns, sources)])
+    passing = earlier(model._delay - lead).passing
+    tracks = jnp.stack([now.steady, then.steady - passing - dot(model._patterns, sources)])
     seen = jnp.stack([now.present.any(), then.present.any()])
     belief, surprises = _oscillators.update(steady, state._belief, tracks, seen)
     removed = dot(model._removed, jnp.concatenate([then.moved, belief.sources[1].real, sources]))
+    removed += passing
     if model._heartbeat and (beats := state._beats):
         beats, part = _heart.update(model._heartbeat, beats, taken.rest, jnp.asarray(ecg, float))
         state, removed = dataclasses.replace(state, _beats=beats), removed + part
@@ -164,7 +176,8 @@ def step(
     largest = _LARGEST_SURPRISE * state._surprise
     surprise = state._surprise + pace * (jnp.minimum(surprises, largest) - state._surprise)
     place = (state._place + 1) % (model._delay + 1)
-    state = State(taken, belief, bursts, past, place, origin, variances, surprise, state._beats)
+    others = place, origin, variances, surprise, state._beats, recent
+    state = State(taken, belief, bursts, past, *others)
     return state, Estimate(cleaned, *rhythms_of(model, state))
 
 

@@ -15,11 +15,12 @@ from jaxssm.separation._clean import Estimates, clean, estimate, separate
 from jaxssm.separation._electrodes import FEWEST_TO_REPAIR, noise_by_place
 from jaxssm.separation._fast import count_bands
 from jaxssm.separation._fit import TOLERANCE, bound, fit
+from jaxssm.separation._head import Head, band_gains
 from jaxssm.separation._heart import HEART_LEAD, Heart
 from jaxssm.separation._intake import HUM_PERIOD
 from jaxssm.separation._kinds import GROUPS, KINDS, NOISE, SWITCHING
 from jaxssm.separation._model import Model, Sources
-from jaxssm.separation._passing import HOP
+from jaxssm.separation._passing import HOP, Expected, expected_in, is_local, noise_in
 from jaxssm.separation._seeding import USUAL_SUPPLIES
 from jaxssm.separation._settings import Settings
 from jaxssm.separation._smooth import burst_spectra

@@ -51,60 +51,81 @@ class Passing(NamedTuple):
         return self.means * (on[:, None] * rise + before[:, None] * (1 - rise)).ravel()
 
 
+class Expected(NamedTuple):
+    """What a frame holds in one band, if it has no such noise."""
+
+    cov: Float[Array, "channels channels"]
+    root: Float[Array, "channels channels"]  # whitens that, and the artefacts that have slots
+    errors: Float[Array, " channels"]  # the variance of a pattern's entries
+    usual: Float[Array, ""]  # a channel's power
+    least: Float[Array, ""]  # the whitened power of a source
+
+
+class Noise(NamedTuple):
+    patterns: Float[Array, "frames sources channels"]
+    courses: Float[Array, "frames sources n"]
+    filters: Float[Array, "frames sources channels"]  # from the channels to the courses
+    levels: Float[Array, "channels frames"]
+
+
 @staged
 def without_passing(
     head: Head, sources: list, settings: Settings, spectrum: Array, time: Timeline
 ) -> tuple[Passing, Array]:
     """The noise, and the spectrum of the rest. `sources` are the groups of slots."""
-    patterns = jnp.hstack([part.patterns for part in sources])
-    kinds = jnp.hstack([part.kinds for part in sources])
-    loud = np.array([*_LOUD.values()], patterns.dtype).T @ jnp.stack(
-        [kinds == KINDS.index(k) for k in _LOUD]
-    )
     kept, shaped = band_gains(time.hertz(spectrum))
-    total, levels = 0 * spectrum, jnp.zeros((), patterns.dtype)
+    total, levels = 0 * spectrum, jnp.zeros((), head.units.dtype)
     for band, rate in enumerate((time.slowed(4), time)):
         y = rate.series(spectrum * kept[band] * shaped[band])
-        given = head.quiet[band], patterns, loud[band], _FREE[band]
-        noise, level = _in_band(head, settings, y, *given, rate)
+        noise, level = _in_band(head, expected_in(band, head, sources, settings), y, rate)
         noise = spectrum_of(noise) / shaped[band, : rate.size // 2 + 1]
         total += jnp.pad(noise, ((0, 0), (0, total.shape[1] - noise.shape[1])))
         levels = jnp.maximum(levels, level)
+    return Passing(time.series(total), levels, is_local(levels)), spectrum - total
+
+
+def is_local(levels: Float[Array, "channels *frames"]) -> Array:
     spread = ratio(levels.sum(axis=0) ** 2, jnp.sum(levels**2, axis=0))
-    local = spread < max(_FEW, len(levels) / 16)
-    return Passing(time.series(total), levels, local), spectrum - total
+    return spread < max(_FEW, len(levels) / 16)
 
 
-def _in_band(
-    head: Head,
-    settings: Settings,
-    y: Array,
-    cov: Array,
-    patterns: Array,
-    loud: Array,
-    free: int,
-    time: Timeline,
-) -> tuple[Array, Array]:
-    channels, length = len(y), 2 * HOP * time.frame
+def expected_in(
+    band: int, head: Head, sources: list, settings: Settings, seconds: float = 1.0
+) -> Expected:
+    """For frames of so many `seconds`."""
+    patterns = jnp.hstack([part.patterns for part in sources])
+    kinds = jnp.hstack([part.kinds for part in sources])
+    loud = sum(times[band] * (kinds == KINDS.index(kind)) for kind, times in _LOUD.items())
+    cov, free = head.quiet[band], _FREE[band] * seconds
     errors, usual = jnp.diag(cov) / free, mean_of(jnp.diag(cov) * head.units**2, 1 - head.bad)
     cov += jnp.diag(jnp.diag(cov) * (1e-4 + 1e4 * head.bad))
-    loud = ratio(loud, jnp.sum((whitener(cov)[0] @ patterns) ** 2, axis=0))
-    root = whitener(cov + patterns * loud @ patterns.T)[0]
+    loud = ratio(jnp.asarray(loud, cov.dtype), jnp.sum((whitener(cov)[0] @ patterns) ** 2, axis=0))
     # Noise alone reaches the first factor (Marchenko and Pastur).
-    least = (1 + (channels / free) ** 0.5) ** 2 * settings.passing_noise / settings.strength
+    least = (1 + (len(cov) / free) ** 0.5) ** 2 * settings.passing_noise / settings.strength
+    return Expected(cov, whitener(cov + patterns * loud @ patterns.T)[0], errors, usual, least)
 
-    window = np.sin(np.pi * (np.arange(length) + 0.5) / length).astype(y.dtype)
-    halves = y.reshape(channels, -1, length // 2).swapaxes(0, 1)
-    frames = jnp.concatenate([halves, jnp.roll(halves, -1, axis=0)], axis=2) * window
-    found, courses, levels = _sources(frames / (length / 2) ** 0.5, root, least)
+
+def noise_in(head: Head, expected: Expected, frames: Float[Array, "frames channels n"]) -> Noise:
+    """The frames are tapered, and scaled so that their energy is their power."""
+    cov, root, errors, usual, least = expected
+    found, courses, powers = _sources(frames, root, least)
+    filters = ratio(found @ root.T @ root, powers[..., None])
     # An entry that chance explains is left out, so that one electrode does not touch the rest.
     sure = found**4 / (found**4 + (4 * errors) ** 2)
-    shares = _shares(head, cov, errors, found, ramp(levels / least, 0.7, 1.3))
+    shares = _shares(head, cov, errors, found, ramp(powers / least, 0.7, 1.3))
     found = (shares[..., None] * sure * found) @ head.inside.T
+    return Noise(found, courses, filters, jnp.sum((found * head.units) ** 2, axis=1).T / usual)
+
+
+def _in_band(head: Head, expected: Expected, y: Array, time: Timeline) -> tuple[Array, Array]:
+    length = 2 * HOP * time.frame
+    window = np.sin(np.pi * (np.arange(length) + 0.5) / length).astype(y.dtype)
+    halves = y.reshape(len(y), -1, length // 2).swapaxes(0, 1)
+    frames = jnp.concatenate([halves, jnp.roll(halves, -1, axis=0)], axis=2) * window
+    found, courses, _, levels = noise_in(head, expected, frames / (length / 2) ** 0.5)
     noise = jnp.sum(found[..., None] * (courses * window * (length / 2) ** 0.5)[:, :, None], axis=1)
     first, second = jnp.split(noise, 2, axis=2)
-    noise = (first + jnp.roll(second, 1, axis=0)).swapaxes(0, 1)
-    return noise.reshape(y.shape), jnp.sum((found * head.units) ** 2, axis=1).T / usual
+    return (first + jnp.roll(second, 1, axis=0)).swapaxes(0, 1).reshape(y.shape), levels
 
 
 def _sources(frames: Array, root: Array, least: Array) -> tuple[Array, Array, Array]:
@@ -132,7 +153,7 @@ def _sources(frames: Array, root: Array, least: Array) -> tuple[Array, Array, Ar
         courses, levels = lax.scan(step, (root @ frames, True), length=most)[1]
         return jnp.einsum("fct,kft->fkc", frames, courses), courses.swapaxes(0, 1), levels.T
 
-    groups = lax.map(group, frames.reshape(-1, _AT_ONCE, *frames.shape[1:]))
+    groups = lax.map(group, frames.reshape(-1, min(count, _AT_ONCE), *frames.shape[1:]))
     return jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), groups)
 
 

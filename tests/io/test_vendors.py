@@ -68,6 +68,22 @@ def test_ant_names_its_package(tmp_path, monkeypatch):
         io.read_recording(tmp_path / "a.cnt")
 
 
+def test_an_ant_file_that_crashes_its_library_is_read_or_refused(tmp_path):
+    pyeep = pytest.importorskip("antio.libeep").pyeep
+    channels = pyeep.create_channel_info()
+    for name in NAMES:
+        pyeep.add_channel(channels, name, "ref", "uV")
+    file = pyeep.write_cnt(str(path := tmp_path / "a.cnt"), 128, channels, 0)
+    pyeep.add_samples(file, X.ravel().tolist(), len(NAMES))
+    pyeep.close(file)
+    read = io.read_recording(path)
+    assert read.ch_names == NAMES and read.info["sfreq"] == 128
+    assert_allclose(read.get_data().T, X * 1e-6, atol=1e-8)
+    path.write_bytes(path.read_bytes().replace(b"eeph", b"none"))
+    with pytest.raises(ValueError, match="ANT's own library cannot read it"):
+        io.read_recording(path)
+
+
 def test_epochs_are_not_taken_for_damage(tmp_path):
     epochs = mne.make_fixed_length_epochs(raw(), preload=True, verbose="error")
     epochs.export(tmp_path / "a.set")

@@ -120,6 +120,18 @@ def test_a_date_that_strict_readers_refuse_is_still_in_the_edf(tmp_path):
         assert raw.info["meas_date"] == start + datetime.timedelta(0, 40 / 250)
 
 
+@pytest.mark.parametrize("name", ["a.edf", "a.bdf"])
+def test_an_early_date_needs_no_remark_without_annotations(tmp_path, name):
+    raw = mne.io.RawArray(eeg(500, 2).T * 1e-6, mne.create_info(2, 250, "eeg"), verbose="error")
+    raw.set_meas_date(start := datetime.datetime(1925, 3, 4, 5, 6, 7, tzinfo=datetime.UTC))
+    with warnings.catch_warnings(action="error"):
+        io.write_recording(raw, path := tmp_path / name)
+    for read in (mne.io.read_raw, io.read_recording):
+        assert read(path).info["meas_date"] == start
+    with pyedflib.EdfReader(str(path)) as file:
+        assert_allclose(file.readSignal(1), raw.get_data()[1] * 1e6, atol=0.01)
+
+
 def test_brainvision_keeps_its_own_units_references_markers_and_remarks(tmp_path):
     data = eeg(500, 4).T * [[1e-6], [1e-3], [1], [0]] + [[0], [0], [36.6], [5e-6]]
     about = {"ch_names": ["Cz", "Resp", "Skin", "Trigger"], "unit": ["µV", "mV", "°C", "µV"]}

@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxssm.io._edf_header import ANNOTATIONS, header_bytes, limits_of
 from jaxssm.io._names import some
-from jaxssm.io.export._edf_identity import identity, in_ascii
+from jaxssm.io.export._edf_identity import identity, in_ascii, is_early
 from jaxssm.io.recordings import GAP, VOLTAGES, Unit, origin_of, start_of, unit_of
 from jaxssm.numerics import bridge, runs, warn
 
@@ -83,19 +83,18 @@ def write_edf(raw: mne.io.BaseRaw, path: Path) -> None:
         remedy = "Write .fif." if bdf else "Write .bdf or .fif."
         warn(f"EDF's {8 * depth} bits are too coarse for the range of {some(coarse)}. {remedy}")
     start = start_of(raw)
-    blocks.append(_annotation_block(marks, records, duration, stretch, start, depth))
-    limits = {
-        "low": -1,
-        "high": 1,
-        "least": -(2 ** (8 * depth - 1)),
-        "most": 2 ** (8 * depth - 1) - 1,
-    }
-    signals.append({"label": ANNOTATIONS[bdf], "samples": blocks[-1].shape[1] // depth} | limits)
+    plain = bool(start and is_early(start) and not (marks or start.microsecond))
+    if not plain:
+        blocks.append(_annotation_block(marks, records, duration, stretch, start, depth))
+        top = 2 ** (8 * depth - 1)
+        limits = {"low": -1, "high": 1, "least": -top, "most": top - 1}
+        samples = blocks[-1].shape[1] // depth
+        signals.append({"label": ANNOTATIONS[bdf], "samples": samples} | limits)
     if (content := np.hstack(blocks)).shape[1] > _LARGEST_RECORD:
         warn(f"These signals need records larger than EDF's {_LARGEST_RECORD} bytes. Write .fif.")
-    header = identity(raw, start) | {
+    header = identity(raw, start, plain) | {
         "version": "\xffBIOSEMI" if bdf else "0",
-        "kind": "BDF+C" if bdf else "EDF+C",
+        "kind": (("EDF+C", "BDF+C"), ("", "24BIT"))[plain][bdf],
         "records": records,
         "duration": duration,
     }

@@ -15,7 +15,12 @@ _FIRST_YEAR, _LONGEST_CODE = 1970, 72  # for EDFlib, on which many viewers are b
 _UNKNOWN = datetime.date(1985, 1, 1)
 
 
-def identity(raw: mne.io.BaseRaw, start: datetime.datetime | None) -> dict[str, str]:
+def is_early(start: datetime.datetime | None) -> bool:
+    """Whether strict readers would refuse this date in EDF+. They take it in plain EDF."""
+    return start is not None and start.year < _FIRST_YEAR
+
+
+def identity(raw: mne.io.BaseRaw, start: datetime.datetime | None, plain: bool) -> dict[str, str]:
     """The fields of the source if that was EDF, unless the subject has been changed since."""
     header, subject = origin_of(raw).header, dict(raw.info.get("subject_info") or {})
     if header.get("subject") == subject:
@@ -29,17 +34,18 @@ def identity(raw: mne.io.BaseRaw, start: datetime.datetime | None) -> dict[str, 
         notes = ["", raw.info["experimenter"], (raw.info["device_info"] or {}).get("type")]
     notes = [note for note in notes if not re.fullmatch(f"started_{DATE}", note or "")]
     day = start.date() if start and start.date() != _UNKNOWN else None
-    if day and day.year < _FIRST_YEAR:
+    if is_early(start) and not plain:
         warn(
-            f"Strict readers refuse an EDF date before {_FIRST_YEAR}, so {day} is kept as a remark "
-            "in the header, where only jaxssm reads it. Write .fif or .vhdr for other programs."
+            f"Annotations and fractions of a second need EDF+, where strict readers refuse a date "
+            f"before {_FIRST_YEAR}. So {day} is kept as a remark in the header, which only jaxssm "
+            "reads. Write .fif or .vhdr for other programs."
         )
         notes.insert(3, f"started_{_date(day)}")
         day = None
     return {
         "patient": _field(patient, 4, "patient"),
         "recording": _field(["Startdate", _date(day), *notes], 5, "recording"),
-        "date": f"{day or _UNKNOWN:%d.%m.%y}",
+        "date": f"{day if day and not plain else _UNKNOWN:%d.%m.%y}",
         "time": f"{start or datetime.time():%H.%M.%S}",
     }
 

@@ -3,6 +3,8 @@
 import inspect
 import re
 import struct
+import subprocess
+import sys
 from pathlib import Path
 
 import mne
@@ -24,6 +26,15 @@ _NEUROSCAN, _ANT = b"Version 3.0", (b"RIFF", b"RF64")
 # How the .eeg of Nihon Kohden and the .dat of BCI2000 start, which have their headers within.
 _WHOLE = (b"EEG-", b"QI-403A", b"DAE-", b"BCI2000V=", b"HeaderLen=")
 _EGI = (".raw", ".egi")
+_VOLTS = {"uv": 1e-6, "µv": 1e-6, "mv": 1e-3, "v": 1.0}
+_TRY_ANT = """
+import sys, antio
+file = antio.read_cnt(sys.argv[1])
+for first in range(0, count := file.get_sample_count(), 2**14):
+    file.get_samples_as_nparray(first, min(first + 2**14, count))
+print("samples", flush=True)
+file.get_patient_info(encoding="latin-1")
+"""
 
 
 def header_of(path: Path) -> Path:
@@ -76,8 +87,7 @@ def open_with_mne(path: Path) -> mne.io.BaseRaw:
         riff = head.startswith(b"RIFF")
         if riff and int.from_bytes(head[4:8], "little") > path.stat().st_size:
             raise cut_short(path)
-        require("antio", f"Reading {path.name}")
-        return mne.io.read_raw_ant(path)
+        return _ant(path)
     if suffix == ".cnt":
         return _neuroscan(path, head)
     if suffix in _EGI:
@@ -97,6 +107,26 @@ def _fif(path: Path) -> mne.io.BaseRaw:
             "fields. Apply mne.preprocessing.maxwell_filter before trusting its patterns."
         )
     return raw
+
+
+def _ant(path: Path) -> mne.io.BaseRaw:
+    """ANT's library crashes on damage and on a file without a patient, so a child goes first."""
+    require("antio", f"Reading {path.name}")
+    child = subprocess.run([sys.executable, "-Pc", _TRY_ANT, path], capture_output=True)
+    if not child.returncode:
+        return mne.io.read_raw_ant(path)
+    if b"samples" not in child.stdout.split():
+        raise ValueError(f"{path} is damaged: ANT's own library cannot read it. Export it again.")
+    import antio.parser
+
+    file = antio.read_cnt(path)
+    names, units = antio.parser.read_info(file)[:2]
+    factors = np.array([_VOLTS.get(unit.lower(), 1) for unit in units])
+    types = ["misc" if unit.lower() not in _VOLTS else "eeg" for unit in units]
+    info = mne.create_info(names, rate := file.get_sample_frequency(), types)
+    raw = mne.io.RawArray(antio.parser.read_data(file) * factors[:, None], info)
+    onsets, durations, texts = antio.parser.read_triggers(file)[:3]
+    return raw.set_annotations(mne.Annotations(*np.divide([onsets, durations], rate), texts))
 
 
 def _egi(path: Path) -> mne.io.BaseRaw:

@@ -58,10 +58,10 @@ class LiveCleaner:
             model, weights = _found._model_and_weights
             rhythms = weights[np.array(_found.kinds, str) == "rhythm"]
             removed = weights[chosen].any(axis=0)
-            repair = "electrode" in noise_kinds(_found.kinds, _exclude)
+            noises = noise_kinds(_found.kinds, _exclude)
             told = model._heart is not None and model._heart.by_ecg > 0
             self._ecg = _found._ecg_row if told else None
-            filters = live.design(model, removed, rhythms, _found._input_rate, self._late, repair)
+            filters = live.design(model, removed, rhythms, _found._input_rate, self._late, noises)
             self.model = jax.device_put(filters)
             self._state = jax.jit(live.init)(self.model)
             # This compiles, so that the first chunk need not wait.

@@ -103,6 +103,26 @@ def test_a_bad_channel_is_named_and_estimated(fault):
     np.testing.assert_array_equal(found.apply(raw).get_data(), raw.get_data())
 
 
+def test_two_electrodes_that_share_their_noise_are_both_bad():
+    added = on("C3", 200 * (shared := slow_noise(3, 1)[0])) + on("P4", 28 * shared)
+    assert jaxssm.decompose(as_raw(brain() + added, NAMES)).bad_channels == ["C3", "P4"]
+
+
+def test_live_movements_and_pops_go_and_spikes_stay():
+    def streamed(added, exclude="artefacts"):
+        stream = usual().stream(exclude, delay=0.2)
+        late = round(stream.delay * RATE)
+        data = np.pad(brain() + added, ((0, 0), (0, late)), constant_values=np.nan)
+        return stream.push(data / 1e6)[:, late:] * 1e6
+
+    pops = on("F4", 200 * np.exp(-(TIMES % 5) / 0.2) * (TIMES > 5))
+    spikes = np.outer(150 * fields(5, 1, 0.7), np.exp(-(((TIMES % 4 - 2) / 0.03) ** 2)))
+    assert left(streamed(movements()), brain(), movements()) < 0.15
+    assert left(streamed(spikes), brain() + spikes, spikes) < 0.02
+    assert left(streamed(pops, "electrode"), brain(), pops) < 0.5
+    assert left(streamed(movements(), "electrode"), brain(), movements()) > 0.7
+
+
 def test_a_loose_contact_is_repaired_for_as_long_as_it_lasts():
     added = on("P4", 90 * slow_noise(4, 1)[0] * gate(20, 5))
     raw = as_raw(brain() + added, NAMES)
