@@ -23,6 +23,7 @@ _BLOCKS = 6, 12, 24, 48, 96, 192  # of about six seconds: the lengths that are c
 _QUICK_BLOCKS, _MOST_VALUES = 48, 2e7
 _EXCERPTS, _LOUDEST = 12, 3
 _MOST_THREADS = 4
+_MANY = 32  # With more channels than this, as with a long recording, artefacts are done in float32.
 _NOTABLE = 2  # times a usual channel's power: passing noise that is reported
 
 
@@ -103,11 +104,11 @@ def problem_of(
     length = _length(recording, min(len(index), max_samples or len(index)), quick)
     if max_samples and max_samples > length < len(index):
         length = min(max_samples, len(index))
-    long = quick and len(index) > length
+    large = quick and (len(index) > length or len(recording.samples) > _MANY)
     if (most := min(length, max_samples or length)) < len(index):
         index = _excerpts(recording, index, most)
     y, mask, helpers = _taken(recording, screening, references, index, length)
-    y = _single(y, mask) if long else y
+    y = _single(y, mask) if large else y
     used, needed = np.zeros(len(recording.bad), bool), max(_FEWEST, 2 * y.shape[1])
     used[index[mask[: len(index)].any(axis=1)]] = True
     if used.sum() < needed:
@@ -149,12 +150,17 @@ def smooth(
     slots: Sequence[int],
     level: np.ndarray | None,
     kinds: Collection[str] = (),
+    quick: bool = False,
 ) -> Smoothed:
-    """Rhythms and drifts need the `level` from which each channel is measured. `kinds` of noise."""
+    """Rhythms and drifts need the `level` from which each channel is measured. `kinds` of noise.
+
+    `quick` says that those two are only to be shown.
+    """
     screening = screening.without_pops() if model._head else screening
     index, times = _laid_out(recording, screening, with_bad=True), len(recording.bad)
     length, steady = _length(recording, len(index), quick=True), sum(model._steady.counts)
     margin = round(_MARGIN_SECONDS * _rate(recording)) * (len(index) > length)
+    large = margin or len(recording.samples) > _MANY
     frame, hums = Timeline(_rate(recording), 0).frame, model._steady.counts[0]
     wanted = np.array(slots, int)
     groups = wanted < hums, (wanted >= hums) & (wanted < steady), wanted >= steady
@@ -167,8 +173,10 @@ def smooth(
         begin = min(max(first - margin, 0), max(len(index) - length, 0))
         window = index[begin : begin + length]
         y, mask, helpers = _taken(recording, screening, references, window, length)
-        y = y if level is None else y - level
-        y = _single(y, mask) if margin and level is None else y
+        if level is None:
+            y = _single(y, mask) if large else y
+        else:
+            y = (y - level).astype(np.float32 if large and quick else float)
         found = in_stages(lambda: separation.estimate(model, y, mask, helpers, level is not None))
         own = index[first : first + length - 2 * margin]
         steps, own = first - begin + np.flatnonzero(own >= 0), own[own >= 0]

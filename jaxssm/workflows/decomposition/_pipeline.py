@@ -55,6 +55,7 @@ class Prepared(NamedTuple):
     used: np.ndarray | None
     arguments: tuple[float, dict[str, Any], dict[str, Any]]  # the rest of those of `fit_model`
     memory: float  # bytes
+    quick: bool
 
 
 def prepare(
@@ -107,7 +108,7 @@ def prepare(
         tolerance = usual if options.tolerance is None else options.tolerance
         fitting = {"max_iterations": options.max_iterations, "tolerance": tolerance}
     chosen = data, sfreq, options, names, types, span, usable, recording, screening, supplies
-    return Prepared(*chosen, notes, problem, used, (rate, starting, fitting), memory)
+    return Prepared(*chosen, notes, problem, used, (rate, starting, fitting), memory, quick)
 
 
 def complete(
@@ -185,8 +186,8 @@ def _rows(prepared: Prepared, model: Model, kinds: tuple[str, ...], courses: boo
         span, rates = prepared.span, (prepared.sfreq, recording.sfreq)
         references = inputs.read_references(prepared.data, *rates, span, ["ecg"])
         level = levels_of(recording.samples, screening.missing, recording.bad)
-        noise = separation.NOISE
-        found = smooth(model, recording, screening, references, slots.tolist(), level, noise)
+        wanted = slots.tolist(), level, separation.NOISE, prepared.quick
+        found = smooth(model, recording, screening, references, *wanted)
     rows, weights, spans = rows_of(model, slots, found, recording.types)
     combination = np.zeros((len(weights), len(describe(model)[0])))
     combination[:, slots] = weights
