@@ -21,11 +21,12 @@ from jaxssm.separation._intake import HUM_PERIOD
 from jaxssm.separation._kinds import GROUPS, KINDS, NOISE, SWITCHING
 from jaxssm.separation._model import Model, Sources
 from jaxssm.separation._passing import HOP, Expected, expected_in, is_local, noise_in
+from jaxssm.separation._rhythms import NAMES, STRETCHES, Verdicts, alike, closure, plain_kinds
 from jaxssm.separation._seeding import USUAL_SUPPLIES
 from jaxssm.separation._settings import Settings
 from jaxssm.separation._smooth import burst_spectra
 from jaxssm.separation._start import SLOWEST, initialize, internal_rate
-from jaxssm.separation._steady import autoregression, curves, density
+from jaxssm.separation._steady import autoregression, curves, density, seen_through
 
 __all__ = [
     "KINDS",

@@ -112,13 +112,15 @@ def _means(model: Model, found: Estimates, steps: int) -> Float[Array, "slots st
 def _sources(model: Model, found: Estimates, steps: int, frame: int) -> Sources:
     assert found.variances is not None
     activity, unrepaired = jnp.tile(model._steady.active, (steps, 1)), jnp.zeros(steps, bool)
+    used = model.kinds >= 0
     if found.switching is not None:
         on, unrepaired = (jnp.repeat(x, frame, axis=-1)[..., :steps] for x in found.switching[1:3])
-        activity = jnp.hstack([activity, on.T]) * (model.kinds >= 0)
+        activity = jnp.hstack([activity, on.T])
     noise = jnp.zeros((steps, len(model._sensors.scale)), found.hums.dtype)
     if found.switching and found.switching.passing:
         noise = found.switching.passing.means[:, :steps].T * model._sensors.scale
-    return Sources(_means(model, found, steps).T, found.variances, activity, unrepaired, noise)
+    means = _means(model, found, steps).T * used
+    return Sources(means, found.variances, activity * used, unrepaired, noise)
 
 
 @compiled

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -87,7 +88,10 @@ def fit_head(
 
     # Failing electrodes may share their noise, so one that is bad cannot vouch for another.
     bad = lax.scan(judge, jnp.zeros_like(scalp), length=2)[0]
-    agreeing = _agrees(quiet[0], directions, known & ~bad) | (places.ndim == 3)
+    # A device's lines may hide the head in one of these.
+    covs = jnp.concatenate([quiet, cov[None]])
+    agreeing = jax.vmap(_agrees, (0, None, None))(covs, directions, known & ~bad).any()
+    agreeing |= places.ndim == 3
     placed = (known & scalp & ~bad & agreeing).astype(y.dtype)
 
     eyes, fields = fields_of(ends, placed)

@@ -9,11 +9,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxssm.numerics import Fit, check_count, restate, staged
 from jaxssm.separation import _checks
+from jaxssm.separation._band import heard
 from jaxssm.separation._bursts import Bursts
-from jaxssm.separation._intake import take_steps
+from jaxssm.separation._intake import Steps, take_steps
 from jaxssm.separation._kinds import UNUSED
-from jaxssm.separation._learning import fit_steady, steady_bound
+from jaxssm.separation._learning import fit_steady, posterior
 from jaxssm.separation._model import Model
+from jaxssm.separation._rhythms import judge, unjudged
 from jaxssm.separation._smooth import Switching, find_artefacts, less_switching
 from jaxssm.separation._spectra import CrossSpectra, cross_spectra
 from jaxssm.separation._start import FIRST_BANDWIDTH
@@ -34,6 +36,7 @@ def fit(
     references: References = None,
     max_iterations: int = 100,
     tolerance: float = TOLERANCE,
+    rhythms: bool = True,
 ) -> Fit[Model]:
     """Learn the background and the steady sources, and free the slots that are not needed.
 
@@ -48,6 +51,8 @@ def fit(
         references: as for `initialize`. Only "ecg" is used here.
         max_iterations: the most E-steps.
         tolerance: stop when an iteration gains less than this many nats a step and channel.
+        rhythms: whether then to tell rhythms of one frequency apart, and to give those that would not
+            be found again back to the background. Cleaning does not need it.
 
     Returns:
         The fit, whose `params` are the model.
@@ -56,9 +61,10 @@ def fit(
         ValueError: if the shapes of the model, y and the mask disagree.
     """
     check_count("max_iterations", max_iterations, 1)
-    start, spectra, found = _spectra(start, y, mask, references)
+    start, spectra, found, steps = _spectra(start, y, mask, references)
     least = _checks.in_dtype(tolerance, spectra.counts.dtype)
-    return _fit(start, spectra, found, max_iterations, least)
+    fitted = _fit(start, spectra, found, max_iterations, least)
+    return _judged(fitted, spectra, found, steps) if rhythms else fitted
 
 
 def bound(
@@ -82,12 +88,12 @@ def bound(
     Raises:
         ValueError: if the shapes of the model, y and the mask disagree.
     """
-    return _bound(*_spectra(model, y, mask, references))
+    return _bound(*_spectra(model, y, mask, references)[:3])
 
 
 def _spectra(
     model: Model, y: ArrayLike, mask: Mask, references: References
-) -> tuple[Model, CrossSpectra, Switching | None]:
+) -> tuple[Model, CrossSpectra, Switching | None, Steps]:
     model, data, seen, time = _checks.checked(model, y, mask)
     steps, found = take_steps(model._sensors, data, seen, time.sfreq), None
     if model._switching:
@@ -95,7 +101,7 @@ def _spectra(
         found = find_artefacts(model, steps, ecg, np.array(FIRST_BANDWIDTH, data.dtype), time)[1]
     if found is not None:
         steps = less_switching(model, steps, found)
-    return model, cross_spectra(steps, time.sfreq, model._steady.supplies), found
+    return model, cross_spectra(steps, time.sfreq, model._steady.supplies), found, steps
 
 
 def _expected(model: Model, spectra: CrossSpectra, found: Switching | None) -> tuple[tuple, Array]:
@@ -104,14 +110,15 @@ def _expected(model: Model, spectra: CrossSpectra, found: Switching | None) -> t
         patterns = jnp.hstack([part.patterns for part in model._switching[:2]])
         unknown = patterns * found.errors[:, None] @ patterns.T
         spectra = spectra._replace(cross=spectra.cross + unknown)
-    offset = -2 * spectra.counts.sum() * jnp.log(model._sensors.scale).sum()
+    weights = heard(model._steady.bins, spectra.cross, model._steady.response)
+    offset = -2 * spectra.counts @ weights * jnp.log(model._sensors.scale).sum()
     return (model._steady, spectra, model._sensors.empty, model.settings), offset
 
 
 @staged
 def _bound(model: Model, spectra: CrossSpectra, found: Switching | None) -> Array:
     problem, offset = _expected(model, spectra, found)
-    return steady_bound(*problem) + offset
+    return posterior(*problem)[0].bound + offset
 
 
 @staged
@@ -120,12 +127,21 @@ def _fit(
 ) -> Fit[Model]:
     problem, offset = _expected(model, spectra, found)
     fitted = fit_steady(*problem, iterations, tolerance)  # type: ignore[call-arg]
-    model = dataclasses.replace(model, _steady=fitted.params)
+    model = dataclasses.replace(model, _steady=fitted.params, _verdicts=unjudged(fitted.params))
     if found is not None and model._slow is not None and model._fast is not None:
         slow, fast = jnp.split(found.evidence, [len(model._slow.kinds)])
         needed = _needed(model._slow, slow), _needed(model._fast, fast)
         model = dataclasses.replace(model, _slow=needed[0], _fast=needed[1])
     return restate(fitted, model, offset)
+
+
+@staged
+def _judged(fitted: Fit, spectra: CrossSpectra, found: Switching | None, steps: Steps) -> Fit:
+    model = fitted.params
+    expected = _expected(model, spectra, found)[0][1]
+    given = model._steady, model._sensors, model._head, model.settings
+    steady, verdicts = judge(*given, expected, expected.cross - spectra.cross, steps)
+    return restate(fitted, dataclasses.replace(model, _steady=steady, _verdicts=verdicts), 0)
 
 
 def _needed(bursts: Bursts, evidence: Array) -> Bursts:

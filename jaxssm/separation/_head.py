@@ -14,10 +14,12 @@ from jaxssm.numerics.signals import mean_of, quantile, ramp, ratio
 FEWEST_PLACES = 12  # A dipole has six numbers, so it fits almost any pattern of a few channels.
 
 # A skull blurs a dipole into one at two thirds of its radius in a plain sphere (Ary et al., 1981).
+_BLURRED = 2 / 3
 _SHELLS = {0.2: 20, 0.35: 70, 0.47: 150, 0.57: 260}  # dipoles at each such radius
 _EYES = np.array([[-0.35, 0.6, -0.3], [0.35, 0.6, -0.3]])
 _MISFIT = 0.1, 0.04  # the share of a pattern that the best dipole leaves: for noise, and for brain
 _MOST_TENSE = 6
+_SHARPNESS = 8  # A place is a mean over the dipoles, with weights of their misfit to minus this.
 _SPLIT, _SLOWEST = 14.0, 0.5  # Hz: between the two bands; and where drift ends
 
 
@@ -119,6 +121,26 @@ def misfits(head: Head, patterns: Float[Array, "*any channels"]) -> tuple[Array,
     placed = (patterns - mean_of(patterns, head.placed)[..., None]) * head.placed
     explained = _largest(jnp.sum(jnp.tensordot(head.fields, placed, (2, -1)) ** 2, axis=0), 0)
     return total, jnp.where(is_mapped(head), jnp.sum(placed**2, -1) - explained, total), alone
+
+
+def locate(head: Head, patterns: Float[Array, "patterns channels"]) -> tuple[Array, Array]:
+    """The best dipole's place in radii of the head, and the share of each that it explains.
+
+    The patterns are in the head's `units`. Both results are zero without a map.
+    """
+    patterns = (patterns - mean_of(patterns, head.placed)[:, None]) * head.placed
+    explained = jnp.sum((head.fields @ patterns.T) ** 2, axis=0)
+    fits = ratio(explained, jnp.sum(patterns**2, axis=1)).T * is_mapped(head)
+    best = fits.max(axis=1)
+    weights = ((1.005 - best[:, None]) / (1.005 - fits)) ** _SHARPNESS
+    places = mean_of(_dipoles().T.astype(fits.dtype) / _BLURRED, weights[:, None])
+    return places * is_mapped(head), best
+
+
+def backward(head: Head) -> Float[Array, " channels"]:
+    """The field of a dipole in the occipital midline that points backward."""
+    nearest = np.linalg.norm(_dipoles() / _BLURRED - [0, -0.6, 0.25], axis=1).argmin()
+    return -head.fields[1, nearest]
 
 
 def _largest(x: Array, axis: int) -> Array:

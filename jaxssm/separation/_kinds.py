@@ -14,7 +14,7 @@ from jaxssm.numerics.signals import Timeline, mean_of, moving_max, quantile, ram
 from jaxssm.separation._settings import Settings
 
 SWITCHING = ("eye", "muscle", "heart", "transient", "electrode")
-KINDS = ("drift", "rhythm", "mains", "broadband", *SWITCHING)
+KINDS = ("drift", "rhythm", "mains", "broadband", *SWITCHING, "line")
 NOISE = ("electrode", "transient")  # These also hold noise that has no slot.
 GROUPS = dict.fromkeys(("artefacts", "artifacts"), ("mains", *SWITCHING))
 UNUSED = -1

@@ -49,8 +49,18 @@ class _State(NamedTuple):
     status: Int[Array, ""]
 
 
-def steady_bound(steady: Steady, spectra: CrossSpectra, empty: Array, settings: Settings) -> Array:
-    return infer(steady, *_problem(steady, spectra, empty, settings)).bound
+def posterior(
+    steady: Steady, spectra: CrossSpectra, empty: Array, settings: Settings
+) -> tuple[Posterior, Data]:
+    data, costs = _problem(steady, spectra, empty, settings)
+    return infer(steady, data, costs), data
+
+
+def stepped(steady: Steady, spectra: CrossSpectra, empty: Array, settings: Settings) -> Steady:
+    """After one whole leap, which frees no slot."""
+    found, data = posterior(steady, spectra, empty, settings)
+    reach, spare = jnp.ones((), empty.dtype), jnp.zeros(len(steady.active), bool)
+    return _leap(*_maximize(steady, found, data), found, data, reach, spare)
 
 
 def fit_steady(
@@ -72,7 +82,7 @@ def fit_steady(
 
 def _problem(steady: Steady, spectra: CrossSpectra, empty: Array, settings: Settings) -> tuple:
     costs = slot_costs(settings, len(empty), spectra.counts, steady.sfreq)
-    return data_of(spectra, steady.response, empty), costs[steady.groups]
+    return data_of(steady, spectra, empty), costs[steady.groups]
 
 
 def _advance(state: _State, data: Data, costs: Array, tolerance: Array) -> _State:

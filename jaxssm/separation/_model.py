@@ -14,12 +14,11 @@ from jaxssm.separation._bursts import Bursts
 from jaxssm.separation._head import Head
 from jaxssm.separation._heart import Heart
 from jaxssm.separation._intake import Sensors
-from jaxssm.separation._kinds import KINDS, UNUSED
+from jaxssm.separation._kinds import UNUSED
+from jaxssm.separation._rhythms import Verdicts, plain_kinds
 from jaxssm.separation._settings import Settings
 from jaxssm.separation._steady import Steady, autoregression
 
-_BROAD = 5  # Hz. A wider peak is a hump of the background that its curves could not follow.
-_EDGE = 2.25  # Hz. A peak this low is the edge of a high-pass filter, or lies lower still.
 _WHITE = 0.3  # of each direction's lowest density is taken for sensor noise
 
 _solve_each = jnp.vectorize(solve, signature="(n,n),(n,k)->(n,k)")
@@ -50,10 +49,16 @@ class Model(eqx.Module):
     _usual: Float[Array, " channels"] | None  # the size of each channel's EEG
     sfreq: float = eqx.field(static=True)
     _head: Head | None = None
+    _verdicts: Verdicts | None = None
 
     @property
     def _switching(self) -> list[Bursts | Heart]:
         return [part for part in (self._slow, self._fast, self._heart) if part is not None]
+
+    @property
+    def _judged(self) -> Verdicts | None:
+        """On the host."""
+        return self._verdicts if self._verdicts and self._verdicts.judged else None
 
     @property
     def mixing(self) -> Float[Array, "*batch channels slots"]:
@@ -92,12 +97,12 @@ class Model(eqx.Module):
         steady, others = self._steady, self._switching
         on_host = all(isinstance(x, np.ndarray) for x in jax.tree.leaves((steady, others)))
         xp: Any = np if on_host else jnp
-        of_groups = np.array([KINDS.index(kind) for kind in ("mains", "rhythm", "drift")])
-        vague = (steady.groups == 1) & ((steady.widths > _BROAD) | (steady.frequencies < _EDGE))
-        kinds = xp.where(vague, KINDS.index("broadband"), of_groups[steady.groups])
-        kinds = xp.where(steady.active > 0.5, kinds, UNUSED)
+        kinds = plain_kinds(steady, xp)
+        if said := self._verdicts:
+            kinds = xp.where(said.judged[..., None] > 0.5, xp.rint(said.kinds).astype(int), kinds)
         kinds = xp.concatenate([kinds, *(xp.rint(part.kinds).astype(int) for part in others)], -1)
-        factors, zeros = steady.active * (self.sfreq / steady.sfreq), [0 * p.kinds for p in others]
+        used, zeros = kinds != UNUSED, [0 * part.kinds for part in others]
+        factors = self.sfreq / steady.sfreq
         frequencies = xp.concatenate([steady.frequencies * factors, *zeros], -1)
         widths = xp.concatenate([steady.widths * factors, *zeros], -1)
         evidence = xp.concatenate([part.evidence for part in (steady, *others)], -1)
@@ -105,7 +110,7 @@ class Model(eqx.Module):
         patterns = [linear(steady.unmixing, steady.patterns), *(part.patterns for part in others)]
         mixing = xp.concatenate(patterns, -1)
         mixing = self._sensors.scale[..., None] * (mixing - self._sensors.empty @ mixing)
-        return kinds, frequencies, widths, evidence * (kinds != UNUSED), mixing
+        return kinds, frequencies * used, widths * used, evidence * used, mixing * used[..., None, :]
 
     @full_precision
     def to_lgssm(self, order: int = 12) -> LGSSM:

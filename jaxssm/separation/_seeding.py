@@ -10,9 +10,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxssm.numerics import eigh, staged, whitener
 from jaxssm.numerics.signals import mean_of, quantile
+from jaxssm.separation._band import clear_of_lines, low_pass, unfiltered
 from jaxssm.separation._settings import Settings
 from jaxssm.separation._spectra import Bins, CrossSpectra, bins_of, blurred_hertz
-from jaxssm.separation._steady import STOPPED, Steady, curves, measured, slope_ends, unfiltered
+from jaxssm.separation._steady import Steady, curves, measured, slope_ends
 
 _HUM, _RHYTHM, _DRIFT = range(3)
 _MOST_SLOTS, _SLOTS_FOR_A_CHANNEL = (12, 24, 64), (4, 6, 1)
@@ -57,14 +58,14 @@ def seed_steady(
     noise: str,
 ) -> Steady:
     bins, channels = bins_of(sfreq, supplies), len(empty)
-    response, edge = _low_pass(bins, spectra.cross)
-    spectra = spectra._replace(cross=unfiltered(spectra, response, empty))
+    response, edge = low_pass(bins, spectra.cross)
+    costs = slot_costs(settings, channels, spectra.counts, sfreq)
+    spectra = unfiltered(bins, spectra, response, empty)
     identity = jnp.eye(channels, dtype=empty.dtype)
     unmixing = _directions(bins, spectra.cross) if noise == "full" else identity
     spectra = spectra._replace(cross=unmixing @ spectra.cross @ unmixing.T)
     basis = curves(blurred_hertz(bins, spectra.resolution))
     weights = _beneath_the_peaks(bins, basis, spectra, background)
-    costs = slot_costs(settings, channels, spectra.counts, sfreq)
     found = _pursue(bins, spectra, basis @ weights.T, costs, edge, sfreq, supplies)
     patterns, frequencies, widths, limits, gains = found
     active = (gains > 0).astype(empty.dtype)
@@ -80,37 +81,10 @@ def seed_steady(
     return Steady(*beneath, *sources, _slot_counts(channels), *options)
 
 
-def _low_pass(bins: Bins, cross: Array) -> tuple[Array, Array]:
-    """The log response of a low-pass filter, if the power falls too steeply, and where it begins.
-
-    No smooth background can follow a filter's edge, and what it missed would pass for peaks.
-    """
-    hertz, count = np.maximum(bins.hertz, 1).astype(cross.dtype), len(bins.hertz)
-    level = jnp.mean(jnp.log(jnp.diagonal(cross, 0, 1, 2) + 1e-20), axis=1)
-    clear = np.flatnonzero(_clear(bins, narrow=False))
-    nearest = np.abs(bins.hertz[:, None] - bins.hertz[clear]).argsort(axis=1, kind="stable")[:, :5]
-    level = jnp.median(level[clear[nearest]], axis=1)
-    flat = level + 2 * np.log(hertz)
-    earlier = (hertz > 0.4 * hertz[:, None]) & (hertz < 0.8 * hertz[:, None])
-    lowest = jnp.where(earlier, flat, jnp.inf).min(axis=1)
-    fallen = (flat < lowest - np.log(10).item()) & (hertz > 15)
-    at = jnp.asarray(np.searchsorted(hertz, 0.75 * hertz))[fallen.argmax()]
-    beyond = fallen.any() & (np.arange(count) > at)
-    edge = jnp.asarray(hertz)[at]
-    response = jnp.where(beyond, jnp.log((jnp.exp(level - level[at]) + STOPPED) * hertz / edge), 0)
-    return response, jnp.where(fallen.any(), edge, jnp.inf)
-
-
-def _clear(bins: Bins, narrow: bool = True) -> np.ndarray:
-    """The bins that hold neither drift nor hum; or, without `narrow`, no strong hum."""
-    lines = np.array([0, *(line.hertz for line in bins.lines if narrow or not line.narrow)])
-    return np.abs(bins.hertz[:, None] - lines).min(axis=1) > 1.1
-
-
 def _directions(bins: Bins, cross: Array) -> Array:
     """Those that are uncorrelated at both low and high frequencies."""
     hertz, scaled = bins.hertz, cross / jnp.trace(cross, axis1=1, axis2=2)[:, None, None]
-    bands = np.array([hertz < 5, (hertz > min(20, hertz[-1] / 2)) & (hertz < 48)]) & _clear(bins)
+    bands = np.array([hertz < 5, (hertz > min(20, hertz[-1] / 2)) & (hertz < 48)]) & clear_of_lines(bins)
     slow, fast = jnp.tensordot((bands / bands.sum(1, keepdims=True)).astype(cross.dtype), scaled, 1)
     root = whitener(fast + 1e-6 * jnp.diag(jnp.diag(fast)))[0]
     return eigh(root @ slow @ root.T)[1].T @ root
@@ -127,7 +101,7 @@ def _beneath_the_peaks(bins: Bins, basis: Array, spectra: CrossSpectra, backgrou
 
     def refit(_: Array, weights: Array) -> Array:
         under = jnp.minimum(power, most * (basis @ weights.T))
-        return fit_curves(weights, basis, under, spectra.counts * _clear(bins), 0, background)
+        return fit_curves(weights, basis, under, spectra.counts * clear_of_lines(bins), 0, background)
 
     return lax.fori_loop(0, 8, refit, weights)
 
@@ -159,7 +133,7 @@ def _probes(bins: Bins, sfreq: float) -> _Probes:
     for width, pitches in ((1, np.r_[_LOWEST_RHYTHM : min(top, 45) : 0.5]), (3, np.r_[7:top:1.5])):
         for pitch in pitches:
             low, high = max(0.75 * pitch, _LOWEST_RHYTHM), min(1.25 * pitch, top)
-            rows.append((_RHYTHM, pitch, width, 0, (low, high, 0.1, min(pitch / 2, 5.6))))
+            rows.append((_RHYTHM, pitch, width, 0, (low, high, 0.005, min(pitch / 2, 5.6))))
     for n, line in enumerate(bins.lines):
         widest = 0.05 if line.narrow else 2
         limits = line.hertz - 0.6, min(line.hertz + 0.6, sfreq / 2), 1e-4, widest
@@ -235,7 +209,7 @@ def _pursue(
     white = spectra.cross * lax.rsqrt(background[:, :, None] * background[:, None])
     covs, sizes = jnp.tensordot(bands, white, 1), jnp.exp(bands @ jnp.log(background) / 2)
     vectors = _strongest(covs, jnp.zeros_like(sizes))[1]
-    allowed = pitches < edge
+    allowed, limits = pitches < edge, limits.at[:, 1].min(jnp.where(hums, jnp.inf, edge))
     if hums.any():
         power = jnp.einsum("fcd,pc,pd->pf", white, vectors[hums], vectors[hums])
         permitted, pitches = _allowed(bins, probes, power, spectra.resolution, supplies)

@@ -16,6 +16,7 @@ from jaxssm.separation._heart import fit_heart
 from jaxssm.separation._intake import Steps, measure_sensors, take_steps
 from jaxssm.separation._model import Model
 from jaxssm.separation._naming import name_candidates
+from jaxssm.separation._rhythms import unjudged
 from jaxssm.separation._seeding import USUAL_SUPPLIES, seed_steady
 from jaxssm.separation._settings import Settings
 from jaxssm.separation._smooth import no_muscles, without_hum
@@ -107,7 +108,8 @@ def initialize(
         return seed_steady(spectra, sensors.empty, fixed, rate, supplies, background, noise)
 
     if not (switching and rate == sfreq):
-        return Model(settings, sensors, seeded(steps), None, None, None, None, float(sfreq))
+        steady, none = seeded(steps), (None,) * 4
+        return Model(settings, sensors, steady, *none, float(sfreq), None, unjudged(steady))  # type: ignore[call-arg]
     bandwidth = np.array(FIRST_BANDWIDTH, data.dtype)
     spectrum = without_hum(seeded(steps), no_muscles(steps), steps, bandwidth, time)[1]
     both = spectrum, (spectrum := without_lines(spectrum, time))
@@ -118,4 +120,5 @@ def initialize(
     if rate >= 2 * BANDS[SPIKY][1]:
         ecg = helpers.get("ecg")
         heart = fit_heart(found, spectrum, steps.present, ecg, fixed.min_confidence, time)
-    return Model(settings, sensors, seeded(rest), slow, fast, heart, usual, rate, head)
+    steady = seeded(rest)
+    return Model(settings, sensors, steady, slow, fast, heart, usual, rate, head, unjudged(steady))

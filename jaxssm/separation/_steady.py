@@ -18,11 +18,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxssm.numerics import slogdet, solve, whitener
-from jaxssm.numerics.signals import interpolated, ratio
+from jaxssm.numerics.signals import interpolated
+from jaxssm.separation._band import unfiltered
 from jaxssm.separation._spectra import Bins, CrossSpectra, bins_of, blurred_hertz, roots_of
 
-_FLOOR = 1e-5  # of the usual power: what a band that was filtered out is taken to hold
-STOPPED, _LAST_BINS = 1e-3, 10
 _NOISE_FLOOR = 1e-3  # of the background at 20 Hz
 
 
@@ -60,6 +59,10 @@ class Steady(eqx.Module):
     @property
     def hums(self) -> slice:
         return slice(self.counts[0])
+
+    @property
+    def rhythms(self) -> slice:
+        return slice(self.counts[0], self.counts[0] + self.counts[1])
 
     @property
     def waves(self) -> slice:
@@ -150,6 +153,12 @@ def measured(bins: Bins, peaks: Array, widths: Array, resolution: Array, sfreq: 
     return jnp.where(peaks > 0, peaked, drifts)
 
 
+def seen_through(steady: Steady) -> Float[np.ndarray, "bins slots"]:
+    """Each slot's spectrum on the host, about as the bins measure it."""
+    widths = np.hypot(steady.widths, np.maximum(steady.bins.widths, 0.3)[:, None] / 2)
+    return density(steady.bins.hertz, steady.frequencies, widths, steady.sfreq, np)
+
+
 def regress(patterns: Array, background: Array, shapes: Array, extra: ArrayLike = 0) -> tuple:
     """In one bin: the whitened patterns V, and what `whitener` gives of VᵀV + diag(1 + extra)."""
     white = patterns * jnp.sqrt(shapes) * jax.lax.rsqrt(background)[:, None]
@@ -189,23 +198,9 @@ def infer(steady: Steady, data: Data, costs: Float[Array, " slots"]) -> Posterio
     return Posterior(means, cov, errors, background, shapes, bound, evidence)
 
 
-def unfiltered(spectra: CrossSpectra, response: Array, empty: Array) -> Array:
-    """The cross-spectra with the filter undone, and with noise in directions that hold none.
-
-    What the filter left under `STOPPED` is lost, and the last bins that it passed stand in for it.
-    """
-    cut = response != 0
-    last = ~cut & jnp.roll(cut, -_LAST_BINS)
-    edge = ratio(jnp.tensordot(last.astype(empty.dtype), spectra.cross, 1), last.sum())
-    cross = spectra.cross + STOPPED * cut[:, None, None] * edge
-    cross *= jnp.exp(-response)[:, None, None]
-    level = jnp.exp(jnp.mean(jnp.log(jnp.diagonal(cross, 0, 1, 2) + _FLOOR), axis=1))
-    usual = jnp.exp(jnp.mean(jnp.log(level)))
-    return cross + usual * (empty + _FLOOR * jnp.eye(len(empty), dtype=empty.dtype))
-
-
-def data_of(spectra: CrossSpectra, response: Array, empty: Array) -> Data:
-    return Data(roots_of(unfiltered(spectra, response, empty)), *spectra[1:])
+def data_of(steady: Steady, spectra: CrossSpectra, empty: Array) -> Data:
+    cross, counts, resolution = unfiltered(steady.bins, spectra, steady.response, empty)
+    return Data(roots_of(cross), counts, resolution)
 
 
 def noise_roots(steady: Steady) -> Float[Array, "bins channels channels"]:

@@ -17,6 +17,7 @@ _WORDS = {
     "transient": "movement transients",
     "electrode": "electrode noise",
     "rhythm": "rhythms",
+    "line": "narrow lines",
     "broadband": "broadband sources",
 }
 _OPTIONS = {

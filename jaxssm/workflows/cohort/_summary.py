@@ -11,12 +11,14 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxssm.io import output_folder, write_table
 from jaxssm.report import COLORS, Link, Page, new_figure, styled
-from jaxssm.workflows.decomposition import KINDS
+from jaxssm.workflows.decomposition import KINDS, SUMMARY
 
 SUMMARIES = ("report.html", "summary.csv")
 
 _COUNTS = ["channels", "sources", *KINDS, "iterations"]
 _COLUMNS = ["recording", "status", *_COUNTS, "seconds", "main_rhythm", "bound", "file", "reason"]
+_COLUMNS += SUMMARY
+_LEADING = ["recording", *(x for x in SUMMARY if "alpha_peak" in x or "power" in x), "exponent"]
 _MOST_ROWS = 80
 
 
@@ -29,7 +31,8 @@ def write_summary(out: Path, files: dict[str, Path], failures: dict[str, str]) -
             continue
         summary = json.loads((out / name / "summary.json").read_text())
         sources = pd.DataFrame(summary["sources"], columns=["kind", "frequency", "evidence"])
-        rhythms[name] = sources[sources.kind == "rhythm"].sort_values("evidence")
+        rhythms[name] = sources[sources.kind == "rhythm"][::-1]
+        row |= summary.get("summary", {})
         row |= {key: summary[key] for key in ("status", "iterations", "bound")}
         row |= {kind: (sources.kind == kind).sum() for kind in KINDS}
         row["electrode"] = len(summary.get("bad_channels", []))
@@ -37,7 +40,7 @@ def write_summary(out: Path, files: dict[str, Path], failures: dict[str, str]) -
         row["seconds"] = summary["settings"]["stop"] - summary["settings"]["start"]
         row["main_rhythm"] = rhythms[name].frequency.iloc[-1] if len(rhythms[name]) else None
         rows.append(row)
-    types = dict.fromkeys(_COUNTS, "Int64") | {"main_rhythm": "float64"}
+    types = dict.fromkeys(_COUNTS, "Int64") | dict.fromkeys(["main_rhythm", *SUMMARY], "float64")
     table = pd.DataFrame(rows, columns=_COLUMNS).astype(types)
     with output_folder(out, overwrite=True) as folder:
         _page(table, rhythms).write(folder / SUMMARIES[0])
@@ -46,7 +49,7 @@ def write_summary(out: Path, files: dict[str, Path], failures: dict[str, str]) -
 
 
 def _page(table: pd.DataFrame, rhythms: dict[str, pd.DataFrame]) -> Page:
-    """`rhythms` has the frequency and evidence of each recording's, the strongest last."""
+    """`rhythms` has the frequency and evidence of each recording's, the most prominent last."""
     failed = table.status == "failed"
     done = table[~failed].drop(columns=["file", "reason", "bound"])
     page = Page("Cohort", "Each recording was decomposed on its own.")
@@ -54,16 +57,22 @@ def _page(table: pd.DataFrame, rhythms: dict[str, pd.DataFrame]) -> Page:
     facts["Failed"] = failed.sum()
     if done.main_rhythm.notna().any():
         facts["Median main rhythm"] = f"{done.main_rhythm.median():.1f} Hz"
+    if done.alpha_peak.notna().any():
+        facts["Median alpha peak"] = f"{done.alpha_peak.median():.1f} Hz"
     page.facts(facts)
     if failed.any():
         page.section("Failed", "Mend these, and run the same command again. It does only them.")
         page.table(table.loc[failed, ["recording", "reason"]])
     if done.main_rhythm.notna().any():
         page.section("Rhythms")
-        page.figure(_rhythms(rhythms), "The main rhythm is the one with the most evidence.")
+        if (leading := done[_LEADING].dropna(axis=1, how="all")).shape[1] > 1:
+            page.text("Peaks are in Hz, with 90% limits, and powers in dB above the background.")
+            page.table(leading.round(2).rename(columns=lambda name: name.replace("_", " ")))
+        page.figure(_rhythms(rhythms), "The main rhythm is the first in a recording's table.")
     if len(done):
         page.section("Recordings", "Each name opens that recording's report.")
         links = [Link(name, f"{name}/report.html") for name in done.recording]
+        done = done.drop(columns=list(SUMMARY))
         done = done.assign(recording=pd.Series(links, done.index, object))
         page.table(done.rename(columns={"main_rhythm": "main rhythm (Hz)"}))
     return page

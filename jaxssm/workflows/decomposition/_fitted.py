@@ -17,6 +17,7 @@ from jaxssm.separation import KINDS, SWITCHING, Model
 from jaxssm.workflows import legacy, listed
 from jaxssm.workflows.decomposition import prepare as inputs
 from jaxssm.workflows.decomposition._activity import annotations_of, flags_of
+from jaxssm.workflows.decomposition._aperiodic import power_laws
 from jaxssm.workflows.decomposition._model import FIRST_ELECTRODE
 from jaxssm.workflows.decomposition._rows import describe
 from jaxssm.workflows.decomposition._selection import Selection, entries_of, select
@@ -183,14 +184,17 @@ class FittedSources(Saveable):
                 "This result has no aperiodic background. That takes the default background, and "
                 "either DFA or the default model and sources."
             )
-        steady, scale = self.model._steady, self.model._sensors.scale
-        top = 0.45 * self.sfreq
-        frequencies = np.linspace(min(2, top / 9), min(40, top), 77)
-        spread = (np.eye(len(scale)) - self.model._sensors.empty) @ np.linalg.inv(steady.unmixing)
-        spectra = steady.background_at(frequencies * steady.sfreq / self.sfreq)
-        density = np.log10((scale[:, None] * spread) ** 2 @ spectra.T * 2 / self.sfreq)
-        slope, level = np.polyfit(np.log10(frequencies), density.T, 1)
-        return pd.DataFrame({"channel": self._usable_names, "exponent": -slope, "level": level})
+        exponent, level, _ = power_laws(self.model, knees=False)
+        return pd.DataFrame({"channel": self._usable_names, "exponent": exponent, "level": level})
+
+    @property
+    def _verdicts(self) -> separation.Verdicts | None:
+        return None if self._separator or not self._main else self._main._judged
+
+    @property
+    def _slots(self) -> np.ndarray:
+        """One slot of each steady source, if the main model fitted them."""
+        return np.abs(self._combination[: self._steady]).argmax(axis=1)
 
     @property
     def _steady(self) -> int:
@@ -221,10 +225,10 @@ class FittedSources(Saveable):
         """In radians: each source is amplitude × cos(phase)."""
         return np.angle(self._analytic())
 
-    def _analytic(self) -> np.ndarray:
+    def _analytic(self, rows: np.ndarray | slice = np.s_[:]) -> np.ndarray:
         times = self.sources.shape[-1]
         size = scipy.fft.next_fast_len(times + min(times, 4096))
-        return scipy.signal.hilbert(self.sources, size)[..., :times]
+        return scipy.signal.hilbert(self.sources[..., rows, :], size)[..., :times]
 
     @property
     def table(self) -> pd.DataFrame:
@@ -233,7 +237,7 @@ class FittedSources(Saveable):
         rows = np.flatnonzero(self._usable)[strongest]
         spread = np.array([self.sources[..., n, :].std() for n in range(len(rows))])
         on = np.moveaxis(self.activity, -2, 0)
-        return pd.DataFrame(
+        table = pd.DataFrame(
             {
                 "source": np.arange(len(rows)),
                 "kind": self.kinds,
@@ -247,6 +251,11 @@ class FittedSources(Saveable):
                 "active": np.array([row.mean() for row in on]),
             }
         )
+        if said := self._verdicts:
+            cuts = (np.array_split(row.ravel(), separation.STRETCHES) for row in on[self._steady :])
+            recurring = [np.mean([stretch.any() for stretch in each]) for each in cuts]
+            table["reliability"] = np.append(said.reliability[self._slots], recurring)
+        return table
 
     def _comparable(self) -> np.ndarray:
         """The usable channels' patterns, with each type of channel on one scale."""

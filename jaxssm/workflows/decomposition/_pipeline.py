@@ -100,13 +100,14 @@ def prepare(
         problem, used = problem_of(recording, seen, references, places, most, quick)
     starting: dict[str, Any] = {"line_freq": supplies, "switching": not notes}
     starting["settings"] = separation.Settings(strength=options.strength)
-    fitting: dict[str, Any] = {"max_iterations": 1000}
+    fitting: dict[str, Any] = {"max_iterations": 1000, "rhythms": False}
     if options.main:
         starting |= {"background": options.resolved_background, "noise": options.resolved_noise}
         # The parameters grow as the square of the channels, and so does what chance can gain.
         usual = _QUICK_TOLERANCE if quick else separation.TOLERANCE * max(usable.sum() / 16, 1)
         tolerance = usual if options.tolerance is None else options.tolerance
         fitting = {"max_iterations": options.max_iterations, "tolerance": tolerance}
+        fitting["rhythms"] = not quick
     chosen = data, sfreq, options, names, types, span, usable, recording, screening, supplies
     return Prepared(*chosen, notes, problem, used, (rate, starting, fitting), memory, quick)
 
@@ -200,7 +201,8 @@ def _main(prepared: Prepared, start: Model, fit: Fit, courses: bool) -> tuple[Ro
     prepared.options.report(f"Iteration {fit.iterations}: bound {fit.objective:,.1f}, {status!s}")
     rows, combination, spans, noise = _rows(prepared, fit.params, separation.KINDS, courses)
     steady = np.sum(~np.isin(rows.kinds, SWITCHING))
-    pruned = np.flatnonzero(start._steady.active > fit.params._steady.active)
+    pruned = np.flatnonzero((describe(start)[0] != "") & (describe(fit.params)[0] == ""))
+    pruned = pruned[pruned < len(start._steady.active)]
     proposed = as_sources(rows.frequencies[:steady], rows.bandwidths[:steady])
     proposed += as_sources(*(column[pruned] for column in describe(start)[1:3]))
     rows.origins[steady:] += len(pruned)

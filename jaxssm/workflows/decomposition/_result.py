@@ -4,6 +4,7 @@ import os
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from jaxssm.io import output_file
 from jaxssm.separation import KINDS
@@ -12,6 +13,7 @@ from jaxssm.workflows.decomposition._quality import fitted_quality
 from jaxssm.workflows.decomposition._selection import Selection, entries_of, select
 from jaxssm.workflows.decomposition._stream import LiveCleaner
 from jaxssm.workflows.decomposition._subtraction import remove_sources, sources_in
+from jaxssm.workflows.decomposition._summary import rhythm_table, summary_of
 from jaxssm.workflows.decomposition.prepare import Data, DataOrPath
 
 if TYPE_CHECKING:
@@ -25,7 +27,7 @@ class Decomposition(FittedSources):
         sources: (sources, times), or (epochs, sources, times). Each has unit variance, unless the
             mixing was given. They are zero where no channel has data.
         mixing: (channels, sources), in the data's units.
-        kinds: "drift", "rhythm", "mains" or "broadband" for a source that is always there, and
+        kinds: "drift", "rhythm", "mains", "line" or "broadband" for a source that is always there,
             "eye", "muscle", "heart" or "transient" for one that comes and goes. The noise of the
             kind "electrode" has no source: see `bad_channels` and `annotations`.
         confidence: from 0 to 1, how clearly each source fits its kind. It is not a probability.
@@ -69,6 +71,30 @@ class Decomposition(FittedSources):
         measured is None.
         """
         return dict(fitted_quality(self))
+
+    @property
+    def rhythms(self) -> pd.DataFrame:
+        """One row for each rhythm. It takes the default model and sources.
+
+        It has the rhythm's index as a `source`, its `name` or "", its `frequency` in Hz, and its
+        `power` above the background in dB, at its peak on its strongest `channel`. Those two have
+        standard errors, `frequency_sd` and `power_sd`. Then come its `reliability`, its
+        `burst_rate` a minute and its `burst_length` in seconds. With twelve or more placed
+        electrodes, `x`, `y` and `z` give its dipole, in mm to the right, front and top of the centre
+        of a head of radius 95 mm, and `fit` the share of the pattern that this explains.
+        """
+        return rhythm_table(self)
+
+    @property
+    def summary(self) -> dict[str, float | None]:
+        """What papers report. A rhythm that was not found has None.
+
+        It has the `alpha_peak` in Hz, with its 90% limits `alpha_peak_low` and `alpha_peak_high`;
+        the aperiodic `exponent`, `offset` and `knee`, as medians over the channels; and four
+        columns of `rhythms` for each name, as in `left_mu_frequency`, `left_mu_power`,
+        `left_mu_burst_rate` and `left_mu_burst_length`.
+        """
+        return summary_of(self)
 
     def transform(self, data: DataOrPath, *, sfreq: float | None = None) -> np.ndarray:
         """The same sources in other data. The arguments and errors are those of `apply`.

@@ -4,14 +4,12 @@ import numpy as np
 import scipy
 
 from jaxssm.factorial import Source
-from jaxssm.separation import KINDS, SWITCHING, Model
+from jaxssm.separation import KINDS, SWITCHING, Model, alike, closure
 from jaxssm.workflows.decomposition._model import Smoothed
 from jaxssm.workflows.decomposition.prepare import typical_sizes
 from jaxssm.workflows.sources import Rows, measure
 
-_ORDER = ("rhythm", "mains", "drift", "broadband", *SWITCHING)
-_ALIKE = 0.985  # the cosine, against the background, from which two patterns are taken as one
-_NEAR = 0.6  # Hz
+_ORDER = ("rhythm", "mains", "line", "drift", "broadband", *SWITCHING)
 
 
 def rows_of(
@@ -23,7 +21,7 @@ def rows_of(
     channel takes several slots, and so does a rhythm whose peak has another shape than theirs.
     Each such group is shown as one source: its main component.
     """
-    table, scale = describe(model), np.asarray(model._sensors.scale)
+    table, scale, said = describe(model), np.asarray(model._sensors.scale), model._judged
     kinds, pitch, width, evidence = (column[slots] for column in table[:4])
     patterns = table[4][:, slots] / scale[:, None]
     sizes = (scale / typical_sizes(scale, types)) ** 2 @ patterns**2
@@ -34,19 +32,26 @@ def rows_of(
         worth = evidence[members].sum() * (1 if kind in SWITCHING else sizes[members].sum())
         return _ORDER.index(kind), round(pitch[members[0]]) * (kind == "mains"), -worth
 
-    groups = sorted(_groups(model, slots, kinds, pitch, width), key=place)
+    groups = sorted(_groups(model, slots), key=place)
     combination, mixing = np.zeros((len(groups), len(slots))), np.zeros((len(scale), len(groups)))
     for n, members in enumerate(groups):
         cov = np.eye(len(members)) if found is None else np.cov(found.means[members], ddof=0)
         own = patterns[:, members]
         cov = np.atleast_2d(cov) if np.any(cov) else np.eye(len(members))
-        values, vectors = np.linalg.eigh(own @ cov @ own.T)
-        main, size = vectors[:, -1], np.sqrt(values[-1])
-        main = main * np.sign(main[np.abs(main * scale).argmax()])
-        combination[n, members], mixing[:, n] = main @ own / size, main * size * scale
+        if said and kinds[members[0]] == "rhythm":
+            weights = said.weights[slots[members]]
+        else:
+            weights = np.linalg.eigh(own @ cov @ own.T)[1][:, -1] @ own
+        weights = weights / np.sqrt(weights @ cov @ weights)
+        main = scale * (own @ cov @ weights)
+        sign = np.sign(main[np.abs(main).argmax()])
+        combination[n, members], mixing[:, n] = sign * weights, sign * main
     leaders = np.array([members[evidence[members].argmax()] for members in groups], int)
     sources, spans, errors = np.zeros((len(groups), 0)), np.zeros((0, 3), int), np.zeros(len(slots))
     pitch, width, switching = pitch[leaders], width[leaders], np.isin(kinds[leaders], SWITCHING)
+    if said:
+        pitch[~switching] = said.frequencies[slots[leaders[~switching]]]
+        pitch[~switching] *= model.sfreq / model._steady.sfreq
     if found is not None:
         assert found.variances is not None
         sources, errors = scipy.sparse.csr_array(combination) @ found.means, found.variances[slots]
@@ -66,21 +71,14 @@ def describe(model: Model) -> tuple[np.ndarray, ...]:
     return np.array([*KINDS, ""])[codes], *rest
 
 
-def _groups(
-    model: Model, slots: np.ndarray, kinds: np.ndarray, pitch: np.ndarray, width: np.ndarray
-) -> list[np.ndarray]:
-    steady = model._steady
-    own = np.minimum(slots, len(steady.active) - 1)
-    white = steady.patterns[:, own].T / np.sqrt(steady.background_at(steady.frequencies[own]))
-    white /= np.linalg.norm(white, axis=1, keepdims=True) + np.finfo(float).tiny
-    touching = np.abs(pitch[:, None] - pitch) <= np.maximum((width[:, None] + width) / 2, _NEAR)
-    alike = touching & (np.abs(white @ white.T) > np.where(kinds == "drift", 0.9999, _ALIKE))
-    lines = steady.limits[0, own]
-    same = np.where(kinds == "mains", lines[:, None] == lines, alike) & (kinds[:, None] == kinds)
-    same = (same & ~np.isin(kinds, SWITCHING)) | np.eye(len(slots), dtype=bool)
-    labels = np.arange(len(slots))
-    for _ in slots:
-        labels = np.where(same, labels, len(slots)).min(axis=1)
+def _groups(model: Model, slots: np.ndarray) -> list[np.ndarray]:
+    steady, labels = model._steady, slots.copy()
+    if model._judged:
+        leaders = np.rint(model._judged.leaders).astype(int)
+    else:
+        kinds, background = model.kinds[: len(steady.active)], steady.background_at
+        leaders = closure(alike(steady, kinds, background(steady.frequencies), np)).argmax(axis=1)
+    labels[slots < len(leaders)] = leaders[slots[slots < len(leaders)]]
     return [np.flatnonzero(labels == label) for label in np.unique(labels)]
 
 

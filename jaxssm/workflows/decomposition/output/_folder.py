@@ -11,6 +11,7 @@ import pandas as pd
 from jaxssm.factorial import Source
 from jaxssm.io import output_folder, write_table
 from jaxssm.workflows.decomposition._fitted import FittedSources
+from jaxssm.workflows.decomposition._summary import summary_of
 from jaxssm.workflows.decomposition.output._page import ANY_COMMAND, make_page
 
 FILES = ("report.html", "model.safetensors", "sources.csv", "patterns.csv", "summary.json")
@@ -48,6 +49,7 @@ def write_folder(
         "proposed": [_described(source) for source in found.proposed],
         "pruned": found.pruned,
         "notes": found.notes,
+        "summary": summary_of(found) if found._verdicts else {},
     } | (notes or {})
     with output_folder(out, overwrite) as folder:
         report, model, sources_file, patterns_file, summary_file = (folder / n for n in FILES)

@@ -18,6 +18,7 @@ from jaxssm.workflows.decomposition._fitted import FittedSources
 from jaxssm.workflows.decomposition._model import FIRST_ELECTRODE, UNREPAIRED
 from jaxssm.workflows.decomposition._quality import Quality, fitted_quality, quality_of
 from jaxssm.workflows.decomposition._subtraction import remove_sources
+from jaxssm.workflows.decomposition._summary import rhythm_table
 from jaxssm.workflows.decomposition.output._cleaning import (
     add_map,
     add_traces,
@@ -30,6 +31,10 @@ from jaxssm.workflows.decomposition.prepare import Data, DataOrPath
 ANY_COMMAND = "jaxssm clean RECORDING --saved MODEL --out clean_raw.fif"
 
 _USUAL = ("drift", *GROUPS["artefacts"])
+_RHYTHMS = (
+    "Those that would be found again. Power is in dB above the background, bursts are counted in a "
+    "minute and last seconds, and a dipole's place is in mm from the centre of the head."
+)
 _KINDS = {  # in the page's order
     "eye": ("Eyes", "Blinks and eye movements."),
     "muscle": ("Muscle", "Bursts of broad, fast activity. One clench often takes several sources."),
@@ -38,6 +43,7 @@ _KINDS = {  # in the page's order
     "rhythm": ("Rhythms", "Sources with a clear spectral peak."),
     "mains": ("Mains hum", "The power supply's line, and its harmonics."),
     "drift": ("Drift", "Sources with most of their power below 1 Hz."),
+    "line": ("Lines", "Steady and narrow, but not mains: a device, or a response to flicker."),
     "broadband": ("Broadband", "Steady sources without a clear peak."),
 }
 _MODELS = {
@@ -97,6 +103,11 @@ def make_page(
     if truth is not None:
         page.section("Recovery", "Each true source, and the estimate that matches it best.")
         page.table(truth)
+
+    if found._verdicts and "rhythm" in found._fitted_kinds:
+        page.section("Rhythms", _RHYTHMS)
+        rhythms = rhythm_table(found).round(2).round(dict.fromkeys("xyz", 0))
+        page.table(rhythms.rename(columns=lambda name: name.replace("_", " ")))
 
     page.section(
         "Sources",

@@ -1,0 +1,104 @@
+"""What papers report: `python -m benchmarks decomposition.summary [exponent|real|coverage|mu]`.
+
+`real` and `mu` read the recordings in the folder that JAXSSM_DATA names.
+"""
+
+import itertools
+import sys
+import warnings
+
+import mne
+import numpy as np
+import pandas as pd
+import scipy.signal
+from specparam import SpectralModel
+
+import jaxssm
+from benchmarks.cleaning.cases import DATA
+from benchmarks.cleaning.field import recordings
+
+RATE, CHANNELS = 160, 4
+HERTZ = np.fft.rfftfreq(60 * RATE, 1 / RATE)
+
+
+def shaped(rng, density, rows):
+    white = np.fft.rfft(rng.standard_normal((rows, 60 * RATE)))
+    return np.fft.irfft(white * np.sqrt(density))
+
+
+def simulated(rng, exponent, knee, alpha, shape):
+    """Mixed aperiodic sources, and peaks 10 and 5 dB above them, at alpha and twice that."""
+    density = 1 / (knee**exponent + HERTZ**exponent)
+    mixing = np.eye(CHANNELS) + 0.3 * rng.standard_normal((CHANNELS, CHANNELS))
+    x = mixing @ shaped(rng, density, CHANNELS)
+    for pitch, width, height in ((alpha, 1.5, 9), (2 * alpha, 3, 2)):
+        away = (2 * (HERTZ - pitch) / width) ** 2
+        peak = 1 / (1 + away) if shape == "Lorentzian" else 2**-away
+        peak *= height * np.interp(pitch, HERTZ, density)
+        x += np.outer(rng.uniform(0.5, 1.5, CHANNELS), shaped(rng, peak, 1))
+    return x
+
+
+def by_specparam(x, rate, mode):
+    hertz, power = scipy.signal.welch(x, rate, nperseg=round(4 * rate))
+    model = SpectralModel(
+        aperiodic_mode=mode, peak_width_limits=(1, 8), max_n_peaks=6, verbose=False
+    )
+    found = []
+    for row in power:
+        model.fit(hertz, row, (2, 40))
+        found.append(model.get_params("aperiodic")[-1])
+    return np.nanmedian(found)
+
+
+def exponent():
+    rows = []
+    cases = itertools.product(("Lorentzian", "Gaussian"), (1, 2, 2.5), (1, 4, 8))
+    for seed, (shape, truth, knee) in enumerate(cases):
+        x = simulated(np.random.default_rng(seed), truth, knee, 10, shape)
+        ours = jaxssm.decompose(x, RATE, switching=False).summary["exponent"]
+        theirs = by_specparam(x, RATE, "knee")
+        rows.append({"peaks": shape, "jaxssm": abs(ours - truth), "specparam": abs(theirs - truth)})
+    print(pd.DataFrame(rows).groupby("peaks").agg(["mean", "max"]).round(3))
+
+
+def real():
+    rows = []
+    for raw, _ in itertools.chain(recordings("rest"), recordings("tidy")):
+        found, given = jaxssm.decompose(raw), (raw.get_data(), raw.info["sfreq"])
+        cleaned = found.apply(raw, ["artefacts", "line"]).get_data(), given[1]
+        rows.append(
+            {"no knee": found.background.exponent.median()}
+            | {"specparam, raw": by_specparam(*given, "fixed")}
+            | {"specparam, cleaned": by_specparam(*cleaned, "fixed")}
+            | {name: found.summary[name] for name in ("exponent", "knee")}
+            | {"specparam, cleaned, knee": by_specparam(*cleaned, "knee")}
+        )
+    print(pd.DataFrame(rows).round(2).to_string())
+
+
+def coverage():
+    covered = []
+    for seed in range(100):
+        rng = np.random.default_rng([1, seed])
+        x = simulated(rng, 1.5, 1, alpha := rng.uniform(8.5, 12), "Lorentzian")
+        said = jaxssm.decompose(x, RATE, switching=False).summary
+        covered.append((said["alpha_peak_low"] or np.inf) < alpha < (said["alpha_peak_high"] or 0))
+    print(f"The 90% limits hold the true peak in {sum(covered)} of {len(covered)} minutes.")
+
+
+def mu():
+    for subject in range(1, 7):
+        raw = mne.concatenate_raws(
+            [mne.io.read_raw(x) for x in sorted(DATA.glob(f"motor-imagery/S00{subject}R*.edf"))]
+        )
+        rows = jaxssm.decompose(raw).rhythms.itertuples()
+        print(subject, ", ".join(f"{x.name or x.channel} {x.frequency:.1f}" for x in rows))
+
+
+if __name__ == "__main__":
+    mne.set_log_level("error")
+    warnings.simplefilter("ignore")
+    experiments = {run.__name__: run for run in (exponent, real, coverage, mu)}
+    for name in sys.argv[1:] or experiments:
+        experiments[name]()
