@@ -11,7 +11,7 @@ import safetensors.numpy
 
 from jaxssm.io._atomic import PathLike, check_readable, output_file
 
-FORMAT = 3
+FORMAT = 4
 
 State = dict[str, Any]
 

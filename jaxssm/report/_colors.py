@@ -12,5 +12,5 @@ COLORS = {
 }
 
 KIND_COLORS = {"drift": "orange", "rhythm": "blue", "mains": "red", "broadband": "green"}
-KIND_COLORS |= {"line": "red"}
 KIND_COLORS |= {"eye": "purple", "muscle": "sky", "heart": "red", "transient": "grey"}
+KIND_COLORS["line"] = "green"

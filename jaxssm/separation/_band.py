@@ -1,4 +1,4 @@
-"""The band that holds signal. No smooth background can follow a filter, so nothing is fitted in one."""
+"""The band that holds signal. No smooth background could follow a filter."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,7 +29,7 @@ def _level(bins: Bins, cross: Array, among: int) -> Float[Array, " bins"]:
 
 
 def low_pass(bins: Bins, cross: Array) -> tuple[Array, Array]:
-    """The log response of a low-pass filter, if the power falls too steeply, and where it begins."""
+    """The log response of a low-pass filter, if the power falls too steeply, and its edge."""
     hertz, count = np.maximum(bins.hertz, 1).astype(cross.dtype), len(bins.hertz)
     level = _level(bins, cross, 5)
     flat = level + 2 * np.log(hertz)

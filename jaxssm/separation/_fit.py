@@ -51,8 +51,8 @@ def fit(
         references: as for `initialize`. Only "ecg" is used here.
         max_iterations: the most E-steps.
         tolerance: stop when an iteration gains less than this many nats a step and channel.
-        rhythms: whether then to tell rhythms of one frequency apart, and to give those that would not
-            be found again back to the background. Cleaning does not need it.
+        rhythms: whether then to tell rhythms of one frequency apart, and to give those that would
+            not be found again back to the background. Cleaning does not need it.
 
     Returns:
         The fit, whose `params` are the model.

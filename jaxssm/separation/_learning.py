@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxssm.numerics import RUNNING, Fit, repeated, solve, verdict, whitener
 from jaxssm.numerics.signals import diagonalized
@@ -56,11 +56,13 @@ def posterior(
     return infer(steady, data, costs), data
 
 
-def stepped(steady: Steady, spectra: CrossSpectra, empty: Array, settings: Settings) -> Steady:
-    """After one whole leap, which frees no slot."""
+def stepped(
+    steady: Steady, spectra: CrossSpectra, empty: Array, settings: Settings, held: Array
+) -> Steady:
+    """After one whole leap, which frees no slot. `held` is a prior's precision of any rotation."""
     found, data = posterior(steady, spectra, empty, settings)
     reach, spare = jnp.ones((), empty.dtype), jnp.zeros(len(steady.active), bool)
-    return _leap(*_maximize(steady, found, data), found, data, reach, spare)
+    return _leap(*_maximize(steady, found, data), found, data, reach, spare, held)
 
 
 def fit_steady(
@@ -155,7 +157,13 @@ def _ridge(gram: Array) -> Array:
 
 
 def _leap(
-    steady: Steady, slope: Array, found: Posterior, data: Data, reach: Array, spare: Array
+    steady: Steady,
+    slope: Array,
+    found: Posterior,
+    data: Data,
+    reach: Array,
+    spare: Array,
+    held: ArrayLike = 0,
 ) -> Steady:
     counts, active = data.counts, steady.active
     known = (jnp.eye(len(active), dtype=active.dtype) - found.cov) * jnp.outer(active, active)
@@ -174,8 +182,8 @@ def _leap(
     slopes = jnp.moveaxis(jax.jacfwd(log_shapes)(jnp.zeros(3, active.dtype)), 2, 0)
     gradient = jnp.einsum("afk,fk->ak", slopes, counts[:, None] * excess)
     now, ends = jnp.stack([steady.frequencies, steady.widths]), steady.limits
-    held = jnp.where(gradient[:2] > 0, now >= ends[1::2], now <= ends[::2])
-    free = jnp.vstack([~held, active > 0]) * active
+    stuck = jnp.where(gradient[:2] > 0, now >= ends[1::2], now <= ends[::2])
+    free = jnp.vstack([~stuck, active > 0]) * active
     slopes *= free[:, None]
     fisher = jnp.einsum("afk,bfl,fkl->akbl", slopes, slopes, counts[:, None, None] * known**2)
     fisher = fisher.reshape(free.size, -1)
@@ -184,7 +192,7 @@ def _leap(
     steps *= reach / jnp.maximum(jnp.abs(steps).max(axis=0), 1)
     frequencies, widths = jnp.clip(jnp.stack(moved(steps)), ends[::2], ends[1::2])
 
-    mixed = _remixing(steady.patterns.T @ slope, known, found.shapes, counts)
+    mixed = _remixing(steady.patterns.T @ slope, known, found.shapes, counts, held)
     patterns = steady.patterns + reach * steady.patterns @ mixed
     # Of two that stand in for each other, only the weaker goes.
     overlap = fisher.reshape(3, len(active), 3, -1)[2, :, 2]
@@ -197,12 +205,12 @@ def _leap(
     return dataclasses.replace(steady, **sized, **peaks)  # type: ignore[arg-type]
 
 
-def _remixing(slope: Array, known: Array, shapes: Array, counts: Array) -> Array:
+def _remixing(slope: Array, known: Array, shapes: Array, counts: Array, held: ArrayLike) -> Array:
     """[l, k] is how much of pattern l to add to pattern k, by Fisher scoring on each pair."""
     own, squares, counts = jnp.diagonal(known, 0, 1, 2), known**2, counts[:, None]
     narrow, wide = 1 / shapes, counts * shapes
     alone = (narrow * own).T @ (wide * own) + jnp.einsum("fl,fk,flk->lk", narrow, wide, squares)
-    alone = alone * (1 + _DAMPING) + 1
-    joint = (counts * own).T @ own + jnp.tensordot(counts[:, 0], squares, 1)
+    alone = alone * (1 + _DAMPING) + 1 + held / 8
+    joint = (counts * own).T @ own + jnp.tensordot(counts[:, 0], squares, 1) - held / 8
     step = (slope - joint / alone.T * slope.T) / (2 * (alone - joint**2 / alone.T))
     return jnp.clip(step, -0.5, 0.5) * (1 - np.eye(len(step), dtype=step.dtype))

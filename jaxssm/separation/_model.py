@@ -110,7 +110,13 @@ class Model(eqx.Module):
         patterns = [linear(steady.unmixing, steady.patterns), *(part.patterns for part in others)]
         mixing = xp.concatenate(patterns, -1)
         mixing = self._sensors.scale[..., None] * (mixing - self._sensors.empty @ mixing)
-        return kinds, frequencies * used, widths * used, evidence * used, mixing * used[..., None, :]
+        return (
+            kinds,
+            frequencies * used,
+            widths * used,
+            evidence * used,
+            mixing * used[..., None, :],
+        )
 
     @full_precision
     def to_lgssm(self, order: int = 12) -> LGSSM:

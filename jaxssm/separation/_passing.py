@@ -84,7 +84,7 @@ def without_passing(
     return Passing(time.series(total), levels, is_local(levels)), spectrum - total
 
 
-def is_local(levels: Float[Array, "channels *frames"]) -> Array:
+def is_local(levels: Float[Array, "channels ..."]) -> Array:
     spread = ratio(levels.sum(axis=0) ** 2, jnp.sum(levels**2, axis=0))
     return spread < max(_FEW, len(levels) / 16)
 

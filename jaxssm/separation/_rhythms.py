@@ -24,7 +24,7 @@ from jaxssm.separation._learning import posterior, stepped
 from jaxssm.separation._settings import Settings
 from jaxssm.separation._spectra import CrossSpectra, cross_spectra
 from jaxssm.separation._steady import Steady
-from jaxssm.separation._turning import best_turn
+from jaxssm.separation._turning import best_turn, firmness
 
 NAMES = ("posterior alpha", "left mu", "right mu", "frontal theta", "beta")
 STRETCHES = 8
@@ -37,7 +37,7 @@ _EDGE = 2.25  # Hz. A peak this low is the edge of a high-pass filter, or lies l
 _NARROW, _SKIRT = 0.06, 0.4  # Hz: the width of a line, and of what its wandering adds
 _ALIKE = 0.985  # the cosine, against the background, from which two patterns are taken as one
 _TOUCHING, _ONE_BAND = 0.6, 2.0  # Hz
-_HAND, _NEAR_HAND = np.array([0.42, -0.08, 0.52]), 0.23  # in radii of the head
+_HAND, _HAND_DEPTH, _NEAR_HAND = np.array([0.42, -0.08, 0.52]), 0.67, 0.2  # in radii of the head
 _LEAST_FIT, _ONE_ELECTRODE = 0.92, 0.6  # shares of a pattern's power
 # The least reliability: of a source with a name, of any other, and of one beside a stronger one.
 _RELIABLE = 0.7, 0.85, 0.97
@@ -142,7 +142,7 @@ def _left_out(
         counts = each.counts.sum(axis=0) - each.counts[n]
         cross = ratio(sums.sum(axis=0) - sums[n], counts[:, None, None]) + unknown
         rest = CrossSpectra(cross, counts, jnp.median(each.resolution))
-        moved = stepped(steady, rest, empty, settings)
+        moved = stepped(steady, rest, empty, settings, firmness(steps, steady.sfreq))
         return moved.mixing, moved.frequencies
 
     return lax.map(refit, np.arange(STRETCHES))
@@ -180,7 +180,10 @@ def _turned(steady: Steady, turn: Array) -> Steady:
 
 def _names(places: Array, fits: Array, hertz: Array) -> Array:
     x, y, _ = places.T
-    hand = jnp.linalg.norm(places.at[:, 0].set(jnp.abs(x)) - _HAND.astype(x.dtype), axis=1)
+    # A dipole's depth is less sure than its direction.
+    depths = jnp.linalg.norm(places, axis=1, keepdims=True)
+    shallow = places.at[:, 0].set(jnp.abs(x)) / jnp.maximum(depths / _HAND_DEPTH, 1)
+    hand = jnp.linalg.norm(shallow - _HAND.astype(x.dtype), axis=1)
     mu = (hand < _NEAR_HAND) & (hertz >= 7.5) & (hertz < 14.5)
     rules = (
         ~mu & (y < -0.1) & (hertz >= 7) & (hertz < 14),
@@ -243,6 +246,7 @@ def _describe(
     least = settings.least_evidence * min((channels + 4) / 23, 1) * jnp.sqrt(seconds / 60)
     places, fits = located(whole[0])
     alone = (jnp.max(whole[0] ** 2, axis=1) > _ONE_ELECTRODE * sizes[0]) & (fits > 0)
+    alone &= fits < _LEAST_FIT
     strong, worth = (evidence > least) & ~alone, jnp.maximum(evidence, 0) * sizes[0]
     stronger = (worth > worth[:, None]) & ~same & strong & (kinds == _RHYTHM)
     names = names[leaders]

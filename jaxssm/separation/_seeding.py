@@ -84,7 +84,9 @@ def seed_steady(
 def _directions(bins: Bins, cross: Array) -> Array:
     """Those that are uncorrelated at both low and high frequencies."""
     hertz, scaled = bins.hertz, cross / jnp.trace(cross, axis1=1, axis2=2)[:, None, None]
-    bands = np.array([hertz < 5, (hertz > min(20, hertz[-1] / 2)) & (hertz < 48)]) & clear_of_lines(bins)
+    bands = np.array([hertz < 5, (hertz > min(20, hertz[-1] / 2)) & (hertz < 48)]) & clear_of_lines(
+        bins
+    )
     slow, fast = jnp.tensordot((bands / bands.sum(1, keepdims=True)).astype(cross.dtype), scaled, 1)
     root = whitener(fast + 1e-6 * jnp.diag(jnp.diag(fast)))[0]
     return eigh(root @ slow @ root.T)[1].T @ root
@@ -101,7 +103,9 @@ def _beneath_the_peaks(bins: Bins, basis: Array, spectra: CrossSpectra, backgrou
 
     def refit(_: Array, weights: Array) -> Array:
         under = jnp.minimum(power, most * (basis @ weights.T))
-        return fit_curves(weights, basis, under, spectra.counts * clear_of_lines(bins), 0, background)
+        return fit_curves(
+            weights, basis, under, spectra.counts * clear_of_lines(bins), 0, background
+        )
 
     return lax.fori_loop(0, 8, refit, weights)
 

@@ -31,8 +31,8 @@ class Settings(eqx.Module):
             a usual channel's power; less on a cap of over 48 electrodes.
         passing_noise: a passing source must be this many times as loud as chance would make it.
         tension: a steady muscle must have this many times a usual channel's power, at its peak.
-        least_evidence: a rhythm with fewer nats in a minute counts as background. The limit grows as
-            the root of the time, and is lower for under 19 channels.
+        least_evidence: a rhythm with fewer nats in a minute counts as background. The limit grows
+            as the root of the time, and is lower for under 19 channels.
     """
 
     slow_weight: Number = 0.17

@@ -21,9 +21,15 @@ from jaxssm.separation._steady import Posterior, Steady, density, regress
 _TRUSTED = 60
 _HEAD, _ENVELOPES = 10.0, 0.25  # nats for each factor of e in a misfit, and in a second's power
 _BEST_FIT, _QUIETEST = 0.01, 0.2  # the least misfit that is believed, and likewise the power
+_FIRMNESS = 200
 _NEAR, _TOP = 3.0, 45  # Hz
 _FRAMES, _SWEEPS = 480, 3
 _ANGLES = np.pi / 4 * np.sinh(np.linspace(-2, 2, 33)) / np.sinh(2)
+
+
+def firmness(steps: Steps, sfreq: float) -> Array:
+    """About the precision that these two give to the angle of a pair."""
+    return _FIRMNESS * jnp.maximum(steps.seen.sum() / sfreq / _TRUSTED, 1)
 
 
 def best_turn(

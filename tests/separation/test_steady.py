@@ -67,9 +67,9 @@ def test_the_bound_is_the_kalman_likelihood_less_the_price_of_the_patterns():
 
 
 def test_the_bound_lies_just_under_an_importance_samplers_evidence():
-    model, spectra, _ = _fit._spectra(fitted()[1].params, Y, None, None)
+    model, spectra, *_ = _fit._spectra(fitted()[1].params, Y, None, None)
     steady, rng = jax.device_get(model._steady), np.random.default_rng(0)
-    data = _steady.data_of(spectra, steady.response, model._sensors.empty)
+    data = _steady.data_of(steady, spectra, model._sensors.empty)
     found, used = _steady.infer(steady, data, 0 * steady.active), np.flatnonzero(steady.active)
     cross = np.asarray(steady.unmixing @ data.roots @ data.roots.mT @ steady.unmixing.T)
     means, spreads = steady.patterns[:, used], 2 * np.sqrt(steady.variances[:, used])
@@ -108,7 +108,7 @@ def test_a_falling_bound_is_never_called_converged(monkeypatch):
     def harmful(steady, *_):
         return dataclasses.replace(steady, weights=2 * steady.weights), 0 * steady.patterns
 
-    model, spectra, _ = _fit._spectra(fitted()[1].params, Y, None, None)
+    model, spectra, *_ = _fit._spectra(fitted()[1].params, Y, None, None)
     monkeypatch.setattr(_learning, "_maximize", harmful)
     problem = model._steady, spectra, model._sensors.empty, model.settings
     assert _learning.fit_steady(*problem, 20, 1.0).status == Status.OBJECTIVE_FELL

@@ -10,8 +10,8 @@ from jaxssm.workflows.decomposition._pipeline import Prepared, complete, prepare
 from jaxssm.workflows.decomposition._quality import quality_of
 from jaxssm.workflows.decomposition._result import Decomposition
 from jaxssm.workflows.decomposition._stream import LiveCleaner
-from jaxssm.workflows.decomposition._summary import SUMMARY
 from jaxssm.workflows.decomposition._subtraction import remove_sources
+from jaxssm.workflows.decomposition._summary import SUMMARY
 from jaxssm.workflows.decomposition.prepare import DataOrPath
 
 __all__ = ["Decomposition", "LiveCleaner", "clean", "decompose"]

@@ -7,9 +7,9 @@ import scipy
 
 from jaxssm.separation import KINDS, Model, plain_kinds, seen_through
 
-_BAND = 2, 40  # Hz
-_WORTH_A_KNEE = 4  # nats
-_KNEES = 0.5, 20  # Hz
+_BANDS = (2, 40), (1, 45)  # Hz: for a plain law, and for one with a knee
+_WORTH_A_KNEE = 1  # nats
+_KNEES = 0.05, 20  # Hz
 
 
 class PowerLaw(NamedTuple):
@@ -24,7 +24,7 @@ def power_laws(model: Model, knees: bool) -> PowerLaw:
     """By Whittle's likelihood. A bin counts for less, the more of its power the peaks have."""
     steady, said, (scale, _, empty) = model._steady, model._judged, model._sensors
     hertz, slower, top = steady.bins.hertz, model.sfreq / steady.sfreq, 0.45 * steady.sfreq
-    inside = (hertz >= _BAND[0]) & (hertz <= min(_BAND[1], top))
+    inside = (hertz >= _BANDS[knees][0]) & (hertz <= min(_BANDS[knees][1], top))
     spread = (np.eye(len(scale)) - empty) @ np.linalg.inv(steady.unmixing)
     smooth = steady.background_at(hertz[inside]) @ spread.T**2
     counts, data, peaks = steady.bins.shares[inside], smooth, 0 * smooth

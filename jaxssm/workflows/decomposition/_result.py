@@ -28,8 +28,8 @@ class Decomposition(FittedSources):
             mixing was given. They are zero where no channel has data.
         mixing: (channels, sources), in the data's units.
         kinds: "drift", "rhythm", "mains", "line" or "broadband" for a source that is always there,
-            "eye", "muscle", "heart" or "transient" for one that comes and goes. The noise of the
-            kind "electrode" has no source: see `bad_channels` and `annotations`.
+            and "eye", "muscle", "heart" or "transient" for one that comes and goes. The noise of
+            the kind "electrode" has no source: see `bad_channels` and `annotations`.
         confidence: from 0 to 1, how clearly each source fits its kind. It is not a probability.
         frequencies: the peak of each source's spectrum, in Hz.
         bandwidths: the peak's full width at half power, in Hz.
@@ -80,8 +80,8 @@ class Decomposition(FittedSources):
         `power` above the background in dB, at its peak on its strongest `channel`. Those two have
         standard errors, `frequency_sd` and `power_sd`. Then come its `reliability`, its
         `burst_rate` a minute and its `burst_length` in seconds. With twelve or more placed
-        electrodes, `x`, `y` and `z` give its dipole, in mm to the right, front and top of the centre
-        of a head of radius 95 mm, and `fit` the share of the pattern that this explains.
+        electrodes, `x`, `y` and `z` give its dipole, in mm to the right, front and top of the
+        centre of a head of radius 95 mm, and `fit` the share of the pattern that this explains.
         """
         return rhythm_table(self)
 

@@ -74,7 +74,10 @@ def summary_of(found: FittedSources) -> dict[str, float | None]:
     summary: dict[str, Any] = {name: np.median(x[good]) for name, x in laws._asdict().items()}
     unnamed = table[table.frequency.between(*_ALPHA) & (table.name == "")]
     for row in pd.concat([table[table.name == NAMES[0]], unnamed])[:1].to_dict("records"):
-        peak, error = row["frequency"], scipy.special.stdtrit(STRETCHES - 1, 0.95) * row["frequency_sd"]
+        peak, error = (
+            row["frequency"],
+            scipy.special.stdtrit(STRETCHES - 1, 0.95) * row["frequency_sd"],
+        )
         summary |= dict(zip(SUMMARY, (peak, peak - error, peak + error), strict=False))
     for row in table[table.name != ""].to_dict("records"):
         summary |= {f"{row['name']}_{x}".replace(" ", "_"): row[x] for x in _MEASURES}
