@@ -33,10 +33,13 @@ class Spread(NamedTuple):
 
 
 class Sums(NamedTuple):
+    """With e = out − about·in. Sums of the outputs themselves would lose the noise to rounding."""
+
     samples: Float[Array, ""]
     ins: Float[Array, "ins ins"]
-    cross: Matrix
-    outs: Float[Array, "outs outs"]
+    cross: Matrix  # Σ E[e·inᵀ]
+    outs: Float[Array, "outs outs"]  # Σ E[e·eᵀ]
+    about: Matrix
 
 
 def covariance(
@@ -98,7 +101,7 @@ def newton_step(weights: Weights, sums: Sums, spread: Spread, pull: Matrix) -> M
     Working from the residual keeps an error in the eigenvectors from moving the fixed point.
     """
     white, _ = whitener(weights.noise_cov)
-    gradient = white.T @ (white @ (sums.cross - weights.mean @ sums.ins)) + pull
+    gradient = white.T @ (white @ (sums.cross - (weights.mean - sums.about) @ sums.ins)) + pull
     rows, columns, variances, _ = spread
     return rows @ (variances * (rows.T @ gradient @ columns)) @ columns.T
 
@@ -113,7 +116,8 @@ def scatter(mean: Matrix, sums: Sums, spread: Spread) -> Float[Array, "outs outs
     """Σ E[(out - M·in)·(out - M·in)ᵀ]."""
     seen = jnp.sum(spread.columns * (sums.ins @ spread.columns), axis=0)
     blur = (spread.rows * (spread.variances @ seen)[None]) @ spread.rows.T
-    return symmetrize(sums.outs + (mean @ sums.ins - 2 * sums.cross) @ mean.T + blur)
+    change = mean - sums.about
+    return symmetrize(sums.outs + (change @ sums.ins - 2 * sums.cross) @ change.T + blur)
 
 
 def expected_fit(weights: Weights, sums: Sums, spread: Spread) -> Float[Array, ""]:

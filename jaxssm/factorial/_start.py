@@ -19,6 +19,7 @@ Spectrum = Complex[Array, "pieces bins channels"]
 
 _TAPER = 0.15  # the share of the steps that fades at each end
 _FREE_RADIUS = 0.8
+_LEAST_NOISE = 1e-6  # of a channel's power
 _JITTER = 0.5  # of a restart's patterns, beside their length
 
 
@@ -102,6 +103,8 @@ def _initialize(
     data, channels, dtype = Data.of(y, length), y.shape[2], y.dtype
     spectrum = _spectrum(data)
     noise_cov = _noise(spectrum)
+    if dtype == jnp.float32:  # A pure sinusoid would start with less noise than can be solved for.
+        noise_cov += _LEAST_NOISE * jnp.diag(jnp.sum(data.pieces**2, axis=(0, 1))) / data.samples
     factor = cholesky(noise_cov)
     patterns_key, angles_key = jax.random.split(jax.random.key(0) if key is None else key)
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxssm import lgssm, numerics
 from jaxssm.factorial import _dynamics, _mixing
 from jaxssm.factorial._model import FLGSSM, assemble, penalty
-from jaxssm.factorial._prior import Prior, diagonal
+from jaxssm.factorial._prior import Blocks, Prior, diagonal
 from jaxssm.factorial._regression import Sums, Weights, expected_fit
 
 Pieces = Float[Array, "pieces steps channels"]
@@ -22,6 +22,11 @@ Coordinates = tuple[Weights, Weights]
 # Each scatter gets this many rounding errors of extra variance, and the objective pays for them.
 # That keeps the noise of a flat channel or a pure sinusoid from collapsing, and EM monotone.
 _ROUNDINGS = 200
+# Float32 gets little more than float64, or the noise of raw EEG would be buried under its drift.
+_SINGLE_FLOOR = 1e-12
+# But no direction may be quieter than this share of its channels' steps, nor any noise flatter
+# than its factorisation can tell.
+_QUIETEST, _FLATTEST = 2e-5, 2e-6
 _DAMPING = 1e-2  # Two sources with the same dynamics could otherwise be exchanged at no cost.
 
 
@@ -29,7 +34,7 @@ class Data(NamedTuple):
     pieces: Pieces  # zero where they are padding
     length: Int[Array, ""] | None
     real: Float[Array, " pieces"]  # zero for a piece that is all padding, else one
-    power: Float[Array, "channels channels"]  # Σ y·yᵀ
+    floor: Float[Array, "channels channels"]  # what is added to the sensors' scatter
 
     @classmethod
     def of(cls, pieces: Pieces, length: Int[Array, ""] | None = None) -> "Data":
@@ -37,7 +42,7 @@ class Data(NamedTuple):
         if length is not None:
             pieces = jnp.where(jnp.arange(pieces.shape[1])[None, :, None] < length, pieces, 0)
             real = jnp.any(pieces != 0, axis=(1, 2)).astype(pieces.dtype)
-        return cls(pieces, length, real, jnp.einsum("ptv,ptw->vw", pieces, pieces))
+        return cls(pieces, length, real, _sensor_floor(pieces))
 
     @property
     def steps(self) -> Float[Array, ""]:
@@ -50,7 +55,24 @@ class Data(NamedTuple):
 
     @property
     def entries(self) -> Float[Array, ""]:
-        return self.samples * len(self.power)
+        return self.samples * len(self.floor)
+
+
+def _rounding(dtype: jnp.dtype) -> float:
+    return _SINGLE_FLOOR if dtype == jnp.float32 else _ROUNDINGS * float(np.finfo(dtype).eps)
+
+
+def _sensor_floor(pieces: Pieces) -> Float[Array, "channels channels"]:
+    def positive(power: Array) -> Array:
+        return jnp.where(power > 0, power, jnp.max(power))
+
+    floor = jnp.diag(_rounding(pieces.dtype) * positive(jnp.sum(pieces**2, axis=(0, 1))))
+    if pieces.dtype == jnp.float64:
+        return floor
+    steps = lax.stop_gradient(jnp.diff(pieces, axis=1))
+    scatter = jnp.einsum("ptv,ptw->vw", steps, steps)
+    least = _QUIETEST * positive(jnp.diag(scatter))
+    return floor + (numerics.floor_eigenvalues(scatter, least) - numerics.symmetrize(scatter))
 
 
 def as_data(
@@ -69,7 +91,7 @@ def as_data(
 
 
 def engine(dtype: jnp.dtype) -> lgssm.Method:
-    return "cyclic" if dtype == jnp.float64 else "sqrt"
+    return "cyclic" if dtype == jnp.float64 else "auto"
 
 
 def to_coordinates(mixing: Weights, dynamics: Weights) -> Coordinates:
@@ -77,6 +99,9 @@ def to_coordinates(mixing: Weights, dynamics: Weights) -> Coordinates:
         mean, noise_cov, precision, moment = weights
         # Two sources that have become one signal would make the moment singular.
         moment += jnp.diag(jnp.diag(moment)) * _ROUNDINGS * jnp.finfo(mean.dtype).eps
+        if mean.dtype == jnp.float32:
+            floor = _FLATTEST * jnp.abs(jnp.diag(noise_cov)) + _SINGLE_FLOOR
+            noise_cov = numerics.floor_eigenvalues(noise_cov, floor)
         noise_cov, moment = numerics.to_log_cholesky(noise_cov), numerics.to_log_cholesky(moment)
         return Weights(mean, noise_cov, jnp.log(precision), moment)
 
@@ -93,21 +118,19 @@ def from_coordinates(prior: Prior, coordinates: Coordinates) -> FLGSSM:
     return assemble(prior, natural(coordinates[0]), jax.vmap(natural)(coordinates[1]))
 
 
-def _floors(prior: Prior, data: Data) -> tuple[Array, Array]:
-    """What is added to the diagonal of each scatter."""
-    rounding = _ROUNDINGS * jnp.finfo(data.power.dtype).eps
-    power = jnp.diag(data.power)
-    live = (prior.real & prior.active[:, None]).astype(power.dtype)
-    return rounding * jnp.where(power > 0, power, jnp.max(power)), rounding * data.samples * live
+def _state_floors(prior: Prior, data: Data) -> Blocks:
+    live = (prior.real & prior.active[:, None]).astype(data.floor.dtype)
+    return diagonal(_rounding(live.dtype) * data.samples * live)
 
 
 def objective(
     model: FLGSSM, data: Data, log_normalizer: Array, share: Array | float = 1.0
 ) -> Array:
     def cost(floor: Array, noise_cov: Array) -> Array:
-        return jnp.sum(numerics.whitener(noise_cov)[0] ** 2 @ floor) / 2
+        white = numerics.whitener(noise_cov)[0]
+        return jnp.vdot(white @ floor, white) / 2
 
-    sensors, states = _floors(model._prior, data)
+    sensors, states = data.floor, _state_floors(model._prior, data)
     sources = jnp.sum(jax.vmap(cost)(states, model._dynamics.noise_cov))
     return log_normalizer - penalty(model, share) - (cost(sensors, model.noise_cov) + sources)
 
@@ -116,25 +139,19 @@ def expect(model: FLGSSM, data: Data, share: Array | float = 1.0) -> tuple[Array
     """The E-step: the objective, and the sums for the mixing and for the dynamics."""
     prior, chain, readout = model._prior, model.to_lgssm(fluctuations=True), model.projection
 
-    def one(y: Array) -> tuple[Array, ...]:
-        found = lgssm.expected_statistics(chain, y, method=engine(y.dtype), length=data.length)
-        moments = found.second_moment, found.cross_moment, found.initial_moment, found.final_moment
-        return found.log_likelihood, y.T @ found.means, *moments
+    def one(y: Array) -> tuple:
+        return lgssm.regressions(chain, y, data.length)
 
-    log_normalizer, seen, second, cross, initial, final = (
+    log_normalizer, moves, seen = (
         one(data.pieces[0])
         if len(data.pieces) == 1
-        else (jnp.tensordot(data.real, part, 1) for part in jax.vmap(one)(data.pieces))
+        else jax.tree.map(lambda x: jnp.tensordot(data.real, x, 1), jax.vmap(one)(data.pieces))
     )
-    sensors, states = _floors(prior, data)
-    power = data.power + jnp.diag(sensors)
-    mixing = Sums(data.samples, readout @ second @ readout.T, seen @ readout.T, power)
-    dynamics = Sums(
-        jnp.full(len(readout), data.samples - jnp.sum(data.real)),
-        prior.blocks(second - final),
-        prior.blocks(cross.T),
-        prior.blocks(second - initial) + diagonal(states),
-    )
+    sums = readout @ seen.ins @ readout.T, seen.cross @ readout.T, seen.outs + data.floor
+    mixing = Sums(data.samples, *sums, model.mixing)
+    ins, cross, outs = map(prior.blocks, moves)
+    links = jnp.full(len(readout), data.samples - jnp.sum(data.real))
+    dynamics = Sums(links, ins, cross, outs + _state_floors(prior, data), model.transitions)
     return objective(model, data, log_normalizer, share), mixing, dynamics
 
 
@@ -174,7 +191,8 @@ def step(
         if total is None:  # A source's own scale is then free, as its state noise can follow.
             exchange -= jnp.diag(jnp.diag(exchange))
         boost = boost[0]._replace(mean=-model.mixing @ exchange), boost[1]
-    value, pooled = jax.tree.map(total or (lambda own: own), (value, dynamics))
+    value, pooled = jax.tree.map(total or (lambda own: own), (value, dynamics[:-1]))
+    pooled = Sums(*pooled, dynamics.about)  # type: ignore[call-arg]
     return value, update(model, mixing, pooled), numerics.Slope(gradient, boost)
 
 

@@ -12,6 +12,7 @@ from jaxssm.lgssm._inference import expected_statistics, filter, innovations, lo
 from jaxssm.lgssm._methods import Method
 from jaxssm.lgssm._model import LGSSM, Filtered, Smoothed, Statistics
 from jaxssm.lgssm._prediction import Forecast, forecast, stationary
+from jaxssm.lgssm._regressions import regressions
 from jaxssm.lgssm._sampling import sample_path, simulate
 from jaxssm.lgssm._stream import Stream
 

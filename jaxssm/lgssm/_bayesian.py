@@ -205,8 +205,7 @@ def _from_coordinates(point: _Pair) -> _Pair:
 
 
 def _expect(posterior: BayesianLGSSM, batch: Batch) -> tuple[Array, tuple[_Sums, _Sums]]:
-    plan = Plan("cyclic" if batch.y.dtype == jnp.float64 else "sqrt")
-    each = batch.each("expected_statistics", plan, posterior.to_lgssm(fluctuations=True))
+    each = batch.each("expected_statistics", Plan("cyclic"), posterior.to_lgssm(fluctuations=True))
     seen = jnp.einsum("ntv,nth->vh", batch.y, each.means)
     found = jax.tree.map(lambda leaf: jnp.sum(leaf, axis=0), each)
     second = found.second_moment

@@ -1,42 +1,38 @@
-"""The method "cyclic": the posterior over all states as one block-tridiagonal system J·h = b."""
+"""The method "cyclic": reduce the system J·h = b, and in float32 refine its solution."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxssm.lgssm import _reduction, _runs
 from jaxssm.lgssm._model import LGSSM, Statistics
-from jaxssm.lgssm._problem import Problem, following, statistics
+from jaxssm.lgssm._problem import Problem, statistics
+from jaxssm.lgssm._reduction import Chain, Covariances, Factors
 from jaxssm.lgssm._runs import Room, Runs
-from jaxssm.numerics import LOG_2PI, full_precision, invert, whitener
+from jaxssm.lgssm._system import Path, System, energy, residual, system_of
+from jaxssm.numerics import full_precision, whitener
 
-# Rounding costs about eps times this many nats a step, at worst.
+# In float64, rounding costs about eps times this many nats a step, at worst.
 _MAX_STIFFNESS = 1e10
 # The same ratio with a state's variance given distant neighbours. Its square is about J's condition
-# number, so this leaves three digits in float32, and six in float64.
+# number, so this leaves three digits in float32, and six in float64, between the runs of a mask.
 _MAX_REACH = {4: 128, 8: 1e5}  # by the bytes in a number
+# In float32: the error that is allowed in a state, beside its size, and the rounds to get there.
+_TOLERANCE, _ROUNDS = 1e-3, 3
+_MAX_LOSS = 5e4  # of any one factorisation. The covariances then keep about three digits.
 
 
-class _Sensors(NamedTuple):
-    """What a step's observed channels add."""
-
-    precision: Float[Array, "channels channels"]
-    lift: Float[Array, "channels states"]
-    local: Float[Array, "states states"]
-    constant: Float[Array, ""]  # of −2·log p(y[t] | h[t])
-
-
-class _System(NamedTuple):
-    chain: _reduction.Chain
-    transition_precision: Float[Array, "states states"]
-    sensors: _Sensors  # with gaps, one for each pattern
-    log_dets: tuple[Array, Array]
+class Posterior(NamedTuple):
+    means: Path
+    covs: Covariances
+    log_likelihood: Float[Array, ""]
+    trusted: Bool[Array, ""]
 
 
 class Expectation(NamedTuple):
@@ -46,33 +42,7 @@ class Expectation(NamedTuple):
     trusted: Bool[Array, ""]
 
 
-def _sensors(model: LGSSM, seen: Array | np.ndarray) -> _Sensors:
-    both, dtype = seen[:, None] & seen[None], model.emission.dtype
-    noise = jnp.where(both, model.emission_cov, np.eye(len(seen), dtype=dtype))
-    precision, log_det = invert(noise)
-    precision = jnp.where(both, precision, 0)
-    lift = precision @ model.emission
-    local = model.emission.T @ lift
-    if model.emission_fluctuation is not None:
-        local += jnp.where(seen.any(), model.emission_fluctuation, 0)
-    return _Sensors(precision, lift, local, log_det + LOG_2PI * seen.sum().astype(dtype))
-
-
-def _system(model: LGSSM, runs: Runs | None = None) -> _System:
-    states, whole = len(model.initial_mean), np.ones(len(model.emission), bool)
-    initial, initial_log_det = invert(model.initial_cov)
-    transition, transition_log_det = invert(model.transition_cov)
-    for_each = jax.vmap(_sensors, (None, 0))
-    sensors = for_each(model, runs.patterns) if runs else _sensors(model, whole)
-    difference = jnp.hstack([-model.transition, jnp.eye(states, dtype=initial.dtype)])
-    link = difference.T @ (transition @ difference)
-    if model.transition_fluctuation is not None:
-        link += jnp.pad(model.transition_fluctuation, (0, states))
-    chain = _reduction.Chain(sensors.local, link, initial)
-    return _System(chain, transition, sensors, (initial_log_det, transition_log_det))
-
-
-def _stiffness(chain: _reduction.Chain) -> Float[Array, " states"]:
+def _stiffness(chain: Chain) -> Float[Array, " states"]:
     states = len(chain.first)
     local = jnp.diagonal(chain.local, axis1=-2, axis2=-1).reshape(-1, states).max(axis=0)
     return local + jnp.diag(chain.link).reshape(2, states).sum(axis=0)
@@ -80,112 +50,119 @@ def _stiffness(chain: _reduction.Chain) -> Float[Array, " states"]:
 
 def is_invertible(model: LGSSM) -> Bool[Array, ""]:
     """Whether J exists, and a state's prior spread is not lost to rounding in it, in float64."""
-    chain = _system(model).chain
+    chain = system_of(model).chain
     spread = jnp.sum(whitener(chain.first + chain.local)[0] ** 2, axis=0)
     return jnp.all(_stiffness(chain) * spread < _MAX_STIFFNESS)
 
 
-def is_trusted(problem: Problem, factors: _reduction.Factors | None = None) -> Bool[Array, ""]:
+def is_trusted(problem: Problem) -> Bool[Array, ""]:
     """Whether a problem without gaps can be solved in its own floating type."""
-    if problem.y.dtype == jnp.float64:
-        return is_invertible(problem.model)
-    chain, states = _system(problem.model).chain, len(problem.model.initial_mean)
-    if factors is None:
-        factors = _reduction.factorize(chain, len(problem.y), problem.length)[1]
-    spread = jnp.diagonal(factors[..., -states:], axis1=1, axis2=2)
-    return jnp.all(_stiffness(chain)[None] * spread < _MAX_REACH[4])
+    return (
+        is_invertible(problem.model) if problem.y.dtype == jnp.float64 else whole(problem).trusted
+    )
 
 
-def _pull(problem: Problem, system: _System) -> Float[Array, "steps states"]:
-    """What the offsets of the transitions add to b."""
-    assert problem.drift is not None
-    time = jnp.arange(len(problem.y))[:, None]
-    pull = jnp.where((time > 0) & (time < problem.length), problem.drift, 0)
-    pull = pull @ system.transition_precision
-    return pull - following(pull) @ problem.model.transition
+def _error(correction: Path, path: Path, floor: Array | float) -> Float[Array, ""]:
+    """The largest over the states. `floor` adds to each one's sum of squares."""
+    sizes = jnp.sum(path**2, axis=0) + floor + jnp.finfo(path.dtype).tiny
+    return jnp.sqrt(jnp.max(jnp.sum(correction**2, axis=0) / sizes))
 
 
-def _whole(problem: Problem) -> tuple[Array, Array, _reduction.Covariances, Array]:
-    """The posterior's means, log|J|, summed covariances, and whether they can be trusted."""
-    model, y, length = problem.model, problem.y, problem.length
-    system = _system(model)
-    log_det, factors = _reduction.factorize(system.chain, len(y), length)
-    inputs, lift = y, system.sensors.lift
-    if problem.drift is not None or len(lift) > len(model.initial_mean):
-        inputs, lift = y @ lift, jnp.eye(len(model.initial_mean), dtype=y.dtype)
-    if problem.drift is not None:
-        inputs += _pull(problem, system)
-    start = system.chain.first @ model.initial_mean
-    means = _reduction.solve(system.chain, factors, inputs, lift, start, length)
-    covs = _reduction.covariances(factors, len(y), length)
-    return means, log_det, covs, is_trusted(problem, factors)
+def _refine(
+    correct: Callable[[Path], Path], path: Path, floor: Array | float
+) -> tuple[Path, Array]:
+    """Add the solution for the residual until it is small. Its last size bounds the error."""
+    if path.dtype == jnp.float64:
+        return path, jnp.zeros((), path.dtype)
+
+    def again(state: tuple) -> tuple:
+        rounds, path, _ = state
+        correction = correct(path)
+        return rounds + 1, path + correction, _error(correction, path, floor)
+
+    start = jnp.int32(0), path, jnp.array(jnp.inf, path.dtype)
+    return lax.while_loop(lambda s: (s[0] < _ROUNDS) & (s[2] > _TOLERANCE), again, start)[1:]
 
 
-def _gapped(problem: Problem, runs: Runs, room: Room) -> tuple:
-    """The same with a mask."""
-    system = _system(problem.model, runs)
-    start = system.chain.first @ problem.model.initial_mean
-    lifted = jnp.einsum("tc,pcs->tps", problem.y, system.sensors.lift)
-    terms = (jnp.where(runs.kinds[:, None] == n, lifted[:, n], 0) for n in range(room.patterns))
-    rhs = sum(terms, jnp.pad(start[None], ((0, len(lifted) - 1), (0, 0))))
-    rhs = rhs if problem.drift is None else rhs + _pull(problem, system)
-    means, log_det, covs, spread = _runs.posterior(system.chain, rhs, runs, problem.length, room)
-    sound = jnp.all(_stiffness(system.chain) * spread < _MAX_REACH[rhs.dtype.itemsize])
-    return means, log_det, covs, runs.fits & sound & jnp.isfinite(log_det)
+def _solve(problem: Problem, system: System, factors: Factors, rhs: Path) -> Path:
+    return _reduction.solve(
+        system.chain, factors, rhs, None, jnp.zeros_like(rhs[0]), problem.length
+    )
 
 
-def _residuals(outs: Array, ins: Array, weights: Array, counted: Array | bool) -> Array:
-    return jnp.where(counted, outs - ins @ weights.T, 0)
-
-
-@jax.custom_jvp
-def _scatter(outs: Array, ins: Array, weights: Array, counted: Array | bool) -> Array:
-    residuals = _residuals(outs, ins, weights, counted)
-    return residuals.T @ residuals
-
-
-@_scatter.defjvp
-@full_precision
-def _scatter_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    # Summing over time first spares the reverse pass three arrays as long as the data.
-    (_, ins, weights, _), (d_outs, d_ins, d_weights, _) = primals, tangents
-    residuals = _residuals(*primals).T
-    half = residuals @ d_outs - (residuals @ ins) @ d_weights.T - (residuals @ d_ins) @ weights.T
-    return _scatter(*primals), half + half.T
-
-
-def _log_joint(problem: Problem, path: Array, runs: Runs | None = None) -> Array:
-    """log p(y, path), but for the states' 2π.
-
-    It is summed from residuals: bᵀ·J⁻¹·b - yᵀ·R⁻¹·y cancels at a high signal-to-noise ratio.
-    """
-    model, system = problem.model, _system(problem.model, runs)
-    length = jnp.asarray(problem.length, path.dtype)
-    start = path[0] - model.initial_mean
-    arrivals = following(path if problem.drift is None else path - problem.drift)
-    linked = jnp.arange(len(path))[:, None] < problem.length - 1
-    moves = _scatter(arrivals, path, model.transition, linked)
-    energy = start @ system.chain.first @ start + jnp.vdot(system.transition_precision, moves)
-    energy += system.log_dets[0] + (length - 1) * system.log_dets[1]
-    if runs is None:
-        errors, counts, seen = _scatter(problem.y, path, model.emission, True), length, path
+@eqx.filter_custom_jvp
+def _means(problem: Problem, system: System, factors: Factors, floor: Array) -> tuple[Path, Array]:
+    """J⁻¹·b, and its error."""
+    solve, lift = functools.partial(_solve, problem, system, factors), system.sensors.lift
+    if problem.drift is not None or len(lift) > lift.shape[1]:
+        means = solve(residual(problem, system, None))
     else:
-        own = runs.kinds[None, :, None] == np.arange(len(runs.patterns))[:, None, None]
-        errors = lax.map(lambda own: _scatter(problem.y, path, model.emission, own), own)
-        counts = own.sum(axis=(1, 2), dtype=path.dtype)
-        seen = jnp.where(jnp.any(problem.observed, axis=1, keepdims=True), path, 0)  # type: ignore[arg-type]
-    energy += jnp.vdot(system.sensors.precision, errors) + jnp.vdot(system.sensors.constant, counts)
-    if model.emission_fluctuation is not None:
-        energy += jnp.vdot(model.emission_fluctuation, seen.T @ seen)
-    if model.transition_fluctuation is not None:
-        last = path[problem.length - 1]
-        energy += jnp.vdot(model.transition_fluctuation, path.T @ path - jnp.outer(last, last))
-    return -energy / 2
+        start = system.chain.first @ problem.model.initial_mean
+        means = _reduction.solve(system.chain, factors, problem.y, lift, start, problem.length)
+    return _refine(lambda path: solve(residual(problem, system, path)), means, floor)
+
+
+@_means.def_jvp
+@full_precision
+def _means_jvp(primals: tuple, tangents: tuple) -> tuple:
+    # The residual stays zero, so one more solve gives the derivative, and nothing is stored.
+    (problem, system, factors, _), (means, error) = primals, _means(*primals)
+    push = eqx.filter_jvp(lambda *given: residual(*given, means), primals[:2], tangents[:2])[1]
+    model = problem.model.replace(initial_mean=jnp.zeros_like(means[0]))
+    unforced = dataclasses.replace(problem, model=model, y=jnp.zeros_like(problem.y), drift=None)
+    inside = jnp.arange(len(means))[:, None] < problem.length
+
+    def divide(times: Callable[[Path], Path], rhs: Path) -> Path:
+        solve, rhs = functools.partial(_solve, problem, system, factors), jnp.where(inside, rhs, 0)
+        return _refine(lambda path: solve(rhs - times(path)), solve(rhs), 0)[0]
+
+    push = jnp.zeros_like(means) if push is None else push
+    move = lax.custom_linear_solve(
+        lambda path: -residual(unforced, system, path), push, divide, symmetric=True
+    )
+    return (means, error), (move, jnp.zeros_like(error))
+
+
+def whole(problem: Problem) -> Posterior:
+    """Of a problem without gaps."""
+    system, size = system_of(problem.model), (len(problem.y), problem.length)
+    links = system.opening, system.sensors.step, system.sensors.end
+    log_det, factors, loss = _reduction.factorize(*links, *size)
+    covs = _reduction.covariances(factors, *size)
+    means, error = _means(problem, system, factors, jnp.diag(covs.total))
+    if means.dtype == jnp.float64:
+        trusted = is_invertible(problem.model)
+    else:
+        losses = jnp.stack([loss, system.noise.loss, system.initial.loss, system.sensors.loss])
+        trusted = (error <= _TOLERANCE) & jnp.all(losses < _MAX_LOSS)
+    return Posterior(means, covs, -(energy(problem, system, means) + log_det) / 2, trusted)
+
+
+def _gapped(problem: Problem, runs: Runs, room: Room) -> Posterior:
+    """The ends of its runs are eliminated in the precision matrix, where errors grow faster.
+
+    So in float32 it is the first solution that must be accurate, for the covariances to be so.
+    """
+    system = system_of(problem.model, runs)
+    given = system.chain.first, system.sensors.step, system.sensors.end
+
+    def solve(path: Path | None) -> tuple:
+        rhs = residual(problem, system, path, runs)
+        return _runs.posterior(*given, rhs, runs, problem.length, room)
+
+    means, log_det, covs, spread = solve(None)
+    sound = jnp.all(_stiffness(system.chain) * spread < _MAX_REACH[means.dtype.itemsize])
+    if means.dtype == jnp.float32:
+        correction = lax.cond(sound, jnp.zeros_like, lambda path: solve(path)[0], means)
+        sound = _error(correction, means, jnp.diag(covs.total.sum(axis=0))) <= _TOLERANCE
+        means += correction
+    total = energy(problem, system, means, runs) + log_det + system.initial.log_det
+    return Posterior(means, covs, -total / 2, runs.fits & sound & jnp.isfinite(log_det))
 
 
 @eqx.filter_custom_jvp
 def log_likelihood(problem: Problem) -> Array:
-    return expected_statistics(problem).log_likelihood
+    return whole(problem).log_likelihood
 
 
 @log_likelihood.def_jvp
@@ -204,19 +181,18 @@ def expectation(problem: Problem, room: Room | None = None) -> Expectation:
     """The E-step. A problem with a mask needs `room`."""
     runs = None
     if room is None or problem.observed is None:
-        means, log_det, covs, trusted = _whole(problem)
+        means, covs, value, trusted = whole(problem)
     else:
         runs = _runs.find(problem.observed, problem.length, room)
-        means, log_det, covs, trusted = _gapped(problem, runs, room)
+        means, covs, value, trusted = _gapped(problem, runs, room)
 
     def expected_log_joint(problem: Problem) -> Array:
-        chain = _system(problem.model, runs).chain
-        spread = jnp.vdot(chain.local, covs.total) + jnp.vdot(chain.link, covs.pairs)
-        spread += jnp.vdot(chain.first, covs.first)
-        return _log_joint(problem, means, runs) - spread / 2
+        system = system_of(problem.model, runs)
+        sums = covs.total, covs.pairs, covs.first
+        spread = sum(map(jnp.vdot, system.chain, sums), system.volume(problem.length))
+        return -(energy(problem, system, means, runs) + spread) / 2
 
     cross = covs.pairs[: means.shape[1], means.shape[1] :]
     total = covs.total.sum(axis=0) if runs else covs.total
-    value = _log_joint(problem, means, runs) - log_det / 2
     found = statistics(problem, means, total, cross, covs.first, covs.last, value)
     return Expectation(found, expected_log_joint, trusted)

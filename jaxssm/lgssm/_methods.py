@@ -45,7 +45,7 @@ def infer(
     if eager and plan.shortcut == "cyclic":
         # The other method is then compiled only if it is needed.
         found, trusted = attempt(task, plan, model, *data)
-        result, plan = found if trusted else None, Plan(plan.method)
+        result, plan = found if trusted else None, plan._replace(shortcut=None, room=None)
     result = run(task, plan, model, *data) if result is None else result
     value = getattr(result, "log_likelihood", result)
     if is_concrete(value) and not np.isfinite(value).all():
@@ -66,22 +66,27 @@ def choose(
         _check_cyclic(task, model, mask, dtype, varying)
     if method != "auto":
         return Plan(method)
-    safe = Plan("sqrt" if dtype == jnp.float32 else "scan")
+    # A loop over the steps, or the many short ones of the shortcuts, leaves an accelerator idle.
+    wide = _on_accelerator()
+    safe = Plan("sqrt" if dtype == jnp.float32 else "scan", parallel=wide)
     if varying:
         return safe
     if task not in _CYCLIC_TASKS:
         plain = model.transition_fluctuation is None and model.emission_fluctuation is None
-        settles = task in ("filter", "smooth") and plain and steps >= _LONG
+        settles = task in ("filter", "smooth") and plain and steps >= _LONG and not wide
         return safe._replace(shortcut="settling") if settles else safe
     if mask is not None:
-        # Its many short loops would leave an accelerator idle.
-        if steps < _LONG or jax.default_backend() != "cpu":
+        if steps < _LONG or wide:
             return safe
         room = room_for(mask, len(model.initial_mean))
         return safe._replace(shortcut="cyclic", room=room) if room else safe
     if look and is_concrete(model) and dtype == jnp.float64:
         return Plan("cyclic") if _can_invert(model, dtype) else safe
     return safe._replace(shortcut="cyclic")
+
+
+def _on_accelerator() -> bool:
+    return jax.default_backend() != "cpu"
 
 
 def _can_invert(model: LGSSM, dtype: np.dtype) -> bool:

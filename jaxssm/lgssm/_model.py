@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from typing import Any, Self
 
 import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 # The axes of each parameter when it is constant in time.
@@ -96,7 +98,32 @@ def parameters(model: LGSSM) -> dict[str, Array]:
     return {name: getattr(model, name) for name in AXES if getattr(model, name) is not None}
 
 
-class Filtered(eqx.Module):
+_METHODS = "scan", "sqrt", "parallel", "cyclic", "settling"
+
+
+class _Result(eqx.Module):
+    # Under `jit` the choice is made at run time, so it is an array. As a float, it lets a whole
+    # result be differentiated.
+    _method: Float[Array, ""] | None = eqx.field(default=None, kw_only=True, repr=False)
+
+    @property
+    def method(self) -> str | None:
+        """What ran: "scan", "sqrt", "parallel", "cyclic" or "settling". Read it outside `jit`.
+
+        One method serves a whole `vmap`.
+        """
+        return None if self._method is None else _METHODS[int(np.max(self._method))]
+
+
+def signed(result: Any, method: str) -> Any:
+    """The result, saying which method gave it if it has a place for that."""
+    if not isinstance(result, _Result):
+        return result
+    dtype = result.log_likelihood.dtype  # type: ignore[attr-defined]
+    return dataclasses.replace(result, _method=jnp.asarray(_METHODS.index(method), dtype))
+
+
+class Filtered(_Result):
     """The moments of each h[t] given y[0], ..., y[t].
 
     Attributes:
@@ -110,7 +137,7 @@ class Filtered(eqx.Module):
     log_likelihood: Float[Array, ""]
 
 
-class Smoothed(eqx.Module):
+class Smoothed(_Result):
     """The moments of each h[t] given all of y.
 
     Attributes:
@@ -126,7 +153,7 @@ class Smoothed(eqx.Module):
     log_likelihood: Float[Array, ""]
 
 
-class Statistics(eqx.Module):
+class Statistics(_Result):
     """What an M-step needs of the posterior.
 
     Attributes:

@@ -3,21 +3,26 @@
 The elements are those of Särkkä and García-Fernández (2021).
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxssm.lgssm import _kalman
+from jaxssm.lgssm import _chunks, _kalman, _sequential
 from jaxssm.lgssm._kalman import Belief, Update
 from jaxssm.lgssm._model import Filtered, Smoothed, Statistics
-from jaxssm.lgssm._problem import Problem, Step, lay_out, statistics
-from jaxssm.numerics import solve, symmetrize
+from jaxssm.lgssm._problem import Problem, Series, Step
+from jaxssm.numerics import solve, symmetrize, take
 
 Kernel = tuple[Array, Array, Array]  # G, g and C of the conditional N(G·h + g, C)
+
+# A chunk holds this many covariance entries: enough to fill a device, and few enough to fit in it.
+_ENTRIES = 2**24
+_TOLERANCE = 1e-4  # of one step. Errors add up over the steps for which a state is remembered.
 
 
 class _Stretch(NamedTuple):
@@ -68,31 +73,75 @@ def _compose(inner: Kernel, outer: Kernel) -> Kernel:
     return gain @ inner[0], gain @ inner[1] + offset, symmetrize(gain @ inner[2] @ gain.T + cov)
 
 
+class _Sweeps(_sequential.Sweeps):
+    """With `strict`, a step that the scan got wrong has a likelihood of NaN."""
+
+    def __init__(self, problem: Problem, chunked: bool = False, strict: bool = False) -> None:
+        steps, size = len(problem.y), max(problem.model.emission.shape[-2:])
+        chunks = -(-steps * size**2 // _ENTRIES) if chunked else 1
+        self.chunk, self.strict = -(-steps // chunks), strict
+        self.form, self.steps, self.prior = _sequential.set_up(problem, False, self.chunk)
+
+    def forward(
+        self, belief: Belief, series: Series, keep: Callable[[Update], PyTree] = lambda kept: kept
+    ) -> tuple[Belief, Any]:
+        zero = jnp.zeros_like(belief.mean)
+        identity = jnp.eye(len(zero), dtype=zero.dtype)
+
+        def leave(entry: Series) -> Kernel:
+            step = self.steps.at(entry)
+            drift = zero if step.drift is None else step.drift
+            onward = step.transition, drift, step.transition_cov
+            return optax.tree.where(step.linked, onward, (identity, zero, 0 * identity))
+
+        def update(before: Kernel, entry: Kernel, item: Series) -> Update:
+            return _kalman.update(Belief(*_compose(before, entry)[1:]), self.steps.at(item))
+
+        opening, exits = (0 * identity, belief.mean, belief.cov), jax.vmap(leave)(series)
+        entries = jax.tree.map(
+            lambda a, rest: jnp.concatenate([a[None], rest[:-1]]), opening, exits
+        )
+        singles = jax.vmap(lambda entry, item: _single(entry, self.steps.at(item)))(entries, series)
+        filtered = lax.associative_scan(jax.vmap(_join), singles)[:3]
+        before = tuple(jnp.roll(part, 1, 0) for part in filtered)
+        found = jax.vmap(update)(before, entries, series)
+        if self.strict:
+            sound = _agree(found.belief, Belief(*filtered[1:]))
+            found = found._replace(log_likelihood=jnp.where(sound, found.log_likelihood, jnp.nan))
+        return Belief(*_compose(take(filtered, -1), take(exits, -1))[1:]), keep(found)
+
+    def backward(self, later: Belief, filtered: Belief, series: Series) -> tuple[Belief, tuple]:
+        kernel = jax.vmap(lambda own, item: _kalman.backward_kernel(own, self.steps.at(item)))
+        kernels = kernel(filtered, series)
+        end = _compose((jnp.zeros_like(later.cov), later.mean, later.cov), take(kernels, -1))
+        closed = jax.tree.map(lambda rows, last: rows.at[-1].set(last), kernels, end)
+        _, means, covs = lax.associative_scan(jax.vmap(_compose), closed, reverse=True)
+        cross_covs = kernels[0] @ jnp.concatenate([covs[1:], later.cov[None]])
+        return Belief(means[0], covs[0]), (means, covs, cross_covs)
+
+
+def _agree(stepped: Belief, scanned: Belief) -> Bool[Array, ""]:
+    """Whether one step of the plain filter from each belief gives the scan's next one."""
+    variances = jnp.abs(jnp.diagonal(stepped.cov, axis1=1, axis2=2))
+    sizes = jnp.sqrt(variances + jnp.mean(stepped.mean**2, axis=0, keepdims=True))
+    # A state that is seen exactly has a variance of nothing but rounding.
+    spreads = jnp.sqrt(variances + jnp.finfo(sizes.dtype).eps * sizes**2 / _TOLERANCE)
+    means = jnp.abs(stepped.mean - scanned.mean) <= _TOLERANCE * sizes
+    covs = jnp.abs(stepped.cov - scanned.cov) <= _TOLERANCE * spreads[:, None] * spreads[..., None]
+    return means.all() & covs.all()
+
+
+def is_trusted(problem: Problem) -> Bool[Array, ""]:
+    return jnp.isfinite(_chunks.log_likelihood(_Sweeps(problem, chunked=True, strict=True)))
+
+
 def updates(problem: Problem) -> Update:
-    model, steps = problem.model, lay_out(problem)
-    zero = jnp.zeros_like(model.initial_mean)
-    identity = jnp.eye(len(zero), dtype=zero.dtype)
-
-    def leave(entry: dict[str, Array]) -> Kernel:
-        step = steps.at(entry)
-        onward = step.transition, zero if step.drift is None else step.drift, step.transition_cov
-        return optax.tree.where(step.linked, onward, (identity, zero, 0 * identity))
-
-    opening = 0 * identity, model.initial_mean, model.initial_cov
-    exits = jax.vmap(leave)(steps.series)
-    entries = jax.tree.map(lambda a, rest: jnp.concatenate([a[None], rest[:-1]]), opening, exits)
-    singles = jax.vmap(lambda entry, item: _single(entry, steps.at(item)))(entries, steps.series)
-    filtered = lax.associative_scan(jax.vmap(_join), singles)
-
-    def update(before: tuple, entry: Kernel, item: dict[str, Array]) -> Update:
-        return _kalman.update(Belief(*_compose(before, entry)[1:]), steps.at(item))
-
-    before = tuple(jnp.roll(part, 1, 0) for part in filtered[:3])
-    return jax.vmap(update)(before, entries, steps.series)
+    sweeps = _Sweeps(problem)
+    return sweeps.forward(sweeps.prior, sweeps.steps.series)[1]
 
 
 def log_likelihood(problem: Problem) -> Array:
-    return jnp.sum(updates(problem).log_likelihood)
+    return _chunks.log_likelihood(_Sweeps(problem, chunked=True))
 
 
 def filter(problem: Problem) -> Filtered:
@@ -101,22 +150,10 @@ def filter(problem: Problem) -> Filtered:
 
 
 def smooth(problem: Problem) -> Smoothed:
-    steps, (filtered, terms, _) = lay_out(problem), updates(problem)
-    kernel = jax.vmap(lambda belief, item: _kalman.backward_kernel(belief, steps.at(item)))
-    kernels = kernel(filtered, steps.series)
-    _, means, covs = lax.associative_scan(jax.vmap(_compose), kernels, reverse=True)
-    return Smoothed(means, covs, kernels[0][:-1] @ covs[1:], jnp.sum(terms))
+    sweeps, (filtered, terms, _) = _Sweeps(problem), updates(problem)
+    means, covs, cross_covs = sweeps.backward(sweeps.prior, filtered, sweeps.steps.series)[1]
+    return Smoothed(means, covs, cross_covs[:-1], jnp.sum(terms))
 
 
 def expected_statistics(problem: Problem) -> Statistics:
-    smoothed = smooth(problem)
-    inside = (jnp.arange(len(problem.y)) < problem.length)[:, None]
-    return statistics(
-        problem,
-        jnp.where(inside, smoothed.means, 0),
-        jnp.sum(jnp.where(inside[..., None], smoothed.covs, 0), axis=0),
-        jnp.sum(smoothed.cross_covs, axis=0),
-        smoothed.covs[0],
-        smoothed.covs[problem.length - 1],
-        smoothed.log_likelihood,
-    )
+    return _chunks.expected_statistics(problem, _Sweeps(problem, chunked=True))

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxssm.lgssm import _cyclic, _parallel, _sequential, _settling
-from jaxssm.lgssm._model import LGSSM
+from jaxssm.lgssm._model import LGSSM, signed
 from jaxssm.lgssm._problem import Problem, pose
 from jaxssm.lgssm._runs import Room
 from jaxssm.numerics import compiled, detached, full_precision
@@ -22,6 +22,7 @@ class Plan(NamedTuple):
     method: str
     shortcut: Literal["cyclic", "settling"] | None = None
     room: Room | None = None  # for "cyclic" with a mask
+    parallel: bool = False  # whether "parallel" is tried before `method`
 
 
 @compiled
@@ -31,10 +32,13 @@ def run(task: str, plan: Plan, model: LGSSM, *data: Any) -> Any:
         return _with_gradient(plan, lambda model, data: pose(model, *data), model, data)
     problem = pose(model, *data)
     if plan.shortcut is None:
-        return _implementation(task, plan.method)(problem)
+        return _general(task, plan, problem)
     if plan.shortcut == "settling":
-        fast = functools.partial(getattr(_settling, task), roots=plan.method == "sqrt")
-        return _differentiated_as(_implementation(task, plan.method), fast)(problem)
+
+        def fast(problem: Problem) -> Any:
+            return signed(getattr(_settling, task)(problem, plan.method == "sqrt"), "settling")
+
+        return _differentiated_as(functools.partial(_general, task, plan), fast)(problem)
     if task == "log_likelihood":
         return _log_likelihood(problem, plan=plan)
     return _guarded(task, plan)(problem)
@@ -48,13 +52,26 @@ def attempt(task: str, plan: Plan, model: LGSSM, *data: Any) -> tuple[Any, Array
 
 def _attempt(task: str, plan: Plan, problem: Problem) -> tuple[Any, Array]:
     found, _, trusted = _cyclic.expectation(problem, plan.room)
-    return found.log_likelihood if task == "log_likelihood" else found, trusted
+    return found.log_likelihood if task == "log_likelihood" else signed(found, "cyclic"), trusted
 
 
-def _implementation(task: str, method: str) -> Callable[[Problem], Any]:
+def _by(task: str, method: str, problem: Problem) -> Any:
     if method in ("scan", "sqrt"):
-        return functools.partial(getattr(_sequential, task), roots=method == "sqrt")
-    return getattr(_cyclic if method == "cyclic" else _parallel, task)
+        return signed(getattr(_sequential, task)(problem, roots=method == "sqrt"), method)
+    return signed(getattr(_cyclic if method == "cyclic" else _parallel, task)(problem), method)
+
+
+def _general(task: str, plan: Plan, problem: Problem) -> Any:
+    """Without the plan's shortcut."""
+    if not plan.parallel:
+        return _by(task, plan.method, problem)
+
+    def by(method: str) -> Any:
+        found = _by(task, method, problem)
+        return found._replace(belief=found.belief[:2]) if task == "updates" else found
+
+    can = unvmap_all(_parallel.is_trusted(detached(problem)))
+    return lax.cond(can, lambda: by("parallel"), lambda: by(plan.method))
 
 
 def _differentiated_as(twin: Callable[..., Any], function: Callable[..., Any]) -> Callable:
@@ -69,21 +86,21 @@ def _unless(trusted: Array, found: Any, otherwise: Callable[[], Any]) -> Any:
     return lax.cond(unvmap_all(trusted), lambda: found, otherwise)
 
 
-def _differentiable(plan: Plan, problem: Problem, branch: Callable[[str], Any]) -> Any:
+def _differentiable(plan: Plan, problem: Problem, branch: Callable[[Plan], Any]) -> Any:
     """Cyclic reduction stays inside its branch, or its NaN would reach the other's gradient."""
     if plan.room:
-        return branch(plan.method)
+        return branch(plan)
     can = _cyclic.is_trusted(detached(problem))
-    return lax.cond(unvmap_all(can), lambda: branch("cyclic"), lambda: branch(plan.method))
+    return lax.cond(unvmap_all(can), lambda: branch(Plan("cyclic")), lambda: branch(plan))
 
 
 def _guarded(task: str, plan: Plan) -> Callable[[Problem], Any]:
     def fast(problem: Problem) -> Any:
         found, trusted = _attempt(task, plan, problem)
-        return _unless(trusted, found, lambda: _implementation(task, plan.method)(problem))
+        return _unless(trusted, found, lambda: _general(task, plan, problem))
 
     def twin(problem: Problem) -> Any:
-        return _differentiable(plan, problem, lambda method: _implementation(task, method)(problem))
+        return _differentiable(plan, problem, lambda plan: _general(task, plan, problem))
 
     return _differentiated_as(twin, fast)
 
@@ -93,28 +110,27 @@ def _with_gradient(
 ) -> tuple[Any, Any]:
     """The E-step, or without `sums` the log-likelihood; and the latter's gradient by `moving`."""
 
-    def by(method: str, moving: Any, fixed: Any) -> tuple[Any, Any]:
-        if method == "cyclic":
+    def by(plan: Plan, moving: Any, fixed: Any) -> tuple[Any, Any]:
+        if plan.method == "cyclic":
             return shortcut(moving, fixed)[0]
-        score = _implementation("log_likelihood", method)
+        score = functools.partial(_general, "log_likelihood", plan)
         value, slope = jax.value_and_grad(lambda moving: score(posed(moving, fixed)))(moving)
-        expect = _implementation("expected_statistics", method)
-        return expect(posed(moving, fixed)) if sums else value, slope
+        return _general("expected_statistics", plan, posed(moving, fixed)) if sums else value, slope
 
     def shortcut(moving: Any, fixed: Any) -> tuple[tuple[Any, Any], Array]:
         found, score, trusted = _cyclic.expectation(posed(moving, fixed), plan.room)
         slope = jax.grad(lambda moving: score(posed(moving, fixed)))(moving)
-        return (found if sums else found.log_likelihood, slope), trusted
+        return (signed(found, "cyclic") if sums else found.log_likelihood, slope), trusted
 
     def fast(*given: Any) -> tuple[Any, Any]:
         found, trusted = shortcut(*given)
-        return _unless(trusted, found, lambda: by(plan.method, *given))
+        return _unless(trusted, found, lambda: by(plan, *given))
 
     def twin(*given: Any) -> tuple[Any, Any]:
-        return _differentiable(plan, posed(*given), lambda method: by(method, *given))
+        return _differentiable(plan, posed(*given), lambda plan: by(plan, *given))
 
     if plan.shortcut is None:
-        return by(plan.method, moving, fixed)
+        return by(plan, moving, fixed)
     return _differentiated_as(twin, fast)(moving, fixed)
 
 

@@ -10,6 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxssm.lgssm._model import LGSSM, Statistics
 from jaxssm.numerics import cast
 
+Series = dict[str, Array]  # some fields of `Step`, each with a time axis
+
 
 class Problem(eqx.Module):
     """Offsets and inputs are folded in: `y` is less its offset, and zero where it is missing."""
@@ -42,7 +44,7 @@ class Steps(NamedTuple):
     """The fields of `Step`, split into those that all steps share and those with a time axis."""
 
     shared: dict[str, Array | None]
-    series: dict[str, Array]
+    series: Series
 
     def at(self, entry: dict[str, Array]) -> Step:
         return Step(**(self.shared | entry))  # type: ignore[arg-type]

@@ -5,22 +5,25 @@ chain of even length loses its last state first. All states of a level share one
 factorisation, so the work on vectors is matrix products.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
+from jaxssm.lgssm._links import Link, join
 from jaxssm.numerics import serial
 
 Length = int | Int[Array, ""]
 
 _LAST, _INTERIOR, _FIRST = range(3)
 _MAX_GROUP_INPUTS, _MAX_GROUP_STATES = 64, 150
-_TILES = 48
+_TILES = 32
 
 
 class Chain(NamedTuple):
@@ -63,46 +66,31 @@ def _count(kind: int | np.ndarray, stride: int | np.ndarray, length: Length) -> 
 
 
 @serial
-def half_solve(inner: Array, rows: Array) -> tuple[Array, Array]:
-    factor = lax.linalg.cholesky(inner, symmetrize_input=False)
-    return factor, lax.linalg.triangular_solve(factor, rows.mT, left_side=True, lower=True).mT
-
-
-@serial
 def _whole_solve(inner: Array, rows: Array) -> Array:
     factor = lax.linalg.cholesky(inner, symmetrize_input=False)
     return cho_solve((factor, True), rows.T).T
 
 
-def eliminate(inner: Array, link: Array) -> tuple[Array, Array, Array]:
-    """For a state between two links: what its neighbours' blocks lose, its factor, its pivots."""
-    states = len(inner)
-    rows = [-link[:states, states:], -link[states:, :states], jnp.eye(states, dtype=link.dtype)]
-    factor, half = half_solve(inner, jnp.concatenate(rows))
-    sides = half[: 2 * states]
-    return sides @ sides.T, half[2 * states :] @ half.T, jnp.diagonal(factor)
+def factorize(
+    opening: Link, step: Link, end: Link, steps: int, length: Length
+) -> tuple[Float[Array, ""], Factors, Float[Array, ""]]:
+    """For a chain of `length` states, at most `steps`: log|J| over its prior's, and its factors.
 
+    The third result is the worst loss to rounding on the way.
+    """
 
-def factorize(chain: Chain, steps: int, length: Length) -> tuple[Float[Array, ""], Factors]:
-    """log|J| for a chain of `length` states, at most `steps`, and its factors."""
-    states, dtype = len(chain.local), chain.local.dtype
-    on_diagonal = np.kron(np.eye(2, dtype=bool), np.ones((states, states), dtype=bool))
-
-    def level(carry: tuple, item: tuple) -> tuple[tuple, tuple]:
-        (link, last), (kind, count) = carry, item
-        outgoing, incoming = link[:states, :states], link[states:, states:]
-        before = jnp.where(kind == _FIRST, chain.first, incoming)
-        after = jnp.where(kind == _INTERIOR, outgoing, last)
-        schur, factor, pivots = eliminate(chain.local + before + after, link)
-        last = jnp.where((kind == _LAST) & (count > 0), outgoing - schur[:states, :states], last)
-        link = jnp.where(kind == _INTERIOR, jnp.where(on_diagonal, link, 0) - schur, link)
-        return (link, last), (pivots, factor)
+    def level(carry: tuple[Link, Link], item: tuple) -> tuple[tuple, tuple]:
+        (step, end), (kind, count) = carry, item
+        early = optax.tree.where(kind == _FIRST, opening, step)
+        link, factor, *costs = join(early, optax.tree.where(kind == _INTERIOR, step, end))
+        end = optax.tree.where((kind == _LAST) & (count > 0), link, end)
+        step = optax.tree.where((kind == _INTERIOR) & (count > 0), link, step)
+        return (step, end), (factor, jnp.where(count > 0, jnp.stack(costs), 0))
 
     kinds, strides = _eliminations(steps, length)
-    counts = _count(kinds, strides, length).astype(dtype)
-    start = chain.link, jnp.zeros_like(chain.local)
-    _, (pivots, factors) = lax.scan(level, start, (kinds, counts))
-    return 2 * jnp.sum(counts[:, None] * jnp.log(pivots)), factors
+    counts = _count(kinds, strides, length).astype(step.precision.dtype)
+    _, (factors, costs) = lax.scan(level, (step, end), (kinds, counts))
+    return jnp.sum(counts * costs[:, 0]), factors, jnp.max(costs[:, 1])
 
 
 def covariances(factors: Factors, steps: int, length: Length) -> Covariances:
@@ -135,18 +123,21 @@ def solve(
     chain: Chain,
     factors: Factors,
     inputs: Float[Array, "steps width"],
-    lift: Float[Array, "width states"],
+    lift: Float[Array, "width states"] | None,
     start: Float[Array, " states"],
     length: Length,
 ) -> Float[Array, "steps states"]:
-    """J⁻¹b, where b = inputs·lift, with `start` added to its first row.
+    """J⁻¹b, where b = inputs·lift or else the inputs, with `start` added to its first row.
 
     The first levels hold most of the work, so they are merged: one product takes each group of
     consecutive inputs to the group's two ends, and another takes the ends back to the states
     between. b is never formed. Rows from `length` on must be zero, and come back zero.
     """
     (steps, width), states = inputs.shape, len(start)
-    group = _group_size(steps, width, states)
+    if (group := _group_size(steps, width, states)) == 1:
+        rhs = inputs if lift is None else inputs @ lift
+        return _solve_ends(factors, rhs.at[0].add(start), 1, steps, length)[:-1]
+    lift = jnp.eye(states, dtype=start.dtype) if lift is None else lift
     rows, tail = -(-steps // group), (length - 1) // group
     inputs = jnp.pad(inputs, ((0, rows * group - steps), (0, 0))).reshape(rows, group * width)
     to_ends, to_states = _group_operators(chain, lift, group, (length - 1) % group)
@@ -158,15 +149,15 @@ def solve(
     pushed = by_group(inputs, to_ends)
     ends = pushed[:, :states] + jnp.concatenate([start[None], pushed[:-1, states:]])
     ends = _solve_ends(factors, ends, group, steps, length)
-    known = jnp.concatenate([inputs, ends[:-2], ends[1:-1]], axis=1)
+    known = jnp.concatenate([inputs, ends[:-1], ends[1:]], axis=1)
     inner = by_group(known, to_states)
-    return jnp.concatenate([ends[:-2], inner], axis=1).reshape(-1, states)[:steps]
+    return jnp.concatenate([ends[:-1], inner], axis=1).reshape(-1, states)[:steps]
 
 
 def _group_size(steps: int, width: int, states: int) -> int:
     """Larger groups leave fewer ends, but only a long chain repays making their operators."""
     largest = min(_MAX_GROUP_INPUTS / width, _MAX_GROUP_STATES / states + 1, (steps / 2) ** 0.25)
-    return 2 ** int(np.log2(max(largest, 2)))
+    return 2 ** int(np.log2(max(largest, 1)))
 
 
 def _group_operators(chain: Chain, lift: Array, group: int, rest: Length) -> tuple[Array, Array]:
@@ -199,42 +190,67 @@ def _group_operators(chain: Chain, lift: Array, group: int, rest: Length) -> tup
     return kept[None] + to_states[:, : group * width] @ pull.mT, to_states
 
 
-def _solve_ends(factors: Factors, rhs: Array, group: int, steps: int, length: Length) -> Array:
-    """The remaining levels, in place. Tiles of one shape make each sweep a single loop.
+def _tiles(tile: int, group: int, steps: int, length: Length) -> tuple[np.ndarray, int]:
+    """For each tile: its level's two eliminations and stride, its first pair within that level,
+    and its place in the heap and that of what it leaves. Also the place of the first state.
+    """
+    kinds, strides = _eliminations(steps, length)
+    places = {key: n for n, key in enumerate(zip(kinds.tolist(), strides.tolist(), strict=True))}
+    plan, below, stride = [], 0, group
+    while stride < steps:
+        starts = range(0, (steps - 1) // (2 * stride) + 1, tile)
+        own = [places.get((kind, stride), 0) for kind in (_INTERIOR, _LAST)]
+        above = below + tile * len(starts) + 1
+        plan += [(*own, stride, n, below + n, above + n // 2) for n in starts]
+        below, stride = above, 2 * stride
+    return np.array(plan, np.int32).reshape(-1, 6), below
 
-    The result has two spare rows: idle slots read the first, which stays zero, and write the other.
+
+def _solve_ends(factors: Factors, rhs: Array, group: int, steps: int, length: Length) -> Array:
+    """The remaining levels. The result has a spare row of zeros.
+
+    The levels lie end to end in a heap of pairs of states. Tiles of one shape make each sweep a
+    single loop.
     """
     rows, states = rhs.shape
-    tile = max(8, -(-rows // _TILES))
-    kinds, strides = _eliminations(steps, length)
-    plan = [
-        (which, first)
-        for which, (kind, stride) in enumerate(zip(kinds, strides, strict=True))
-        if stride >= group or kind == _FIRST
-        for first in (range(0, _count(kind, stride, steps), tile) if kind == _INTERIOR else [0])
-    ]
-    which, first = np.array(plan, dtype=np.int32).T
-    kind, stride = kinds[which, None, None], strides[which, None, None]
-    nth = first[:, None, None] + np.arange(tile, dtype=np.int32)[None, :, None]
-    center = (kind == _INTERIOR) * (2 * nth + 1) + (kind == _LAST) * ((length - 1) // stride)
-    index = (center + np.arange(-1, 2, dtype=np.int32)[None, None]) * stride
-    live = (nth < _count(kind, stride, length)) & (index >= 0) & (index < length)
-    reads = live * (index // group) + ~live * rows
-    writes = reads + ~live
+    tile = 2 * max(4, -(-rows // (4 * _TILES)))
+    plan, top = _tiles(tile, group, steps, length)
+    blocks = factors.reshape(len(factors), states, 3, states).swapaxes(1, 2)
 
-    def read(vectors: Array, index: Array) -> Array:
-        return vectors.at[index].get(mode="promise_in_bounds").reshape(tile, -1)
+    def eliminated(item: Array, product: Callable[..., Array], *vectors: Array) -> Array:
+        """For each pair's second state. The last state of an even chain has a factor of its own."""
+        interior, last, stride, first = item[:4]
+        links = (jnp.asarray(length, jnp.int32) - 1) // stride
+        index = 2 * (first + np.arange(tile, dtype=np.int32)[:, None]) + 1
+        own = (lax.dynamic_slice_in_dim(x, jnp.maximum(links // 2 - first, 0), 1) for x in vectors)
+        own = jnp.where(index == links, product(blocks[last], *own), 0)
+        return jnp.where(index < links, product(blocks[interior], *vectors), own)
 
-    def reduce(vectors: Array, item: tuple[Array, ...]) -> tuple[Array, None]:
-        which, center, sides = item
-        pushed = read(vectors, center) @ factors[which, :, : 2 * states]
-        return vectors.at[sides].add(pushed.reshape(2 * tile, -1)), None
+    def read(heap: Array, item: Array, side: int) -> Array:
+        return lax.dynamic_slice(heap, (item[4], np.int32(side), np.int32(0)), (tile, 1, states))[
+            :, 0
+        ]
 
-    def substitute(vectors: Array, item: tuple[Array, ...]) -> tuple[Array, None]:
-        which, known, center = item
-        return vectors.at[center].set(read(vectors, known) @ factors[which].T), None
+    def write(heap: Array, new: Array, at: Array) -> Array:
+        return lax.dynamic_update_slice_in_dim(heap, lax.optimization_barrier(new), at, 0)
 
-    rhs = jnp.pad(rhs, ((0, 2), (0, 0)))
-    rhs, _ = lax.scan(reduce, rhs, (which, reads[..., 1], writes[..., ::2].reshape(len(plan), -1)))
-    known = reads[..., np.array([0, 2, 1])].reshape(len(plan), -1)
-    return lax.scan(substitute, rhs, (which, known, writes[..., 1]), reverse=True)[0]
+    def reduce(carry: tuple[Array, Array], item: Array) -> tuple[tuple[Array, Array], None]:
+        heap, owed = carry
+        even, odd = lax.optimization_barrier((read(heap, item, 0), read(heap, item, 1)))
+        left, right = (eliminated(item, lambda f, x, n=n: x @ f[n], odd) for n in range(2))
+        earlier = jnp.concatenate([jnp.where(item[3] > 0, owed, 0), right[:-1]])
+        return (
+            write(heap, (even + left + earlier).reshape(-1, 2, states), item[5]),
+            right[-1:],
+        ), None
+
+    def substitute(heap: Array, item: Array) -> tuple[Array, None]:
+        known = lax.dynamic_slice_in_dim(heap, item[5], tile // 2 + 1).reshape(-1, states)
+        given = lax.optimization_barrier((known[:-2], known[1:-1], read(heap, item, 1)))
+        odd = eliminated(item, lambda f, *xs: sum(x @ f[n].T for n, x in enumerate(xs)), *given)
+        return write(heap, jnp.stack([given[0], odd], axis=1), item[4]), None
+
+    heap = jnp.pad(rhs, ((0, 2 * (top + tile) - rows), (0, 0))).reshape(-1, 2, states)
+    (heap, _), _ = lax.scan(reduce, (heap, jnp.zeros_like(rhs[:1])), plan)
+    heap = heap.at[top, 0].set(blocks[-1, 2] @ heap[top, 0])
+    return lax.scan(substitute, heap, plan, reverse=True)[0].reshape(-1, states)[: rows + 1]

@@ -17,8 +17,9 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxssm.lgssm._reduction import Chain, Covariances, Length, eliminate, half_solve
-from jaxssm.numerics import dot, is_concrete
+from jaxssm.lgssm._links import Link, blocks, join
+from jaxssm.lgssm._reduction import Covariances, Length
+from jaxssm.numerics import dot, is_concrete, serial, take
 
 T = TypeVar("T")
 
@@ -42,11 +43,11 @@ class Runs(NamedTuple):
 
 
 class _Table(NamedTuple):
-    """For each pattern and level: a hop's link, and the elimination that joins two such hops."""
+    """For each pattern and level: a hop's blocks, and the elimination that joins two such hops."""
 
     links: Float[Array, "patterns levels two_states two_states"]
     factors: Float[Array, "patterns levels states three_states"]
-    log_dets: Float[Array, "patterns levels"]
+    log_dets: Float[Array, "patterns levels"]  # a hop's own share of what `posterior` gives
 
 
 def room_for(
@@ -85,18 +86,31 @@ def find(observed: Bool[Array, "steps channels"], length: Length, room: Room) ->
 
 
 def posterior(
-    chain: Chain, rhs: Float[Array, "steps states"], runs: Runs, length: Length, room: Room
+    first: Float[Array, "states states"],
+    step: Link,
+    end: Link,
+    rhs: Float[Array, "steps states"],
+    runs: Runs,
+    length: Length,
+    room: Room,
 ) -> tuple[Array, Array, Covariances, Array]:
-    """J⁻¹·rhs, log|J|, the sums of J⁻¹, and each state's largest variance given its neighbours.
+    """J⁻¹·rhs, a log-determinant, the sums of J⁻¹, and each state's largest conditional variance.
 
-    `chain.local` and the total covariance have an entry for each pattern.
+    The determinant is J's times those of the steps' noises. The links and the total covariance
+    have an entry for each pattern.
     """
 
     @sequential_vmap  # A batch of loops with lengths of their own would copy all at every turn.
-    def each(chain: Chain, rhs: Array, runs: Runs, length: Array) -> tuple:
-        return _Solver(chain, runs, length, room).solve(rhs)
+    def each(first: Array, links: tuple, rhs: Array, runs: Runs, length: Array) -> tuple:
+        return _Solver(first, links, runs, length, room).solve(rhs)
 
-    return each(chain, rhs, runs, jnp.where(runs.fits, length, 0).astype(jnp.int32))
+    return each(first, (step, end), rhs, runs, jnp.where(runs.fits, length, 0).astype(jnp.int32))
+
+
+@serial
+def _half_solve(inner: Array, rows: Array) -> tuple[Array, Array]:
+    factor = lax.linalg.cholesky(inner, symmetrize_input=False)
+    return factor, lax.linalg.triangular_solve(factor, rows.mT, left_side=True, lower=True).mT
 
 
 def _log2(n: Array) -> Array:
@@ -113,9 +127,9 @@ class _Solver:
     On the way up they are what the hop adds to the right-hand side, and on the way down the means.
     """
 
-    def __init__(self, chain: Chain, runs: Runs, length: Array, room: Room) -> None:
-        self.chain, self.runs, self.length, self.room = chain, runs, length, room
-        self.states, self.steps = len(chain.first), len(runs.kinds)
+    def __init__(self, first: Array, links: tuple, runs: Runs, length: Array, room: Room) -> None:
+        self.first, self.links, self.runs, self.length, self.room = first, links, runs, length, room
+        self.states, self.steps = len(first), len(runs.kinds)
         self.last_level = self.steps.bit_length()  # that of the last state, which has no link
         self.tile = max(_TILE_ENTRIES // self.states, 16)
         sizes = (self.steps >> np.arange(self.last_level)) + 1
@@ -126,7 +140,7 @@ class _Solver:
         self.tops = _log2(jnp.max(jnp.where(own, (runs.ends - time)[None], 0), axis=1))
 
     def zeros(self, *shape: int) -> Array:
-        return jnp.zeros(shape, self.chain.first.dtype)
+        return jnp.zeros(shape, self.first.dtype)
 
     def solve(self, rhs: Array) -> tuple[Array, Array, Covariances, Array]:
         n, table = self.states, self.table()
@@ -134,35 +148,35 @@ class _Solver:
         count, stack, log_det, spread = self.hop_forward(heap, table)
         heap, pairs, counts, first = self.hop_back(heap, table, count, stack)
         last = pairs[:, -1, :n, :n]
-        pairs, counts = self.halve(pairs, counts, table)
+        log_det += jnp.vdot(counts, table.log_dets)
+        pairs = self.halve(pairs, counts, table)
         covs = Covariances(pairs.sum(axis=0), pairs[:, :n, :n] + last, first, last.sum(axis=0))
         variances = jnp.diagonal(table.factors[..., 2 * n :], axis1=2, axis2=3)
         means = self.sweep(heap, table, up=False)[: self.steps, :n]
-        log_det += jnp.vdot(counts[:, 1:], table.log_dets[:, :-1])
         return means, log_det, covs, jnp.maximum(spread, variances.max(axis=(0, 1)))
 
     def table(self) -> _Table:
-        n, chain, shape = self.states, self.chain, (self.room.patterns, self.last_level + 1)
-        on_diagonal = np.kron(np.eye(2, dtype=bool), np.ones((n, n), bool))
+        n, (steps, ends) = self.states, self.links
+        shape = self.room.patterns, self.last_level + 1
 
         def pattern(kind: Array, table: _Table) -> _Table:
-            def double(level: Array, carry: tuple[_Table, Array]) -> tuple[_Table, Array]:
-                (links, factors, log_dets), link = carry
-                inner = chain.local[kind] + link[:n, :n] + link[n:, n:]
-                schur, factor, pivots = eliminate(inner, link)
-                link = jnp.where(on_diagonal, link, 0) - schur
-                return _Table(
-                    links.at[kind, level + 1].set(link),
+            def double(level: Array, carry: tuple) -> tuple:
+                (links, factors, log_dets), link, shrunk = carry
+                link, factor, log_det, _ = join(link, link)
+                shrunk = 2 * shrunk + log_det
+                table = _Table(
+                    links.at[kind, level + 1].set(blocks(link)),
                     factors.at[kind, level].set(factor),
-                    log_dets.at[kind, level].set(2 * jnp.sum(jnp.log(pivots))),
-                ), link
+                    log_dets.at[kind, level + 1].set(shrunk + link.noise.log_det),
+                )
+                return table, link, shrunk
 
-            return _loop(self.tops[kind], double, (table, chain.link))[0]
+            return _loop(self.tops[kind], double, (table, take(steps, kind), self.zeros()))[0]
 
-        links = jnp.where(np.arange(shape[1])[None, :, None, None] == 0, chain.link[None, None], 0)
-        links = jnp.broadcast_to(links, (*shape, 2 * n, 2 * n))
-        start = _Table(links, self.zeros(*shape, n, 3 * n), self.zeros(*shape))
-        return _loop(shape[0], pattern, start)
+        links = self.zeros(*shape, 2 * n, 2 * n).at[:, 0].set(jax.vmap(blocks)(steps))
+        links = links.at[:, -1, :n, :n].set(ends.precision)
+        log_dets = self.zeros(*shape).at[:, 0].set(steps.noise.log_det)
+        return _loop(shape[0], pattern, _Table(links, self.zeros(*shape, n, 3 * n), log_dets))
 
     def sweep(self, heap: Array, table: _Table, up: bool) -> Array:
         """Through the levels of each run, in tiles."""
@@ -215,7 +229,7 @@ class _Solver:
             kind, level, row = self.hop(time)
             link, ends = table.links[kind, level], heap[row]
             rows = jnp.vstack([link[n:, :n], jnp.eye(n, dtype=link.dtype)])
-            factor, half = half_solve(front + self.chain.local[kind] + link[:n, :n], rows)
+            factor, half = _half_solve(front + link[:n, :n], rows)
             lost, inverse = dot(half[:n], half[:n].T), dot(half[n:], half[n:].T)
             mean = dot(inverse, pull + ends[:n])
             onward = link[n:, n:] - lost, ends[n:] - dot(link[n:, :n], mean)
@@ -225,7 +239,7 @@ class _Solver:
             return time + (1 << level), count + 1, onward, stack, log_det, spread
 
         stack = jnp.zeros(most, jnp.int32), self.zeros(most, n), self.zeros(most, n, n)
-        zero, front = np.int32(0), (self.chain.first, self.zeros(n))
+        zero, front = np.int32(0), (self.first, self.zeros(n))
         start: tuple = zero, zero, front, stack, self.zeros(), self.zeros(n)
         found = lax.while_loop(lambda carry: carry[0] < self.length, forward, start)
         return found[1], found[3], found[4], found[5]
@@ -249,11 +263,11 @@ class _Solver:
         sums = jnp.zeros_like(table.links), jnp.zeros_like(table.log_dets)
         return _loop(count, back, (heap, *sums, self.zeros(n, n), self.zeros(n)))[:4]
 
-    def halve(self, pairs: Array, counts: Array, table: _Table) -> tuple[Array, Array]:
-        """Each pattern's sums over single steps, and how many hops each level holds in all."""
+    def halve(self, pairs: Array, counts: Array, table: _Table) -> Array:
+        """Each pattern's sums over single steps."""
         n = self.states
 
-        def pattern(given: tuple) -> tuple[Array, Array]:
+        def pattern(given: tuple) -> Array:
             kind, counts = given
 
             def down(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -265,6 +279,6 @@ class _Solver:
                 counts = counts.at[low].set(counts[low] + 2 * counts[low + 1])
                 return sums + pairs[kind, low], counts
 
-            return _loop(self.tops[kind], down, (pairs[kind, self.tops[kind]], counts))
+            return _loop(self.tops[kind], down, (pairs[kind, self.tops[kind]], counts))[0]
 
         return lax.map(pattern, (jnp.arange(self.room.patterns, dtype=jnp.int32), counts))

@@ -12,16 +12,13 @@ import optax
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from jaxssm.lgssm import _kalman, _roots
+from jaxssm.lgssm import _chunks, _kalman, _roots
 from jaxssm.lgssm._kalman import Belief, Update
 from jaxssm.lgssm._model import Filtered, Smoothed, Statistics
-from jaxssm.lgssm._problem import Problem, Steps, lay_out, statistics
+from jaxssm.lgssm._problem import Problem, Series, Steps, lay_out
 from jaxssm.numerics import psd_factor
 
-Series = dict[str, Array]
-
-# Up to this many covariance entries are simply stored. Past it, only one belief per chunk of
-# √steps is, and the backward pass filters each chunk again.
+# Up to this many covariance entries are simply stored. Past it, a chunk has √steps.
 _STORED_ENTRIES = 2**17
 
 
@@ -40,17 +37,14 @@ def set_up(problem: Problem, roots: bool, multiple: int = 1) -> tuple[ModuleType
     return _roots, steps, _roots.with_factor(prior)
 
 
-class _Sweeps:
-    """The forward pass over any stretch of a problem."""
+class Sweeps:
+    """The two passes over any stretch of a problem."""
 
     def __init__(self, problem: Problem, roots: bool, chunked: bool = False) -> None:
         steps, states = len(problem.y), len(problem.model.initial_mean)
         chunked = chunked and steps * states**2 > _STORED_ENTRIES
         self.chunk = math.isqrt(steps - 1) + 1 if chunked else steps
         self.form, self.steps, self.prior = set_up(problem, roots, self.chunk)
-
-    def chunks(self) -> Series:
-        return {k: v.reshape(-1, self.chunk, *v.shape[1:]) for k, v in self.steps.series.items()}
 
     def forward(
         self, belief: Belief, series: Series, keep: Callable[[Update], PyTree] = lambda kept: kept
@@ -63,23 +57,26 @@ class _Sweeps:
 
         return lax.scan(body, belief, series)
 
+    def backward(self, later: Belief, filtered: Belief, series: Series) -> tuple[Belief, tuple]:
+        """The first smoothed belief; and each step's mean, covariance and cross-covariance."""
+
+        def body(later: Belief, item: tuple[Series, Belief]) -> tuple[Belief, tuple]:
+            step, own = self.steps.at(item[0]), item[1]
+            smoothed, cross_cov = self.form.retreat(own, step, later)
+            smoothed = optax.tree.where(step.linked, smoothed, own)
+            return smoothed, (smoothed.mean, smoothed.cov, cross_cov)
+
+        return lax.scan(body, later, (series, filtered), reverse=True)
+
 
 def updates(problem: Problem, roots: bool) -> Update:
     """Every step's filtered belief, log-likelihood and innovation."""
-    sweeps = _Sweeps(problem, roots)
+    sweeps = Sweeps(problem, roots)
     return sweeps.forward(sweeps.prior, sweeps.steps.series)[1]
 
 
 def log_likelihood(problem: Problem, roots: bool) -> Array:
-    sweeps = _Sweeps(problem, roots, chunked=True)
-
-    def chunk(belief: Belief, series: Series) -> tuple[Belief, Array]:
-        belief, terms = sweeps.forward(belief, series, lambda update: update.log_likelihood)
-        return belief, jnp.sum(terms)
-
-    if sweeps.chunk == len(problem.y):
-        return chunk(sweeps.prior, sweeps.steps.series)[1]
-    return jnp.sum(lax.scan(jax.checkpoint(chunk), sweeps.prior, sweeps.chunks())[1])
+    return _chunks.log_likelihood(Sweeps(problem, roots, chunked=True))
 
 
 def filter(problem: Problem, roots: bool) -> Filtered:
@@ -88,7 +85,7 @@ def filter(problem: Problem, roots: bool) -> Filtered:
 
 
 def smooth(problem: Problem, roots: bool) -> Smoothed:
-    sweeps = _Sweeps(problem, roots)
+    sweeps = Sweeps(problem, roots)
     last, (filtered, terms, _) = sweeps.forward(sweeps.prior, sweeps.steps.series)
 
     # The smoothed moments overwrite the filtered ones, which halves the memory to be touched.
@@ -106,32 +103,4 @@ def smooth(problem: Problem, roots: bool) -> Smoothed:
 
 
 def expected_statistics(problem: Problem, roots: bool) -> Statistics:
-    sweeps = _Sweeps(problem, roots, chunked=True)
-    chunks = sweeps.chunks()
-
-    def mark(belief: Belief, series: Series) -> tuple[Belief, Belief]:
-        return sweeps.forward(belief, series, lambda _: None)[0], belief
-
-    def retreat(later: Belief, item: tuple[Series, Belief]) -> tuple[Belief, tuple]:
-        step, filtered = sweeps.steps.at(item[0]), item[1]
-        smoothed, cross_cov = sweeps.form.retreat(filtered, step, later)
-        smoothed = optax.tree.where(step.linked, smoothed, filtered)
-        return smoothed, (smoothed.mean, smoothed.cov, cross_cov)
-
-    def chunk(carry: tuple, item: tuple[Belief, Series]) -> tuple[tuple, tuple[Array, Array]]:
-        (later, head, cross), (start, series) = carry, item
-        _, (filtered, terms, _) = sweeps.forward(start, series)
-        given = series, filtered
-        later, (means, covs, cross_covs) = lax.scan(retreat, later, given, reverse=True)
-        linked = series["linked"][:, None, None]
-        head += jnp.sum(jnp.where(linked, covs, 0), axis=0)
-        cross += jnp.sum(jnp.where(linked, cross_covs, 0), axis=0)
-        return (later, head, cross), (means, jnp.sum(terms))
-
-    last, starts = lax.scan(mark, sweeps.prior, chunks)
-    zero = jnp.zeros_like(last.cov)
-    ending = last, zero, zero
-    (first, head, cross), (means, terms) = lax.scan(chunk, ending, (starts, chunks), reverse=True)
-    means = means.reshape(-1, len(zero))[: len(problem.y)]
-    means = jnp.where(jnp.arange(len(means))[:, None] < problem.length, means, 0)
-    return statistics(problem, means, head + last.cov, cross, first.cov, last.cov, jnp.sum(terms))
+    return _chunks.expected_statistics(problem, Sweeps(problem, roots, chunked=True))

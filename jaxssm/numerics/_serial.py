@@ -1,18 +1,21 @@
 """Batches of factorisations that cannot hang a CPU.
 
-jaxlib 0.10 hands a large batch of LAPACK calls to XLA's thread pool, and waits for it on one of
-that pool's threads. When every thread waits like this, none is left to work; on two cores, two
-independent solves under `vmap` are enough. So `serial` turns a large batch into a loop on a CPU,
-and leaves it whole on other devices. It is a primitive, so that it holds for derivatives too.
+From 0.10.0 to 0.11.0, jaxlib hands a large batch of LAPACK calls to XLA's thread pool, and waits
+for it on one of that pool's threads. When every thread waits like this, none is left to work; on
+two cores, two independent solves under `vmap` are enough. So on those versions `serial` turns a
+large batch into a loop on a CPU, and leaves it whole on other devices. It is a primitive, so that
+it holds for derivatives too.
 """
 
 import functools
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.extend
 import jax.numpy as jnp
+import jaxlib.version
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -28,7 +31,16 @@ _serial_p = Primitive("serial")
 _serial_p.multiple_results = True
 
 
+def hangs(version: str = jaxlib.version.__version__) -> bool:
+    return (0, 10, 0) <= tuple(map(int, re.findall(r"\d+", version)[:3])) <= (0, 11, 0)
+
+
 def serial(function: F) -> F:
+    """The function itself, or `guarded` if this jaxlib needs that."""
+    return guarded(function) if hangs() else function
+
+
+def guarded(function: F) -> F:
     """Guard a function whose positional arguments are single matrices or vectors of floats.
 
     Its keywords are static, and it closes over no traced value.

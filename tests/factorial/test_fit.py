@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from jaxssm import Source, Status, factorial
+from jaxssm.io import read_recording
 from tests.lgssm import dense
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -74,6 +75,25 @@ def test_a_known_mixing_keeps_its_patterns_in_float32():
     gains = found.params.mixing / PATTERNS
     np.testing.assert_allclose(gains[0], gains[1], rtol=1e-5)
     np.testing.assert_allclose(hertz(found.params), TRUE, atol=0.3)
+
+
+@pytest.mark.slow
+def test_float32_fits_raw_eeg_as_float64_does(data):
+    y = read_recording(data / "eeg/openbci-raw.txt").get_data()[4:8, 5000:7500].T
+    y, sources = y - y.mean(axis=0), [[0.5]] * 4 + [[10, 11]] * 2 + [[60]] * 2
+
+    def run(y):
+        return factorial.fit(factorial.initialize(y, sources, 250), y, max_iterations=150)
+
+    single, double = run(np.float32(y)), run(y)
+    assert single.status <= Status.ITERATION_LIMIT and single.objective.dtype == np.float32
+    np.testing.assert_allclose(single.objective, double.objective, rtol=1e-3)
+    same = jax.tree.map(lambda x: x.astype(float) if x.dtype == np.float32 else x, single.params)
+    np.testing.assert_allclose(single.objective, factorial.bound(same, y), atol=1e-4 * y.size)
+    ours, exact = factorial.separate(single.params, y), factorial.separate(same, y)
+    assert np.all(np.abs(ours - exact).max(axis=0) < 1e-3 * np.abs(exact).max(axis=0))
+    for degenerate in (y * [0, 1, 1, 1], y - y.mean(axis=1, keepdims=True)):
+        assert run(np.float32(degenerate)).status <= Status.ITERATION_LIMIT
 
 
 @pytest.mark.slow

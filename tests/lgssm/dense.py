@@ -130,9 +130,13 @@ def posterior(model, y, mask=None, inputs=None):
     )
 
 
+def fields(result):
+    return {name: value for name, value in vars(result).items() if not name.startswith("_")}
+
+
 def assert_matches(found, expected, tolerance=1e-8):
     """Every field of `found`. Padding past the expected length must be zero."""
-    for name, value in vars(found).items():
+    for name, value in fields(found).items():
         wanted = getattr(expected, name)
         if name == "means":
             wanted = np.pad(wanted, ((0, len(value) - len(wanted)), (0, 0)))

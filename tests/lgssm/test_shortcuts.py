@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxssm import lgssm
-from jaxssm.lgssm import _plans, _runs, _settling
+from jaxssm.lgssm import _methods, _parallel, _plans, _runs, _settling
 from jaxssm.lgssm._problem import pose
 from tests.lgssm import dense
 from tests.lgssm.dense import assert_matches
@@ -125,15 +125,79 @@ def test_a_covariance_that_only_comes_round_again_has_not_settled():
     assert_matches(lgssm.filter(turning, Y, mask), lgssm.filter(turning, Y, mask, "scan"))
 
 
-@pytest.mark.parametrize(("radius", "shortcut"), [(0.98, True), (0.99999, False)])
-def test_float32_takes_cyclic_reduction_only_where_it_is_accurate(radius, shortcut):
-    model = dense.rotations(radius, [0.05, 0.4], 2)
-    y = dense.draw(model, 5000)
-    single = jax.tree.map(np.float32, (model, y))
-    plan = _plans.Plan("sqrt", "cyclic")
-    assert _plans.attempt("expected_statistics", plan, *single, None, None)[1] == shortcut
-    found, expected = lgssm.expected_statistics(*single), lgssm.expected_statistics(model, y)
-    for name, value in vars(found).items():
+def assert_three_digits(found, expected):
+    for name, value in dense.fields(found).items():
         wanted = getattr(expected, name)
         assert value.dtype == np.float32
         assert np.abs(value - wanted).max() < 1e-3 * np.abs(wanted).max(), name
+
+
+def slow_oscillators(radius, noise):
+    """In float32, and those same numbers in float64."""
+    model = dense.rotations(radius, 2 * np.pi * np.linspace(0.5, 50, 24) / 512, 4, noise)
+    single = jax.tree.map(np.float32, (model, dense.draw(model, 2000)))
+    return single, jax.tree.map(np.float64, single)
+
+
+@pytest.mark.parametrize(
+    ("radius", "noise", "method"),
+    [
+        (0.995, 0.3, "cyclic"),
+        (0.99999, 0.3, "cyclic"),
+        (0.995, 1e-3, "cyclic"),
+        (0.9, 1e-7, "sqrt"),
+    ],
+)
+def test_float32_takes_cyclic_reduction_only_where_it_is_accurate(radius, noise, method):
+    single, double = slow_oscillators(radius, noise)
+    found, expected = (
+        lgssm.expected_statistics(*single),
+        lgssm.expected_statistics(*double, None, "scan"),
+    )
+    assert (found.method, expected.method) == (method, "scan")
+    assert_three_digits(found, expected)
+
+
+@pytest.mark.slow
+def test_float32_takes_it_over_gaps_too():
+    (single, double), mask = slow_oscillators(0.999, 0.3), np.arange(2000) % 700 > 40
+    found = lgssm.expected_statistics(*single, mask)
+    assert found.method == "cyclic"
+    assert_three_digits(found, lgssm.expected_statistics(*double, mask, "scan"))
+
+
+def test_a_result_says_what_ran_under_jit():
+    traced = jax.jit(lgssm.expected_statistics)
+    assert [traced(m, Y[:20]).method for m in (dense.random_model(), dense.companion())] == [
+        "cyclic",
+        "scan",
+    ]
+    assert lgssm.filter(dense.random_model(), Y).method == "settling"
+
+
+@pytest.mark.slow
+def test_an_accelerator_falls_back_on_the_associative_scan(monkeypatch):
+    monkeypatch.setattr(_methods, "_on_accelerator", lambda: True)
+    y, traced = Y[:16], jax.jit(lgssm.expected_statistics)
+    # A state that is seen exactly, a step after its noise came in, is beyond that scan.
+    late = dense.companion().replace(emission=np.eye(2, 3, 1))
+    for model, method in (
+        (dense.random_model(), "cyclic"),
+        (dense.companion(), "parallel"),
+        (late, "scan"),
+    ):
+        found = traced(model, y)
+        assert found.method == method
+        assert_matches(found, dense.posterior(model, y), 1e-6)
+    found = lgssm.innovations(*jax.tree.map(np.float32, (dense.random_model(), y)), MASK[:16])
+    expected = lgssm.innovations(dense.random_model(), y, MASK[:16], "scan")
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def test_the_associative_scan_in_chunks_equals_a_dense_gaussian(monkeypatch):
+    monkeypatch.setattr(
+        _parallel, "_ENTRIES", 40
+    )  # Six chunks of four steps, of which one is idle.
+    model, data = dense.random_model(inputs=2, fluctuations=True), (Y[:23], MASK[:23], "parallel")
+    found = lgssm.expected_statistics(model, *data, inputs=INPUTS[:23], length=18)
+    assert_matches(found, dense.posterior(model, Y[:18], MASK[:18], INPUTS))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxssm import factorial, lgssm
-from jaxssm.numerics import serial
+from jaxssm.numerics import _serial
 from tests.lgssm import dense
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -30,7 +30,18 @@ def test_values_and_derivatives_are_those_of_autodiff(size):
         both = jax.value_and_grad(total, (0, 1))
         return jax.jit(lambda *at: jax.jvp(both, at, at))(matrices, rhs)
 
-    jax.tree.map(np.testing.assert_allclose, derivatives(serial(plain)), derivatives(plain))
+    jax.tree.map(
+        np.testing.assert_allclose, derivatives(_serial.guarded(plain)), derivatives(plain)
+    )
+
+
+def test_only_the_versions_that_hang_are_guarded(monkeypatch):
+    versions = "0.8.1 0.9.2 0.10.0 0.10.2 0.11.0.dev20260701 0.11.0 0.11.1 0.12.0.1".split()
+    assert [version for version in versions if _serial.hangs(version)] == versions[2:6]
+    for hangs in (False, True):
+        monkeypatch.setattr(_serial, "hangs", lambda hangs=hangs: hangs)
+        program = jax.make_jaxpr(_serial.serial(plain))(np.eye(2), np.ones(2))
+        assert ("serial" in str(program)) == hangs
 
 
 def largest_lapack_batch(function, *arguments):
@@ -43,6 +54,7 @@ def largest_lapack_batch(function, *arguments):
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(not _serial.hangs(), reason="this jaxlib shares out no batch")
 def test_no_fit_hands_lapack_a_batch_that_it_would_share_out():
     y = np.zeros((4, 50, 20))
     model = dense.random_model(states=30, channels=20)

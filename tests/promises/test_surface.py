@@ -24,7 +24,7 @@ def arguments(name, function):
         return
     yield f"{name}({', '.join(required)})"
     for place, parameter in enumerate(parameters):
-        if parameter.default is not parameter.empty:
+        if parameter.default is not parameter.empty and not parameter.name.startswith("_"):
             where = "keyword" if parameter.kind == parameter.KEYWORD_ONLY else place
             yield f"{name} [{where}] {parameter.name}={parameter.default!r}"
 
