@@ -2,7 +2,7 @@
 from ._load import load
 from .dcm import DCMStudy
 from .factorial import Source
-from .numerics import Fit, JaxssmWarning, Status, map_subjects, tune
+from .numerics import Fit, JaxssmWarning, Status, map_subjects, trainable, tune
 from .workflows.beats import BCGComponents, Beats, detect_beats, separate_bcg
 from .workflows.cohort import Failure, decompose_many
 from .workflows.dcm import (
@@ -46,6 +46,7 @@ __all__ = [
     "read_dcm",
     "separate_bcg",
     "to_annotations",
+    "trainable",
     "tune",
 ]
 __version__: str

@@ -23,6 +23,7 @@ from jaxssm import (
     lattice,
     lgssm,
     live,
+    nonlinear,
     separation,
     switching,
 )
@@ -76,7 +77,17 @@ def independent(y):
 def discrete(y):
     tasks = hmm.filter, hmm.smooth, hmm.viterbi, hmm.log_likelihood
     fitted = hmm.fit(hmm.initialize(KEY, y, 2), y)
-    return [task(*CHAIN, y) for task in tasks], hmm.sample_path(KEY, *CHAIN, y), fitted
+    lagging = hmm.fit(hmm.initialize(KEY, y, 2, order=1), y, method="parallel")
+    return [task(*CHAIN, y) for task in tasks], hmm.sample_path(KEY, *CHAIN, y), fitted, lagging
+
+
+def curved(y):
+    def density(y, h):
+        return -jnp.log1p((y - h) ** 2)
+
+    model = nonlinear.Model(y[0], np.eye(2), jnp.sin, np.eye(2), density)
+    slope = jax.grad(nonlinear.log_likelihood)(model, y)
+    return nonlinear.filter(model, y), nonlinear.smooth(model, y), slope
 
 
 def driven(y):
@@ -159,6 +170,7 @@ def learning(y):
 
 USES = {
     "lgssm": [inference, learning],
+    "nonlinear": [curved],
     "hmm": [discrete],
     "factorial": [linear],
     "switching": [switched],
@@ -187,6 +199,4 @@ def test_it_lowers_for_accelerators(package):
     if jax.__version_info__ < (0, 12):  # From there on, JAX's own special functions have this cast.
         assert not re.search(r"bitcast_convert.*xf64>\) -> tensor<\S*xi64", text)
     products = [line for line in text.splitlines() if "dot_general " in line]
-    assert package == "iohmm" or all(
-        "HIGHEST" in line for line in products
-    )  # It has no covariance.
+    assert all("HIGHEST" in line for line in products)

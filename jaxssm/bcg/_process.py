@@ -15,9 +15,11 @@ from jaxssm.numerics import (
     Scalar,
     ascend,
     cast,
+    charts,
     check_choice,
     cholesky,
     compiled,
+    refusing,
     restate,
     solve_triangular,
 )
@@ -69,6 +71,9 @@ class WaveformProcess(eqx.Module):
                 "background_sd and background_scale must be lists of one length, got shapes "
                 f"{self.background_sd.shape} and {self.background_scale.shape}."
             )
+
+    def _charts(self) -> charts.Charts:
+        return {name: charts.positive for name in vars(self) if name != "clock"}
 
     def _position(self, t: Seconds, beats: Times) -> Seconds:
         """The reading of the clock. The first and last intervals repeat beyond the beats."""
@@ -140,6 +145,7 @@ class WaveformProcess(eqx.Module):
         """
         return _fill(self, *_checked(y, sfreq, beats, mask))
 
+    @refusing
     def fit(
         self,
         y: Seconds,

@@ -11,7 +11,6 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro import handlers
 from numpyro.infer import MCMC
-from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import log_density
 
 from jaxssm.bcg._checks import check_times
@@ -20,6 +19,7 @@ from jaxssm.bcg._moves import Likelihood, Point, Target, jump, shift
 from jaxssm.bcg._renewal import Renewal, Times
 from jaxssm.bcg._template import IntervalScores
 from jaxssm.numerics import Scalar, as_counts, check_count, compiled, in_turn
+from jaxssm.numerics.mcmc import Kernel
 
 
 class _State(NamedTuple):
@@ -31,7 +31,7 @@ class _State(NamedTuple):
     rng_key: PRNGKeyArray
 
 
-class ReversibleJump(MCMCKernel):
+class ReversibleJump(Kernel):
     """Samples the site "times" of `beat_model`, or of a model that extends it.
 
     Run it with `init_params={"times": ...}`: it explores around the beats of `estimate_beats`, but
@@ -43,8 +43,6 @@ class ReversibleJump(MCMCKernel):
         scores: the model's likelihood as a sum over intervals, to use in its place. Every other
             beat then moves at once, and not one in each sweep.
     """
-
-    sample_field = "z"
 
     def __init__(
         self, model: Callable[..., Any], *, sweeps: int = 8, scores: IntervalScores | None = None
@@ -62,31 +60,16 @@ class ReversibleJump(MCMCKernel):
         others = any(x["type"] == "sample" and name != "times" for name, x in sites.trace.items())
         return Target(beats.prior, beats.duration, self._scores or (likelihood if others else None))
 
-    def init(
-        self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
-    ) -> _State:
-        """NumPyro's `MCMC` calls this to begin a chain, with the arguments of `MCMCKernel.init`.
-
-        Returns:
-            The chain's first state.
-
-        Raises:
-            ValueError: without `init_params`.
-        """
-        if init_params is None:
+    def _start(self, key: Array, given: Any, args: Any, kwargs: Any) -> _State:
+        if given is None:
             raise ValueError('Give run() init_params={"times": estimate_beats(...).times}.')
-        times = init_params["times"]
-        point = self._target(times, model_args, model_kwargs).at(times)
+        times = given["times"]
+        point = self._target(times, args, kwargs).at(times)
         zero = jnp.zeros((), times.dtype)
-        return _State({"times": times}, point.log_density, zero, zero, point, rng_key)
+        return _State({"times": times}, point.log_density, zero, zero, point, key)
 
-    def sample(self, state: _State, model_args: Any, model_kwargs: Any) -> _State:
-        """NumPyro's `MCMC` calls this for each step, with the arguments of `MCMCKernel.sample`.
-
-        Returns:
-            The chain's next state.
-        """
-        target = self._target(state.point.times, model_args, model_kwargs)
+    def _step(self, state: _State, args: Any, kwargs: Any) -> _State:
+        target = self._target(state.point.times, args, kwargs)
 
         def sweep(point: Point, keys: PRNGKeyArray) -> tuple[Point, Array]:
             point, shifted = shift(keys[0], target, point)

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxssm.dfa._factors import INITIAL_VARIANCE, Factors
 from jaxssm.dfa._network import Cases, Moments, Network, expected_moments
-from jaxssm.numerics import as_sequences, is_concrete
+from jaxssm.numerics import as_sequences, charts, is_concrete
 
 
 class Networks(NamedTuple):
@@ -82,6 +82,11 @@ class DFA(eqx.Module):
     def noise_variance(self) -> Float[Array, " channels"]:
         """The diagonal of R, in the data's units."""
         return self._scale**2 * jnp.exp(2 * self._networks.mixing.noise.values.mean[0])
+
+    def _charts(self) -> charts.Charts:
+        layers = "hidden", "weights", "noise.values"
+        names = [f"_networks.{one}.{layer}.mean" for one in Networks._fields for layer in layers]
+        return dict.fromkeys(names, charts.shifted(1.0))
 
 
 def as_data(y: ArrayLike, channels: int | None = None) -> Float[Array, "*pieces steps channels"]:

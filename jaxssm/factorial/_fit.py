@@ -29,9 +29,23 @@ from jaxssm.factorial._step import (
     to_coordinates,
     update,
 )
-from jaxssm.numerics import Fit, Iteration, at_optimum, compiled, detached, restate
+from jaxssm.numerics import (
+    Fit,
+    Iteration,
+    at_optimum,
+    compiled,
+    detached,
+    refusing,
+    restate,
+    slowed,
+)
 
 Sequences = Float[ArrayLike, "*pieces steps channels"]
+
+# A fit that is differentiated must slow to the first of these gains within its own iterations. It
+# then runs on towards the last, and must at least pass the second. All are nats for each entry.
+_NEAR, _REACHED, _TIGHT = 1e-6, 1e-10, 1e-12
+_FURTHER = 20_000  # iterations
 
 
 class Run(eqx.Module):
@@ -96,6 +110,7 @@ def _rescale(model: FLGSSM, factor: Array) -> FLGSSM:
     return FLGSSM(prior, weights, model._dynamics, spread, model._dynamics_spread)
 
 
+@refusing
 def fit(
     model: FLGSSM,
     y: Sequences,
@@ -107,8 +122,8 @@ def fit(
 ) -> Fit[FLGSSM]:
     """Raise `bound`, by default the lower bound on the log evidence, by variational EM.
 
-    The result is differentiable in y and in the arguments of `with_prior`. The derivative is that
-    of the optimum, so it is as accurate as the fit has converged.
+    In float64 the result is differentiable in y and in the arguments of `with_prior`. The
+    derivative is that of the optimum, so under `grad` the fit runs on to it, past `tolerance`.
 
     Args:
         model: the start, from `initialize` or an earlier fit.
@@ -124,7 +139,8 @@ def fit(
 
     Raises:
         ValueError: if y holds NaN or has other channels than the model, or `length` is out of
-            range.
+            range; or under `grad`, in float32 or if no optimum is reached. Under `jit` the latter
+            gives a derivative of NaN.
         TypeError: if `model` is not from `initialize` or `fit`.
 
     Examples:
@@ -154,11 +170,32 @@ def _fit(
     accelerate: bool,
 ) -> Fit[FLGSSM]:
     run = Run.start(model, y, length, max_iterations, accelerate)
-    nats = tolerance * Data.of(y, length).entries
-    end = detached(run).advance(detached(y), length, jnp.int32(max_iterations), nats)
     data, known = Data.of(y / run.unit, length), run.state.candidate[0].mean
-    condition = eqx.Partial(_settled, run.prior, data, known)
-    return run.restore(at_optimum(end.state.result(), condition))
+    given = run, y, length, tolerance
+    searches = eqx.Partial(_search, *given), eqx.Partial(_search_on, *given, accelerate)
+    return run.restore(at_optimum(*searches, eqx.Partial(_settled, run.prior, data, known)))
+
+
+def _search(run: Run, y: Pieces, length: Array | None, tolerance: Array) -> Fit[Coordinates]:
+    nats = tolerance * Data.of(y, length).entries
+    return run.advance(y, length, jnp.int32(len(run.state.trace)), nats).state.result()
+
+
+def _search_on(
+    run: Run, y: Pieces, length: Array | None, tolerance: Array, accelerate: bool
+) -> tuple[Fit[Coordinates], Array]:
+    if y.dtype == jnp.float32:
+        raise ValueError(
+            "The derivative of factorial.fit needs float64: in float32, rounding stops the fit "
+            "too far from its optimum. Turn on jax_enable_x64, and initialize from float64 data."
+        )
+    own, entries = len(run.state.trace), Data.of(y, length).entries
+    state = Iteration.start(run.state.candidate, own + _FURTHER, accelerate, gradient=True)
+    run = dataclasses.replace(run, state=state)
+    found = _search(run, y, length, jnp.minimum(tolerance, _TIGHT))
+    near = slowed(found, jnp.maximum(tolerance, _NEAR) * entries)[:own].any()
+    reached = near & slowed(found, _REACHED * entries)[found.iterations - 1]
+    return dataclasses.replace(found, trace=found.trace[:own]), reached
 
 
 def _settled(prior: Prior, data: Data, known: Array, at: Coordinates) -> tuple[Array, Coordinates]:

@@ -12,7 +12,7 @@ from jaxssm import lgssm
 from jaxssm.factorial import _dynamics, _mixing
 from jaxssm.factorial._prior import Prior
 from jaxssm.factorial._regression import Spread, Weights, fluctuation
-from jaxssm.numerics import full_precision, is_concrete
+from jaxssm.numerics import charts, full_precision, is_concrete
 
 
 class FLGSSM(eqx.Module):
@@ -139,6 +139,17 @@ class FLGSSM(eqx.Module):
         dynamics = prior.dense(jax.vmap(fluctuation)(self._dynamics, self._dynamics_spread))
         mixing = readout.T @ fluctuation(self._mixing, self._mixing_spread) @ readout
         return model.replace(transition_fluctuation=dynamics, emission_fluctuation=mixing)
+
+    def _charts(self) -> charts.Charts:
+        return {
+            "mixing": charts.real,
+            "noise_cov": charts.covariance,
+            "transitions": charts.shifted(1.0),
+            "_dynamics.noise_cov": charts.covariance,
+        }
+
+    def _repaired(self) -> "FLGSSM":
+        return assemble(self._prior, self._mixing, self._dynamics)
 
 
 def assemble(prior: Prior, mixing: Weights, dynamics: Weights) -> FLGSSM:

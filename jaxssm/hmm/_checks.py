@@ -1,11 +1,20 @@
 """Errors that name the argument. Shapes are always checked, and values unless they are traced."""
 
+from typing import Literal
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxssm.hmm._recursions import Chain, to_chain
-from jaxssm.numerics import check_shape, is_concrete
+from jaxssm.numerics import check_choice, check_shape, is_concrete
+
+Method = Literal["scan", "parallel"]
+
+
+def is_parallel(method: Method) -> bool:
+    check_choice("method", method, Method)
+    return method == "parallel"
 
 
 def check_chain(

@@ -6,17 +6,41 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxssm.hmm._recursions import Chain, Smoothed, safe_log, smooth
 
 _FEW_STATES = 8
 
 
+def expected_uses(
+    initial: Float[Array, " states"],
+    transition: Float[Array, "states states"],
+    log_emissions: Float[Array, "rows states"],
+    mask: Bool[Array, "sequences steps"],
+    parallel: bool,
+) -> tuple[Array, Array, Array, Float[Array, "rows states"]]:
+    """log p(y), and the expected starts, moves, and uses of each state at each observed step."""
+    observed = mask.reshape(-1, 1)
+    rows = jnp.where(observed, log_emissions, 0).reshape(*mask.shape, -1)
+    found = expected_counts(initial, transition, rows, parallel)
+    uses = observed * found.probabilities.reshape(log_emissions.shape)
+    used = mask.any(axis=1).astype(rows.dtype)
+    moves = jnp.tensordot(used, found.transition_counts, 1)
+    return used @ found.log_likelihood, used @ found.probabilities[:, 0], moves, uses
+
+
+def normalized(counts: Array, fallback: Array) -> Array:
+    total = counts.sum(axis=-1, keepdims=True)
+    visited = total > jnp.finfo(counts.dtype).tiny ** 0.5
+    return jnp.where(visited, counts / jnp.where(visited, total, 1), fallback)
+
+
 def expected_counts(
     initial: Float[Array, " states"],
     transition: Float[Array, "states states"],
     log_emissions: Float[Array, "sequences steps states"],
+    parallel: bool = False,
 ) -> Smoothed:
     """`smooth` of each sequence, several times faster where no transition is near zero.
 
@@ -25,8 +49,10 @@ def expected_counts(
     """
 
     def in_logarithms(rows: Array) -> Smoothed:
-        return smooth(Chain(safe_log(initial), safe_log(transition), rows))
+        return smooth(Chain(safe_log(initial), safe_log(transition), rows), parallel)
 
+    if parallel:
+        return jax.vmap(in_logarithms)(log_emissions)
     dense = transition.min() > jnp.finfo(transition.dtype).tiny ** (1 / 3)
     rescaled = functools.partial(_rescaled, initial, transition)
     return lax.cond(dense, jax.vmap(rescaled), jax.vmap(in_logarithms), log_emissions)

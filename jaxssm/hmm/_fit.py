@@ -1,7 +1,8 @@
-"""EM for the Gaussian-mixture HMM."""
+"""EM, with the steps of the Gaussian-mixture HMM."""
 
 import functools
 from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,47 +10,33 @@ import optax
 from jaxtyping import Array, Float
 
 from jaxssm import numerics
-from jaxssm.hmm._counts import expected_counts
+from jaxssm.hmm import _regression
+from jaxssm.hmm._autoregressive import AutoregressiveHMM
+from jaxssm.hmm._checks import Method, is_parallel
+from jaxssm.hmm._counts import expected_uses, normalized
+from jaxssm.hmm._data import Masks, Sequences, Standardized, floored, from_roots, to_roots
 from jaxssm.hmm._gaussian import GaussianMixtureHMM, component_log_densities
-from jaxssm.hmm._recursions import safe_log
-from jaxssm.hmm._start import Masks, Sequences, Standardized
 
+Model = TypeVar("Model", bound=GaussianMixtureHMM | AutoregressiveHMM)
 Gaussian = tuple[Float[Array, " features"], Float[Array, " features"]]
 Coordinates = tuple[Array, Array, Array, Array, Array]
-
-_VARIANCE_FLOOR = 1e-6  # of the data's; without one, a component collapses onto a single point
 
 
 def _each(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     return jax.vmap(jax.vmap(function))
 
 
-def _normalize(counts: Array, fallback: Array) -> Array:
-    total = counts.sum(axis=-1, keepdims=True)
-    visited = total > jnp.finfo(counts.dtype).tiny ** 0.5
-    return jnp.where(visited, counts / jnp.where(visited, total, 1), fallback)
-
-
 def _to_coordinates(model: GaussianMixtureHMM) -> Coordinates:
-    """Square roots of probabilities can be extrapolated, and unlike logarithms can hold a zero."""
-    chances = model.initial, model.transition, model.weights
-    initial, transition, weights = (jnp.exp(safe_log(p) / 2) for p in chances)
+    initial, transition, weights = map(to_roots, (model.initial, model.transition, model.weights))
     covs = jnp.log(model.covs) if model.diagonal else _each(numerics.to_log_cholesky)(model.covs)
     return initial, transition, weights, model.means, covs
 
 
 def _from_coordinates(coordinates: Coordinates) -> GaussianMixtureHMM:
     *roots, means, covs = coordinates
-    initial, transition, weights = (u**2 / jnp.sum(u**2, axis=-1, keepdims=True) for u in roots)
+    initial, transition, weights = map(from_roots, roots)
     covs = jnp.exp(covs) if covs.ndim == means.ndim else _each(numerics.from_log_cholesky)(covs)
-    return GaussianMixtureHMM(initial, transition, weights, means, _floor(covs))
-
-
-def _floor(covs: Array) -> Array:
-    if covs.ndim == 3:
-        return jnp.maximum(covs, _VARIANCE_FLOOR)
-    floor = jnp.full(covs.shape[-1], _VARIANCE_FLOOR, covs.dtype)
-    return _each(lambda cov: numerics.floor_eigenvalues(cov, floor))(covs)
+    return GaussianMixtureHMM(initial, transition, weights, means, floored(covs, covs.ndim == 3))
 
 
 def _rescale(model: GaussianMixtureHMM, factor: Array, shift: Array) -> GaussianMixtureHMM:
@@ -72,26 +59,29 @@ def _log_prior(model: GaussianMixtureHMM, prior: Gaussian) -> Float[Array, ""]:
     return -(terms + gaps.size * numerics.LOG_2PI) / 2
 
 
-def _expect(model: GaussianMixtureHMM, data: Standardized) -> tuple[Array, tuple[Array, ...]]:
+def _expect(
+    model: GaussianMixtureHMM, data: Standardized, parallel: bool
+) -> tuple[Array, tuple[Array, ...]]:
     """log p(y), and the expected starts, moves, and uses of each component at each step."""
     joint = component_log_densities(model, data.rows)
     emissions = joint[..., 0] if joint.shape[-1] == 1 else jax.nn.logsumexp(joint, axis=-1)
-    observed = data.mask.reshape(-1, 1)
-    rows = jnp.where(observed, emissions, 0).reshape(*data.mask.shape, -1)
-    found = expected_counts(model.initial, model.transition, rows)
-    uses = (observed * found.probabilities.reshape(emissions.shape))[..., None]
+    chain = model.initial, model.transition, emissions, data.mask, parallel
+    value, starts, moves, uses = expected_uses(*chain)
+    uses = uses[..., None]
     if joint.shape[-1] > 1:
         uses *= jnp.exp(joint - emissions[..., None])
-    used = data.mask.any(axis=1).astype(joint.dtype)
-    moves = jnp.tensordot(used, found.transition_counts, 1)
-    return used @ found.log_likelihood, (used @ found.probabilities[:, 0], moves, uses)
+    return value, (starts, moves, uses)
 
 
 def _step(
-    data: Standardized, prior: Gaussian, shrinkage: numerics.Scalar, coordinates: Coordinates
+    data: Standardized,
+    prior: Gaussian,
+    shrinkage: numerics.Scalar,
+    parallel: bool,
+    coordinates: Coordinates,
 ) -> tuple[Array, Coordinates]:
     model = _from_coordinates(coordinates)
-    value, (starts, moves, uses) = _expect(model, data)
+    value, (starts, moves, uses) = _expect(model, data, parallel)
     rows, (mean, variance) = data.rows, prior
     counts = uses.sum(axis=0)
     visited = (counts + shrinkage > jnp.finfo(counts.dtype).tiny ** 0.5)[..., None]
@@ -107,19 +97,19 @@ def _step(
         covs = moments / sizes[..., None] - means[..., :, None] * means[..., None, :]
         covs = jnp.where(visited[..., None], covs, model.covs)
     updated = GaussianMixtureHMM(
-        _normalize(starts, model.initial),
-        _normalize(moves, model.transition),
-        _normalize(counts, model.weights),
+        normalized(starts, model.initial),
+        normalized(moves, model.transition),
+        normalized(counts, model.weights),
         jnp.where(visited, means, model.means),
-        _floor(covs),
+        floored(covs, model.diagonal),
     )
     return value + shrinkage * _log_prior(model, prior), _to_coordinates(updated)
 
 
-@jax.jit(static_argnames=("max_iterations", "accelerate"))
+@jax.jit(static_argnames=("max_iterations", "accelerate", "method"))
 @numerics.full_precision
 def fit(
-    model: GaussianMixtureHMM,
+    model: Model,
     y: Sequences,
     mask: Masks = None,
     *,
@@ -128,7 +118,8 @@ def fit(
     max_iterations: int = 200,
     tolerance: numerics.Scalar = 1e-5,
     accelerate: bool = True,
-) -> numerics.Fit[GaussianMixtureHMM]:
+    method: Method = "scan",
+) -> numerics.Fit[Model]:
     """Baum–Welch. Zero probabilities stay zero, and an unvisited state stays as it was.
 
     The objective is log p(y), plus the log prior if there is shrinkage.
@@ -142,6 +133,7 @@ def fit(
         max_iterations: the most E-steps.
         tolerance: stop when an iteration gains less than this many nats for each observed step.
         accelerate: False gives plain EM.
+        method: as for `log_likelihood`.
 
     Returns:
         The fit, whose `params` are the model.
@@ -149,19 +141,33 @@ def fit(
     Raises:
         ValueError: if the shapes of the model, y and the mask disagree.
     """
-    data = Standardized.of(y, mask)
+    data, parallel = Standardized.of(y, mask), is_parallel(method)
     center, unit = data.center, data.unit
-    if y.shape[-1] != model.means.shape[-1]:
-        raise ValueError(f"y has {y.shape[-1]} features, but means has {model.means.shape[-1]}.")
+    name = "offsets" if isinstance(model, AutoregressiveHMM) else "means"
+    if y.shape[-1] != (features := getattr(model, name).shape[-1]):
+        raise ValueError(f"y has {y.shape[-1]} features, but {name} has {features}.")
     mean, variance = (center, unit**2) if prior is None else prior
-    model = _rescale(optax.tree.cast(model, unit.dtype), 1 / unit, -center / unit)
-    steps = jnp.sum(data.mask, dtype=unit.dtype)
+    given = data, ((mean - center) / unit, variance / unit**2), shrinkage, tolerance, parallel
+    run: Callable = _regression.fit if isinstance(model, AutoregressiveHMM) else _fit_mixture
+    start = optax.tree.cast(model, unit.dtype)
+    return run(start, *given, max_iterations=max_iterations, accelerate=accelerate)
+
+
+def _fit_mixture(
+    model: GaussianMixtureHMM,
+    data: Standardized,
+    prior: Gaussian,
+    shrinkage: numerics.Scalar,
+    tolerance: numerics.Scalar,
+    parallel: bool,
+    **options: Any,
+) -> numerics.Fit[GaussianMixtureHMM]:
+    center, unit, steps = data.center, data.unit, jnp.sum(data.mask, dtype=data.unit.dtype)
     found = numerics.iterate(
-        functools.partial(_step, data, ((mean - center) / unit, variance / unit**2), shrinkage),
-        _to_coordinates(model),
-        max_iterations=max_iterations,
+        functools.partial(_step, data, prior, shrinkage, parallel),
+        _to_coordinates(_rescale(model, 1 / unit, -center / unit)),
         tolerance=tolerance * steps,
-        accelerate=accelerate,
+        **options,
     )
     model = _rescale(_from_coordinates(found.params), unit, center)
     offset = -(steps + shrinkage * model.weights.size) * jnp.sum(jnp.log(unit))

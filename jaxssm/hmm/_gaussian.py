@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxssm.hmm._recursions import safe_log
-from jaxssm.numerics import LOG_2PI, check_shape, full_precision, whitener
+from jaxssm.numerics import LOG_2PI, charts, check_shape, full_precision, whitener
 
 
 class GaussianMixtureHMM(eqx.Module):
@@ -62,6 +62,13 @@ class GaussianMixtureHMM(eqx.Module):
         observed = True if mask is None else mask[:, None]
         joint = component_log_densities(self, jnp.where(observed, y, 0))
         return jnp.where(observed, jax.nn.logsumexp(joint, axis=-1), 0)
+
+    def _charts(self) -> charts.Charts:
+        variances = self.covs if self.diagonal else jnp.diagonal(self.covs, axis1=2, axis2=3)
+        return dict.fromkeys(("initial", "transition", "weights"), charts.probabilities) | {
+            "means": charts.shifted(jnp.sqrt(variances)),
+            "covs": charts.positive if self.diagonal else charts.covariance,
+        }
 
 
 def component_log_densities(

@@ -3,7 +3,7 @@
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxssm.hmm import _recursions
-from jaxssm.hmm._checks import check_chain
+from jaxssm.hmm._checks import Method, check_chain, is_parallel
 from jaxssm.hmm._recursions import Filtered, Path, Smoothed
 
 Initial = Float[ArrayLike, " states"]
@@ -13,7 +13,12 @@ Mask = Bool[ArrayLike, " steps"] | None
 
 
 def log_likelihood(
-    initial: Initial, transition: Transition, log_emissions: LogEmissions, mask: Mask = None
+    initial: Initial,
+    transition: Transition,
+    log_emissions: LogEmissions,
+    mask: Mask = None,
+    *,
+    method: Method = "scan",
 ) -> Float[Array, ""]:
     """log p(y) = log Σ_s initial[s_0] · Π transition[s_t, s_t+1] · Π p(y_t | s_t).
 
@@ -26,6 +31,8 @@ def log_likelihood(
             axis it changes over time, and `transition[t]` leads from step t to step t + 1.
         log_emissions: log p(y_t | state), time first. −∞ rules a state out at that step.
         mask: True where observed. Masked rows may hold anything, NaN included.
+        method: "scan" goes step by step. "parallel" is an associative scan for accelerators, whose
+            depth is log(steps), and whose work is `states` times as much.
 
     Returns:
         The log-likelihood, in nats.
@@ -35,22 +42,34 @@ def log_likelihood(
             holds NaN. Under `jit` only shapes are checked.
         TypeError: if the mask is not boolean.
     """
-    return _recursions.log_likelihood(check_chain(initial, transition, log_emissions, mask))
+    chain = check_chain(initial, transition, log_emissions, mask)
+    return _recursions.log_likelihood(chain, is_parallel(method))
 
 
 def filter(
-    initial: Initial, transition: Transition, log_emissions: LogEmissions, mask: Mask = None
+    initial: Initial,
+    transition: Transition,
+    log_emissions: LogEmissions,
+    mask: Mask = None,
+    *,
+    method: Method = "scan",
 ) -> Filtered:
     """The forward pass. The arguments and errors are those of `log_likelihood`.
 
     Returns:
         Each state's probability given the observations so far, and log p(y).
     """
-    return _recursions.filter(check_chain(initial, transition, log_emissions, mask))
+    chain = check_chain(initial, transition, log_emissions, mask)
+    return _recursions.filter(chain, is_parallel(method))
 
 
 def smooth(
-    initial: Initial, transition: Transition, log_emissions: LogEmissions, mask: Mask = None
+    initial: Initial,
+    transition: Transition,
+    log_emissions: LogEmissions,
+    mask: Mask = None,
+    *,
+    method: Method = "scan",
 ) -> Smoothed:
     """The forward–backward pass. The arguments and errors are those of `log_likelihood`.
 
@@ -68,18 +87,25 @@ def smooth(
         >>> print(found.probabilities.argmax(axis=1))
         [0 0 0 0 1 1]
     """
-    return _recursions.smooth(check_chain(initial, transition, log_emissions, mask))
+    chain = check_chain(initial, transition, log_emissions, mask)
+    return _recursions.smooth(chain, is_parallel(method))
 
 
 def viterbi(
-    initial: Initial, transition: Transition, log_emissions: LogEmissions, mask: Mask = None
+    initial: Initial,
+    transition: Transition,
+    log_emissions: LogEmissions,
+    mask: Mask = None,
+    *,
+    method: Method = "scan",
 ) -> Path:
     """The most probable path. The arguments and errors are those of `log_likelihood`.
 
     Returns:
         Its states, and their log probability jointly with y.
     """
-    return _recursions.viterbi(check_chain(initial, transition, log_emissions, mask))
+    chain = check_chain(initial, transition, log_emissions, mask)
+    return _recursions.viterbi(chain, is_parallel(method))
 
 
 def sample_path(
@@ -88,6 +114,8 @@ def sample_path(
     transition: Transition,
     log_emissions: LogEmissions,
     mask: Mask = None,
+    *,
+    method: Method = "scan",
 ) -> Int[Array, " steps"]:
     """Draw from the posterior. The other arguments and the errors are those of `log_likelihood`.
 
@@ -99,4 +127,5 @@ def sample_path(
     Returns:
         The state at each step.
     """
-    return _recursions.sample_path(key, check_chain(initial, transition, log_emissions, mask))
+    chain = check_chain(initial, transition, log_emissions, mask)
+    return _recursions.sample_path(key, chain, is_parallel(method))

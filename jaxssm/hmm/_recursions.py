@@ -4,6 +4,7 @@ Rescaled probabilities would be cheaper, but they lose a state that falls 87 nat
 float32), and with zero transitions that state may be the only way to explain what comes later.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -106,8 +107,42 @@ def _center(logs: Array) -> tuple[Array, Array]:
     return logs - peak, peak[0]
 
 
-def _forward(chain: Chain) -> tuple[Float[Array, ""], Float[Array, "steps states"]]:
+def _prefixes(chain: Chain, total: Callable[[Array], Array]) -> _Pair:
+    """By an associative scan: each step's centred weights, and what the last was shifted by.
+
+    `total` sums or maximises over the first axis. A stretch of steps is a matrix from the state
+    before it to its last.
+    """
+
+    def centered(matrix: Array, offset: Array) -> _Pair:
+        peak = _peak(matrix.ravel())[0]
+        return matrix - peak, offset + peak
+
+    def join(early: _Pair, late: _Pair) -> _Pair:
+        return centered(total(early[0].T[:, :, None] + late[0][:, None]), early[1] + late[1])
+
+    steps, states = chain.emissions.shape
+    moves = jnp.broadcast_to(chain.transition, (steps - 1, states, states))
+    entries = jnp.concatenate([jnp.broadcast_to(chain.initial, (1, states, states)), moves])
+    singles = jax.vmap(centered)(entries + chain.emissions[:, None], jnp.zeros(steps, moves.dtype))
+    matrices, offsets = lax.associative_scan(jax.vmap(join), singles)
+    return matrices[:, 0], offsets[-1]
+
+
+def _trace_back(chain: Chain, weights: Float[Array, "steps states"]) -> Int[Array, " steps"]:
+    """By an associative scan: the best last state, and the best way into each state after."""
+    moves = chain.transition if chain.transition.ndim == 3 else chain.transition[None]
+    sources = jnp.argmax(weights[:-1, :, None] + moves, axis=1)
+    last = jnp.full((1, weights.shape[1]), jnp.argmax(weights[-1]))
+    follow = jax.vmap(lambda later, earlier: earlier[later])
+    return lax.associative_scan(follow, jnp.concatenate([sources, last]), reverse=True)[:, 0]
+
+
+def _forward(chain: Chain, parallel: bool) -> tuple[Float[Array, ""], Float[Array, "steps states"]]:
     """log p(y), and each step's log filtered probabilities up to a constant."""
+    if parallel:
+        beliefs, offset = _prefixes(chain, _log_sum)
+        return offset + _log_sum(beliefs[-1]), beliefs
 
     @jax.checkpoint  # The gradient then stores a vector for each step, not a matrix.
     def step(belief: Array, inputs: tuple[Array | None, Array]) -> tuple[Array, _Pair]:
@@ -120,54 +155,67 @@ def _forward(chain: Chain) -> tuple[Float[Array, ""], Float[Array, "steps states
     return offset + jnp.sum(offsets) + _log_sum(last), jnp.concatenate([first[None], beliefs])
 
 
-@jax.jit
-def log_likelihood(chain: Chain) -> Float[Array, ""]:
-    return _forward(chain)[0]
+@jax.jit(static_argnames="parallel")
+def log_likelihood(chain: Chain, parallel: bool) -> Float[Array, ""]:
+    return _forward(chain, parallel)[0]
 
 
-@jax.jit
-def filter(chain: Chain) -> Filtered:
-    value, beliefs = _forward(chain)
+@jax.jit(static_argnames="parallel")
+def filter(chain: Chain, parallel: bool) -> Filtered:
+    value, beliefs = _forward(chain, parallel)
     weights = jnp.exp(beliefs)
     total = jnp.sum(weights, axis=1, keepdims=True)
     return Filtered(weights / jnp.where(total == 0, 1, total), value)
 
 
-@jax.jit
-def smooth(chain: Chain) -> Smoothed:
+@jax.jit(static_argnames="parallel")
+def smooth(chain: Chain, parallel: bool) -> Smoothed:
     # A factor's expected count is the derivative of log p(y) by its logarithm.
-    value, counts = jax.value_and_grad(log_likelihood)(chain)
+    value, counts = jax.value_and_grad(log_likelihood)(chain, parallel)
     return Smoothed(counts.emissions, counts.transition, value)
 
 
-@jax.jit
-def viterbi(chain: Chain) -> Path:
-    def ahead(best: Array, inputs: tuple[Array | None, Array]) -> tuple[Array, _Pair]:
+@jax.jit(static_argnames="parallel")
+def viterbi(chain: Chain, parallel: bool) -> Path:
+    # The path is scored afresh: the derivative of a maximum is NaN if XLA rounds it two ways.
+    states = _best_path(lax.stop_gradient(chain), parallel)
+    time = jnp.arange(len(states))
+    index = (time[:-1],) * (chain.moves is not None) + (states[:-1], states[1:])
+    terms = chain.emissions[time, states] + jnp.append(
+        chain.initial[states[0]], chain.transition[index]
+    )
+    return Path(states, jnp.sum(terms))
+
+
+def _best_path(chain: Chain, parallel: bool) -> Int[Array, " steps"]:
+    if parallel:
+        return _trace_back(chain, _prefixes(chain, lambda scores: jnp.max(scores, axis=0))[0])
+
+    def ahead(best: Array, inputs: tuple[Array | None, Array]) -> _Pair:
         move, emission = inputs
         scores = best[:, None] + chain.transition_at(move)
-        best, offset = _center(jnp.max(scores, axis=0) + emission)
-        return best, (jnp.argmax(scores, axis=0), offset)
+        return _center(jnp.max(scores, axis=0) + emission)[0], jnp.argmax(scores, axis=0)
 
-    def back(state: Array, sources: Array) -> tuple[Array, Array]:
+    def back(state: Array, sources: Array) -> _Pair:
         return sources[state], sources[state]
 
     first = chain.initial + chain.emissions[0]
-    best, trail = lax.scan(ahead, first, (chain.moves, chain.emissions[1:]))
-    sources, offsets = trail
+    best, sources = lax.scan(ahead, first, (chain.moves, chain.emissions[1:]))
     last = jnp.argmax(best)
-    _, states = lax.scan(back, last, sources, reverse=True)
-    return Path(jnp.append(states, last), jnp.sum(offsets) + jnp.max(best))
+    return jnp.append(lax.scan(back, last, sources, reverse=True)[1], last)
 
 
-@jax.jit
-def sample_path(key: PRNGKeyArray, chain: Chain) -> Array:
+@jax.jit(static_argnames="parallel")
+def sample_path(key: PRNGKeyArray, chain: Chain, parallel: bool) -> Array:
     def back(state: Array, inputs: tuple[Array | None, Array]) -> tuple[Array, Array]:
         move, perturbed = inputs
         state = jnp.argmax(perturbed + chain.transition_at(move)[:, state])
         return state, state
 
-    _, beliefs = _forward(chain)
+    _, beliefs = _forward(chain, parallel)
     perturbed = beliefs + jax.random.gumbel(key, beliefs.shape, beliefs.dtype)
+    if parallel:
+        return _trace_back(chain, perturbed)
     last = jnp.argmax(perturbed[-1])
     _, states = lax.scan(back, last, (chain.moves, perturbed[:-1]), reverse=True)
     return jnp.append(states, last)

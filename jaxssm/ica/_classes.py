@@ -11,7 +11,7 @@ from jaxssm.ica._density import all_regime_scores, innovations, scores
 from jaxssm.ica._fit import maximize
 from jaxssm.ica._model import ICA, Mixture, check_signal
 from jaxssm.ica._offsets import Offsets, displacer, replicate
-from jaxssm.numerics import Fit, Scalar, check_shape, full_precision, is_concrete, serial
+from jaxssm.numerics import Fit, Scalar, check_shape, full_precision, is_concrete, refusing, serial
 
 _CORNER = 1 / 7  # The penalty is quadratic for offsets under this many standard errors.
 
@@ -86,6 +86,7 @@ def _departure(offsets: Offsets, corner: Array) -> Float[Array, ""]:
     return _size(own, corner) + spread / regimes**0.5
 
 
+@refusing
 @jax.jit(static_argnames=("classes", "regimes", "shared_mixing", "max_iterations"))
 @full_precision
 def fit_classes(
@@ -156,6 +157,7 @@ def fit_classes(
     return maximize(objective, start, displace, max_iterations, tolerance * sources)
 
 
+@refusing
 @jax.jit(static_argnames=("shared_mixing", "max_iterations"))
 @full_precision
 def finetune(

@@ -54,6 +54,7 @@ def _start(epochs: Float[Array, "epochs channels steps"], order: int, key: Array
     return ICA(unmixing / scale[:, None], ones, 1.5 * ones, coefficients)
 
 
+@numerics.refusing
 @jax.jit(static_argnames=("order", "max_iterations"))
 @numerics.full_precision
 def fit(

@@ -1,8 +1,11 @@
 """The generative ICA model, and mixtures of it."""
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
+
+from jaxssm.numerics import charts
 
 
 class ICA(eqx.Module):
@@ -32,6 +35,14 @@ class ICA(eqx.Module):
         """The lags in each source's autoregression."""
         return self.autoregression.shape[-1]
 
+    def _charts(self) -> charts.Charts:
+        return {
+            "unmixing": charts.real,
+            "scale": charts.positive,
+            "exponent": charts.positive,
+            "autoregression": charts.shifted(1.0),
+        }
+
 
 class Mixture(eqx.Module):
     """For each class, a mixture of ICA models, of which one generates a whole epoch.
@@ -47,6 +58,9 @@ class Mixture(eqx.Module):
 
     regimes: ICA
     log_weights: Float[Array, "classes regimes"]
+
+    def _charts(self) -> charts.Charts:
+        return {"regimes": None, "log_weights": lambda start, by: jax.nn.log_softmax(start + by)}
 
 
 def check_signal(y: ArrayLike, axes: str, order: int, channels: int | None = None) -> None:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxssm.numerics import as_counts, check_shape
+from jaxssm.numerics import as_counts, check_shape, full_precision
 
 
 class Network(eqx.Module):
@@ -33,6 +33,7 @@ class Network(eqx.Module):
         self.output = eqx.tree_at(lambda layer: layer.bias, output, bias)
         self.shape = shape
 
+    @full_precision
     def __call__(self, x: Float[Array, " features"]) -> Float[Array, "rows columns"]:
         return self.output(jnp.tanh(self.hidden(x))).reshape(self.shape)
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxssm import hmm
 from jaxssm.iohmm._model import IOHMM, squared_weights
-from jaxssm.numerics import Fit, Scalar, ascend, check_choice, check_shape
+from jaxssm.numerics import Fit, Scalar, ascend, check_choice, check_shape, full_precision, refusing
 
 Objective = Literal["apposite", "continual", "endpoint"]
 
@@ -70,7 +70,9 @@ def class_scores(
     return jax.nn.log_softmax(scores) if objective == "apposite" else scores
 
 
+@refusing
 @jax.jit(static_argnames=("objective", "max_iterations", "patience"))
+@full_precision
 def fit(
     model: IOHMM,
     x: Float[Array, "sequences steps features"],

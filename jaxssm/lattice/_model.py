@@ -6,6 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxssm.numerics import charts
+
 UNLABELLED = -1
 
 
@@ -67,6 +69,14 @@ class FusionModel(eqx.Module):
     reliability: Float[Array, "*draws states sensors"]
     means: Float[Array, "*draws states sensors features"]
     variances: Float[Array, "*draws states sensors features"]
+
+    def _charts(self) -> charts.Charts:
+        rows = "initial", "transition", "label_initial", "label_transition"
+        return dict.fromkeys(rows, charts.probabilities) | {
+            "reliability": charts.chance,
+            "means": charts.shifted(jnp.sqrt(self.variances)),
+            "variances": charts.positive,
+        }
 
 
 class Prior(eqx.Module):

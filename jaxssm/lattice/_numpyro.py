@@ -1,6 +1,7 @@
 """The fusion model as a NumPyro model, with its hidden chain summed out, and its kernel."""
 
 import inspect
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Int, PRNGKeyArray
-from numpyro.infer.mcmc import MCMCKernel
+from numpyro import handlers
 
 from jaxssm import hmm
 from jaxssm.lattice._gibbs import sweep
@@ -16,6 +17,7 @@ from jaxssm.lattice._inference import emissions, fill_missing, paired_chain
 from jaxssm.lattice._model import UNLABELLED, Features, FusionModel, Prior
 from jaxssm.lattice._start import random_starts
 from jaxssm.numerics import take
+from jaxssm.numerics.mcmc import Kernel
 
 
 def fusion_model(
@@ -24,7 +26,7 @@ def fusion_model(
     prior: Prior,
     states: int = 6,
     classes: int = 2,
-) -> None:
+) -> FusionModel:
     """The classifier of sleep spindles and of other labelled segments. See `FusionModel`.
 
     The sites are `FusionModel`'s fields, the prior's "rate" β, the factor "segments", and "labels".
@@ -36,6 +38,9 @@ def fusion_model(
         prior: such as `Prior.from_features(features)`.
         states: how many hidden states there are.
         classes: how many classes.
+
+    Returns:
+        The parameters that were drawn, from which a model that calls this one can derive more.
 
     References:
         Sykacek, Rezek and Roberts (2005), "Bayes consistent classification of EEG data by
@@ -59,9 +64,11 @@ def fusion_model(
         "means": draw("means", dist.Normal(prior.center, prior.spread), states),
         "variances": draw("variances", dist.InverseGamma(prior.shape, rate), states),
     }
-    given = _Labels(from_sites(sites, prior), fill_missing(features))
+    drawn = from_sites(sites, prior)
+    given = _Labels(drawn, fill_missing(features))
     numpyro.factor("segments", given.log_joint(given.unknown))
     numpyro.sample("labels", given, obs=labels)
+    return drawn
 
 
 def from_sites(sites: dict[str, Array], prior: Prior) -> FusionModel:
@@ -121,40 +128,45 @@ class _State(NamedTuple):
     rng_key: PRNGKeyArray
 
 
-class BlockedGibbs(MCMCKernel):
+class BlockedGibbs(Kernel):
     """Samples every site of `fusion_model`. Run it with that model's arguments, labels included.
 
     A sweep draws whole paths of states and labels, and then the parameters. Without `init_params`
     it starts at random.
+
+    Args:
+        model: a function with the arguments of `fusion_model`, which calls it and may then add
+            deterministic sites. By default, `fusion_model` itself.
     """
 
-    sample_field = "z"
+    def __init__(self, model: Callable[..., Any] | None = None) -> None:
+        self._model = fusion_model if model is None else model
 
-    def init(
-        self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
-    ) -> _State:
-        """NumPyro's `MCMC` calls this to begin a chain, with the arguments of `MCMCKernel.init`.
+    def _start(self, key: Array, given: Any, args: Any, kwargs: Any) -> _State:
+        key, start_key = jax.random.split(key)
+        if given is None:
+            arguments = _arguments(args, kwargs)
+            start = take(random_starts(start_key, *arguments, count=1), 0)
+            given = as_sites(start, start.variances[0], arguments[2])
+        if self.model is not fusion_model:
+            _check_sites(self.model, given, args, kwargs)
+        return _State(given, key)
 
-        Returns:
-            The chain's first state.
-        """
-        key, start_key = jax.random.split(rng_key)
-        if init_params is None:
-            given = _arguments(model_args, model_kwargs)
-            start = take(random_starts(start_key, *given, count=1), 0)
-            init_params = as_sites(start, start.variances[0], given[2])
-        return _State(init_params, key)
-
-    def sample(self, state: _State, model_args: Any, model_kwargs: Any) -> _State:
-        """NumPyro's `MCMC` calls this for each sweep, with the arguments of `MCMCKernel.sample`.
-
-        Returns:
-            The chain's next state.
-        """
-        features, labels, prior, *_ = _arguments(model_args, model_kwargs)
+    def _step(self, state: _State, args: Any, kwargs: Any) -> _State:
+        features, labels, prior, *_ = _arguments(args, kwargs)
         key, sweep_key = jax.random.split(state.rng_key)
         drawn = sweep(sweep_key, from_sites(state.z, prior), features, labels, prior)
         return _State(as_sites(*drawn, prior), key)
+
+
+def _check_sites(model: Callable[..., Any], draw: dict, args: Any, kwargs: Any) -> None:
+    sites = handlers.trace(handlers.substitute(handlers.seed(model, 0), draw))
+    drawn = {n for n, site in sites.get_trace(*args, **kwargs).items() if site["type"] == "sample"}
+    if other := drawn ^ {*draw, "segments", "labels"}:
+        raise ValueError(
+            f"BlockedGibbs samples just the sites of fusion_model, and this model differs in "
+            f"{sorted(other)}. Add only deterministic sites, or use NUTS."
+        )
 
 
 def _arguments(args: Any, kwargs: Any) -> tuple[Any, Any, Any, int, int]:

@@ -7,6 +7,7 @@ import lazy_loader
 from jaxssm.lgssm._ascent import fit_gradient
 from jaxssm.lgssm._banded import Banded, smooth_banded
 from jaxssm.lgssm._bayesian import BayesianLGSSM, fit_bayesian
+from jaxssm.lgssm._checks import check_sequence
 from jaxssm.lgssm._em import fit_em
 from jaxssm.lgssm._inference import expected_statistics, filter, innovations, log_likelihood, smooth
 from jaxssm.lgssm._methods import Method

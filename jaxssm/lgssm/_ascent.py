@@ -16,6 +16,7 @@ from jaxssm.lgssm._plans import Plan
 Chart = tuple[Array, Callable[[Array], Array]]  # the start's coordinates, and the way back
 
 
+@numerics.refusing
 def fit_gradient(
     model: LGSSM,
     y: _learning.Sequences,

@@ -107,7 +107,7 @@ def _means(problem: Problem, system: System, factors: Factors, floor: Array) -> 
 def _means_jvp(primals: tuple, tangents: tuple) -> tuple:
     # The residual stays zero, so one more solve gives the derivative, and nothing is stored.
     (problem, system, factors, _), (means, error) = primals, _means(*primals)
-    push = eqx.filter_jvp(lambda *given: residual(*given, means), primals[:2], tangents[:2])[1]
+    push = eqx.filter_jvp(lambda p, s: residual(p, s, means), primals[:2], tangents[:2])[1]
     model = problem.model.replace(initial_mean=jnp.zeros_like(means[0]))
     unforced = dataclasses.replace(problem, model=model, y=jnp.zeros_like(problem.y), drift=None)
     inside = jnp.arange(len(means))[:, None] < problem.length

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxssm.lgssm._problem import Step
-from jaxssm.numerics import LOG_2PI, dot, psd_whitener, slogdet, solve, symmetrize, whitener
+from jaxssm.numerics import LOG_2PI, dot, inline_whitener, psd_whitener, slogdet, solve, symmetrize
 
 _MANY_STATES = 16
 
@@ -51,7 +51,7 @@ def condition(cov: Array, step: Step) -> tuple[Array, Array, Array, Array]:
     both = step.observed[:, None] & step.observed[None]
     noise = jnp.where(both, step.emission_cov, jnp.eye(len(both), dtype=cov.dtype))
     shared = dot(cov, emission.T)
-    white, log_det = whitener(dot(emission, shared) + noise)
+    white, log_det = inline_whitener(dot(emission, shared) + noise)
     gain = dot(dot(shared, white.T), white)
     return gain, symmetrize(_joseph(cov, gain, emission, shared, noise)), white, log_det
 
@@ -105,7 +105,7 @@ def smoother_gain(filtered: Belief, step: Step) -> tuple[Array, Belief]:
     """The regression of this state on the next, and the prediction of the next."""
     predicted = predict(filtered, step)
     scale = predicted_scale(filtered.cov, step)
-    white = psd_whitener(predicted.cov, scale)
+    white = psd_whitener(predicted.cov, scale, inline_whitener)
     # In this order no product has a transposed left side, which is five times as slow on a CPU.
     return dot(dot(dot(filtered.cov, step.transition.T), white.T), white), predicted
 

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxssm.numerics import charts
+
 # The axes of each parameter when it is constant in time.
 AXES = {
     "initial_mean": ("states",),
@@ -91,6 +93,10 @@ class LGSSM(eqx.Module):
             A copy with those values.
         """
         return dataclasses.replace(self, **changes)
+
+    def _charts(self) -> charts.Charts:
+        learnt = [name for name in AXES if not name.endswith("_fluctuation")]
+        return {name: charts.covariance if "_cov" in name else charts.real for name in learnt}
 
 
 def parameters(model: LGSSM) -> dict[str, Array]:

@@ -94,7 +94,7 @@ class _Sweeps(_sequential.Sweeps):
             onward = step.transition, drift, step.transition_cov
             return optax.tree.where(step.linked, onward, (identity, zero, 0 * identity))
 
-        def update(before: Kernel, entry: Kernel, item: Series) -> Update:
+        def update(before: tuple, entry: Kernel, item: Series) -> Update:
             return _kalman.update(Belief(*_compose(before, entry)[1:]), self.steps.at(item))
 
         opening, exits = (0 * identity, belief.mean, belief.cov), jax.vmap(leave)(series)

@@ -23,7 +23,7 @@ Length = int | Int[Array, ""]
 
 _LAST, _INTERIOR, _FIRST = range(3)
 _MAX_GROUP_INPUTS, _MAX_GROUP_STATES = 64, 150
-_TILES = 32
+_TILE = 8
 
 
 class Chain(NamedTuple):
@@ -190,7 +190,7 @@ def _group_operators(chain: Chain, lift: Array, group: int, rest: Length) -> tup
     return kept[None] + to_states[:, : group * width] @ pull.mT, to_states
 
 
-def _tiles(tile: int, group: int, steps: int, length: Length) -> tuple[np.ndarray, int]:
+def _tiles(tile: int, group: int, steps: int, length: Length) -> tuple[Array, int]:
     """For each tile: its level's two eliminations and stride, its first pair within that level,
     and its place in the heap and that of what it leaves. Also the place of the first state.
     """
@@ -203,7 +203,7 @@ def _tiles(tile: int, group: int, steps: int, length: Length) -> tuple[np.ndarra
         above = below + tile * len(starts) + 1
         plan += [(*own, stride, n, below + n, above + n // 2) for n in starts]
         below, stride = above, 2 * stride
-    return np.array(plan, np.int32).reshape(-1, 6), below
+    return jnp.asarray(np.array(plan, np.int32).reshape(-1, 6)), below
 
 
 def _solve_ends(factors: Factors, rhs: Array, group: int, steps: int, length: Length) -> Array:
@@ -213,7 +213,8 @@ def _solve_ends(factors: Factors, rhs: Array, group: int, steps: int, length: Le
     single loop.
     """
     rows, states = rhs.shape
-    tile = 2 * max(4, -(-rows // (4 * _TILES)))
+    # Each tile has a fixed cost, and each level wastes part of one.
+    tile = 2 * int(max(2, min(_TILE * (rows / states) ** 0.5, rows / 8)))
     plan, top = _tiles(tile, group, steps, length)
     blocks = factors.reshape(len(factors), states, 3, states).swapaxes(1, 2)
 
@@ -222,8 +223,8 @@ def _solve_ends(factors: Factors, rhs: Array, group: int, steps: int, length: Le
         interior, last, stride, first = item[:4]
         links = (jnp.asarray(length, jnp.int32) - 1) // stride
         index = 2 * (first + np.arange(tile, dtype=np.int32)[:, None]) + 1
-        own = (lax.dynamic_slice_in_dim(x, jnp.maximum(links // 2 - first, 0), 1) for x in vectors)
-        own = jnp.where(index == links, product(blocks[last], *own), 0)
+        row = (lax.dynamic_slice_in_dim(x, jnp.maximum(links // 2 - first, 0), 1) for x in vectors)
+        own = jnp.where(index == links, product(blocks[last], *row), 0)
         return jnp.where(index < links, product(blocks[interior], *vectors), own)
 
     def read(heap: Array, item: Array, side: int) -> Array:
@@ -247,7 +248,7 @@ def _solve_ends(factors: Factors, rhs: Array, group: int, steps: int, length: Le
     def substitute(heap: Array, item: Array) -> tuple[Array, None]:
         known = lax.dynamic_slice_in_dim(heap, item[5], tile // 2 + 1).reshape(-1, states)
         given = lax.optimization_barrier((known[:-2], known[1:-1], read(heap, item, 1)))
-        odd = eliminated(item, lambda f, *xs: sum(x @ f[n].T for n, x in enumerate(xs)), *given)
+        odd = eliminated(item, lambda f, a, b, c: a @ f[0].T + b @ f[1].T + c @ f[2].T, *given)
         return write(heap, jnp.stack([given[0], odd], axis=1), item[4]), None
 
     heap = jnp.pad(rhs, ((0, 2 * (top + tile) - rows), (0, 0))).reshape(-1, 2, states)

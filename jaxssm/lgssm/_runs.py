@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxssm.lgssm._links import Link, blocks, join
 from jaxssm.lgssm._reduction import Covariances, Length
-from jaxssm.numerics import dot, is_concrete, serial, take
+from jaxssm.numerics import dot, half_solve, is_concrete, take
 
 T = TypeVar("T")
 
@@ -105,12 +105,6 @@ def posterior(
         return _Solver(first, links, runs, length, room).solve(rhs)
 
     return each(first, (step, end), rhs, runs, jnp.where(runs.fits, length, 0).astype(jnp.int32))
-
-
-@serial
-def _half_solve(inner: Array, rows: Array) -> tuple[Array, Array]:
-    factor = lax.linalg.cholesky(inner, symmetrize_input=False)
-    return factor, lax.linalg.triangular_solve(factor, rows.mT, left_side=True, lower=True).mT
 
 
 def _log2(n: Array) -> Array:
@@ -228,8 +222,9 @@ class _Solver:
             time, count, (front, pull), stack, log_det, spread = carry
             kind, level, row = self.hop(time)
             link, ends = table.links[kind, level], heap[row]
-            rows = jnp.vstack([link[n:, :n], jnp.eye(n, dtype=link.dtype)])
-            factor, half = _half_solve(front + link[:n, :n], rows)
+            columns = jnp.hstack([link[:n, n:], jnp.eye(n, dtype=link.dtype)])
+            factor, half = half_solve(front + link[:n, :n], columns)
+            half = half.T
             lost, inverse = dot(half[:n], half[:n].T), dot(half[n:], half[n:].T)
             mean = dot(inverse, pull + ends[:n])
             onward = link[n:, n:] - lost, ends[n:] - dot(link[n:, :n], mean)

@@ -16,7 +16,7 @@ from jaxssm.lgssm import _chunks, _kalman, _roots
 from jaxssm.lgssm._kalman import Belief, Update
 from jaxssm.lgssm._model import Filtered, Smoothed, Statistics
 from jaxssm.lgssm._problem import Problem, Series, Steps, lay_out
-from jaxssm.numerics import psd_factor
+from jaxssm.numerics import psd_factor, take
 
 # Up to this many covariance entries are simply stored. Past it, a chunk has √steps.
 _STORED_ENTRIES = 2**17
@@ -89,16 +89,19 @@ def smooth(problem: Problem, roots: bool) -> Smoothed:
     last, (filtered, terms, _) = sweeps.forward(sweeps.prior, sweeps.steps.series)
 
     # The smoothed moments overwrite the filtered ones, which halves the memory to be touched.
-    def body(carry: tuple[Belief, Belief], item: tuple[Array, Series]) -> tuple[tuple, Array]:
-        (later, stored), (t, entry) = carry, item
-        own = jax.tree.map(lambda rows: lax.dynamic_index_in_dim(rows, t, 0, False), stored)
+    # Each is read after the write before it: otherwise XLA may copy them all at every step.
+    def body(carry: tuple, item: tuple[Array, Series]) -> tuple[tuple, Array]:
+        (own, later, stored), (t, entry) = carry, item
         smoothed, cross_cov = sweeps.form.retreat(own, sweeps.steps.at(entry), later)
         put = functools.partial(lax.dynamic_update_index_in_dim, index=t, axis=0)
-        return (smoothed, jax.tree.map(put, stored, smoothed)), cross_cov
+        stored = jax.tree.map(put, stored, smoothed)
+        own = jax.tree.map(lambda rows: lax.dynamic_index_in_dim(rows, t - 1, 0, False), stored)
+        return (own, smoothed, stored), cross_cov
 
     items = jnp.arange(len(terms), dtype=jnp.uint32), sweeps.steps.series
     items = jax.tree.map(lambda rows: rows[:-1], items)
-    (_, smoothed), cross_covs = lax.scan(body, (last, filtered), items, reverse=True)
+    ending = take(filtered, max(len(terms) - 2, 0)), last, filtered
+    (_, _, smoothed), cross_covs = lax.scan(body, ending, items, reverse=True)
     return Smoothed(smoothed.mean, smoothed.cov, cross_covs, jnp.sum(terms))
 
 

@@ -124,12 +124,15 @@ class _Tiles:
             start, settled = given
             stop = jnp.minimum(start + self.size, self.count - 1)
 
+            # A belief is read after the write before it, or XLA may copy them all at every step.
             def step(n: Array, carry: tuple) -> tuple:
-                (later, stored, crosses), time = carry, stop - 1 - n
-                own, cross = self.form.retreat(take(stored, time), self.at(time), later)
-                return own, *_put((stored, crosses), _stacked((own, cross), 1), time)
+                (own, later, stored, crosses), time = carry, stop - 1 - n
+                own, cross = self.form.retreat(own, self.at(time), later)
+                stored, crosses = _put((stored, crosses), _stacked((own, cross), 1), time)
+                return take(stored, time - 1), own, stored, crosses
 
-            carry = _repeat(jnp.where(settled, 0, stop - start), step, carry)
+            first = take(carry[1], stop - 1), *carry
+            carry = _repeat(jnp.where(settled, 0, stop - start), step, first)[1:]
             return _repeat(settled, lambda _, c: self.glide_back(start, *c), carry), None
 
         last = take(stored, -1)

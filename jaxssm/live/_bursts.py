@@ -187,7 +187,8 @@ def update(
 
 
 def _weights(fits: Array) -> Array:
-    return jnp.exp(fits - fits.max(axis=-1, keepdims=True))
+    # The derivative of a maximum is NaN if XLA rounds it two ways, and this one cancels anyway.
+    return jnp.exp(fits - lax.stop_gradient(fits.max(axis=-1, keepdims=True)))
 
 
 def _normalized(weights: Array) -> Array:

@@ -11,7 +11,7 @@ import scipy.special
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxssm.live import _bursts, _heart, _intake, _oscillators
-from jaxssm.numerics import dot, full_precision
+from jaxssm.numerics import charts, dot, full_precision
 from jaxssm.separation import FEWEST_TO_REPAIR
 
 _SURPRISE_SECONDS, _LARGEST_SURPRISE = 1.0, 100
@@ -30,6 +30,9 @@ class LiveModel(eqx.Module):
     _delay: int = eqx.field(static=True)
     _noise: Float[Array, "channels channels"] | None = None  # of the channels that are bad
     _heartbeat: _heart.Heart | None = None
+
+    def _charts(self) -> charts.Charts:
+        return {"_removed": charts.real}
 
 
 class _Past(NamedTuple):
@@ -124,7 +127,9 @@ def step(
         raise ValueError(f"y must be one sample of shape {model._unit.shape}, got {np.shape(y)}.")
     y, steady = jnp.asarray(y, float), model._oscillators
     hum = dot(model._hum, (state._belief.sources[0] * steady.poles).real)
-    taken = _intake.take(model._intake, state._taken, y / model._unit, hum)
+    finite = jnp.isfinite(y)  # Dividing a NaN would put it in the unit's gradient.
+    scaled = jnp.where(finite, jnp.where(finite, y, 0) / model._unit, y)
+    taken = _intake.take(model._intake, state._taken, scaled, hum)
     origin = jnp.where(state._taken.seen == 0, taken.level, state._origin)
 
     white, counted, bursts = state._past.white[0], state._past.counted[0], state._bursts
@@ -173,7 +178,8 @@ def rhythms_of(model: LiveModel, state: State) -> tuple[Array, Array, Array]:
     """Their phases, those phases' deviations, and their amplitudes."""
     rhythms = dot(model._oscillators.rhythms, state._belief.sources[0])
     snr = jnp.abs(rhythms) / jnp.sqrt(state._variances * state._surprise)
-    return jnp.angle(rhythms), _spread(snr), jnp.abs(rhythms)
+    # A rhythm starts at zero, whose angle has no derivative.
+    return jnp.angle(jnp.where(rhythms == 0, 1, rhythms)), _spread(snr), jnp.abs(rhythms)
 
 
 def _spread(snr: Array) -> Array:

@@ -1,7 +1,7 @@
 """Linear algebra, the two fit loops, and the status of a fit.
 
-Users take `Fit`, `JaxssmWarning`, `Status`, `map_subjects` and `tune` from `jaxssm`. The rest may
-change.
+Users take `Fit`, `JaxssmWarning`, `Status`, `map_subjects`, `trainable` and `tune` from `jaxssm`.
+The rest may change.
 """
 
 from jaxssm.numerics._acceleration import Slope, Total
@@ -17,8 +17,8 @@ from jaxssm.numerics._checks import (
 from jaxssm.numerics._compile import brief_stage, compiled, in_turn, stage_runner, staged
 from jaxssm.numerics._devices import default_mesh, map_subjects, subject_axes
 from jaxssm.numerics._gradient import ascend
-from jaxssm.numerics._implicit import at_optimum, detached
-from jaxssm.numerics._iteration import Iteration, climb, iterate, repeated
+from jaxssm.numerics._implicit import at_optimum, detached, refusing
+from jaxssm.numerics._iteration import Iteration, climb, iterate, iterate_plainly, repeated, slowed
 from jaxssm.numerics._linalg import (
     LOG_2PI,
     cholesky,
@@ -27,6 +27,8 @@ from jaxssm.numerics._linalg import (
     floor_eigenvalues,
     from_log_cholesky,
     full_precision,
+    half_solve,
+    inline_whitener,
     invert,
     psd_factor,
     psd_solve,
@@ -45,5 +47,6 @@ from jaxssm.numerics._series import bridge, levels_of, round_up, runs, stretches
 from jaxssm.numerics._status import RUNNING, Fit, Scalar, Status, restate, verdict
 from jaxssm.numerics._trees import cast, is_concrete, take
 from jaxssm.numerics._tuning import tune
+from jaxssm.numerics.charts import trainable
 
 __all__: list[str] = []

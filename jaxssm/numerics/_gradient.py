@@ -11,13 +11,15 @@ from jaxtyping import Array, Float
 
 from jaxssm.numerics._checks import check_count
 from jaxssm.numerics._implicit import at_optimum, detached
-from jaxssm.numerics._status import RUNNING, Fit, Params, Scalar, unstarted, verdict
+from jaxssm.numerics._status import RUNNING, Fit, Params, Scalar, Status, unstarted, verdict
 
 _STOPPED_EARLY = (
     "A fit that stops early on a validation score ends at no optimum, so it has no derivative. "
     "Fit without validation=, and score the held-out data afterwards."
 )
 _NO_DERIVATIVE = "This fit has no derivative. Differentiate its objective instead."
+# Under `grad`, L-BFGS runs on for so many iterations, to this share of the tolerance.
+_FURTHER, _TIGHTER = 5000, 1e-5
 
 
 def ascend(
@@ -41,11 +43,48 @@ def ascend(
     """
     check_count("max_iterations", max_iterations, 1)
     converted = eqx.filter_closure_convert(objective, params)
-    objective, params = detached((converted, params))
+    fixed, start = detached((converted, params))
+    found = _loop(fixed, start, optimizer, max_iterations, tolerance, patience, monitor)
+    refusal = _STOPPED_EARLY if monitor else None if differentiable else _NO_DERIVATIVE
+    # The start is passed on so that a derivative by it alone is checked too.
+    further = eqx.Partial(_further, converted, (found, params), tolerance, refusal)
+    search, condition = eqx.Partial(lambda found: found, found), eqx.Partial(_level, converted)
+    return at_optimum(search, further, condition, gradient=True)
+
+
+def _level(objective: Callable[[Params], Array], at: Params) -> tuple:
+    return jax.value_and_grad(objective)(at)
+
+
+def _further(
+    objective: Callable[[Params], Array], run: tuple, tolerance: Scalar, refusal: str | None
+) -> tuple[Fit[Params], Array]:
+    if refusal:
+        raise ValueError(refusal)
+    found = run[0]
+    rounding = jnp.finfo(found.objective.dtype).eps * jnp.abs(found.objective)
+    tight = jnp.maximum(_TIGHTER * tolerance, rounding / 10)
+    end = _loop(objective, found.params, optax.lbfgs(), _FURTHER, tight, 10, None)
+    little = end.objective - found.objective <= 100 * jnp.maximum(tolerance, rounding)
+    stopped = (end.status == Status.CONVERGED) | (end.status == Status.OBJECTIVE_FELL)
+    reached = stopped & (little | (found.status == Status.CONVERGED))
+    return Fit(end.params, end.objective, found.trace, found.iterations, found.status), reached
+
+
+def _loop(
+    objective: Callable[[Params], Array],
+    start: Params,
+    optimizer: optax.GradientTransformation,
+    max_iterations: int,
+    tolerance: Scalar,
+    patience: int,
+    monitor: Callable[[Params], Array] | None,
+) -> Fit[Params]:
     solver = optax.with_extra_args_support(optimizer)
 
     def loss(params: Params) -> Array:
-        return -objective(params)
+        # With x64 on, a line search tries float64 points whatever the start's type.
+        return -objective(jax.tree.map(lambda x, like: x.astype(like.dtype), params, start))
 
     def advance(state: tuple) -> tuple:
         fit, params, memory = state
@@ -68,16 +107,8 @@ def ascend(
         fit = Fit(best, top, trace, iterations, status)
         return fit, optax.apply_updates(params, updates), memory
 
-    fit = unstarted(params, max_iterations, jnp.result_type(*jax.tree.leaves(params)))
-    start = fit, params, solver.init(params)
-    fit = lax.while_loop(lambda state: state[0].status == RUNNING, advance, start)[0]
+    fit = unstarted(start, max_iterations, jnp.result_type(*jax.tree.leaves(start)))
+    first = fit, start, solver.init(start)
+    fit = lax.while_loop(lambda state: state[0].status == RUNNING, advance, first)[0]
     trace = jnp.where(jnp.arange(max_iterations) < fit.iterations, fit.trace, fit.objective)
-    fit = Fit(fit.params, fit.objective, trace, fit.iterations, fit.status)
-    refusal = _STOPPED_EARLY if monitor else None if differentiable else _NO_DERIVATIVE
-    return at_optimum(fit, eqx.Partial(_level, converted, refusal))
-
-
-def _level(objective: Callable[[Params], Array], refusal: str | None, at: Params) -> tuple:
-    if refusal:
-        raise ValueError(refusal)
-    return jax.value_and_grad(objective)(at)
+    return Fit(fit.params, fit.objective, trace, fit.iterations, fit.status)

@@ -1,11 +1,14 @@
 """Derivatives of a fit's result, from the condition that holds where it ends.
 
 If r(θ, λ) = 0 at the optimum θ, then dθ = -(∂r/∂θ)⁻¹·(∂r/∂λ)·dλ. Nothing of the iterations is
-stored, so memory does not grow with them.
+stored, so memory does not grow with them. That holds only at the optimum, and on a flat objective
+a fit stops far from it. So a fit that is differentiated runs on, and a derivative that cannot be
+vouched for is NaN.
 """
 
+import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,39 +16,103 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from jaxssm.numerics._linalg import full_precision
-from jaxssm.numerics._status import Fit, Params
+from jaxssm.numerics._status import Fit, Params, Status
+from jaxssm.numerics._trees import is_concrete
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 # It returns the objective and r. It is a pytree, whose leaves are the λ.
 Condition = Callable[[Params], tuple[Array, Params]]
 
 _DIRECTIONS = 400
+_UNSOLVED = {4: 1e-2, 8: 1e-4}  # the residual that spoils a derivative, by the bytes in a number
+_ASTRAY = 0.03  # A Newton step this long, in coordinates of order one, shows there is no optimum.
 
 
 def detached(tree: T) -> T:
     return jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_inexact_array(x) else x, tree)
 
 
-def at_optimum(found: Fit[Params], condition: Condition[Params]) -> Fit[Params]:
-    """`found`, whose parameters and objective now follow the condition's leaves under `grad`."""
-    found = detached(found)
-    params, objective = _follow(condition, (found.params, found.objective))
-    return Fit(params, objective, found.trace, found.iterations, found.status)
+def at_optimum(
+    search: Callable[[], Fit[Params]],
+    search_on: Callable[[], tuple[Fit[Params], Bool[Array, ""]]],
+    condition: Condition[Params],
+    gradient: bool = False,
+) -> Fit[Params]:
+    """`search()`, whose parameters and objective follow the condition's leaves under `grad`.
+
+    `search_on` then runs in its place, and says whether it reached the optimum that `search` came
+    near. All three are pytrees. `gradient` says that the condition is the objective's gradient.
+    """
+    return _searched((search, search_on), condition, gradient=gradient)
 
 
 @eqx.filter_custom_jvp
-def _follow(condition: Condition, end: tuple) -> tuple:
+def _searched(searches: tuple, condition: Condition, *, gradient: bool) -> Fit:
+    return searches[0]()
+
+
+@_searched.def_jvp
+@full_precision
+def _searched_jvp(primals: tuple, tangents: tuple, *, gradient: bool) -> tuple[Fit, Fit]:
+    found, reached = detached(detached(primals[0][1])())
+    short = jnp.maximum(found.status, int(Status.ITERATION_LIMIT))
+    status, end = jnp.where(reached, int(Status.CONVERGED), short), (found.params, found.objective)
+    # Outside `jit`, what is differentiated may be a Python float.
+    condition = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, float) else x, primals[1])
+    moving, fixed = eqx.partition(condition, eqx.is_inexact_array)
+    end, change = jax.jvp(
+        lambda moving: _follow(eqx.combine(moving, fixed), end, reached, gradient=gradient),
+        (moving,),
+        (_filled(moving, tangents[1]),),
+    )
+    ran = found.trace, found.iterations, status
+    return Fit(*end, *ran), Fit(*change, jnp.zeros_like(found.trace), None, None)  # type: ignore[call-arg]
+
+
+def _filled(moving: T, tangents: T) -> T:
+    changes = eqx.filter(tangents, eqx.is_inexact_array)
+    return jax.tree.map(lambda x, dx: jnp.zeros_like(x) if dx is None else dx, moving, changes)
+
+
+def refusing(fit: Callable[P, T]) -> Callable[P, T]:
+    """A function whose result has a `status`, made to raise in place of a derivative of NaN.
+
+    That takes values, so under `jit` or `vmap` the NaN stands.
+    """
+
+    @functools.wraps(fit)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        found: Any = fit(*args, **kwargs)
+        if is_concrete(found):
+            return found
+        try:
+            status = Status(int(found.status))
+        except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError):
+            return found
+        if status != Status.CONVERGED:
+            raise ValueError(
+                f"There is a derivative only at an optimum, and none was reached ({status!s}). "
+                "Raise max_iterations, or give the model a prior or frozen parameters that pin it."
+            )
+        return found
+
+    return wrapped
+
+
+@eqx.filter_custom_jvp
+def _follow(condition: Condition, end: tuple, reached: Array, *, gradient: bool) -> tuple:
     return end
 
 
 @_follow.def_jvp
 @full_precision
-def _follow_jvp(primals: tuple, tangents: tuple) -> tuple:
-    condition, (params, _) = primals
+def _follow_jvp(primals: tuple, tangents: tuple, *, gradient: bool) -> tuple:
+    condition, (params, _), reached = primals
     position, unravel = ravel_pytree(params)
 
     def residual(condition: Condition, position: Array) -> tuple[Array, Array]:
@@ -53,17 +120,28 @@ def _follow_jvp(primals: tuple, tangents: tuple) -> tuple:
         return objective, ravel_pytree(off)[0]
 
     moving, fixed = eqx.partition(condition, eqx.is_inexact_array)
-    changes = eqx.filter(tangents[0], eqx.is_inexact_array)
-    given = jax.tree.map(lambda x, dx: jnp.zeros_like(x) if dx is None else dx, moving, changes)
-    _, slope = jax.linearize(lambda c, at: residual(eqx.combine(c, fixed), at), moving, position)
-    gain, push = slope(given, jnp.zeros_like(position))
+    (_, off), slope = jax.linearize(
+        lambda c, at: residual(eqx.combine(c, fixed), at), moving, position
+    )
+
+    def solve(product: Callable[[Array], Array], rhs: Array) -> Array:
+        (x, rest), size = _gmres(product, rhs), jnp.linalg.norm(rhs)
+        sound = rest <= _UNSOLVED[rhs.dtype.itemsize] * size
+        if gradient:  # The matrix is then symmetric, so x·r is the Newton step along `rhs`.
+            sound &= jnp.abs(x @ off) <= _ASTRAY * size
+        return jnp.where(sound & reached, x, jnp.nan)
+
+    gain, push = slope(_filled(moving, tangents[0]), jnp.zeros_like(position))
     still = optax.tree.zeros_like(moving)
-    move = lax.custom_linear_solve(lambda x: slope(still, x)[1], -push, _gmres, _gmres)
-    return _follow(*primals), (unravel(move), gain)
+    move = lax.custom_linear_solve(lambda x: slope(still, x)[1], -push, solve, solve)
+    gain *= jnp.where(reached, 1, jnp.nan).astype(gain.dtype)
+    return _follow(*primals, gradient=gradient), (unravel(move), gain.astype(primals[1][1].dtype))
 
 
-def _gmres(product: Callable[[Array], Array], rhs: Array) -> Array:
-    """The x of least residual in a growing Krylov space, which may be singular for `product`.
+def _gmres(product: Callable[[Array], Array], rhs: Array) -> tuple[Array, Array]:
+    """The x of least residual in a growing Krylov space, and that residual's norm.
+
+    The space may be singular for `product`.
 
     JAX's own GMRES holds three copies of `product`, and that triples the wait for the compiler.
     Lineax's is as accurate, but makes a gradient slower, and puts a host callback in it.
@@ -89,4 +167,4 @@ def _gmres(product: Callable[[Array], Array], rhs: Array) -> Array:
     empty = jnp.zeros((most, len(rhs)), rhs.dtype)
     start = 0, jnp.zeros_like(rhs), rhs, rhs, empty, empty
     end = lax.while_loop(lambda s: (s[0] < most) & (jnp.linalg.norm(s[2]) > enough), extend, start)
-    return end[1] + 0 * rhs  # A NaN must show in the result.
+    return end[1], jnp.linalg.norm(end[2])

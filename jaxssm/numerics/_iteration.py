@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
+from equinox.internal import unvmap_any
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import DTypeLike
@@ -22,6 +23,7 @@ from jaxssm.numerics._acceleration import (
     Total,
 )
 from jaxssm.numerics._checks import check_count
+from jaxssm.numerics._linalg import full_precision
 from jaxssm.numerics._status import RUNNING, Fit, Params, Scalar, Status, unstarted, verdict
 
 Step = Callable[[Params], tuple[Array, Params] | tuple[Array, Params, Slope]]
@@ -140,6 +142,33 @@ def iterate(
     return state.advance(step, max_iterations, tolerance, terms).result()
 
 
+def iterate_plainly(
+    step: Step[Params], params: Params, *, max_iterations: int, tolerance: Scalar, terms: Scalar = 0
+) -> Fit[Params]:
+    """`iterate` without acceleration, which `grad` can pass through.
+
+    The derivative is that of the iterations that ran, so the fit need not have converged.
+    """
+
+    def advance(state: Iteration) -> Iteration:
+        new = state._next(step, tolerance, terms, lambda part: part)
+        return optax.tree.where(state.running, new, state)
+
+    @jax.checkpoint
+    def body(state: Iteration, _: None) -> tuple[Iteration, None]:
+        return lax.cond(unvmap_any(state.running), advance, lambda same: same, state), None
+
+    start = Iteration.start(params, max_iterations, accelerate=False)
+    return lax.scan(body, start, length=max_iterations)[0].result()
+
+
+def slowed(found: Fit, tolerance: Scalar) -> Bool[Array, " max_iterations"]:
+    """For each iteration, whether the EM loop would have converged there under `tolerance`."""
+    gains = found.trace - jnp.pad(found.trace, (_WINDOW, 0), constant_values=-jnp.inf)[:-_WINDOW]
+    over = jnp.arange(len(gains)) >= found.iterations - 1
+    return jnp.where(over & (found.status == Status.CONVERGED), True, gains < _WINDOW * tolerance)
+
+
 def climb(step: Callable, start: Params, max_iterations: int, dtype: DTypeLike) -> Fit[Params]:
     """Run a fit that controls its own steps, and keep its trace and status.
 
@@ -177,5 +206,5 @@ def repeated(step: Callable, going: Callable, state: Any, most: int, *given: Any
 
         return lax.scan(body, state, jnp.arange(most, dtype=jnp.int32))[0]
 
-    loop.defjvp(lambda primals, tangents: jax.jvp(scanned, primals, tangents))
+    loop.defjvp(full_precision(lambda primals, tangents: jax.jvp(scanned, primals, tangents)))
     return loop(state, *given)

@@ -60,6 +60,35 @@ def whitener(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array
     return inverse, 2 * jnp.sum(jnp.log(jnp.diag(factor)))
 
 
+@serial
+def _half_solve(cov: Array, columns: Array) -> tuple[Array, Array]:
+    factor = lax.linalg.cholesky(cov)
+    return factor, lax.linalg.triangular_solve(factor, columns, left_side=True, lower=True)
+
+
+def half_solve(
+    cov: Float[Array, "n n"], columns: Float[Array, "n k"]
+) -> tuple[Float[Array, "n n"], Float[Array, "n k"]]:
+    """cov's Cholesky factor L, and L⁻¹·columns. A small one is written out, for loops over time."""
+    if cov.size > _TINY:
+        return _half_solve(cov, columns)
+    size, rows, rest = len(cov), [], jnp.hstack([symmetrize(cov), columns])
+    for k in range(size):
+        row = rest[0] * lax.rsqrt(rest[0, 0])
+        rows.append(jnp.pad(row, (k, 0)))
+        rest = rest[1:, 1:] - row[1 : size - k, None] * row[None, 1:]
+    both = jnp.stack(rows)
+    return both[:, :size].T, both[:, size:]
+
+
+def inline_whitener(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, ""]]:
+    """`whitener`, for loops over time, where a call to LAPACK costs more than a small matrix."""
+    if cov.size > _TINY:
+        return whitener(cov)
+    white = half_solve(cov, jnp.eye(len(cov), dtype=cov.dtype))[1]
+    return white, -2 * jnp.sum(jnp.log(jnp.diag(white)))
+
+
 def invert(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, ""]]:
     """The inverse of a positive-definite matrix, and log|cov|."""
     white, log_det = whitener(cov)
@@ -81,7 +110,9 @@ def psd_factor(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return lax.scan(eliminate, symmetrize(cov), rows)[1].T
 
 
-def psd_whitener(matrix: Float[Array, "n n"], scale: Float[Array, " n"]) -> Float[Array, "n n"]:
+def psd_whitener(
+    matrix: Float[Array, "n n"], scale: Float[Array, " n"], whiten: Callable = whitener
+) -> Float[Array, "n n"]:
     """W such that Wᵀ·W inverts a matrix that may be singular, on its range.
 
     `scale` is the size of the terms that each diagonal entry was summed from. It sets a ridge at
@@ -89,7 +120,7 @@ def psd_whitener(matrix: Float[Array, "n n"], scale: Float[Array, " n"]) -> Floa
     """
     scale, limits = lax.stop_gradient(jnp.abs(scale)), jnp.finfo(matrix.dtype)
     ridge = jnp.where(scale * limits.eps > limits.tiny, 2 * len(matrix) * limits.eps * scale, 1)
-    return whitener(matrix + jnp.diag(ridge))[0]
+    return whiten(matrix + jnp.diag(ridge))[0]
 
 
 def psd_solve(matrix: Float[Array, "n n"], rhs: Float[Array, "n m"]) -> Float[Array, "n m"]:

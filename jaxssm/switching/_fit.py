@@ -9,7 +9,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxssm.numerics import Fit, compiled, detached, iterate, solve
+from jaxssm.numerics import Fit, compiled, iterate_plainly, solve
 from jaxssm.switching import _lags
 from jaxssm.switching._inference import (
     Belief,
@@ -44,8 +44,8 @@ def fit(
 
     The objective is the lower bound on the log evidence plus a log prior. The prior draws the
     levels and transitions towards their start, and keeps a white floor under the background, so
-    that a band which was filtered out cannot dominate. `unmixing` and `trust` stay as given. For
-    gradients, use `smooth`'s bound.
+    that a band which was filtered out cannot dominate. `unmixing` and `trust` stay as given. The
+    result is differentiable in the start and in y, through the sweeps that ran.
 
     Args:
         model: the start, as from `initialize`.
@@ -60,7 +60,7 @@ def fit(
     Raises:
         ValueError: if the shapes of the model, y and the mask disagree.
     """
-    return _fit(*detached(checked(model, y, mask)), max_iterations, tolerance)
+    return _fit(*checked(model, y, mask), max_iterations, tolerance)
 
 
 @compiled
@@ -89,7 +89,7 @@ def _fit(
     terms = weights.sum() * y.shape[-1]
     first = _State(start, rest, jnp.ones((), y.dtype))
     limits: dict = {"max_iterations": max_iterations, "tolerance": tolerance * terms}
-    found = iterate(step, first, terms=terms, accelerate=False, **limits)
+    found = iterate_plainly(step, first, terms=terms, **limits)
     return Fit(found.params.model, found.objective, found.trace, found.iterations, found.status)
 
 
@@ -97,7 +97,8 @@ def _log_prior(model: SwitchingModel, start: SwitchingModel, floors: Array) -> A
     """Up to a constant."""
     ratio = start.levels / model.levels
     levels = model.frame / 2 * jnp.sum(jnp.log(ratio) - ratio + 1)
-    moves = jnp.sum(jax.scipy.special.rel_entr(start.transition, model.transition))
+    before, after = (jnp.where(start.transition > 0, m.transition, 1) for m in (start, model))
+    moves = jnp.sum(before * jnp.log(before / after))
     return _PRIOR_FRAMES * (levels - moves) - floors @ jnp.sum(whitening_taps(model) ** 2, 1) / 2
 
 
@@ -108,6 +109,10 @@ def _predictor(moments: Float[Array, "batch taps taps"]) -> Float[Array, "batch 
 def _with_sources(model: SwitchingModel, start: SwitchingModel, totals: Moments) -> SwitchingModel:
     seen = jnp.any(model.mixing != 0, axis=0)
     moments = jnp.einsum("kmij,km->kij", totals.level_moments, 1 / model.levels)
+    # A skipped source has no moments, and solving with them would put NaN in the gradient.
+    moments = jnp.where(
+        seen[:, None, None], moments, jnp.eye(moments.shape[1], dtype=moments.dtype)[None]
+    )
     dynamics = jax.vmap(optax.tree.where)(seen, _predictor(moments), model.dynamics)
     taps = _lags.error_filter(dynamics)
     energies = jnp.einsum("kmij,ki,kj->km", totals.level_moments, taps, taps)

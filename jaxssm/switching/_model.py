@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxssm.numerics import cast, check_count, is_concrete
+from jaxssm.numerics import cast, charts, check_count, is_concrete
 
 _SHAPES = {
     "mixing": ("channels", "sources"),
@@ -52,6 +52,19 @@ class SwitchingModel(eqx.Module):
     background_var: Float[Array, " channels"]
     trust: Float[Array, " sources"]
     frame: int = eqx.field(static=True, default=1)
+
+    def _charts(self) -> charts.Charts:
+        return {
+            # A source that is skipped stays so.
+            "mixing": charts.shifted(jnp.sqrt(jnp.mean(self.mixing**2, axis=0, keepdims=True))),
+            "dynamics": charts.shifted(1.0),
+            "levels": charts.positive,
+            "transition": charts.probabilities,
+            "unmixing": charts.real,
+            "background": charts.shifted(1.0),
+            "background_var": charts.positive,
+            "trust": charts.positive,
+        }
 
 
 class Posterior(eqx.Module):

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import pytest
 from numpy.testing import assert_allclose
 from numpyro import handlers
@@ -70,6 +71,26 @@ def test_the_kernel_agrees_with_nuts_with_or_without_scores(y):
         ours = run(bcg.ReversibleJump(bcg.beat_model, scores=given), init_params={"times": TIMES})
         assert_allclose(ours.mean(axis=0), stock.mean(axis=0), atol=0.3 * stock.std(axis=0).min())
         assert_allclose(ours.std(axis=0), stock.std(axis=0), rtol=0.2)
+
+
+@pytest.mark.slow
+def test_vectorized_chains_with_a_deterministic_site_reach_arviz(y):
+    def model(*given):
+        with handlers.trace() as sites:
+            bcg.beat_model(*given)
+        numpyro.deterministic("interval", jnp.diff(sites["times"]["value"])[0])
+
+    def run(chains, key, times):
+        options = {"num_chains": chains, "chain_method": "vectorized", "progress_bar": False}
+        mcmc = MCMC(bcg.ReversibleJump(model, sweeps=2), num_warmup=2, num_samples=9, **options)
+        mcmc.run(key, *MODEL, y, init_params={"times": times}, extra_fields=["shift_rate"])
+        return mcmc
+
+    found = pytest.importorskip("arviz").from_numpyro(run(2, KEY, np.array([TIMES, TIMES + 0.01])))
+    times = np.asarray(found.posterior["times"])
+    assert_allclose(found.posterior["interval"], times[..., 1] - times[..., 0])
+    assert found.sample_stats["shift_rate"].shape == (2, 9)
+    assert_allclose(times[1], run(1, jax.random.split(KEY)[1], TIMES + 0.01).get_samples()["times"])
 
 
 def test_the_rhythms_density_is_that_of_its_equations():

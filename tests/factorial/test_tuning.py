@@ -1,9 +1,12 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from jaxssm import Source, Status, factorial
+from jaxssm.io import read_recording
 from tests.lgssm import dense
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -39,6 +42,32 @@ def test_hypergradients_match_finite_differences():
     for name, step in zip(at, np.random.default_rng(0).normal(0, 2e-3, (4, 4)), strict=True):
         ahead, behind = (slope(zero | {name: way * step})[0][0] for way in (1, -1))
         np.testing.assert_allclose(gradient[name] @ step, (ahead - behind) / 2, rtol=0.01)
+
+
+@pytest.mark.slow
+def test_the_gradient_at_the_default_tolerance_is_the_optimums_on_real_eeg(data):
+    """Where this fit stops by itself, the slope is −21."""
+    y = read_recording(data / "eeg/S001R02.edf").get_data(["O1..", "Oz..", "O2..", "Pz.."], tmax=60)
+    pieces = (y / y.std()).T.reshape(-1, 320, 4)
+    train, test, _ = (
+        (pieces - pieces.mean(axis=1, keepdims=True)).reshape(-1, 3, 320, 4).swapaxes(0, 1)
+    )
+
+    def score(hertz, start, **limits):
+        held = np.array([0, 1e4, 0])
+        model = start.with_prior(frequencies=jnp.array([0, hertz, 20]), transition_precision=held)
+        found = factorial.fit(model, train, **limits)
+        return factorial.log_likelihood(found.params, test).sum(), found.params
+
+    start = factorial.initialize(train, [0, 8, 20], 160)
+    slope, optimum = jax.jit(jax.grad(functools.partial(score, max_iterations=2000), has_aux=True))(
+        8.0, start
+    )
+    ahead, behind = (
+        score(hertz, optimum, max_iterations=20_000, tolerance=0)[0] for hertz in (8.05, 7.95)
+    )
+    assert slope > 0
+    np.testing.assert_allclose(slope, (ahead - behind) / 0.1, rtol=0.02)
 
 
 def test_a_changed_prior_is_the_one_that_such_sources_would_have():

@@ -52,19 +52,23 @@ def marginals(log_joint):
 kinds = pytest.mark.parametrize("kind", ["constant", "varying", "masked", "zeros"])
 
 
+methods = pytest.mark.parametrize("method", ["scan", "parallel"])
+
+
 @kinds
-def test_recursions_equal_enumeration(kind):
+@methods
+def test_recursions_equal_enumeration(kind, method):
     arguments = chain(kind)
     log_joint = enumerate_paths(*arguments)
     singles, pairs = marginals(log_joint)
-    smoothed, path = hmm.smooth(*arguments), hmm.viterbi(*arguments)
-    assert_allclose(hmm.log_likelihood(*arguments), logsumexp(log_joint), rtol=1e-12)
+    smoothed, path = (f(*arguments, method=method) for f in (hmm.smooth, hmm.viterbi))
+    assert_allclose(hmm.log_likelihood(*arguments, method=method), logsumexp(log_joint), rtol=1e-12)
     assert_allclose(smoothed.probabilities, singles, atol=1e-12)
     counts = pairs if kind == "varying" else pairs.sum(0)
     assert_allclose(smoothed.transition_counts, counts, atol=1e-12)
     assert path.states.tolist() == PATHS[log_joint.argmax()].tolist()
     assert_allclose(path.log_probability, log_joint.max(), rtol=1e-12)
-    filtered = hmm.filter(*arguments).probabilities
+    filtered = hmm.filter(*arguments, method=method).probabilities
     for step in range(STEPS):
         past = arguments[3] & (np.arange(STEPS) <= step)
         expected = marginals(enumerate_paths(*arguments[:3], past))[0][step]
@@ -81,6 +85,26 @@ def test_sampled_paths_follow_the_posterior(kind):
     expected = draws * np.exp(log_joint - logsumexp(log_joint))
     assert not seen[expected == 0].any()
     assert np.all(np.abs(seen - expected) < 4.5 * np.sqrt(expected + 1))
+
+
+def test_the_associative_scan_has_no_loop_and_draws_the_same_paths():
+    key, arguments = jax.random.key(0), chain("varying")
+    draws = [hmm.sample_path(key, *arguments, method=m) for m in ("scan", "parallel")]
+    assert draws[0].tolist() == draws[1].tolist()
+    for task in (hmm.smooth, hmm.viterbi):
+        program = jax.make_jaxpr(lambda task=task: task(*arguments, method="parallel"))()
+        assert "scan[" not in str(program) and "while[" not in str(program)
+    with pytest.raises(ValueError, match="method must be one of"):
+        hmm.filter(*arguments, method="cyclic")
+
+
+def test_the_associative_scan_keeps_a_state_that_falls_far_behind_in_float32():
+    emissions = np.zeros((300, 2), np.float32)
+    emissions[:-1, 0], emissions[-1, 1] = -2, -np.inf
+    chain = np.float32([1, 0]), np.float32([[0.5, 0.5], [0, 1]]), emissions
+    found = hmm.smooth(*chain, method="parallel")
+    assert_allclose(found.log_likelihood, 299 * (np.log(0.5) - 2), rtol=1e-6)
+    assert_allclose(found.probabilities[:, 0], 1, atol=1e-3)
 
 
 @jax.jit

@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import numpyro
 import pytest
 from numpyro import handlers
 from numpyro.diagnostics import effective_sample_size
@@ -44,6 +45,31 @@ def test_predictive_labels_of_a_conditioned_model_have_the_predicted_probabiliti
         from_sites(sites, exact.PRIOR), jax.tree.map(lambda x: x[0], FEATURES)
     )
     np.testing.assert_allclose(labels.mean(axis=0)[0], expected.probabilities[:, 1], atol=0.03)
+
+
+@pytest.mark.slow
+def test_vectorized_chains_with_a_deterministic_site_reach_arviz():
+    def model(*given):
+        numpyro.deterministic("stay", lattice.fusion_model(*given).transition[0, 0])
+
+    def run(kernel, chains, key=KEY):
+        options = {"chain_method": "vectorized", "progress_bar": False}
+        mcmc = MCMC(kernel, num_warmup=2, num_samples=5, num_chains=chains, **options)
+        mcmc.run(key, *GIVEN)
+        return mcmc
+
+    draws = pytest.importorskip("arviz").from_numpyro(run(lattice.BlockedGibbs(model), 2)).posterior
+    np.testing.assert_array_equal(draws["stay"], draws["transition"][:, :, 0, 0])
+    alone = run(lattice.BlockedGibbs(), 1, jax.random.split(KEY)[1])
+    np.testing.assert_allclose(draws["means"][1], alone.get_samples()["means"])
+
+
+def test_the_kernel_refuses_a_site_that_it_would_not_sample():
+    def model(*given):
+        numpyro.factor("more", lattice.fusion_model(*given).means.sum())
+
+    with pytest.raises(ValueError, match=r"differs in \['more'\]"):
+        jax.eval_shape(lambda: lattice.BlockedGibbs(model).init(KEY, 0, None, GIVEN, {}))
 
 
 @pytest.mark.slow

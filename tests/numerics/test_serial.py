@@ -36,8 +36,8 @@ def test_values_and_derivatives_are_those_of_autodiff(size):
 
 
 def test_only_the_versions_that_hang_are_guarded(monkeypatch):
-    versions = "0.8.1 0.9.2 0.10.0 0.10.2 0.11.0.dev20260701 0.11.0 0.11.1 0.12.0.1".split()
-    assert [version for version in versions if _serial.hangs(version)] == versions[2:6]
+    assert all(map(_serial.hangs, ["0.10.0", "0.10.2", "0.11.0.dev20260701", "0.11.0"]))
+    assert not any(map(_serial.hangs, ["0.8.1", "0.9.2", "0.11.1", "0.12.0.1"]))
     for hangs in (False, True):
         monkeypatch.setattr(_serial, "hangs", lambda hangs=hangs: hangs)
         program = jax.make_jaxpr(_serial.serial(plain))(np.eye(2), np.ones(2))

@@ -4,7 +4,7 @@ import numpy as np
 import optax
 import pytest
 
-from jaxssm.numerics import Status, ascend, tune
+from jaxssm.numerics import Status, ascend, refusing, tune
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -36,6 +36,41 @@ def test_the_derivative_of_a_fit_is_that_of_its_closed_form(derivative):
     points = np.array([-1.0, 2.0])
     found = jax.jit(jax.vmap(derivative(fitted)))(points)
     np.testing.assert_allclose(found, jax.vmap(jax.grad(exact))(points), rtol=1e-5)
+
+
+def ridge(log_ridge, optimizer, max_iterations, tolerance):
+    def objective(weights):
+        return -jnp.sum((X[0] @ weights - Y[0]) ** 2) - jnp.exp(log_ridge) * weights @ weights
+
+    limits = {"max_iterations": max_iterations, "tolerance": tolerance}
+    return held_out(refusing(ascend)(objective, jnp.zeros(12), optimizer, **limits).params)
+
+
+def test_a_loose_fit_runs_on_to_its_optimum_under_grad():
+    loose = 2.0, optax.sgd(1e-3), 500, 0.1
+    assert abs(ridge(*loose) - exact(2.0)) > 0.01
+    np.testing.assert_allclose(
+        jax.value_and_grad(ridge)(*loose), jax.value_and_grad(exact)(2.0), 1e-3
+    )
+
+
+def test_a_fit_that_is_cut_short_raises_under_grad_or_gives_nan_under_jit():
+    def short(log_ridge):
+        return ridge(log_ridge, optax.sgd(1e-3), 3, 1e-6)
+
+    with pytest.raises(ValueError, match="derivative only at an optimum"):
+        jax.grad(short)(2.0)
+    assert np.isnan(jax.jit(jax.grad(short))(2.0))
+
+
+def test_an_objective_without_a_top_gives_no_derivative():
+    def end(rate):
+        limits = {"max_iterations": 200, "tolerance": 1e-3}
+        return ascend(
+            lambda x: -jnp.exp(-rate * x), jnp.zeros(()), optax.adam(0.3), **limits
+        ).params
+
+    assert np.isnan(jax.jit(jax.grad(end))(1.0))
 
 
 def test_a_gradient_stores_nothing_of_the_iterations():
