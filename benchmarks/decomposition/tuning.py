@@ -72,7 +72,7 @@ def eight():
             ),
             transition_precision=np.repeat([1e7, 0], [4, 3]),
         )
-        fitted = factorial.fit(model, train, max_iterations=200).params
+        fitted = factorial.fit(model, train, max_iterations=2000).params
         return factorial.log_likelihood(fitted, y).sum()
 
     began = time.perf_counter()
@@ -102,7 +102,7 @@ def compare(data, sfreq, rhythms, others, peak, widths=True):
             bandwidths=jnp.array([width] * rhythms + rest[1]),
             transition_precision=np.repeat([1e7, 0], [rhythms, len(others)]),
         )
-        fitted = factorial.fit(model, train, max_iterations=200).params
+        fitted = factorial.fit(model, train, max_iterations=2000).params
         return factorial.log_likelihood(fitted, y).sum()
 
     def priors(frequency, bandwidth):

@@ -60,9 +60,6 @@ def compare(name):
     add("E-step, not under jit", smoother, lgssm.expected_statistics, *data)
     exact = add("E-step", smoother, jax.jit(lgssm.expected_statistics), *data)
     close(exact.means, means)
-    single = jax.tree.map(lambda x: x.astype("float32"), data)
-    found = add("E-step, float32", smoother, jax.jit(lgssm.expected_statistics), *single)
-    print(f"Relative error in float32: {error(found, exact):.0e}")
 
     filtered, seconds = statsmodels(*data, smooth=False)
     others = peers.dynamax_filter, functools.partial(peers.cuthbert_smoother, smooth=False)
@@ -72,7 +69,8 @@ def compare(name):
     slopes, by_autodiff, _ = peers.jitted(jax.grad(peers.dynamax_likelihood), *data)
     exact = add("gradient", by_autodiff, gradient, *data)
     np.testing.assert_allclose(exact.transition, slopes.transition, rtol=1e-3, atol=1e-2)
-    print(f"Of the gradient, at the truth: {error(gradient(*single), exact):.0e}")
+    single = jax.tree.map(lambda x: x.astype("float32"), data)
+    print(f"Its error in float32, at the truth: {error(gradient(*single), exact):.0e}")
 
     # dynamax takes no mask, so its time without one stands in. cuthbert is never the fastest.
     for label, mask in masks(*y.shape).items():
@@ -93,7 +91,8 @@ def compare(name):
 
 def error(found, exact):
     """The worst over the fields, each against its largest entry."""
-    pairs = zip(jax.tree.leaves(found), jax.tree.leaves(exact), strict=True)
+    names = [name for name, x in vars(exact).items() if name[0] != "_" and hasattr(x, "shape")]
+    pairs = ((getattr(found, name), getattr(exact, name)) for name in names)
     return max(np.abs(a - b).max() / np.abs(b).max() for a, b in pairs)
 
 

@@ -20,9 +20,9 @@ from jaxssm import lgssm
 jax.config.update("jax_enable_x64", True)
 
 
-def rotations(states, channels, steps, radius=0.995, seed=0):
-    """Rotations from 1 to 60 Hz at 512 Hz, and data from them."""
-    angles = 2 * np.pi * np.linspace(1, 60, states // 2) / 512
+def rotations(states, channels, steps, radius=0.995, seed=0, band=(1, 60)):
+    """Rotations across a band of Hz, sampled at 512 Hz, and data from them."""
+    angles = 2 * np.pi * np.linspace(*band, states // 2) / 512
     blocks = [radius * np.array([[np.cos(a), -np.sin(a)], [np.sin(a), np.cos(a)]]) for a in angles]
     model = lgssm.LGSSM(
         np.zeros(states),

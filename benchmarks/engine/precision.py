@@ -1,0 +1,89 @@
+"""Both precisions, either side of each guard: `python -m benchmarks engine.precision [guards|eeg]`.
+
+An error is the worst over a result's fields, each against its largest entry in float64.
+"""
+
+import functools
+import sys
+import time
+
+from benchmarks.engine import peers  # isort: skip (it limits BLAS threads before NumPy loads)
+import jax
+import numpy as np
+import pandas as pd
+
+from benchmarks import data_folder
+from benchmarks.engine.inference import error, masks
+from jaxssm import factorial, lgssm
+from jaxssm.io import read_recording
+
+STEPS = 4096
+SOURCES = [[0.5]] * 4 + [[10, 11]] * 4 + [[20, 21]] * 4 + [[60]] * 4
+
+
+def cast(tree, dtype):
+    return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, tree)
+
+
+def oscillators(radius=0.995, noise=0.3, driven=(1, 1)):
+    """24 rotations of unit variance at 0.5–50 Hz, sampled at 512 Hz, in four channels."""
+    model = peers.rotations(48, 4, 1, radius, band=(0.5, 50))[0]
+    drive = (1 - radius**2) * np.diag(np.tile(driven, 24))
+    model = model.replace(transition_cov=drive, emission_cov=noise * np.eye(4))
+    return jax.device_put(cast((model, lgssm.simulate(jax.random.key(0), model, STEPS)[1]), "f4"))
+
+
+def guards():
+    gaps, scattered = masks(STEPS, 4)["gaps"], np.random.default_rng(0).random(STEPS) > 0.5
+    sums, usual = lgssm.expected_statistics, oscillators()
+    cases = {
+        "radius 0.995": (sums, usual),
+        "radius 0.99999": (sums, oscillators(0.99999)),
+        "noise 1e-3": (sums, oscillators(noise=1e-3)),
+        "noise 1e-6": (sums, oscillators(noise=1e-6)),
+        "singular transition_cov": (sums, oscillators(driven=(2, 0))),
+        "five gaps": (sums, usual, gaps),
+        "five gaps, noise 1e-3": (sums, oscillators(noise=1e-3), gaps),
+        "half missing at random": (sums, usual, scattered),
+        "filter": (lgssm.filter, usual),
+        "smooth": (lgssm.smooth, usual),
+        "smooth, half missing": (lgssm.smooth, usual, scattered),
+    }
+    rows = {}
+    for name, (task, data, *mask) in cases.items():
+        rows[name], found = {}, []
+        for dtype in ("float32", "float64"):
+            run = functools.partial(task, *cast(data, dtype), *mask)
+            result, seconds = peers.best_time(run, 0)
+            seconds = min(seconds, peers.best_time(run, 0.5)[1]) if seconds < 0.2 else seconds
+            rows[name] |= {dtype: result.method, f"{dtype}, ms": round(1e3 * seconds, 1)}
+            found.append(result)
+        rows[name]["error"] = f"{error(*found):.0e}"
+    print(pd.DataFrame(rows).T.to_string())
+
+
+def eeg(iterations=300):
+    """Ten seconds of OpenBCI's sample, less only each channel's mean."""
+    y = read_recording(data_folder() / "eeg/openbci-raw.txt").get_data()[4:8, 5000:7500].T
+    y, fits = y - y.mean(axis=0), []
+    for dtype in ("float32", "float64"):
+        start = factorial.initialize(y.astype(dtype), SOURCES, 250)
+        run = functools.partial(factorial.fit, start, y, max_iterations=iterations)
+        jax.block_until_ready(run(tolerance=1e9))
+        began = time.perf_counter()
+        fits.append(found := jax.block_until_ready(run()))
+        each = 1e3 * (time.perf_counter() - began) / found.iterations
+        print(f"{dtype}: {found.objective:.0f} in {found.iterations} iterations of {each:.1f} ms")
+    single, same = fits[0].params, cast(fits[0].params, "float64")
+    ours, exact = factorial.separate(single, y), factorial.separate(same, y)
+    print(
+        f"The float32 model, evaluated in float64: the bound differs by "
+        f"{abs(fits[0].objective - factorial.bound(same, y)):.2f} nats, and a source by "
+        f"{np.max(np.abs(ours - exact).max(axis=0) / np.abs(exact).max(axis=0)):.0e} of its peak"
+    )
+
+
+if __name__ == "__main__":
+    experiments = {run.__name__: run for run in (guards, eeg)}
+    for name in sys.argv[1:] or experiments:
+        experiments[name]()
