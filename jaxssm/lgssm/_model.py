@@ -5,7 +5,11 @@ from collections.abc import Iterable
 from typing import Any, Self
 
 import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
+
+from jaxssm.numerics import charts
 
 # The axes of each parameter when it is constant in time.
 AXES = {
@@ -90,13 +94,42 @@ class LGSSM(eqx.Module):
         """
         return dataclasses.replace(self, **changes)
 
+    def _charts(self) -> charts.Charts:
+        learnt = [name for name in AXES if not name.endswith("_fluctuation")]
+        return {name: charts.covariance if "_cov" in name else charts.real for name in learnt}
+
 
 def parameters(model: LGSSM) -> dict[str, Array]:
     """The parameters that the model has, by name."""
     return {name: getattr(model, name) for name in AXES if getattr(model, name) is not None}
 
 
-class Filtered(eqx.Module):
+_METHODS = "scan", "sqrt", "parallel", "cyclic", "settling"
+
+
+class _Result(eqx.Module):
+    # Under `jit` the choice is made at run time, so it is an array. As a float, it lets a whole
+    # result be differentiated.
+    _method: Float[Array, ""] | None = eqx.field(default=None, kw_only=True, repr=False)
+
+    @property
+    def method(self) -> str | None:
+        """What ran: "scan", "sqrt", "parallel", "cyclic" or "settling". Read it outside `jit`.
+
+        One method serves a whole `vmap`.
+        """
+        return None if self._method is None else _METHODS[int(np.max(self._method))]
+
+
+def signed(result: Any, method: str) -> Any:
+    """The result, saying which method gave it if it has a place for that."""
+    if not isinstance(result, _Result):
+        return result
+    dtype = result.log_likelihood.dtype  # type: ignore[attr-defined]
+    return dataclasses.replace(result, _method=jnp.asarray(_METHODS.index(method), dtype))
+
+
+class Filtered(_Result):
     """The moments of each h[t] given y[0], ..., y[t].
 
     Attributes:
@@ -110,7 +143,7 @@ class Filtered(eqx.Module):
     log_likelihood: Float[Array, ""]
 
 
-class Smoothed(eqx.Module):
+class Smoothed(_Result):
     """The moments of each h[t] given all of y.
 
     Attributes:
@@ -126,7 +159,7 @@ class Smoothed(eqx.Module):
     log_likelihood: Float[Array, ""]
 
 
-class Statistics(eqx.Module):
+class Statistics(_Result):
     """What an M-step needs of the posterior.
 
     Attributes:
