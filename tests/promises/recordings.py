@@ -1,4 +1,4 @@
-"""The simulations and options behind format-2-fits and the decompositions of format 3."""
+"""The simulations and options behind format-2-fits and the decompositions of later formats."""
 
 import mne
 import numpy as np

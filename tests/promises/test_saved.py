@@ -136,3 +136,9 @@ def test_a_fit_of_each_kind_removes_what_it_did(name):
 @pytest.mark.parametrize("name", ["restless", "listed"])
 def test_a_fit_of_format_3_removes_what_it_did(name):
     check_removal(load(f"Decomposition-{name}", 3), name, "format-3-removed.npz")
+
+
+def test_a_fit_of_format_4_removes_what_it_did_and_knows_its_rhythms():
+    found = load("Decomposition-restless", 4)
+    check_removal(found, "restless", "format-4-removed.npz")
+    assert found.summary["alpha_peak"] == pytest.approx(10.25, abs=0.5)
