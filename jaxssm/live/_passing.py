@@ -30,7 +30,7 @@ class Passing(eqx.Module):
 
 class Recent(NamedTuple):
     samples: Float[Array, "steps channels"]  # a ring
-    count: Int[Array, ""]
+    clock: Int[Array, ""]
     patterns: Float[Array, "2 2 sources channels"]  # before and now, in each band
     filters: Float[Array, "2 2 sources channels"]
 
@@ -71,18 +71,18 @@ def start(model: Passing) -> Recent:
 def update(model: Passing, state: Recent, y: Array) -> tuple[Recent, Array, Array]:
     """With the sample that came `lead` steps ago, and its noise."""
     size = len(state.samples)
-    samples, oldest = state.samples.at[state.count % size].set(y), (state.count + 1) % size
+    samples, oldest = state.samples.at[state.clock % size].set(y), (state.clock + 1) % size
 
     def judged() -> tuple[Array, ...]:
         found = _judge(model, jnp.roll(samples, -oldest, axis=0))
         return tuple(jnp.stack([old[1], new]) for old, new in zip(state[2:], found, strict=True))
 
-    phase = state.count % model.hop
+    phase = state.clock % model.hop
     patterns, filters = lax.cond(phase == 0, judged, lambda: state[2:])
     bands = jnp.roll(model.taps, oldest, axis=1) @ samples
     courses = jnp.sum(filters * bands[:, None], axis=3, keepdims=True)
     old, new = jnp.sum(patterns * courses, axis=(1, 2))
-    due, count = samples[(state.count - model.lead) % size], (state.count + 1) % (size * model.hop)
+    due, count = samples[(state.clock - model.lead) % size], (state.clock + 1) % (size * model.hop)
     noise = old + (new - old) * (phase + 1) / model.hop
     return Recent(samples, count, patterns, filters), due, noise
 

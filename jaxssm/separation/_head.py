@@ -91,7 +91,7 @@ def _unit(vectors: Array) -> Array:
     return ratio(vectors, jnp.linalg.norm(vectors, axis=1, keepdims=True))
 
 
-def band_gains(hertz: Array) -> tuple[Array, Array]:
+def band_gains(hertz: Array | np.ndarray) -> tuple[Array, Array]:
     """Those that split the data into two bands, and those that make each band about white."""
     low = 1 / (1 + (hertz / _SPLIT) ** 8)
     kept = jnp.stack([low * hertz**4 / (hertz**4 + _SLOWEST**4), 1 - low])

@@ -41,6 +41,7 @@ _HAND, _HAND_DEPTH, _NEAR_HAND = np.array([0.42, -0.08, 0.52]), 0.67, 0.2  # in 
 _LEAST_FIT, _ONE_ELECTRODE = 0.92, 0.6  # shares of a pattern's power
 # The least reliability: of a source with a name, of any other, and of one beside a stronger one.
 _RELIABLE = 0.7, 0.85, 0.97
+_FAINT, _SURE = 1 / 3, 0.92  # This share of the evidence will do for one that is so reliable.
 _MOST = 12
 
 
@@ -247,14 +248,15 @@ def _describe(
     places, fits = located(whole[0])
     alone = (jnp.max(whole[0] ** 2, axis=1) > _ONE_ELECTRODE * sizes[0]) & (fits > 0)
     alone &= fits < _LEAST_FIT
-    strong, worth = (evidence > least) & ~alone, jnp.maximum(evidence, 0) * sizes[0]
-    stronger = (worth > worth[:, None]) & ~same & strong & (kinds == _RHYTHM)
+    strong = (evidence > least) & ~alone
+    plain = (evidence > _FAINT * least) & ~alone & (kinds == _RHYTHM)
+    stronger = (evidence > evidence[:, None]) & ~same & plain
     names = names[leaders]
-    rivals = (evidence > evidence[:, None]) & ~same & strong & (names == names[:, None])
-    names = jnp.where(rivals.any(axis=1), -1, names)
+    names = jnp.where(jnp.any(stronger & (names == names[:, None]), axis=1), -1, names)
     beside = jnp.any(stronger & (jnp.abs(pitches[0] - pitches[0, :, None]) < _ONE_BAND), axis=1)
     sure = reliability > jnp.select([names >= 0, ~beside], _RELIABLE[:2], _RELIABLE[2])
     kept = strong & sure
+    kept |= plain & (reliability > _SURE) & ~beside
     kept &= jnp.sum(stronger & kept & (leaders == slots), axis=1) < _MOST
     kinds = jnp.where(kept | ((kinds != _RHYTHM) & (kinds != _BROADBAND)), kinds, UNUSED)
     labels = kinds, jnp.where(kept, names, -1), leaders, jnp.diag(weights[0])

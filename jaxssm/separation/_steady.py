@@ -156,7 +156,7 @@ def measured(bins: Bins, peaks: Array, widths: Array, resolution: Array, sfreq: 
 def seen_through(steady: Steady) -> Float[np.ndarray, "bins slots"]:
     """Each slot's spectrum on the host, about as the bins measure it."""
     widths = np.hypot(steady.widths, np.maximum(steady.bins.widths, 0.3)[:, None] / 2)
-    return density(steady.bins.hertz, steady.frequencies, widths, steady.sfreq, np)
+    return np.asarray(density(steady.bins.hertz, steady.frequencies, widths, steady.sfreq, np))
 
 
 def regress(patterns: Array, background: Array, shapes: Array, extra: ArrayLike = 0) -> tuple:

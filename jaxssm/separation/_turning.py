@@ -55,7 +55,7 @@ def best_turn(
     patterns = (patterns.T - mean_of(patterns.T, placed)[:, None]) * placed
     explained = patterns @ head.fields.reshape(-1, len(placed)).T if head else patterns[:, :0]
     cos, sin = (f(_ANGLES).astype(dtype) for f in (np.cos, np.sin))
-    turns = np.moveaxis([[cos, sin], [-sin, cos]], 2, 0)
+    turns = np.moveaxis(np.array([[cos, sin], [-sin, cos]]), 2, 0)
 
     def turned(turn: Array, pair: Array) -> Array:
         old = turn[pair]
@@ -76,7 +76,7 @@ def best_turn(
         return lax.cond(free[pair].all() & near, turned, lambda same, _: same, turn, pair), None
 
     pairs = np.tile(np.transpose(np.tril_indices(len(free), -1)), (_SWEEPS, 1))
-    return lax.scan(visit, jnp.eye(len(free), dtype=dtype), pairs)[0].T
+    return lax.scan(visit, jnp.eye(len(free), dtype=dtype), jnp.asarray(pairs))[0].T
 
 
 def _envelopes(steady: Steady, steps: Steps, free: Array) -> tuple[Array, Array]:
@@ -90,7 +90,7 @@ def _envelopes(steady: Steady, steps: Steps, free: Array) -> tuple[Array, Array]
     background = steady.spectra(hertz)[0]
     white, root, _ = jax.vmap(regress, (None, 0, 0))(steady.patterns, background, shapes)
     gains = (jnp.sqrt(shapes)[..., None] * (root.mT @ (root @ white.mT)))[:, steady.rhythms]
-    gains *= lax.rsqrt(background * step_gain(hertz, steady.sfreq)[:, None])[:, None]
+    gains *= lax.rsqrt(background * step_gain(jnp.asarray(hertz), steady.sfreq)[:, None])[:, None]
     gains = gains * free[:, None] @ steady.unmixing
 
     def frame(start: Array) -> tuple[Array, Array]:
