@@ -31,7 +31,7 @@ nav:
       - Overview: index.md
       - Tutorial: tutorial.md
       - choosing.md
-  - Tasks: [cleaning.md, quality.md, live.md, decompose.md, dfa.md, cohorts.md, classify.md, spindles.md, beats.md, dcm.md]
+  - Tasks: [cleaning.md, quality.md, live.md, decompose.md, rhythms.md, dfa.md, cohorts.md, classify.md, spindles.md, beats.md, dcm.md]
   - For JAX users: [separation.md, kalman.md, nonlinear.md, factorial.md, switching.md, hmm.md, tuning.md]
   - Notebooks:
       - notebooks/1-decomposing-eeg.md
