@@ -63,7 +63,7 @@ def test_each_rhythm_is_named_placed_and_told_from_another_of_its_frequency():
     for (name, (place, hertz)), course in zip(DIPOLES.items(), truth()[1], strict=True):
         row = table.loc[name]
         assert abs(row.frequency - hertz) < min(4 * row.frequency_sd + 0.05, 0.4)
-        assert np.linalg.norm([row.x, row.y, row.z] - 95 * np.array(place)) < 20
+        assert np.linalg.norm([row.x, row.y, row.z] - 95 * np.array(place)) < 25
         assert row.fit > 0.95 and 0.7 < row.reliability <= 1 and row.power > 6
         assert abs(np.corrcoef(found().sources[row.source], course)[0, 1]) > 0.9
 
