@@ -52,7 +52,7 @@ def heard(bins: Bins, cross: Array, response: Array) -> Float[Array, " bins"]:
     dip = jnp.where(sides, level, -jnp.inf).max(axis=2).min(axis=0) - level
     notched = ramp(dip, 0.5, 1) * (np.abs(hertz[:, None] - lines).min(axis=1) < _NOTCH)
     least = np.where(clear_of_lines(bins), *_UNHEARD).astype(cross.dtype)
-    return jnp.maximum((response == 0) * (1 - lax.stop_gradient(notched)), least)
+    return jnp.maximum((response == 0) * (1 - notched), least)
 
 
 def unfiltered(bins: Bins, spectra: CrossSpectra, response: Array, empty: Array) -> CrossSpectra:

@@ -24,7 +24,7 @@ from jaxssm.separation._learning import posterior, stepped
 from jaxssm.separation._settings import Settings
 from jaxssm.separation._spectra import CrossSpectra, cross_spectra
 from jaxssm.separation._steady import Steady
-from jaxssm.separation._turning import best_turn, firmness
+from jaxssm.separation._turning import best_turn, envelopes, firmness
 
 NAMES = ("posterior alpha", "left mu", "right mu", "frontal theta", "beta")
 STRETCHES = 8
@@ -35,6 +35,8 @@ _MAINS, _RHYTHM, _DRIFT, _BROADBAND, _LINE = (
 _BROAD = 5  # Hz. A wider peak is a hump of the background that its curves could not follow.
 _EDGE = 2.25  # Hz. A peak this low is the edge of a high-pass filter, or lies lower still.
 _NARROW, _SKIRT = 0.06, 0.4  # Hz: the width of a line, and of what its wandering adds
+_STEADY = 0.6  # The deviation of a line's power, over its mean. A Gaussian rhythm's is 1.
+_NARROWEST = 0.1  # Hz, for a rhythm
 _ALIKE = 0.985  # the cosine, against the background, from which two patterns are taken as one
 _TOUCHING, _ONE_BAND = 0.6, 2.0  # Hz
 _HAND, _HAND_DEPTH, _NEAR_HAND = np.array([0.42, -0.08, 0.52]), 0.67, 0.2  # in radii of the head
@@ -108,10 +110,13 @@ def judge(
     )
     found, data = posterior(fixed, spectra, sensors.empty, settings)
     mixings, pitches = _left_out(fixed, sensors.empty, settings, unknown, steps)
-    kinds = jnp.where(_lines(fixed), _LINE, plain_kinds(fixed))
-    own = best_turn(fixed, found, data.counts, head, steps, (kinds == _RHYTHM)[steady.rhythms])
+    frames = envelopes(fixed, steps)
+    kinds = jnp.where(_lines(fixed, *frames), _LINE, plain_kinds(fixed))
+    own = best_turn(
+        fixed, found, data.counts, head, steps, frames, (kinds == _RHYTHM)[steady.rhythms]
+    )
     turn = jnp.eye(len(kinds), dtype=own.dtype).at[steady.rhythms, steady.rhythms].set(own)
-    steady, fixed = _turned(steady, turn), _turned(fixed, turn)
+    steady, fixed = (_turned(each, turn, kinds == _RHYTHM) for each in (steady, fixed))
 
     mixings = jnp.concatenate([fixed.mixing[None], mixings @ turn])
     pitches = jnp.vstack([fixed.frequencies, pitches @ turn**2])
@@ -154,9 +159,12 @@ def _jackknife(values: Array) -> Array:
     return (STRETCHES - 1) * values.var(axis=0)
 
 
-def _lines(steady: Steady) -> Bool[Array, " slots"]:
-    rhythms = plain_kinds(steady) == _RHYTHM
-    lines = rhythms & (steady.widths < _NARROW)
+def _lines(steady: Steady, covs: Array, seen: Array) -> Bool[Array, " slots"]:
+    """Strong alpha can be fitted as narrow as a line, but its power is never steady."""
+    powers, rhythms = jnp.diagonal(covs, 0, 1, 2).T, plain_kinds(steady) == _RHYTHM
+    powers = ratio(powers, mean_of(powers, seen)[:, None])
+    even = seen.any() & (mean_of((powers - 1) ** 2, seen) < _STEADY**2)
+    lines = (rhythms & (steady.widths < _NARROW)).at[steady.rhythms].min(even)
     return rhythms & (steady.widths < _SKIRT) & jnp.any(_comb(steady) & lines, axis=1)
 
 
@@ -171,9 +179,10 @@ def _comb(steady: Steady) -> Bool[Array, "slots slots"]:
     return related | related.T
 
 
-def _turned(steady: Steady, turn: Array) -> Steady:
+def _turned(steady: Steady, turn: Array, rhythms: Array) -> Steady:
     names = "variances", "frequencies", "widths", "evidence"
     shared = {name: getattr(steady, name) @ turn**2 for name in names}
+    shared["widths"] = jnp.maximum(shared["widths"], jnp.where(rhythms, _NARROWEST, 0))
     ends = jnp.stack([shared["frequencies"], shared["widths"]])
     limits = steady.limits.at[::2].min(ends).at[1::2].max(ends)
     return dataclasses.replace(steady, patterns=steady.patterns @ turn, limits=limits, **shared)

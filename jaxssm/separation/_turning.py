@@ -38,6 +38,7 @@ def best_turn(
     counts: Array,
     head: Head | None,
     steps: Steps,
+    frames: tuple[Array, Array],
     free: Bool[Array, " rhythms"],
 ) -> Float[Array, "rhythms rhythms"]:
     """It holds the new sources in its columns, and leaves those that are not `free` as they are."""
@@ -48,7 +49,7 @@ def best_turn(
     odds = shapes[:, :, None] / shapes[:, None]
     stiffness = jnp.einsum("f,fk,fl,fkl->kl", counts, known, known, odds + 1 / odds - 2)
     stiffness *= trusted / seconds / 2
-    covs, seen = _envelopes(steady, steps, free)
+    covs, seen = _whitened(frames[0] * jnp.outer(free, free), frames[1]), frames[1]
     seen *= ratio(_ENVELOPES * trusted, seen.sum())
     patterns = steady.mixing[:, own] * (head.units if head else jnp.ones(1, dtype))[:, None]
     placed = head.placed if head else jnp.ones(len(patterns), dtype)
@@ -79,8 +80,8 @@ def best_turn(
     return lax.scan(visit, jnp.eye(len(free), dtype=dtype), jnp.asarray(pairs))[0].T
 
 
-def _envelopes(steady: Steady, steps: Steps, free: Array) -> tuple[Array, Array]:
-    """The whitened covariance of the rhythms in each of some seconds, and 1 for each whole one."""
+def envelopes(steady: Steady, steps: Steps) -> tuple[Array, Array]:
+    """The covariance of the rhythms in each of some seconds, and 1 for each whole one."""
     size, dtype = min(round(steady.sfreq), len(steps.seen)), steps.values.dtype
     hertz = np.arange(2, min(_TOP, steady.sfreq / 2), dtype=dtype)
     waves = np.hanning(size) * np.exp(2j * np.pi * np.outer(hertz, np.arange(size)) / steady.sfreq)
@@ -91,18 +92,21 @@ def _envelopes(steady: Steady, steps: Steps, free: Array) -> tuple[Array, Array]
     white, root, _ = jax.vmap(regress, (None, 0, 0))(steady.patterns, background, shapes)
     gains = (jnp.sqrt(shapes)[..., None] * (root.mT @ (root @ white.mT)))[:, steady.rhythms]
     gains *= lax.rsqrt(background * step_gain(jnp.asarray(hertz), steady.sfreq)[:, None])[:, None]
-    gains = gains * free[:, None] @ steady.unmixing
+    gains = gains @ steady.unmixing
 
     def frame(start: Array) -> tuple[Array, Array]:
         y, seen = (lax.dynamic_slice_in_dim(x, start, size, -1) for x in steps[:2])
-        sources = (waves @ y.T @ gains.mT).reshape(-1, len(free))
+        sources = (waves @ y.T @ gains.mT).reshape(-1, gains.shape[1])
         return sources.T @ sources, seen.min()
 
     count, passed = min(2 * len(steps.seen) // size, _FRAMES), jnp.cumsum(steps.seen > 0)
     starts = jnp.searchsorted(passed, (np.arange(count) + 0.5) * (passed[-1] / count)) - size // 2
-    covs, seen = lax.map(frame, jnp.maximum(starts, 0))
+    return lax.map(frame, jnp.maximum(starts, 0))
+
+
+def _whitened(covs: Array, seen: Array) -> Array:
     mean = ratio(jnp.tensordot(seen, covs, 1), seen.sum())
     scale = ratio(1, jnp.sqrt(jnp.diag(mean)))
     values, vectors = eigh(scale[:, None] * mean * scale)
     root = vectors * lax.rsqrt(jnp.maximum(values, 1e-3)) @ vectors.T * scale
-    return root @ covs @ root.T, seen
+    return root @ covs @ root.T
