@@ -99,10 +99,13 @@ def expected_in(
     cov, free = head.quiet[band], _FREE[band] * seconds
     errors, usual = jnp.diag(cov) / free, mean_of(jnp.diag(cov) * head.units**2, 1 - head.bad)
     cov += jnp.diag(jnp.diag(cov) * (1e-4 + 1e4 * head.bad))
-    loud = ratio(jnp.asarray(loud, cov.dtype), jnp.sum((whitener(cov)[0] @ patterns) ** 2, axis=0))
+    # In two steps, since float32 cannot factorise the sum of the two at once.
+    white = (root := whitener(cov)[0]) @ patterns
+    loud = ratio(jnp.asarray(loud, cov.dtype), jnp.sum(white**2, axis=0))
+    root = whitener(jnp.eye(len(cov), dtype=cov.dtype) + white * loud @ white.T)[0] @ root
     # Noise alone reaches the first factor (Marchenko and Pastur).
     least = (1 + (len(cov) / free) ** 0.5) ** 2 * settings.passing_noise / settings.strength
-    return Expected(cov, whitener(cov + patterns * loud @ patterns.T)[0], errors, usual, least)
+    return Expected(cov, root, errors, usual, least)
 
 
 def noise_in(head: Head, expected: Expected, frames: Float[Array, "frames channels n"]) -> Noise:

@@ -44,3 +44,10 @@ def test_blinks_go_and_clenches_are_named_on_unnamed_channels(data):
     both = found.apply(raw, "artefacts").get_data(), raw.get_data()
     assert decibels(*(x[:2, 3750:4250] for x in both), 2, 8) < -12
     assert abs(decibels(*(x[6:, 5000:] for x in both), 8, 13)) < 0.5
+
+
+@pytest.mark.slow
+def test_a_dense_cap_with_loud_sources_is_cleaned_in_float32(data):
+    raw = read_recording(data / "motor-imagery/S006R08.edf")
+    before, after = (x.get_data("Fpz.") for x in (raw, jaxssm.clean(raw)))
+    assert np.isfinite(after).all() and decibels(after, before, 1, 4, 160) < -3
