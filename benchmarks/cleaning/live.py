@@ -1,4 +1,4 @@
-"""Live use: `python -m benchmarks cleaning.live [cleaning|phase|coverage|latency|recalibration]`.
+"""Live use: `python -m benchmarks cleaning.live [NAME]`, where NAME is one of the functions here.
 
 It reads the recordings in the folder that JAXSSM_DATA names. The manual gives the protocols.
 """
@@ -17,7 +17,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 import jaxssm
 from benchmarks.classify.data import imagery_run
-from benchmarks.cleaning import phase_peers
+from benchmarks.cleaning import field, phase_peers
 from benchmarks.cleaning.cases import (
     DATA,
     SFREQ,
@@ -65,6 +65,21 @@ def cleaning():
         pd.DataFrame(rows).pivot_table("dB", "method", "channels").round(1),
         sep="\n",
     )
+
+
+def troubles():
+    """The filters are fitted on the minute that they then clean."""
+
+    def streams(raw):
+        found, cleaned = jaxssm.decompose(raw), {}
+        for delay in (0.2, 0):
+            late = round(delay * SFREQ)
+            padded = np.pad(raw.get_data(), ((0, 0), (0, late)), constant_values=np.nan)
+            cleaned[f"live, {delay} s"] = found.stream(delay=delay).push(padded)[:, late:]
+        return cleaned
+
+    kinds = "nothing", "loose_contacts", "movements", "all", "spikes"
+    print(pd.DataFrame({kind: field.scores(kind, [streams]) for kind in kinds}).round(2))
 
 
 def tracked(live, x):
@@ -160,6 +175,7 @@ def recalibration():
 if __name__ == "__main__":
     mne.set_log_level("error")
     warnings.simplefilter("ignore")
-    experiments = {run.__name__: run for run in (cleaning, phase, coverage, latency, recalibration)}
+    runs = cleaning, troubles, phase, coverage, latency, recalibration
+    experiments = {run.__name__: run for run in runs}
     for name in sys.argv[1:] or experiments:
         experiments[name]()
