@@ -3,6 +3,7 @@
 `real` and `mu` read the recordings in the folder that JAXSSM_DATA names.
 """
 
+import functools
 import itertools
 import sys
 import warnings
@@ -11,6 +12,9 @@ import mne
 import numpy as np
 import pandas as pd
 import scipy.signal
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis as LDA
+from sklearn.model_selection import LeaveOneGroupOut, cross_val_score
+from sklearn.pipeline import make_pipeline
 from specparam import SpectralModel
 
 import jaxssm
@@ -88,12 +92,30 @@ def coverage():
 
 
 def mu():
-    for subject in range(1, 7):
-        raw = mne.concatenate_raws(
-            [mne.io.read_raw(x) for x in sorted(DATA.glob(f"motor-imagery/S00{subject}R*.edf"))]
+    """The imagined hand, from the power of two shared rhythms that were found without labels."""
+    files = [sorted(DATA.glob(f"motor-imagery/S00{n}R*.edf")) for n in range(1, 7)]
+    raws = [mne.concatenate_raws([mne.io.read_raw(x, preload=True) for x in own]) for own in files]
+    rows = []
+    for raw, found in zip(raws, jaxssm.decompose_many(raws, shared=True), strict=True):
+        cues = mne.events_from_annotations(raw, {"T1": 0, "T2": 1})[0]
+        cut = functools.partial(mne.Epochs, events=cues, tmin=0.5, tmax=3.5, baseline=None)
+        table, hands = found.power(cut(raw, preload=True)), cues[:, 2]
+        powers = table.pivot(index="trial", columns="source", values="power")
+        own = found.rhythms[found.rhythms.name.str.endswith("mu")]
+        trials = cut(raw.copy().filter(8, 30)).get_data()
+        runs = np.arange(len(hands)) * 3 // len(hands)
+        score = functools.partial(cross_val_score, y=hands, groups=runs, cv=LeaveOneGroupOut())
+        rows.append(
+            {f"{x.name}: reliability": x.reliability for x in own.itertuples()}
+            | {"mu": score(LDA(), powers[own.source].to_numpy()).mean()}
+            | {"CSP": score(make_pipeline(mne.decoding.CSP(4, "oas"), LDA()), trials).mean()}
         )
-        rows = jaxssm.decompose(raw).rhythms.itertuples()
-        print(subject, ", ".join(f"{x.name or x.channel} {x.frequency:.1f}" for x in rows))
+        print(
+            ", ".join(
+                f"{x.name or x.channel} {x.frequency:.1f}" for x in found.rhythms.itertuples()
+            )
+        )
+    print(pd.DataFrame(rows).round(2), pd.DataFrame(rows).mean().round(3), sep="\n")
 
 
 if __name__ == "__main__":

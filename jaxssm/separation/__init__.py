@@ -21,12 +21,14 @@ from jaxssm.separation._intake import HUM_PERIOD
 from jaxssm.separation._kinds import GROUPS, KINDS, NOISE, SWITCHING
 from jaxssm.separation._model import Model, Sources
 from jaxssm.separation._passing import HOP, Expected, expected_in, is_local, noise_in
-from jaxssm.separation._rhythms import NAMES, STRETCHES, Verdicts, alike, closure, plain_kinds
+from jaxssm.separation._rhythms import STRETCHES
 from jaxssm.separation._seeding import USUAL_SUPPLIES
 from jaxssm.separation._settings import Settings
+from jaxssm.separation._sharing import adopt, candidates, common, share
 from jaxssm.separation._smooth import burst_spectra
 from jaxssm.separation._start import SLOWEST, initialize, internal_rate
 from jaxssm.separation._steady import autoregression, curves, density, seen_through
+from jaxssm.separation._verdicts import NAMES, Verdicts, alike, closure, plain_kinds
 
 __all__ = [
     "KINDS",
@@ -38,4 +40,5 @@ __all__ = [
     "fit",
     "initialize",
     "separate",
+    "share",
 ]

@@ -11,11 +11,11 @@ from jaxssm.separation._head import Head
 from jaxssm.separation._heart import Heart
 from jaxssm.separation._intake import Sensors
 from jaxssm.separation._model import Model
-from jaxssm.separation._rhythms import Verdicts
 from jaxssm.separation._settings import Settings
 from jaxssm.separation._spectra import bins_of
 from jaxssm.separation._start import internal_rate
 from jaxssm.separation._steady import Steady
+from jaxssm.separation._verdicts import Verdicts
 
 _PARTS: dict[str, type] = {"settings": Settings, "_steady": Steady, "_heart": Heart}
 _PARTS |= {"_slow": Bursts, "_fast": Bursts, "_head": Head, "_verdicts": Verdicts}

@@ -15,10 +15,11 @@ from jaxssm.separation._intake import Steps, take_steps
 from jaxssm.separation._kinds import UNUSED
 from jaxssm.separation._learning import fit_steady, posterior
 from jaxssm.separation._model import Model
-from jaxssm.separation._rhythms import judge, unjudged
+from jaxssm.separation._rhythms import judge
 from jaxssm.separation._smooth import Switching, find_artefacts, less_switching
 from jaxssm.separation._spectra import CrossSpectra, cross_spectra
 from jaxssm.separation._start import FIRST_BANDWIDTH
+from jaxssm.separation._verdicts import unjudged
 
 Samples = Float[ArrayLike, "steps channels"]
 Mask = Bool[ArrayLike, " steps"] | Bool[ArrayLike, "steps channels"] | None

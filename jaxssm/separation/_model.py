@@ -15,9 +15,9 @@ from jaxssm.separation._head import Head
 from jaxssm.separation._heart import Heart
 from jaxssm.separation._intake import Sensors
 from jaxssm.separation._kinds import UNUSED
-from jaxssm.separation._rhythms import Verdicts, plain_kinds
 from jaxssm.separation._settings import Settings
 from jaxssm.separation._steady import Steady, autoregression
+from jaxssm.separation._verdicts import Verdicts, plain_kinds
 
 _WHITE = 0.3  # of each direction's lowest density is taken for sensor noise
 

@@ -48,4 +48,4 @@ class Settings(eqx.Module):
     electrode_noise: Number = 5.0
     passing_noise: Number = 4.0
     tension: Number = 1.0
-    least_evidence: Number = 300.0
+    least_evidence: Number = 120.0

@@ -16,12 +16,12 @@ from jaxssm.separation._heart import fit_heart
 from jaxssm.separation._intake import Steps, measure_sensors, take_steps
 from jaxssm.separation._model import Model
 from jaxssm.separation._naming import name_candidates
-from jaxssm.separation._rhythms import unjudged
 from jaxssm.separation._seeding import USUAL_SUPPLIES, seed_steady
 from jaxssm.separation._settings import Settings
 from jaxssm.separation._smooth import no_muscles, without_hum
 from jaxssm.separation._spectra import cross_spectra
 from jaxssm.separation._steady import Steady
+from jaxssm.separation._verdicts import unjudged
 from jaxssm.switching.candidates import BANDS, SPIKY, find_candidates, without_lines
 
 SLOWEST = 40  # Hz. Slower data are no EEG, and are modelled as if they were sampled at _NOMINAL.

@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,7 +15,7 @@ from jaxssm._memory import memory_limit
 from jaxssm.io import computing
 from jaxssm.numerics import check_count, map_subjects
 from jaxssm.workflows.cohort._outcome import Failure, Outcome
-from jaxssm.workflows.decomposition import Prepared, complete, fit_model
+from jaxssm.workflows.decomposition import Fitted, Prepared, complete, fit_model
 
 _MOST_ON_AN_ACCELERATOR = 64
 # A CPU gains nothing from a batch, and alone a fit is exactly that of `decompose`.
@@ -25,6 +26,7 @@ _ONE_AT_A_TIME = ("cpu",)
 class Job(Outcome):
     index: int
     begin: Callable[[float], Prepared]  # It is given the bytes that it may use.
+    end: Callable[[Prepared, Fitted | None], Any] = complete
 
 
 class Batches:
@@ -75,7 +77,7 @@ class Batches:
         for n, (job, prepared) in enumerate(group):
             with job.kept():
                 own = jax.tree.map(functools.partial(np.take, indices=n, axis=0), fits)
-                job.result = complete(prepared, jax.tree.map(np.asarray, own))
+                job.result = job.end(prepared, jax.tree.map(np.asarray, own))
             yield job
 
 

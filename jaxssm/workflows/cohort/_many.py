@@ -11,9 +11,17 @@ import numpy as np
 
 from jaxssm.factorial import SourceLike
 from jaxssm.numerics import warn
-from jaxssm.workflows.cohort._batches import Batches, Job
+from jaxssm.workflows.cohort._batches import Batches, Job, budget_of
+from jaxssm.workflows.cohort._group import as_member, with_shared_rhythms
 from jaxssm.workflows.cohort._outcome import Failure
-from jaxssm.workflows.decomposition import DataOrPath, Decomposition, Options, Prepared, prepare
+from jaxssm.workflows.decomposition import (
+    DataOrPath,
+    Decomposition,
+    Options,
+    Prepared,
+    complete,
+    prepare,
+)
 
 
 def decompose_many(
@@ -22,6 +30,7 @@ def decompose_many(
     sources: Literal["auto"] | Iterable[SourceLike] = "auto",
     seed: int = 0,
     *,
+    shared: bool = False,
     memory: float | None = None,
     batch_size: int | None = None,
     progress: Callable[[str], None] | None = None,
@@ -36,6 +45,10 @@ def decompose_many(
         sfreq: one rate, or one for each recording.
         sources: as for `decompose`.
         seed: likewise. Each recording gets the same one.
+        shared: whether to find the rhythms that the recordings have in common, and put them first,
+            so that row k is the same rhythm in each. Each keeps its own frequency and pattern. One
+            that a recording lacks has the group's, and a `reliability` of 0. It takes the default
+            model and sources, and reads each file twice.
         memory: the gigabytes for the recordings under way; by default, all that the process may
             have. JAX itself and the finished results come on top.
         batch_size: how many fits an accelerator runs at once, under `vmap`, if memory allows; by
@@ -47,7 +60,8 @@ def decompose_many(
         A `Decomposition` or a `Failure` for each recording, in their order.
 
     Raises:
-        ValueError: if `recordings` is a single one, or `sfreq` lists another number of rates.
+        ValueError: if `recordings` is a single one, if `sfreq` lists another number of rates, or
+            if `shared` comes with another model or listed sources.
     """
     single = str | os.PathLike | mne.io.BaseRaw | mne.BaseEpochs
     if isinstance(recordings, single) or getattr(recordings, "ndim", 3) < 3:
@@ -65,14 +79,19 @@ def decompose_many(
     ]
     progress = progress or (lambda text: None)
     chosen = Options.of(options | {"sources": sources, "seed": seed})
+    if shared and not chosen.main:
+        raise ValueError("shared=True takes the default model and sources. Leave those two out.")
 
     def begin(n: int, budget: float) -> Prepared:
         own = dataclasses.replace(chosen, progress=lambda text: progress(f"{names[n]}: {text}"))
         return prepare(listed[n], rates[n], own, budget=budget)
 
-    jobs = [Job(index=n, begin=functools.partial(begin, n)) for n in range(len(listed))]
-    results = {}
-    for job in Batches(len(jobs), memory, batch_size).run(jobs):
+    end: Callable = as_member if shared else complete
+    jobs = [Job(index=n, begin=functools.partial(begin, n), end=end) for n in range(len(listed))]
+    results, ended = {}, Batches(len(jobs), memory, batch_size).run(jobs)
+    if shared:
+        ended = with_shared_rhythms(sorted(ended, key=lambda job: job.index), budget_of(memory))
+    for job in ended:
         results[job.index] = job.result
         reasons = [job.result.reason] if isinstance(job.result, Failure) else []
         for message in job.warnings + reasons:

@@ -6,7 +6,7 @@ from jaxssm.workflows.decomposition._decompose import clean, decompose, fit_to_c
 from jaxssm.workflows.decomposition._memory import bytes_to_fit
 from jaxssm.workflows.decomposition._model import Problem, fit_model
 from jaxssm.workflows.decomposition._options import Options
-from jaxssm.workflows.decomposition._pipeline import Prepared, complete, prepare
+from jaxssm.workflows.decomposition._pipeline import Fitted, Prepared, complete, fitted_of, prepare
 from jaxssm.workflows.decomposition._quality import quality_of
 from jaxssm.workflows.decomposition._result import Decomposition
 from jaxssm.workflows.decomposition._stream import LiveCleaner

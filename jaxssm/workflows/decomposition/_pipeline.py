@@ -23,6 +23,8 @@ from jaxssm.workflows.decomposition._rows import as_sources, describe, rows_of
 from jaxssm.workflows.decomposition._subtraction import screened
 from jaxssm.workflows.sources import Rows, share_in_place
 
+Fitted = tuple[Model, Fit]
+
 _INTRACRANIAL = ("ecog", "seeg", "dbs")  # There, bursts of gamma and sharp waves are brain.
 _FEWEST_SECONDS = 4
 _QUICK_TOLERANCE = 2e-2  # Artefacts need the background, but no exact rhythms.
@@ -56,6 +58,7 @@ class Prepared(NamedTuple):
     arguments: tuple[float, dict[str, Any], dict[str, Any]]  # the rest of those of `fit_model`
     memory: float  # bytes
     quick: bool
+    shared: tuple[int, ...] = ()  # the slots whose rows come first, as they do in a whole group
 
 
 def prepare(
@@ -112,13 +115,10 @@ def prepare(
     return Prepared(*chosen, notes, problem, used, (rate, starting, fitting), memory, quick)
 
 
-def complete(
-    prepared: Prepared, fitted: tuple[Model, Fit] | None = None, courses: bool = True
-) -> Decomposition:
-    """Without `courses`, the result may lack its `sources`, and serves only to clean."""
-    options, recording = prepared.options, prepared.recording
+def fitted_of(prepared: Prepared, fitted: Fitted | None = None) -> Fitted | None:
+    """The start and the fit of the main model, in float64. They are made unless they are given."""
     if fitted is None and prepared.problem:
-        options.report(f"Fitting {len(recording.names)} channels")
+        prepared.options.report(f"Fitting {len(prepared.recording.names)} channels")
         fitted = in_stages(functools.partial(fit_model, prepared.problem, *prepared.arguments))
     fitted = jax.tree.map(lambda x: x.astype(float) if x.dtype == np.float32 else x, fitted)
     if fitted and not np.isfinite(fitted[1].objective):
@@ -126,6 +126,14 @@ def complete(
             "The likelihood is not finite. Check the data for extreme values, and for channels "
             "without noise."
         )
+    return fitted
+
+
+def complete(
+    prepared: Prepared, fitted: Fitted | None = None, courses: bool = True
+) -> Decomposition:
+    """Without `courses`, the result may lack its `sources`, and serves only to clean."""
+    options, recording, fitted = prepared.options, prepared.recording, fitted_of(prepared, fitted)
     with computing():
         if fitted and options.main:
             rows, fields = _main(prepared, fitted[0], fitted[1], courses)
@@ -189,7 +197,7 @@ def _rows(prepared: Prepared, model: Model, kinds: tuple[str, ...], courses: boo
         level = levels_of(recording.samples, screening.missing, recording.bad)
         wanted = slots.tolist(), level, separation.NOISE, prepared.quick
         found = smooth(model, recording, screening, references, *wanted)
-    rows, weights, spans = rows_of(model, slots, found, recording.types)
+    rows, weights, spans = rows_of(model, slots, found, recording.types, prepared.shared)
     combination = np.zeros((len(weights), len(describe(model)[0])))
     combination[:, slots] = weights
     return rows, combination, spans, found and found.noise
@@ -219,7 +227,7 @@ def _main(prepared: Prepared, start: Model, fit: Fit, courses: bool) -> tuple[Ro
     }
 
 
-def _listed(prepared: Prepared, fitted: tuple[Model, Fit] | None) -> tuple[Rows, dict]:
+def _listed(prepared: Prepared, fitted: Fitted | None) -> tuple[Rows, dict]:
     """The main model takes out what comes and goes, and another model fits what is left."""
     options, data = prepared.options, screened(prepared.recording, prepared.screening)
     model, more = fitted[1].params if fitted else None, None

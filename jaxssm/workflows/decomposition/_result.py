@@ -14,6 +14,7 @@ from jaxssm.workflows.decomposition._selection import Selection, entries_of, sel
 from jaxssm.workflows.decomposition._stream import LiveCleaner
 from jaxssm.workflows.decomposition._subtraction import remove_sources, sources_in
 from jaxssm.workflows.decomposition._summary import rhythm_table, summary_of
+from jaxssm.workflows.decomposition._trials import trial_powers
 from jaxssm.workflows.decomposition.prepare import Data, DataOrPath
 
 if TYPE_CHECKING:
@@ -95,6 +96,23 @@ class Decomposition(FittedSources):
         `left_mu_burst_rate` and `left_mu_burst_length`.
         """
         return summary_of(self)
+
+    def power(self, data: DataOrPath, *, sfreq: float | None = None) -> pd.DataFrame:
+        """Each rhythm's power in each trial, to compare conditions.
+
+        Args:
+            data: as for `apply`. The trials are its epochs, or a Raw's annotations that have a
+                duration. What is marked BAD does not count.
+            sfreq: as for `apply`.
+
+        Returns:
+            A row for each `trial` and rhythm, with the trial's `condition`, the rhythm's `source`
+            and `name`, and its `power` in dB above its mean in the fitted data.
+
+        Raises:
+            ValueError: if a Raw has no such annotations, and as `apply` does.
+        """
+        return trial_powers(self, data, sfreq)
 
     def transform(self, data: DataOrPath, *, sfreq: float | None = None) -> np.ndarray:
         """The same sources in other data. The arguments and errors are those of `apply`.

@@ -13,13 +13,17 @@ _ORDER = ("rhythm", "mains", "line", "drift", "broadband", *SWITCHING)
 
 
 def rows_of(
-    model: Model, slots: np.ndarray, found: Smoothed | None, types: list[str]
+    model: Model,
+    slots: np.ndarray,
+    found: Smoothed | None,
+    types: list[str],
+    shared: tuple[int, ...] = (),
 ) -> tuple[Rows, np.ndarray, np.ndarray]:
     """The rows, each one's weights on `slots`, and the spans by row among those that come and go.
 
-    Rhythms come first, led by those that are both large and clear. A hum whose phase differs by
-    channel takes several slots, and so does a rhythm whose peak has another shape than theirs.
-    Each such group is shown as one source: its main component.
+    Rhythms come first: those of the `shared` slots, and then those that are both large and clear.
+    A hum whose phase differs by channel takes several slots, and so does a rhythm whose peak has
+    another shape than theirs. Each such group is shown as one source: its main component.
     """
     table, scale, said = describe(model), np.asarray(model._sensors.scale), model._judged
     kinds, pitch, width, evidence = (column[slots] for column in table[:4])
@@ -30,7 +34,8 @@ def rows_of(
         kind = kinds[members[0]]
         # By evidence alone, steady muscle would lead; by size alone, an amplifier's noise.
         worth = evidence[members].sum() * (1 if kind in SWITCHING else sizes[members].sum())
-        return _ORDER.index(kind), round(pitch[members[0]]) * (kind == "mains"), -worth
+        rank = np.append(np.isin(shared, slots[members]), True).argmax()
+        return rank, _ORDER.index(kind), round(pitch[members[0]]) * (kind == "mains"), -worth
 
     groups = sorted(_groups(model, slots), key=place)
     combination, mixing = np.zeros((len(groups), len(slots))), np.zeros((len(scale), len(groups)))

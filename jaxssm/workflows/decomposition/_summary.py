@@ -22,6 +22,12 @@ SUMMARY = (
 )
 
 
+def names_of(found: FittedSources, rows: np.ndarray) -> list[str]:
+    said = found._verdicts
+    named = [said.names[found._slots[n]] if said and n < found._steady else -1 for n in rows]
+    return [(*NAMES, "")[round(float(n))] for n in named]
+
+
 def rhythm_table(found: FittedSources) -> pd.DataFrame:
     if not (said := found._verdicts):
         raise AttributeError(
@@ -43,7 +49,7 @@ def rhythm_table(found: FittedSources) -> pd.DataFrame:
     bursts = [_bursts(found, *each) for each in zip(envelopes, table.frequency, strict=True)]
     columns = {
         "source": rows,
-        "name": [(*NAMES, "")[round(n)] for n in said.names[slots]],
+        "name": names_of(found, rows),
         "frequency": table.frequency,
         "frequency_sd": said.frequency_sd[slots] * slower,
         "channel": table.channel,
@@ -68,6 +74,7 @@ def _bursts(found: FittedSources, envelope: np.ndarray, hertz: float) -> tuple[f
 
 def summary_of(found: FittedSources) -> dict[str, float | None]:
     table, laws = rhythm_table(found), power_laws(found.model, knees=True)
+    table = table[table.reliability > 0]  # The others are a group's, and say nothing of this one.
     types = np.array(found._types)[found._usable]
     good = ~np.isin(found._usable_names, found.bad_channels) & (types == types[0])
     good |= not good.any()
