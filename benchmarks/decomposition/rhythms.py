@@ -1,6 +1,6 @@
 """Finding steady sources.
 
-python -m benchmarks decomposition.rhythms [count|recovery|stability|real|iteration]
+python -m benchmarks decomposition.rhythms [count|recovery|returns|stability|real|iteration]
 
 It reads the recordings in the folder that JAXSSM_DATA names. The manual gives the protocols.
 """
@@ -93,6 +93,24 @@ def recovery():
     )
 
 
+def returns():
+    """Between a minute of one motor-imagery run and a minute of another, on 19 channels."""
+    returned = []
+    for subject in range(1, 7):
+        found = []
+        for run in (4, 8):
+            raw = read_recording(DATA / f"motor-imagery/S00{subject}R{run:02}.edf")
+            mne.datasets.eegbci.standardize(raw)
+            found.append(jaxssm.decompose(raw, channels=background(0, 19)[1], stop=60))
+        (a, early), (b, late) = (
+            (x.mixing[:, x.rhythms.source].T, x.rhythms.frequency.to_numpy()) for x in found
+        )
+        cosines = np.atleast_2d(np.corrcoef(a, b))[: len(a), len(a) :]
+        alike = (np.abs(cosines) > 0.9) & (np.abs(early[:, None] - late) <= 1)
+        returned += [*alike.any(axis=1), *alike.any(axis=0)]
+    print(f"{sum(returned)} of {len(returned)} rhythms return in the other run.")
+
+
 def stability():
     """The three strongest patterns of one half, each against its best match in the other."""
 
@@ -146,6 +164,8 @@ def iteration():
 if __name__ == "__main__":
     mne.set_log_level("error")
     warnings.simplefilter("ignore")
-    experiments = {run.__name__: run for run in (count, recovery, stability, real, iteration)}
+    experiments = {
+        run.__name__: run for run in (count, recovery, returns, stability, real, iteration)
+    }
     for name in sys.argv[1:] or experiments:
         experiments[name]()

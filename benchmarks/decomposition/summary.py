@@ -21,25 +21,25 @@ import jaxssm
 from benchmarks.cleaning.cases import DATA
 from benchmarks.cleaning.field import recordings
 
-RATE, CHANNELS = 160, 4
-HERTZ = np.fft.rfftfreq(60 * RATE, 1 / RATE)
+RATE = 160
 
 
-def shaped(rng, density, rows):
-    white = np.fft.rfft(rng.standard_normal((rows, 60 * RATE)))
-    return np.fft.irfft(white * np.sqrt(density))
-
-
-def simulated(rng, exponent, knee, alpha, shape):
+def simulated(rng, exponent, knee, alpha, shape, channels=4, seconds=60):
     """Mixed aperiodic sources, and peaks 10 and 5 dB above them, at alpha and twice that."""
-    density = 1 / (knee**exponent + HERTZ**exponent)
-    mixing = np.eye(CHANNELS) + 0.3 * rng.standard_normal((CHANNELS, CHANNELS))
-    x = mixing @ shaped(rng, density, CHANNELS)
+    hertz = np.fft.rfftfreq(seconds * RATE, 1 / RATE)
+
+    def shaped(density, rows):
+        white = np.fft.rfft(rng.standard_normal((rows, seconds * RATE)))
+        return np.fft.irfft(white * np.sqrt(density))
+
+    density = 1 / (knee**exponent + hertz**exponent)
+    mixing = np.eye(channels) + 0.6 / channels**0.5 * rng.standard_normal((channels, channels))
+    x = mixing @ shaped(density, channels)
     for pitch, width, height in ((alpha, 1.5, 9), (2 * alpha, 3, 2)):
-        away = (2 * (HERTZ - pitch) / width) ** 2
+        away = (2 * (hertz - pitch) / width) ** 2
         peak = 1 / (1 + away) if shape == "Lorentzian" else 2**-away
-        peak *= height * np.interp(pitch, HERTZ, density)
-        x += np.outer(rng.uniform(0.5, 1.5, CHANNELS), shaped(rng, peak, 1))
+        peak *= height * np.interp(pitch, hertz, density)
+        x += np.outer(rng.uniform(0.5, 1.5, channels), shaped(peak, 1))
     return x
 
 
@@ -57,13 +57,17 @@ def by_specparam(x, rate, mode):
 
 def exponent():
     rows = []
-    cases = itertools.product(("Lorentzian", "Gaussian"), (1, 2, 2.5), (1, 4, 8))
-    for seed, (shape, truth, knee) in enumerate(cases):
-        x = simulated(np.random.default_rng(seed), truth, knee, 10, shape)
-        ours = jaxssm.decompose(x, RATE, switching=False).summary["exponent"]
-        theirs = by_specparam(x, RATE, "knee")
-        rows.append({"peaks": shape, "jaxssm": abs(ours - truth), "specparam": abs(theirs - truth)})
-    print(pd.DataFrame(rows).groupby("peaks").agg(["mean", "max"]).round(3))
+    sizes, shapes = ((4, 60), (19, 120)), ("Lorentzian", "Gaussian")
+    cases = itertools.product(sizes, shapes, (1, 2, 2.5), (1, 4, 8))
+    for seed, (size, shape, truth, knee) in enumerate(cases):
+        x = simulated(np.random.default_rng([2, seed]), truth, knee, 10, shape, *size)
+        ours = abs(jaxssm.decompose(x, RATE, switching=False).summary["exponent"] - truth)
+        theirs = abs(by_specparam(x, RATE, "knee") - truth)
+        rows.append(
+            {"channels": size[0], "jaxssm": ours, "specparam": theirs}
+            | {"within 0.1": ours <= 0.1, "nearer": ours <= theirs}
+        )
+    print(pd.DataFrame(rows).groupby("channels").agg(["mean", "max"]).round(3).to_string())
 
 
 def real():
