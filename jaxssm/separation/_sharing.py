@@ -83,6 +83,7 @@ def _shared(models: Model) -> tuple[Model, Array]:
     templates, matches = common(jax.vmap(candidates)(models))
     models, slots = jax.vmap(adopt, (0, None, 0))(models, templates, matches)
     said = models._verdicts
+    assert said is not None
     weights = (said.leaders[:, None] == slots[..., None]) * said.weights[:, None]
     rest = models.kinds.shape[1] - weights.shape[2]
     return models, lax.stop_gradient(jnp.pad(weights, ((0, 0), (0, 0), (0, rest))))
@@ -157,7 +158,7 @@ def common(found: Rhythms) -> tuple[Rhythms, Int[Array, "subjects templates"]]:
 
 def _mean(members: Rhythms, weights: Array, like: Array, kept: Array) -> Rhythms:
     signs, seen = jnp.sign(members.scalp @ like), members.seen.T * weights
-    shapes = (mean_of(x.T * signs, seen) for x in members[:2])
+    patterns, scalp = (mean_of(x.T * signs, seen) for x in members[:2])
     hertz = mean_of(members.hertz, weights)
     spread = jnp.sqrt(mean_of((members.hertz - hertz) ** 2 + members.spread**2, weights))
     votes = (members.names == members.names[:, None]) @ weights * (members.names >= 0)
@@ -165,7 +166,7 @@ def _mean(members: Rhythms, weights: Array, like: Array, kept: Array) -> Rhythms
         kept & (votes.max() >= _QUORUM * weights.sum()), members.names[votes.argmax()], -1
     )
     known = seen.any(axis=1).astype(hertz.dtype)
-    return Rhythms(*shapes, known, hertz, spread, name, kept * jnp.ones_like(hertz), kept)
+    return Rhythms(patterns, scalp, known, hertz, spread, name, kept * jnp.ones_like(hertz), kept)
 
 
 @compiled

@@ -1,5 +1,6 @@
 """Each channel's aperiodic spectrum as a power law, with or without a knee, beneath the peaks."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,9 +36,8 @@ def power_laws(model: Model, knees: bool) -> PowerLaw:
         peaks = _peaks(model, spread, data, counts)
     weights = counts[:, None] * (smooth / (smooth + peaks)) ** 2
     logs, columns = np.log(hertz[inside] * slower), (x[inside].T for x in (data, peaks, weights))
-    exponent, level, knee = np.transpose(
-        [_fit(logs, *x, knees) for x in zip(*columns, strict=True)]
-    )
+    fit = functools.partial(_fit, logs, knees=knees)
+    exponent, level, knee = np.transpose(list(map(fit, *columns)))
     return PowerLaw(exponent, np.log10(np.exp(level) * scale**2 * 2 / model.sfreq), knee)
 
 

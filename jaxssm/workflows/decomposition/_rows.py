@@ -34,7 +34,7 @@ def rows_of(
         kind = kinds[members[0]]
         # By evidence alone, steady muscle would lead; by size alone, an amplifier's noise.
         worth = evidence[members].sum() * (1 if kind in SWITCHING else sizes[members].sum())
-        rank = np.append(np.isin(shared, slots[members]), True).argmax()
+        rank = int(np.append(np.isin(shared, slots[members]), True).argmax())
         return rank, _ORDER.index(kind), round(pitch[members[0]]) * (kind == "mains"), -worth
 
     groups = sorted(_groups(model, slots), key=place)
