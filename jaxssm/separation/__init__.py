@@ -28,7 +28,7 @@ from jaxssm.separation._sharing import adopt, candidates, common, share
 from jaxssm.separation._smooth import burst_spectra
 from jaxssm.separation._start import SLOWEST, initialize, internal_rate
 from jaxssm.separation._steady import autoregression, curves, density, seen_through
-from jaxssm.separation._verdicts import NAMES, Verdicts, alike, closure, plain_kinds
+from jaxssm.separation._verdicts import NAMES, Verdicts, alike, best_filters, closure, plain_kinds
 
 __all__ = [
     "KINDS",

@@ -30,6 +30,7 @@ from jaxssm.separation._verdicts import (
     RHYTHM,
     Verdicts,
     alike,
+    best_filters,
     closure,
     names_of,
     on_the_scalp,
@@ -74,8 +75,12 @@ def judge(
     seconds = steps.seen.sum() / steady.sfreq
     mixings -= sensors.empty @ mixings
     parts = _describe(fixed, head, settings, kinds, mixings, pitches, seconds)
-    power = jnp.diagonal(spectra.cross, 0, 1, 2)
-    return steady, Verdicts(jnp.ones_like(seconds), *parts, power, data.counts)  # type: ignore[call-arg]
+    filters = best_filters(fixed, fixed.spectra(fixed.frequencies)[0])
+    powers = (
+        jnp.diagonal(spectra.cross, 0, 1, 2),
+        jnp.sum(filters @ spectra.cross * filters, axis=2),
+    )
+    return steady, Verdicts(jnp.ones_like(seconds), *parts, *powers, data.counts)  # type: ignore[call-arg]
 
 
 def _left_out(

@@ -42,13 +42,14 @@ class Verdicts(eqx.Module):
     places: Float[Array, "slots 3"]  # of the best dipole, in radii of the head
     fits: Float[Array, " slots"]  # the share of the pattern that it explains, or 0 without a head
     spectra: Float[Array, "bins channels"]  # of y / scale, without what comes and goes
+    filtered: Float[Array, "bins slots"]  # the same behind each of `best_filters`
     counts: Float[Array, " bins"]  # as they were weighed
 
 
 def unjudged(steady: Steady) -> Verdicts:
     """So that a model has the same leaves before and after its fit."""
     (channels, slots), bins = steady.patterns.shape, len(steady.bins.hertz)
-    shapes = (), *[(slots,)] * 8, (slots, 3), (slots,), (bins, channels), (bins,)
+    shapes = (), *[(slots,)] * 8, (slots, 3), (slots,), (bins, channels), (bins, slots), (bins,)
     return Verdicts(*(np.zeros(shape, steady.patterns.dtype) for shape in shapes))  # type: ignore[arg-type]
 
 
@@ -67,6 +68,11 @@ def alike(steady: Steady, kinds: Any, background: Any, xp: ModuleType = jnp) -> 
     same = touching & (abs(white @ white.T) > xp.where(kinds == DRIFT, 0.9999, _ALIKE))
     same = xp.where(kinds == MAINS, steady.limits[0][:, None] == steady.limits[0], same)
     return (same & (kinds[:, None] == kinds) & (kinds != UNUSED)) | np.eye(len(kinds), dtype=bool)
+
+
+def best_filters(steady: Steady, background: Any) -> Float[Array, "slots channels"]:
+    """For each slot's peak, against the background there."""
+    return steady.patterns.T / background @ steady.unmixing
 
 
 def closure(related: Any) -> Any:

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from jaxssm.separation import KINDS, Model, density, plain_kinds
+from jaxssm.separation import KINDS, Model, Verdicts, best_filters, density, plain_kinds
 
 _BANDS = (2, 40), (1, 45)  # Hz: for a plain law, and for one with a knee
 _WORTH_A_KNEE = 1  # nats
 _KNEES, _STEEPEST = (0.05, 20), 8  # Hz, and an exponent
-_MOST_CHANNELS, _MOST_STEPS = 8, 20  # for fitting the peaks again
+_MOST_FILTERS, _MOST_STEPS = 8, 20  # for fitting the peaks again
 _WIDEST = 8  # Hz
 
 
@@ -33,7 +33,7 @@ def power_laws(model: Model, knees: bool) -> PowerLaw:
     counts, data, peaks = steady.bins.shares, smooth, 0 * smooth
     if said:
         counts, data = np.asarray(said.counts), np.asarray(said.spectra)
-        peaks = _peaks(model, spread, data, counts)
+        peaks = _peaks(model, said, spread)
     weights = counts[:, None] * (smooth / (smooth + peaks)) ** 2
     logs, columns = np.log(hertz[inside] * slower), (x[inside].T for x in (data, peaks, weights))
     fit = functools.partial(_fit, logs, knees=knees)
@@ -41,8 +41,8 @@ def power_laws(model: Model, knees: bool) -> PowerLaw:
     return PowerLaw(exponent, np.log10(np.exp(level) * scale**2 * 2 / model.sfreq), knee)
 
 
-def _peaks(model: Model, spread: np.ndarray, data: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Their power in each bin and channel, fitted again above power laws on a few channels.
+def _peaks(model: Model, said: Verdicts, spread: np.ndarray) -> np.ndarray:
+    """Their power in each bin and channel, fitted again above power laws where they are clearest.
 
     The model's own background can take up a peak's skirts, and a real peak's may be shorter than a
     damped rotation's. So each may move, grow and widen, and all may tend to a Gaussian.
@@ -51,28 +51,30 @@ def _peaks(model: Model, spread: np.ndarray, data: np.ndarray, counts: np.ndarra
     hertz, kinds = steady.bins.hertz, plain_kinds(steady, np)
     low, high = _BANDS[True][0], min(_BANDS[True][1], 0.45 * steady.sfreq)
     own = np.isin(kinds, [KINDS.index("rhythm"), KINDS.index("mains")])
-    own &= steady.frequencies < high + _WIDEST
+    own &= (steady.frequencies < high + _WIDEST) & (steady.evidence > 0)
     if not own.any():
-        return 0 * data
+        return np.zeros(said.spectra.shape)
     pitches, widths = steady.frequencies[own], np.hypot(steady.widths[own], 0.25)
-    heights = np.diag(density(pitches, pitches, widths, steady.sfreq, np))
-    heights = heights * (spread @ steady.patterns[:, own]) ** 2
+    patterns = spread @ steady.patterns[:, own]
+    patterns *= np.diag(density(pitches, pitches, widths, steady.sfreq, np)) ** 0.5
+    few = np.flatnonzero(own)[np.argsort(-steady.evidence[own])[:_MOST_FILTERS]]
+    heights = (best_filters(steady, steady.background_at(steady.frequencies))[few] @ patterns) ** 2
 
     def shapes(x: np.ndarray) -> np.ndarray:
         (size, width, shift), tail = x[1:].reshape(3, -1), x[0]
         away = (2 * ((hertz[:, None] - pitches) / widths - shift) / np.exp(width)) ** 2
         return np.exp(size) * (1 + away * (2**tail - 1)) ** (-1 / tail)
 
-    few = np.unique(np.linspace(0, len(heights) - 1, _MOST_CHANNELS).astype(int))
     inside, start = (hertz >= low) & (hertz <= high), np.r_[0.8, np.zeros(3 * len(pitches))]
-    logs, seen, weights = np.log(hertz[inside, None]), data[inside][:, few], counts[inside, None]
-    first = shapes(start)[inside] @ heights[few].T
+    logs, weights = np.log(hertz[inside, None]), np.asarray(said.counts)[inside, None]
+    seen = np.asarray(said.filtered)[inside][:, few]
+    first = shapes(start)[inside] @ heights.T
     laws = [_fit(logs[:, 0], *x, weights[:, 0], True) for x in zip(seen.T, first.T, strict=True)]
     exponent, level, knee = np.transpose(laws)
 
     def misfits(x: np.ndarray) -> np.ndarray:
         moved, law = x[: len(start)], x[len(start) :].reshape(3, -1)
-        whole = _law(logs, law) + shapes(moved)[inside] @ heights[few].T
+        whole = _law(logs, law) + shapes(moved)[inside] @ heights.T
         return np.append(_deviances(seen, whole, weights), moved - start)
 
     def each(tail: float, size: float, width: Any, shift: float, *law: float) -> np.ndarray:
@@ -85,7 +87,7 @@ def _peaks(model: Model, spread: np.ndarray, data: np.ndarray, counts: np.ndarra
     )
     x = np.r_[start, exponent, level, np.log(knee + 0.5)].clip(least, most)
     found = scipy.optimize.least_squares(misfits, x, bounds=(least, most), max_nfev=_MOST_STEPS)
-    return shapes(found.x[: len(start)]) @ heights.T
+    return shapes(found.x[: len(start)]) @ patterns.T**2
 
 
 def _law(logs: np.ndarray, x: np.ndarray) -> np.ndarray:
