@@ -74,6 +74,7 @@ class FittedSources(Saveable):
     _powers: dict[str, float] | None = None  # what removing the artefacts takes, for `quality`
     _marked: np.ndarray | None = None  # starts and stops, in seconds, of what was marked BAD
     _fingerprint: int | None = None  # of the data, if `sources` cover the whole of them
+    _shared: int | None = None  # how many of the first rows are those of a whole group
     _choices: dict[str, Any] | None = None  # a person's, with the kinds that the fit gave
 
     def __post_init__(self) -> None:
@@ -305,7 +306,8 @@ class FittedSources(Saveable):
             )
         if (sources := state["settings"]["sources"]) != "auto":
             state["settings"] |= {"sources": [Source(**source) for source in sources]}
-        state = dict.fromkeys(("ecg_row", "powers", "marked", "fingerprint", "choices")) | state
+        later = "ecg_row", "powers", "marked", "fingerprint", "shared", "choices"
+        state = dict.fromkeys(later) | state
         state |= {
             "proposed": tuple(Source(**source) for source in state["proposed"]),
             "status": Status[state["status"]],

@@ -58,7 +58,9 @@ class Prepared(NamedTuple):
     arguments: tuple[float, dict[str, Any], dict[str, Any]]  # the rest of those of `fit_model`
     memory: float  # bytes
     quick: bool
-    shared: tuple[int, ...] = ()  # the slots whose rows come first, as they do in a whole group
+    shared: tuple[int, ...] | None = (
+        None  # the slots whose rows come first, as they do in a whole group
+    )
 
 
 def prepare(
@@ -172,6 +174,7 @@ def complete(
         settings=settings,
         notes=notes,
         _main=model,
+        _shared=None if prepared.shared is None else len(prepared.shared),
         _usable=prepared.usable,
         _positions=scalp_positions(recording.names, getattr(data, "info", None)),
         _input_rate=prepared.sfreq,
@@ -197,7 +200,7 @@ def _rows(prepared: Prepared, model: Model, kinds: tuple[str, ...], courses: boo
         level = levels_of(recording.samples, screening.missing, recording.bad)
         wanted = slots.tolist(), level, separation.NOISE, prepared.quick
         found = smooth(model, recording, screening, references, *wanted)
-    rows, weights, spans = rows_of(model, slots, found, recording.types, prepared.shared)
+    rows, weights, spans = rows_of(model, slots, found, recording.types, prepared.shared or ())
     combination = np.zeros((len(weights), len(describe(model)[0])))
     combination[:, slots] = weights
     return rows, combination, spans, found and found.noise

@@ -83,6 +83,7 @@ class Decomposition(FittedSources):
         `burst_rate` a minute and its `burst_length` in seconds. With twelve or more placed
         electrodes, `x`, `y` and `z` give its dipole, in mm to the right, front and top of the
         centre of a head of radius 95 mm, and `fit` the share of the pattern that this explains.
+        After a group's fit, `shared` is True for the rows that are the same rhythm in each subject.
         """
         return rhythm_table(self)
 

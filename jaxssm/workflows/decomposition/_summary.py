@@ -60,6 +60,8 @@ def rhythm_table(found: FittedSources) -> pd.DataFrame:
     if said.fits.any():
         columns |= dict(zip("xyz", _RADIUS * said.places[slots].T, strict=True))
         columns["fit"] = said.fits[slots]
+    if found._shared is not None:
+        columns["shared"] = rows < found._shared
     return pd.DataFrame(columns)
 
 

@@ -133,6 +133,7 @@ def test_row_k_is_one_rhythm_in_a_group_and_each_keeps_its_own_frequency():
     assert sorted(names) == sorted(DIPOLES)
     for n, (own, pace) in enumerate(zip(group(), PACES, strict=True)):
         assert own.rhythms.name.tolist() == names and own.rhythms.source.tolist() == [0, 1, 2, 3]
+        assert own.rhythms.shared.all() and "shared" not in found().rhythms
         for (name, (_, hertz)), course in zip(DIPOLES.items(), truth(n, pace)[1], strict=True):
             if (n, name) != (2, "left mu"):
                 assert own.frequencies[names.index(name)] == pytest.approx(hertz * pace, abs=0.4)
