@@ -55,8 +55,6 @@ def _page(table: pd.DataFrame, rhythms: dict[str, pd.DataFrame]) -> Page:
     page = Page("Cohort", "Each recording was decomposed on its own.")
     facts = {"Recordings": len(table), "Converged": (table.status == "converged").sum()}
     facts["Failed"] = failed.sum()
-    if done.main_rhythm.notna().any():
-        facts["Median main rhythm"] = f"{done.main_rhythm.median():.1f} Hz"
     if done.alpha_peak.notna().any():
         facts["Median alpha peak"] = f"{done.alpha_peak.median():.1f} Hz"
     page.facts(facts)
