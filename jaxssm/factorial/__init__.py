@@ -8,7 +8,7 @@ The names outside `__all__` serve the rest of jaxssm and may change.
 """
 
 from jaxssm.factorial._fit import Run, bound, fit, log_likelihood, separate
-from jaxssm.factorial._model import FLGSSM, source_energies, source_systems
+from jaxssm.factorial._model import FLGSSM, in_use, source_energies, source_systems
 from jaxssm.factorial._moves import drop, merge, shrink
 from jaxssm.factorial._shared import fit_shared
 from jaxssm.factorial._source import Source, SourceLike, as_sources

@@ -12,7 +12,7 @@ import optax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxssm import lgssm
-from jaxssm.factorial._model import FLGSSM
+from jaxssm.factorial._model import FLGSSM, in_use
 from jaxssm.factorial._prior import Prior
 from jaxssm.factorial._regression import Weights
 from jaxssm.factorial._step import (
@@ -72,7 +72,7 @@ class Run(eqx.Module):
         state = Iteration.start(coordinates, max_iterations, accelerate, gradient=True)
         count = Data.of(y, length).entries
         if model._prior.inference == "map" and not model._prior.known_mixing:
-            count += jnp.sum(model.active, dtype=y.dtype) * y.shape[-1]
+            count += jnp.sum(in_use(model), dtype=y.dtype) * y.shape[-1]
         return cls(model._prior, state, unit, -count * jnp.log(unit))
 
     @compiled
@@ -102,7 +102,7 @@ def _rescale(model: FLGSSM, factor: Array) -> FLGSSM:
     """The same model for y times `factor`."""
     (mean, noise_cov, precision, moment), spread = model._mixing, model._mixing_spread
     weights = Weights(mean * factor, noise_cov * factor**2, precision / factor**2, moment)
-    count = jnp.sum(model.active, dtype=mean.dtype) * len(mean)
+    count = jnp.sum(in_use(model), dtype=mean.dtype) * len(mean)
     log_det = spread.log_det + 2 * count * jnp.log(factor)
     spread = spread._replace(columns=spread.columns * factor, log_det=log_det)
     held = model._prior.mixing_precision / factor**2

@@ -12,7 +12,7 @@ from jaxssm import lgssm
 from jaxssm.factorial import _dynamics, _mixing
 from jaxssm.factorial._prior import Prior
 from jaxssm.factorial._regression import Spread, Weights, fluctuation
-from jaxssm.numerics import charts, full_precision, is_concrete
+from jaxssm.numerics import charts, compiled, full_precision, is_concrete, whitener
 
 
 class FLGSSM(eqx.Module):
@@ -42,7 +42,7 @@ class FLGSSM(eqx.Module):
         return self._mixing.mean
 
     @property
-    def noise_cov(self) -> Float[Array, "channels channels"]:
+    def noise_cov(self) -> Float[Array, "*subjects channels channels"]:
         """R."""
         return self._mixing.noise_cov
 
@@ -62,9 +62,12 @@ class FLGSSM(eqx.Module):
         return self._dynamics.precision[..., 0]
 
     @property
-    def active(self) -> Bool[Array, " sources"]:
-        """False for the sources that were dropped."""
-        return self._prior.active
+    def active(self) -> Bool[Array, "*subjects  sources"]:
+        """False for a source that the fit switched off.
+
+        Such a source adds less to all of the fitted data than the noise does to one value.
+        """
+        return _active(self)
 
     @property
     def projection(self) -> Float[Array, "sources states"]:
@@ -163,6 +166,20 @@ def penalty(model: FLGSSM, share: Array | float = 1.0) -> Float[Array, ""]:
     """What the parameters cost in the objective, for a subject with this share of the dynamics."""
     mixing = _mixing.penalty(model._prior, model._mixing, model._mixing_spread)
     return mixing + share * _dynamics.penalty(model._prior, model._dynamics, model._dynamics_spread)
+
+
+@compiled
+def _active(model: FLGSSM) -> Bool[Array, "*subjects sources"]:
+    def heard(mixing: Array, noise_cov: Array, moment: Array) -> Array:
+        return jnp.sum((whitener(noise_cov)[0] @ mixing) ** 2, axis=0) * jnp.diag(moment) >= 1
+
+    each = jnp.vectorize(heard, signature="(c,s),(c,c),(s,s)->(s)")
+    return in_use(model) & each(model.mixing, model.noise_cov, model._mixing.moment)
+
+
+def in_use(model: FLGSSM) -> Bool[Array, "*subjects sources"]:
+    """False for the sources that were dropped. The others are computed, however faint they are."""
+    return model._prior.active
 
 
 def source_energies(model: FLGSSM) -> Float[Array, " sources"]:

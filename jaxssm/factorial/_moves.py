@@ -7,14 +7,14 @@ import jax
 import numpy as np
 import scipy
 
-from jaxssm.factorial._model import FLGSSM
+from jaxssm.factorial._model import FLGSSM, in_use
 from jaxssm.factorial._regression import Weights
 from jaxssm.numerics import take
 
 
 def drop(model: FLGSSM, sources: list[int]) -> FLGSSM:
     """Switch sources off. The shapes stay, so a compiled fit serves again."""
-    active = np.array(model.active)
+    active = np.array(in_use(model))
     active[sources] = False
     return eqx.tree_at(lambda model: model._prior.active, model, active)
 
@@ -22,7 +22,7 @@ def drop(model: FLGSSM, sources: list[int]) -> FLGSSM:
 def shrink(model: FLGSSM, kept: np.ndarray | None = None) -> FLGSSM:
     """The same fitted model with only the sources `kept`, by default those not dropped."""
     model = jax.device_get(model)
-    kept = np.flatnonzero(model.active) if kept is None else kept
+    kept = np.flatnonzero(in_use(model)) if kept is None else kept
     mean, noise_cov, precision, moment = model._mixing
     mixing = Weights(mean[:, kept], noise_cov, precision[kept], moment[kept][:, kept])
     spread = model._mixing_spread._replace(columns=model._mixing_spread.columns[kept])

@@ -49,6 +49,14 @@ def test_more_sources_than_channels_with_each_kind_of_dynamics():
     assert model.mixing_precision[3] > 100 * model.mixing_precision[:3].max()
 
 
+def test_a_source_that_the_data_lack_is_not_active():
+    assert factorial.initialize(Y, MIXED, SFREQ).active.all()
+    models = [fitted(unit * Y).params for unit in (1, 1e-13)]
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *models)
+    assert stacked.active.tolist() == [[True, True, True, False]] * 2
+    assert factorial.drop(models[0], [0]).active.tolist() == [False, True, True, False]
+
+
 def test_units_do_not_matter_and_a_fit_compiles_once(monkeypatch):
     usual = fitted(Y)
     chex.clear_trace_counter()
