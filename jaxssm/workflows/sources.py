@@ -13,6 +13,7 @@ _SUPPLIES = (50.0, 60.0)  # Hz
 # Hz. A hum is this near its line, and narrower than a rhythm.
 _MAINS_SHIFT, _MAINS_WIDTH = 1.0, 2.5
 _MOST_SAMPLES = 2**17  # More would cost time, and tell no more of a spectrum.
+BROAD = 0.6  # A peak this wide, beside its frequency, is no rhythm.
 PRUNED_BELOW = 1.0  # nats of evidence: a source that is worth less is no better than chance
 
 
@@ -82,7 +83,7 @@ def peak_of(frequencies: np.ndarray, density: np.ndarray, hum: list[float]) -> P
         return Peak(peak, width, "drift")
     if width < _MAINS_WIDTH and np.any(np.abs(lines - peak) < _MAINS_SHIFT):
         return Peak(peak, width, "mains")
-    return Peak(peak, width, "rhythm" if low > 0 and width < 0.6 * peak else "broadband")
+    return Peak(peak, width, "rhythm" if low > 0 and width < BROAD * peak else "broadband")
 
 
 def _half_power(frequencies: np.ndarray, density: np.ndarray) -> float:

@@ -5,9 +5,11 @@ import functools
 import mne
 import numpy as np
 import pytest
+import scipy.signal
 
 import jaxssm
 from jaxssm import simulate
+from jaxssm.io import read_recording
 from tests.workflows.decomposition.common import decibels
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -99,6 +101,27 @@ def test_another_inference_starts_from_the_main_models_sources():
     truth = simulate.eeg(seconds=30, channels=6, seed=100)
     found = jaxssm.decompose(truth.data, 250, model="map")
     assert truth.match(found.sources)[1][2:].min() > 0.9
+
+
+@pytest.mark.slow
+def test_a_listed_rhythm_stays_one_under_drifts_that_are_not_listed():
+    truth = simulate.eeg(seconds=12, channels=3, seed=100)
+    others = truth.mixing[:, [2, 4, 5, 6]] @ truth.sources[[2, 4, 5, 6]]
+    wander = 2e-5 * np.random.default_rng(0).normal(size=truth.data.shape).cumsum(axis=1)
+    found = jaxssm.decompose(truth.data - others + wander, 250, [[10]])
+    alpha = list(found.origins).index(0)
+    assert found.kinds[alpha] == "rhythm" and abs(found.frequencies[alpha] - 10) < 0.3
+    assert abs(np.corrcoef(found.sources[alpha], truth.sources[3])[0, 1]) > 0.7
+
+
+@pytest.mark.slow
+def test_a_listed_rhythm_stays_one_on_raw_eeg(data):
+    y = read_recording(data / "eeg/openbci-raw.txt").get_data()[5:8, 10_000:13_000]
+    found = jaxssm.decompose(y, 250, [[10]])
+    alpha = list(found.origins).index(0)
+    hertz, power = scipy.signal.periodogram(found.sources[alpha], 250)
+    assert found.kinds[alpha] == "rhythm"
+    assert power[(hertz > 8) & (hertz < 13)].sum() > 0.8 * power.sum()
 
 
 @pytest.mark.slow

@@ -158,7 +158,7 @@ class _Search:
         spectra = spectra_of(model, self._steps, self._samples)
         evidence = spectra.evidence(self._samples)
         # The strongest source always stays, so that there is a model to run.
-        order = [int(n) for n in np.argsort(evidence) if model.active[n]]
+        order = [int(n) for n in np.argsort(evidence) if factorial.in_use(model)[n]]
         if dead := [n for n in order[:-1] if evidence[n] < PRUNED_BELOW]:
             yield (), factorial.drop(model, dead)
         if not settled:
@@ -178,7 +178,7 @@ class _Search:
         """Compile a smaller model, if the dropped sources would cost more than that does."""
         model = jax.device_get(self._run.result().params)
         orders = _orders(model)
-        kept = slots_needed(orders, np.asarray(model.active))
+        kept = slots_needed(orders, np.asarray(factorial.in_use(model)))
         saving = self._samples * (orders.sum() ** 2 - orders[kept].sum() ** 2) * 2 * _ROUND
         if saving > _WORK_OF_COMPILING:
             self._origins = self._origins[kept]

@@ -11,16 +11,48 @@ from jaxssm.workflows.listed._separator import Separator
 from jaxssm.workflows.listed._task import SteadyFit, Task
 from jaxssm.workflows.listed.linear._search import Outcome, fit_best
 from jaxssm.workflows.listed.linear._separator import LinearSeparator, describe, spectra_of
-from jaxssm.workflows.sources import PRUNED_BELOW, Rows, as_measured, place_of, unit_factors
+from jaxssm.workflows.sources import BROAD, PRUNED_BELOW, Rows, as_measured, place_of, unit_factors
 
 
 def fit_linear(task: Task) -> SteadyFit:
-    if not task.sources:
+    listed = bool(task.sources)
+    if not listed:
         task = dataclasses.replace(task, sources=_proposed(task))
     if task.noise == "auto":
         peaked = all(source.frequencies for source in task.sources)
         task = dataclasses.replace(task, noise="full" if peaked else "diagonal")
     series = Series.of(task, rotate=task.noise == "full")
+    found = _fit(series, task)
+    # The noise is white, so a rhythm turns to explaining a background that no source is listed for.
+    pitches, rows = np.array([_pitch(source) for source in task.sources]), found.rows
+    strayed = (pitches[rows.origins] > 0) & np.isin(rows.kinds, ["drift", "broadband"])
+    if not (listed and strayed.any()):
+        return found
+    task.report("A listed rhythm took up the background. Starting again with sources for that")
+    sources = tuple(map(_held, task.sources))
+    if task.mixing is None:
+        lowest = pitches[pitches > 0].min()
+        slow = factorial.Source(0, dynamics="oscillator", bandwidth=lowest / 5, reach=lowest)
+        sources += (slow,) * series.y.shape[-1]
+    if sources == task.sources:
+        return found
+    return _fit(series, dataclasses.replace(task, sources=sources))
+
+
+def _pitch(source: factorial.Source) -> float:
+    """The lowest frequency of a source that is asked for as a rhythm, and otherwise zero."""
+    lowest = min(source.frequencies, default=0.0)
+    return lowest if source.bandwidth < BROAD * lowest else 0.0
+
+
+def _held(source: factorial.Source) -> factorial.Source:
+    if source.dynamics != "free" or not source.frequencies:
+        return source
+    reach = min(source.reach, _pitch(source) / 4 or source.reach)
+    return dataclasses.replace(source, dynamics="oscillator", reach=reach)
+
+
+def _fit(series: Series, task: Task) -> SteadyFit:
     task.report(f"Fitting {len(task.sources)} sources to {len(task.data.samples)} channels")
     frame = series.frame
     known = None if task.mixing is None else frame.basis.T @ (task.mixing / frame.scale[:, None])
@@ -52,7 +84,8 @@ def _retained(
     pieces, frame, taps, hum = series.pieces, series.frame, series.taps, task.hum
     count, horizon, _ = pieces.samples.shape
     steps, sfreq = horizon - len(taps) + 1, task.data.sfreq
-    origins, model = outcome.origins[outcome.model.active], factorial.shrink(outcome.model)
+    origins = outcome.origins[factorial.in_use(outcome.model)]
+    model = factorial.shrink(outcome.model)
     spectra = spectra_of(model, steps, count * steps)
     evidence, peaks = spectra.evidence(count * steps), describe(spectra, sfreq, hum)
     color = np.abs(scipy.signal.freqz(taps, worN=spectra.angles)[1]) ** -2
