@@ -25,11 +25,13 @@ def cast(tree, dtype):
     return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, tree)
 
 
-def oscillators(radius=0.995, noise=0.3, driven=(1, 1)):
+def oscillators(radius=0.995, noise=0.3, driven=(1, 1), referenced=False):
     """24 rotations of unit variance at 0.5–50 Hz, sampled at 512 Hz, in four channels."""
     model = peers.rotations(48, 4, 1, radius, band=(0.5, 50))[0]
     drive = (1 - radius**2) * np.diag(np.tile(driven, 24))
     model = model.replace(transition_cov=drive, emission_cov=noise * np.eye(4))
+    if referenced:
+        model = model.replace(emission=model.emission - model.emission.mean(axis=0))
     return jax.device_put(cast((model, lgssm.simulate(jax.random.key(0), model, STEPS)[1]), "f4"))
 
 
@@ -41,6 +43,7 @@ def guards():
         "radius 0.99999": (sums, oscillators(0.99999)),
         "noise 1e-3": (sums, oscillators(noise=1e-3)),
         "noise 1e-6": (sums, oscillators(noise=1e-6)),
+        "noise 1e-6, average reference": (sums, oscillators(noise=1e-6, referenced=True)),
         "singular transition_cov": (sums, oscillators(driven=(2, 0))),
         "five gaps": (sums, usual, gaps),
         "five gaps, noise 1e-3": (sums, oscillators(noise=1e-3), gaps),

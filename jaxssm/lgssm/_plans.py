@@ -11,7 +11,7 @@ from equinox.internal import unvmap_all
 from jax import lax
 from jaxtyping import Array
 
-from jaxssm.lgssm import _cyclic, _parallel, _sequential, _settling
+from jaxssm.lgssm import _aligned, _cyclic, _parallel, _sequential, _settling
 from jaxssm.lgssm._model import LGSSM, signed
 from jaxssm.lgssm._problem import Problem, pose
 from jaxssm.lgssm._runs import Room
@@ -51,7 +51,7 @@ def attempt(task: str, plan: Plan, model: LGSSM, *data: Any) -> tuple[Any, Array
 
 
 def _attempt(task: str, plan: Plan, problem: Problem) -> tuple[Any, Array]:
-    found, _, trusted = _cyclic.expectation(problem, plan.room)
+    found, trusted = _aligned.statistics(problem, plan.room)
     return found.log_likelihood if task == "log_likelihood" else signed(found, "cyclic"), trusted
 
 

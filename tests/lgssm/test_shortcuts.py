@@ -145,10 +145,11 @@ def slow_oscillators(radius, noise):
         (0.995, 0.3, "cyclic"),
         (0.99999, 0.3, "cyclic"),
         (0.995, 1e-3, "cyclic"),
-        (0.9, 1e-7, "sqrt"),
+        (0.995, 1e-6, "cyclic"),
+        (0.9, 1e-7, "cyclic"),
     ],
 )
-def test_float32_takes_cyclic_reduction_only_where_it_is_accurate(radius, noise, method):
+def test_float32_takes_cyclic_reduction_where_it_is_accurate(radius, noise, method):
     single, double = slow_oscillators(radius, noise)
     found, expected = (
         lgssm.expected_statistics(*single),
@@ -158,9 +159,31 @@ def test_float32_takes_cyclic_reduction_only_where_it_is_accurate(radius, noise,
     assert_three_digits(found, expected)
 
 
+def test_float32_leaves_it_for_precise_channels_that_repeat_each_other():
+    model = slow_oscillators(0.9, 1e-6)[1][0]
+    model = model.replace(emission=model.emission - model.emission.mean(axis=0))
+    single = jax.tree.map(np.float32, (model, dense.draw(model, 2000)))
+    found = lgssm.expected_statistics(*single)
+    assert found.method == "sqrt"
+    assert_three_digits(
+        found, lgssm.expected_statistics(*jax.tree.map(np.float64, single), None, "scan")
+    )
+
+
+def test_precise_channels_in_float32_with_inputs_fluctuations_and_padding():
+    model = dense.random_model(inputs=2, fluctuations=True)
+    model = model.replace(emission_cov=1e-7 * model.emission_cov)
+    single = jax.tree.map(np.float32, (model, Y[:40], INPUTS[:40]))
+    found = lgssm.expected_statistics(*single[:2], inputs=single[2], length=33)
+    expected = lgssm.expected_statistics(model, Y[:40], None, "sqrt", inputs=INPUTS[:40], length=33)
+    assert found.method == "cyclic"
+    assert_three_digits(found, expected)
+
+
 @pytest.mark.slow
-def test_float32_takes_it_over_gaps_too():
-    (single, double), mask = slow_oscillators(0.999, 0.3), np.arange(2000) % 700 > 40
+@pytest.mark.parametrize("noise", [0.3, 1e-3, 1e-6])
+def test_float32_takes_it_over_gaps_too(noise):
+    (single, double), mask = slow_oscillators(0.999, noise), np.arange(2000) % 700 > 40
     found = lgssm.expected_statistics(*single, mask)
     assert found.method == "cyclic"
     assert_three_digits(found, lgssm.expected_statistics(*double, mask, "scan"))
