@@ -96,7 +96,7 @@ def factors():
 
 @made
 def filters():
-    saved = Path(__file__).parent / "promises/format-3/Decomposition-restless.safetensors"
+    saved = Path(__file__).parent / "promises/format-4/Decomposition-restless.safetensors"
     return jaxssm.load(saved).stream(delay=0.04).model
 
 

@@ -19,7 +19,7 @@ RAISES = {
     **dict.fromkeys(["factorial.fit_shared", "bcg.fit_ppca_mixture"], LOOP),
     **dict.fromkeys(["dfa.fit", "dfa.fit_switching", "dfa.infer"], NONE),
 }
-NEEDS = {"factorial.fit": "float64", "live.step": "x64"}
+NEED_X64 = {"factorial.fit", "live.step"}
 # Their values carry the error of a search, so differences need a longer step.
 OPTIMA = {name for name in ROWS if ".fit" in name or "tune" in name} - {"switching.fit"}
 # The rest of the table takes too long to compile for every run of the suite.
@@ -92,8 +92,8 @@ def test_a_gradient_is_right_or_raises(name, precision, transform):
             slope = jax.jit(jax.grad(functools.partial(number, name, precision[:7])))
             return np.array([slope(point) for point in points])
 
-    lacking = {"float64": precision != "float64", "x64": not PRECISIONS[precision]}
-    if message := RAISES.get(name) or (lacking.get(NEEDS.get(name)) and NEEDS[name]):
+    lacking = name in NEED_X64 and not PRECISIONS[precision]
+    if message := "x64" if lacking else RAISES.get(name):
         with pytest.raises(ValueError, match=message):
             slopes()
         return

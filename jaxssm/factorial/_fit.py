@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -42,10 +42,11 @@ from jaxssm.numerics import (
 
 Sequences = Float[ArrayLike, "*pieces steps channels"]
 
-# A fit that is differentiated must slow to the first of these gains within its own iterations. It
-# then runs on towards the last, and must at least pass the second. All are nats for each entry.
+# A fit that is differentiated runs on towards the last of these gains, and must at least pass the
+# second. If it was given fewer iterations than usual, it must slow to the first within those, or
+# it was meant to stop short. All are nats for each entry.
 _NEAR, _REACHED, _TIGHT = 1e-6, 1e-10, 1e-12
-_FURTHER = 20_000  # iterations
+_USUAL, _FURTHER = 500, 20_000  # iterations
 
 
 class Run(eqx.Module):
@@ -82,9 +83,10 @@ class Run(eqx.Module):
         length: Array | None,
         steps: Int[ArrayLike, ""],
         tolerance: Float[ArrayLike, ""],
+        rescale: bool = False,
     ) -> Self:
         data = Data.of(y / self.unit, length)
-        one = functools.partial(step, self.prior, data)
+        one = functools.partial(step, self.prior, data, rescale=rescale)
         state = self.state.advance(one, jnp.asarray(steps), jnp.asarray(tolerance), data.entries)
         return type(self)(self.prior, state, self.unit, self.offset)
 
@@ -116,14 +118,14 @@ def fit(
     y: Sequences,
     *,
     length: Length = None,
-    max_iterations: int = 500,
+    max_iterations: int = _USUAL,
     tolerance: float = 1e-6,
     accelerate: bool = True,
 ) -> Fit[FLGSSM]:
     """Raise `bound`, by default the lower bound on the log evidence, by variational EM.
 
-    In float64 the result is differentiable in y and in the arguments of `with_prior`. The
-    derivative is that of the optimum, so under `grad` the fit runs on to it, past `tolerance`.
+    The result is differentiable in y and in the arguments of `with_prior`. The derivative is that
+    of the optimum, so under `grad` the fit runs on to it in float64, past both of its limits.
 
     Args:
         model: the start, from `initialize` or an earlier fit.
@@ -139,8 +141,8 @@ def fit(
 
     Raises:
         ValueError: if y holds NaN or has other channels than the model, or `length` is out of
-            range; or under `grad`, in float32 or if no optimum is reached. Under `jit` the latter
-            gives a derivative of NaN.
+            range; or under `grad`, without `jax_enable_x64`, if no optimum is reached, or if a
+            lowered `max_iterations` cuts the fit short. Under `jit` the last two give NaN.
         TypeError: if `model` is not from `initialize` or `fit`.
 
     Examples:
@@ -157,7 +159,8 @@ def fit(
     """
     pieces, length = data_for(model, y, length)
     nats = jnp.asarray(tolerance, pieces.dtype)
-    return _fit(model, pieces, length, nats, max_iterations, accelerate)
+    run = _fit_single if pieces.dtype == jnp.float32 else _fit
+    return run(model, pieces, length, nats, max_iterations, accelerate)
 
 
 @compiled
@@ -176,6 +179,26 @@ def _fit(
     return run.restore(at_optimum(*searches, eqx.Partial(_settled, run.prior, data, known)))
 
 
+_fit_single = eqx.filter_custom_jvp(_fit)
+
+
+@_fit_single.def_jvp
+def _fit_single_jvp(primals: tuple, tangents: tuple) -> tuple[Fit[FLGSSM], Fit[FLGSSM]]:
+    if not jax.config.values["jax_enable_x64"]:
+        raise ValueError(
+            "The derivative of factorial.fit is found in float64: in float32, rounding stops the "
+            "fit too far from its optimum. Turn on jax_enable_x64. The data may stay in float32."
+        )
+
+    def retyped(tree: Any, dtype: type) -> Any:
+        return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, tree)
+
+    def doubled(*given: Any) -> Fit[FLGSSM]:
+        return retyped(_fit(*retyped(given, jnp.float64)), jnp.float32)
+
+    return eqx.filter_jvp(doubled, primals, tangents)
+
+
 def _search(run: Run, y: Pieces, length: Array | None, tolerance: Array) -> Fit[Coordinates]:
     nats = tolerance * Data.of(y, length).entries
     return run.advance(y, length, jnp.int32(len(run.state.trace)), nats).state.result()
@@ -184,16 +207,12 @@ def _search(run: Run, y: Pieces, length: Array | None, tolerance: Array) -> Fit[
 def _search_on(
     run: Run, y: Pieces, length: Array | None, tolerance: Array, accelerate: bool
 ) -> tuple[Fit[Coordinates], Array]:
-    if y.dtype == jnp.float32:
-        raise ValueError(
-            "The derivative of factorial.fit needs float64: in float32, rounding stops the fit "
-            "too far from its optimum. Turn on jax_enable_x64, and initialize from float64 data."
-        )
     own, entries = len(run.state.trace), Data.of(y, length).entries
     state = Iteration.start(run.state.candidate, own + _FURTHER, accelerate, gradient=True)
     run = dataclasses.replace(run, state=state)
-    found = _search(run, y, length, jnp.minimum(tolerance, _TIGHT))
-    near = slowed(found, jnp.maximum(tolerance, _NEAR) * entries)[:own].any()
+    nats = jnp.minimum(tolerance, _TIGHT) * entries
+    found = run.advance(y, length, jnp.int32(own + _FURTHER), nats, rescale=True).state.result()
+    near = slowed(found, jnp.maximum(tolerance, _NEAR) * entries)[:own].any() | (own >= _USUAL)
     reached = near & slowed(found, _REACHED * entries)[found.iterations - 1]
     return dataclasses.replace(found, trace=found.trace[:own]), reached
 

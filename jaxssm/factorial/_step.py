@@ -162,11 +162,16 @@ def update(model: FLGSSM, mixing: Sums, dynamics: Sums) -> Coordinates:
 
 
 def step(
-    prior: Prior, data: Data, at: Coordinates, total: numerics.Total | None = None
+    prior: Prior,
+    data: Data,
+    at: Coordinates,
+    total: numerics.Total | None = None,
+    rescale: bool = False,
 ) -> tuple[Array, Coordinates, numerics.Slope]:
     """The objective, the EM update, and the objective's gradient.
 
-    `total` sums over the subjects that share the dynamics, if any do.
+    `total` sums over the subjects that share the dynamics, if any do. `rescale` hastens the
+    sources' scales, which change next to nothing but must settle before there is a derivative.
     """
 
     def build(at: Coordinates) -> FLGSSM:
@@ -191,9 +196,28 @@ def step(
         if total is None:  # A source's own scale is then free, as its state noise can follow.
             exchange -= jnp.diag(jnp.diag(exchange))
         boost = boost[0]._replace(mean=-model.mixing @ exchange), boost[1]
+        if rescale:
+            boost = optax.tree.add(boost, _rescaling(model, data, at, gradient))
     value, pooled = jax.tree.map(total or (lambda own: own), (value, dynamics[:-1]))
     pooled = Sums(*pooled, dynamics.about)  # type: ignore[call-arg]
     return value, update(model, mixing, pooled), numerics.Slope(gradient, boost)
+
+
+def _rescaling(model: FLGSSM, data: Data, at: Coordinates, gradient: Coordinates) -> Coordinates:
+    """The Newton step of W → W·c, h → h / c, which only h[0]'s prior and a held β resist."""
+    prior = model._prior
+    live = (prior.real & prior.active[:, None]).astype(data.floor.dtype)
+
+    def along(logs: Float[Array, " sources"]) -> Coordinates:
+        moment = jnp.tril(at[0].moment, -1) * (logs[None] - logs[:, None]) - jnp.diag(logs)
+        states, still = diagonal(-logs[:, None] * live), optax.tree.zeros_like(at)
+        mixing = Weights(model.mixing * logs[None], still[0].noise_cov, -2 * logs, moment)
+        return mixing, still[1]._replace(noise_cov=states, moment=states)
+
+    firsts = jnp.sum(data.real) * jnp.sum(live, axis=1)
+    held = prior.mixing_precision * jnp.sum(model.mixing**2, axis=0)
+    (pull,) = jax.linear_transpose(along, held)(gradient)
+    return along(jnp.where(prior.active, pull / (2 * (firsts + held) + 1), 0))
 
 
 def _exchange(model: FLGSSM, sums: Sums, gradient: Array) -> Float[Array, "sources sources"]:

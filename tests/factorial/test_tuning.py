@@ -1,5 +1,3 @@
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,14 +58,23 @@ def test_the_gradient_at_the_default_tolerance_is_the_optimums_on_real_eeg(data)
         return factorial.log_likelihood(found.params, test).sum(), found.params
 
     start = factorial.initialize(train, [0, 8, 20], 160)
-    slope, optimum = jax.jit(jax.grad(functools.partial(score, max_iterations=2000), has_aux=True))(
-        8.0, start
-    )
-    ahead, behind = (
-        score(hertz, optimum, max_iterations=20_000, tolerance=0)[0] for hertz in (8.05, 7.95)
-    )
-    assert slope > 0
-    np.testing.assert_allclose(slope, (ahead - behind) / 0.1, rtol=0.02)
+    slope_at = jax.jit(jax.grad(score, has_aux=True))
+    for hertz in (8.0, 9.0):  # At 9 Hz, the fit alone stops at its limit of iterations.
+        slope, optimum = slope_at(hertz, start)
+        ahead, behind = (
+            score(hertz + step, optimum, max_iterations=20_000, tolerance=0)[0]
+            for step in (0.05, -0.05)
+        )
+        assert slope > 0
+        np.testing.assert_allclose(slope, (ahead - behind) / 0.1, rtol=0.02)
+
+
+@pytest.mark.slow
+def test_a_fit_that_is_cut_short_has_no_derivative():
+    y = np.float32(TRAIN[:4, :, :2])
+    start = factorial.initialize(y, [Source(12, dynamics="fixed")], 100)
+    with pytest.raises(ValueError, match="derivative only at an optimum"):
+        jax.grad(lambda y: factorial.fit(start, y, max_iterations=3).objective)(y)
 
 
 def test_a_changed_prior_is_the_one_that_such_sources_would_have():
