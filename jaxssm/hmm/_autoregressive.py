@@ -5,8 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxssm.hmm._checks import check_mask
-from jaxssm.numerics import LOG_2PI, charts, check_shape, full_precision, whitener
+from jaxssm.hmm._gaussian import log_densities, observed_rows, sizes_and_charts
+from jaxssm.numerics import charts, full_precision
 
 
 class AutoregressiveHMM(eqx.Module):
@@ -46,23 +46,17 @@ class AutoregressiveHMM(eqx.Module):
             ValueError: unless y is (steps, features), with the model's features.
         """
         _, order, features, _ = self.coefficients.shape
-        check_shape("y", y, "Use jax.vmap for many sequences.", steps=None, features=features)
-        check_mask(mask, len(y))
-        mask = jnp.ones(len(y), bool) if mask is None else mask
-        y = jnp.where(mask[:, None], y, 0)
+        y, mask = observed_rows(y, mask, features)
         past, counted = lagged(y, mask, order)
         errors = y[:, None] - jnp.einsum("skij,tkj->tsi", self.coefficients, past)
-        return jnp.where(counted[:, None], log_densities(errors - self.offsets[None], self.covs), 0)
+        scores = error_log_densities(errors - self.offsets[None], self.covs)
+        return jnp.where(counted[:, None], scores, 0)
 
     def _charts(self) -> charts.Charts:
-        full = self.covs.ndim == 3
-        sizes = jnp.sqrt(jnp.diagonal(self.covs, axis1=1, axis2=2) if full else self.covs)
-        return {
-            "initial": charts.probabilities,
-            "transition": charts.probabilities,
+        sizes, common = sizes_and_charts(self.covs, self.covs.ndim == 2)
+        return common | {
             "coefficients": charts.shifted(sizes[:, None, :, None] / sizes[:, None, None, :]),
             "offsets": charts.shifted(sizes),
-            "covs": charts.covariance if full else charts.positive,
         }
 
 
@@ -77,12 +71,10 @@ def lagged(
     return jnp.stack(past, axis=1), mask & jnp.stack(seen).all(axis=0)
 
 
-def log_densities(
+def error_log_densities(
     errors: Float[Array, "steps states features"], covs: Array
 ) -> Float[Array, "steps states"]:
-    if covs.ndim == 2:
-        white, log_dets = errors / jnp.sqrt(covs)[None], jnp.sum(jnp.log(covs), axis=1)
-    else:
-        whiteners, log_dets = jax.vmap(whitener)(covs)
-        white = jnp.einsum("sij,tsj->tsi", whiteners, errors)
-    return -(jnp.sum(white**2, axis=2) + log_dets[None] + errors.shape[2] * LOG_2PI) / 2
+    def one(errors: Array, cov: Array) -> Array:
+        return log_densities(errors, jnp.zeros_like(errors[:1]), cov[None])[:, 0]
+
+    return jax.vmap(one, (1, 0), 1)(errors, covs)

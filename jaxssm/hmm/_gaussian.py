@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxssm.hmm._checks import check_mask
 from jaxssm.hmm._recursions import safe_log
 from jaxssm.numerics import LOG_2PI, charts, check_shape, full_precision, whitener
 
@@ -57,35 +58,51 @@ class GaussianMixtureHMM(eqx.Module):
         Raises:
             ValueError: unless y is (steps, features), with the model's features.
         """
-        features = self.means.shape[-1]
-        check_shape("y", y, "Use jax.vmap for many sequences.", steps=None, features=features)
-        observed = True if mask is None else mask[:, None]
-        joint = component_log_densities(self, jnp.where(observed, y, 0))
-        return jnp.where(observed, jax.nn.logsumexp(joint, axis=-1), 0)
+        y, mask = observed_rows(y, mask, self.means.shape[-1])
+        joint = component_log_densities(self, y)
+        return jnp.where(mask[:, None], jax.nn.logsumexp(joint, axis=-1), 0)
 
     def _charts(self) -> charts.Charts:
-        variances = self.covs if self.diagonal else jnp.diagonal(self.covs, axis1=2, axis2=3)
-        return dict.fromkeys(("initial", "transition", "weights"), charts.probabilities) | {
-            "means": charts.shifted(jnp.sqrt(variances)),
-            "covs": charts.positive if self.diagonal else charts.covariance,
-        }
+        sizes, common = sizes_and_charts(self.covs, self.diagonal)
+        return common | {"weights": charts.probabilities, "means": charts.shifted(sizes)}
+
+
+def observed_rows(
+    y: Float[Array, "steps features"], mask: Bool[Array, " steps"] | None, features: int
+) -> tuple[Float[Array, "steps features"], Bool[Array, " steps"]]:
+    """Both checked, with zeros in the rows that are missing."""
+    check_shape("y", y, "Use jax.vmap for many sequences.", steps=None, features=features)
+    check_mask(mask, len(y))
+    mask = jnp.ones(len(y), bool) if mask is None else mask
+    return jnp.where(mask[:, None], y, 0), mask
+
+
+def sizes_and_charts(covs: Array, diagonal: bool) -> tuple[Array, charts.Charts]:
+    """The noises' standard deviations, and the charts of the chain and of `covs`."""
+    variances = covs if diagonal else jnp.diagonal(covs, axis1=-2, axis2=-1)
+    chain = dict.fromkeys(("initial", "transition"), charts.probabilities)
+    return jnp.sqrt(variances), chain | {"covs": charts.positive if diagonal else charts.covariance}
 
 
 def component_log_densities(
     model: GaussianMixtureHMM, y: Float[Array, "steps features"]
 ) -> Float[Array, "steps states components"]:
     """log p(y_t, component | state)."""
-    features = y.shape[1]
-    means = model.means.reshape(-1, features)
+    means, covs = (x.reshape(-1, *x.shape[2:]) for x in (model.means, model.covs))
+    densities = log_densities(y, means, covs).reshape(len(y), *model.weights.shape)
+    return densities + safe_log(model.weights)[None]
+
+
+def log_densities(
+    y: Float[Array, "steps features"], means: Float[Array, "gaussians features"], covs: Array
+) -> Float[Array, "steps gaussians"]:
     center = jax.lax.stop_gradient(means.mean(axis=0, keepdims=True))  # or the squares cancel
     y, means = y - center, means - center
-    if model.diagonal:
-        variances = model.covs.reshape(means.shape)
-        distances = y**2 @ (1 / variances).T - y @ (2 * means / variances).T
-        constants = jnp.sum(means**2 / variances + jnp.log(variances), axis=1)
+    if covs.ndim == 2:
+        distances = y**2 @ (1 / covs).T - y @ (2 * means / covs).T
+        constants = jnp.sum(means**2 / covs + jnp.log(covs), axis=1)
     else:
-        whiteners, constants = jax.vmap(whitener)(model.covs.reshape(-1, features, features))
+        whiteners, constants = jax.vmap(whitener)(covs)
         shifts = jnp.einsum("kij,kj->ki", whiteners, means)
         distances = jnp.sum((jnp.einsum("tj,kij->tki", y, whiteners) - shifts[None]) ** 2, axis=2)
-    constants += features * LOG_2PI - 2 * safe_log(model.weights).ravel()
-    return -(distances + constants[None]).reshape(len(y), *model.weights.shape) / 2
+    return -(distances + (constants + y.shape[1] * LOG_2PI)[None]) / 2

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxssm import numerics
-from jaxssm.hmm._autoregressive import AutoregressiveHMM, lagged, log_densities
+from jaxssm.hmm._autoregressive import AutoregressiveHMM, error_log_densities, lagged
 from jaxssm.hmm._counts import expected_uses, normalized
 from jaxssm.hmm._data import Standardized, cluster, floored, from_roots, sticky, to_roots
 
@@ -120,7 +120,7 @@ def fit(
 
     def step(point: Point) -> tuple[Array, Point]:
         initial, transition, weights, covs = _from_point(*point)
-        scores = log_densities(rows.errors(weights), covs)
+        scores = error_log_densities(rows.errors(weights), covs)
         chain = initial, transition, scores[:real], rows.counted, parallel
         value, starts, moves, uses = expected_uses(*chain)
         updated = normalized(starts, initial), normalized(moves, transition)
