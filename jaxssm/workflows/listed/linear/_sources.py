@@ -32,7 +32,7 @@ def fit_linear(task: Task) -> SteadyFit:
     sources = tuple(map(_held, task.sources))
     if task.mixing is None:
         lowest = pitches[pitches > 0].min()
-        slow = factorial.Source(0, dynamics="oscillator", bandwidth=lowest / 5, reach=lowest)
+        slow = factorial.Source([0], dynamics="oscillator", bandwidth=lowest / 5, reach=lowest)
         sources += (slow,) * series.y.shape[-1]
     if sources == task.sources:
         return found
