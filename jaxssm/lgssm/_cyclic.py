@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from equinox.internal import unvmap_all
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -153,8 +154,8 @@ def _gapped(problem: Problem, runs: Runs, room: Room) -> Posterior:
     means, log_det, covs, spread = solve(None)
     sound = jnp.all(_stiffness(system.chain) * spread < _MAX_REACH[means.dtype.itemsize])
     if means.dtype == jnp.float32:
-        correction = lax.cond(sound, jnp.zeros_like, lambda path: solve(path)[0], means)
-        sound = _error(correction, means, jnp.diag(covs.total.sum(axis=0))) <= _TOLERANCE
+        correction = lax.cond(unvmap_all(sound), jnp.zeros_like, lambda path: solve(path)[0], means)
+        sound |= _error(correction, means, jnp.diag(covs.total.sum(axis=0))) <= _TOLERANCE
         means += correction
     total = energy(problem, system, means, runs) + log_det + system.initial.log_det
     return Posterior(means, covs, -total / 2, runs.fits & sound & jnp.isfinite(log_det))

@@ -189,6 +189,23 @@ def test_float32_takes_it_over_gaps_too(noise):
     assert_three_digits(found, lgssm.expected_statistics(*double, mask, "scan"))
 
 
+@pytest.mark.slow
+def test_float32_with_gaps_under_vmap_for_precise_and_noisy_channels():
+    model = dense.rotations(0.95, [0.2, 0.5, 1.0], 2, 1.0)
+    single = jax.tree.map(np.float32, (model, dense.draw(model, STEPS)))
+
+    def run(noise, model, y, method="auto"):
+        model = model.replace(emission_cov=noise * model.emission_cov)
+        return lgssm.expected_statistics(model, y, MASK, method)
+
+    noises = np.float32([1e-6, 1])
+    found = jax.jit(jax.vmap(run, (0, None, None)))(noises, *single)
+    for n, noise in enumerate(noises):
+        own = jax.tree.map(lambda x, n=n: x[n], found)
+        assert own.method == "cyclic"
+        assert_three_digits(own, run(noise, *jax.tree.map(np.float64, single), "scan"))
+
+
 def test_a_result_says_what_ran_under_jit():
     traced = jax.jit(lgssm.expected_statistics)
     assert [traced(m, Y[:20]).method for m in (dense.random_model(), dense.companion())] == [
