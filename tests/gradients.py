@@ -28,6 +28,8 @@ from jaxssm import (
     lgssm,
     live,
     nonlinear,
+    separation,
+    simulate,
     switching,
 )
 from tests.lgssm import dense
@@ -116,6 +118,17 @@ def study():
     return prior, subject, dcm.fit(prior, subject, max_iterations=2).params
 
 
+@made
+def separable():
+    y = 1e5 * simulate.eeg(16, 128, channels=3, blinks=30).data.T
+    return separation.fit(separation.initialize(y, 128), y).params, y
+
+
+def recorded(data):
+    model, y = separable()
+    return data(model, still=True), data(y)
+
+
 def streamed(data):
     model = jax.tree.map(jnp.asarray, filters())
     parts = operator.attrgetter("_unit", "_removed", "_oscillators.gain", "_bursts.levels")
@@ -191,6 +204,10 @@ ROWS = {
     "factorial.fit_shared": cohort,
     "switching.smooth": lambda d: switching.smooth(*switched(d)),
     "switching.fit": lambda d: fitted(switching.fit(*switched(d), max_iterations=3)),
+    "separation.bound": lambda d: separation.bound(*recorded(d)),
+    "separation.separate": lambda d: separation.separate(*recorded(d)),
+    "separation.clean": lambda d: separation.clean(*recorded(d)),
+    "separation.fit": lambda d: separation.fit(*recorded(d), max_iterations=2).objective,
     "live.step": streamed,
     "ica.log_density": lambda d: ica.log_density(*d(SHORT, np.ones(2), np.full(2, 1.5))),
     "ica.log_likelihood": lambda d: ica.log_likelihood(*d(pooled(), SHORT)),

@@ -21,7 +21,8 @@ RAISES = {
 }
 NEED_X64 = {"factorial.fit", "live.step"}
 # Their values carry the error of a search, so differences need a longer step.
-OPTIMA = {name for name in ROWS if ".fit" in name or "tune" in name} - {"switching.fit"}
+OPTIMA = {name for name in ROWS if ".fit" in name or "tune" in name}
+OPTIMA -= {"switching.fit", "separation.fit"}
 # The rest of the table takes too long to compile for every run of the suite.
 USUAL = {
     ("switching.fit", "float64"),
@@ -33,6 +34,9 @@ USUAL = {
     ("lgssm.fit_gradient", "float32"),
 }
 PRECISIONS = {"float64": True, "float32": True, "float32 without x64": False}
+ROUNDED = pytest.mark.xfail(
+    reason="In float32 the derivative of `activity` is 3% off.", raises=AssertionError, strict=True
+)
 POINTS = np.array([0.0, 0.02])
 
 
@@ -78,8 +82,9 @@ def cells():
         for precision in PRECISIONS:
             for transform in ("grad of vmap", "grad"):
                 usual = (name, precision) in USUAL and transform != "grad"
-                mark = pytest.mark.slow if usual else pytest.mark.exhaustive
-                yield pytest.param(name, precision, transform, marks=mark)
+                marks = [pytest.mark.slow if usual else pytest.mark.exhaustive]
+                marks += [ROUNDED] * (name == "separation.separate" and precision != "float64")
+                yield pytest.param(name, precision, transform, marks=marks)
 
 
 @pytest.mark.parametrize(("name", "precision", "transform"), list(cells()))
@@ -106,7 +111,7 @@ def test_a_gradient_is_right_or_raises(name, precision, transform):
 def test_the_table_has_every_fit_and_inference_function():
     public = {
         f"{package}.{name}"
-        for package in USES.keys() - {"separation"}  # tests/separation/test_transforms.py
+        for package in USES
         for name in importlib.import_module(f"jaxssm.{package}").__all__
         if name.islower()
     }
