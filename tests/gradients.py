@@ -28,6 +28,8 @@ from jaxssm import (
     lgssm,
     live,
     nonlinear,
+    separation,
+    simulate,
     switching,
 )
 from tests.lgssm import dense
@@ -96,7 +98,7 @@ def factors():
 
 @made
 def filters():
-    saved = Path(__file__).parent / "promises/format-3/Decomposition-restless.safetensors"
+    saved = Path(__file__).parent / "promises/format-4/Decomposition-restless.safetensors"
     return jaxssm.load(saved).stream(delay=0.04).model
 
 
@@ -114,6 +116,17 @@ def study():
     subject = dcm.Subject(design, 0.1 * Y[:16], np.ones((16, 1)), np.ones(16, bool))
     prior = dcm.Prior.from_masks(np.ones((2, 2)), np.zeros((2, 2, 1)), np.ones((2, 1)))
     return prior, subject, dcm.fit(prior, subject, max_iterations=2).params
+
+
+@made
+def separable():
+    y = 1e5 * simulate.eeg(16, 128, channels=3, blinks=30).data.T
+    return separation.fit(separation.initialize(y, 128), y).params, y
+
+
+def recorded(data):
+    model, y = separable()
+    return data(model, still=True), data(y)
 
 
 def streamed(data):
@@ -191,6 +204,10 @@ ROWS = {
     "factorial.fit_shared": cohort,
     "switching.smooth": lambda d: switching.smooth(*switched(d)),
     "switching.fit": lambda d: fitted(switching.fit(*switched(d), max_iterations=3)),
+    "separation.bound": lambda d: separation.bound(*recorded(d)),
+    "separation.separate": lambda d: separation.separate(*recorded(d)),
+    "separation.clean": lambda d: separation.clean(*recorded(d)),
+    "separation.fit": lambda d: separation.fit(*recorded(d), max_iterations=2).objective,
     "live.step": streamed,
     "ica.log_density": lambda d: ica.log_density(*d(SHORT, np.ones(2), np.full(2, 1.5))),
     "ica.log_likelihood": lambda d: ica.log_likelihood(*d(pooled(), SHORT)),
