@@ -60,6 +60,9 @@ def switched(y):
 
 def separated(y):
     model = separation.fit(separation.initialize(y, 100), y).params
+    model = jax.tree.map(
+        lambda x: x[0], separation.share(jax.tree.map(lambda x: x[None], model))[0]
+    )
     return separation.bound(model, y), separation.separate(model, y), separation.clean(model, y)
 
 

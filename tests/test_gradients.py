@@ -35,7 +35,9 @@ USUAL = {
 }
 PRECISIONS = {"float64": True, "float32": True, "float32 without x64": False}
 ROUNDED = pytest.mark.xfail(
-    reason="In float32 the derivative of `activity` is 3% off.", raises=AssertionError, strict=True
+    reason="Float32 needs ridges that move `activity`, and its slope by 2%.",
+    raises=AssertionError,
+    strict=True,
 )
 POINTS = np.array([0.0, 0.02])
 
@@ -117,4 +119,5 @@ def test_the_table_has_every_fit_and_inference_function():
     }
     starts = {name for name in public if name.endswith(("initialize", "init", "stack", "_model"))}
     draws = {name for name in public if ".sample_" in name} | {"lgssm.simulate", "dfa.forecast"}
-    assert not public - starts - draws - set(ROWS)
+    discrete = {"separation.share"}
+    assert not public - starts - draws - discrete - set(ROWS)

@@ -194,7 +194,7 @@ def adopt(
     patterns, widths = steady.unmixing @ mixing.T, zeros + _WIDTH
     peaks = jnp.diag(density(hertz, hertz, widths, steady.sfreq))
     contrasts = peaks * jnp.sum(patterns**2 / steady.spectra(hertz)[0].T, axis=0)
-    patterns *= lax.stop_gradient(jnp.sqrt(ratio(_FAINT, contrasts)))
+    patterns = lax.stop_gradient(patterns * jnp.sqrt(ratio(_FAINT, contrasts)))
     new = {"patterns": patterns, "variances": 1e-3 * patterns**2 + 1e-12, "frequencies": hertz}
     new |= {"widths": widths, "limits": jnp.stack([hertz, hertz, widths, widths])}
     steady = _with(steady, at, new | {"active": zeros + 1, "evidence": zeros})

@@ -235,7 +235,7 @@ def _guess(source: _Source, shift: Array, weights: Array, frame: int) -> tuple[A
     gram = source.response.T @ source.response
     lags = np.subtract.outer(*[np.arange(len(gram))] * 2).ravel() % steps
     precision = jnp.abs(jnp.fft.rfft(jnp.zeros_like(shift).at[lags].add(gram.ravel())))
-    floor = jnp.finfo(shift.dtype).eps * jnp.sum(source.taps**2)
+    floor = 1e-12 * jnp.sum(source.taps**2)  # for a unit root, and alike in both precisions
     inverse_power = jnp.abs(jnp.fft.rfft(source.taps, steps)) ** 2 + floor
     power = source.levels[:, None] / inverse_power[None]
     ratio = power * precision[None]
