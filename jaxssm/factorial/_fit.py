@@ -207,14 +207,17 @@ def _search(run: Run, y: Pieces, length: Array | None, tolerance: Array) -> Fit[
 def _search_on(
     run: Run, y: Pieces, length: Array | None, tolerance: Array, accelerate: bool
 ) -> tuple[Fit[Coordinates], Array]:
-    own, entries = len(run.state.trace), Data.of(y, length).entries
-    state = Iteration.start(run.state.candidate, own + _FURTHER, accelerate, gradient=True)
+    # Rescaling from the start could switch off a source that the plain fit keeps.
+    first = _search(run, y, length, jnp.minimum(tolerance, _NEAR))
+    own, entries = len(first.trace), Data.of(y, length).entries
+    near = slowed(first, jnp.maximum(tolerance, _NEAR) * entries).any() | (own >= _USUAL)
+    state = Iteration.start(first.params, _FURTHER, accelerate, gradient=True)
     run = dataclasses.replace(run, state=state)
     nats = jnp.minimum(tolerance, _TIGHT) * entries
-    found = run.advance(y, length, jnp.int32(own + _FURTHER), nats, rescale=True).state.result()
-    near = slowed(found, jnp.maximum(tolerance, _NEAR) * entries)[:own].any() | (own >= _USUAL)
+    found = run.advance(y, length, jnp.int32(_FURTHER), nats, rescale=True).state.result()
     reached = near & slowed(found, _REACHED * entries)[found.iterations - 1]
-    return dataclasses.replace(found, trace=found.trace[:own]), reached
+    iterations = first.iterations + found.iterations
+    return dataclasses.replace(found, trace=first.trace, iterations=iterations), reached
 
 
 def _settled(prior: Prior, data: Data, known: Array, at: Coordinates) -> tuple[Array, Coordinates]:

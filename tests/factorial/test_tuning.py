@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxssm import Source, Status, factorial
+from jaxssm import Source, Status, factorial, simulate
 from jaxssm.io import read_recording
 from tests.lgssm import dense
 
@@ -70,6 +70,28 @@ def test_the_gradient_at_the_default_tolerance_is_the_optimums_on_real_eeg(data)
 
 
 @pytest.mark.slow
+@pytest.mark.slow
+def test_a_fit_under_grad_keeps_the_sources_that_a_plain_one_does():
+    truth = simulate.eeg(seconds=60, sfreq=128, channels=6, seed=1)
+    gone = np.isin(truth.names, ["theta", "mu"])
+    y = (truth.data - truth.mixing[:, gone] @ truth.sources[gone]).T
+    y = (y / y.std()).reshape(-1, 256, 6)[::3]
+    y -= y.mean(axis=1, keepdims=True)
+    others = [Source(f, dynamics="oscillator") for f in (0, 0, 20, 50)]
+    start = factorial.initialize(y, [Source(7), *others], 128)
+
+    def bound(width):
+        model = start.with_prior(
+            frequencies=np.array([7.5, 0, 0, 20, 50]),
+            bandwidths=jnp.array([width, *(source.bandwidth for source in others)]),
+            transition_precision=np.array([1e7, 0, 0, 0, 0]),
+        )
+        return factorial.fit(model, y).objective
+
+    value, slope = jax.jit(jax.value_and_grad(bound))(np.exp(0.5))
+    assert 0 <= value - bound(np.exp(0.5)) < 10 and slope > 1
+
+
 def test_a_fit_that_is_cut_short_has_no_derivative():
     y = np.float32(TRAIN[:4, :, :2])
     start = factorial.initialize(y, [Source(12, dynamics="fixed")], 100)
