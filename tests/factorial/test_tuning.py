@@ -70,7 +70,6 @@ def test_the_gradient_at_the_default_tolerance_is_the_optimums_on_real_eeg(data)
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_a_fit_under_grad_keeps_the_sources_that_a_plain_one_does():
     truth = simulate.eeg(seconds=60, sfreq=128, channels=6, seed=1)
     gone = np.isin(truth.names, ["theta", "mu"])
@@ -92,6 +91,7 @@ def test_a_fit_under_grad_keeps_the_sources_that_a_plain_one_does():
     assert 0 <= value - bound(np.exp(0.5)) < 10 and slope > 1
 
 
+@pytest.mark.slow
 def test_a_fit_that_is_cut_short_has_no_derivative():
     y = np.float32(TRAIN[:4, :, :2])
     start = factorial.initialize(y, [Source(12, dynamics="fixed")], 100)
