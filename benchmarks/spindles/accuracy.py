@@ -11,6 +11,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 from unittest import mock
 
@@ -25,12 +26,10 @@ from benchmarks import data_folder
 from jaxssm.io import computing
 from jaxssm.simulate import sleep_eeg
 from jaxssm.workflows.spindles import LatticeClassifier, SpindleDetector, detect_spindles
-from jaxssm.workflows.spindles._events import coverage
-from jaxssm.workflows.spindles._table import event_table
+from jaxssm.workflows.spindles._events import coverage, event_f1, matched
+from jaxssm.workflows.spindles._settings import SETTINGS
 from jaxssm.workflows.spindles.features._lattice import lattice_features
-from jaxssm.workflows.spindles.training import _bursts
 from jaxssm.workflows.spindles.training._seeds import seed_events
-from jaxssm.workflows.spindles.training._threshold import event_f1, matched, threshold_from_marks
 
 SCORED, FOLDS = 1000, 6
 THRESHOLDS = (0.1, 0.2, 0.35, 0.5, 0.7, 0.9)
@@ -43,11 +42,11 @@ class Excerpt(NamedTuple):
     marks: np.ndarray
 
 
-def excerpts() -> list[Excerpt]:
+def excerpts(truth: str = "union") -> list[Excerpt]:
     found = []
     for number in range(1, 6):
         file = np.load(data_folder() / "sleep" / f"excerpt{number}.npz")
-        sfreq, union = float(file["sfreq"]), file["union"][file["union"][:, 0] < SCORED]
+        sfreq, union = float(file["sfreq"]), file[truth][file[truth][:, 0] < SCORED]
         marks = np.column_stack([union[:, 0], union.clip(max=SCORED)[:, 1] - union[:, 0]])
         found.append(Excerpt(file["eeg"][: round(SCORED * sfreq)].astype(float), sfreq, marks))
     return found
@@ -150,33 +149,44 @@ def unlabelled() -> None:
 
 
 def evidence() -> None:
-    """What each kind of measure adds to a burst's band power, with the subject left out."""
-    everyone = excerpts()
+    """What each kind of evidence adds in the upper level, with the subject left out."""
+    everyone, rows = excerpts(), {}
     ready = [
-        SpindleDetector()._prepare(*x[:2], None, None, None).marked([x.marks], None)
+        SpindleDetector()._prepare(*x[:2], None, None, None).marked({"": [x.marks]}, None)
         for x in everyone
     ]
-    bursts = []
-    for one in ready:
-        found = _bursts.find_bursts(one.windows)
-        shapes = [one.windows.features.means[a:b, 0, :3].mean(axis=0) for a, b in found.spans]
-        bursts.append(found._replace(measures=np.hstack([found.measures, shapes])))
     sets = {
-        "band power": [0, 1, 2],
-        "and lattice": [0, 1, 2, 5, 6, 7],
-        "and surroundings": range(5),
+        "the chain's probability alone": ((0, 0, 0, 0, 0, 1), 0),
+        "band power alone": ((1, 1, 1, 0, 0, 0), 1.25),
+        "band power and surroundings": SETTINGS["default"].marking,
     }
-    for name, columns in (sets | {"and both": range(8)}).items():
-        chosen, scores = [x._replace(measures=x.measures[:, columns]) for x in bursts], []
-        for n, one in enumerate(ready):
-            weights = _bursts.fit_weights(*(x[:n] + x[n + 1 :] for x in (ready, chosen)))
-            courses = [
-                _bursts.as_course(b, weights, len(x.windows.times))
-                for b, x in zip(chosen, ready, strict=True)
-            ]
-            threshold = threshold_from_marks(*(x[:n] + x[n + 1 :] for x in (ready, courses)))
-            events = event_table(one.windows, courses[n], threshold, (11, 16), None)
-            scores.append(event_f1(spans(events), one.marks))
+    for n, one in enumerate(ready):
+        others = ready[:n] + ready[n + 1 :]
+        detector = SpindleDetector()._fit(others)
+        for name, marking in sets.items():
+            with mock.patch.dict(SETTINGS, default=replace(SETTINGS["default"], marking=marking)):
+                detector._fit_marking(others, [other.labels() for other in others])
+            rows.setdefault(name, []).append(event_f1(spans(detector._detect(one)[0]), one.marks))
+    for name, scores in rows.items():
+        show(name, scores)
+
+
+def scorers() -> None:
+    """Both scorers by name, with the subject left out."""
+    names, rows = ("scorer1", "scorer2"), {}
+    everyone = list(zip(*map(excerpts, names), strict=True))
+    for n, test in enumerate(everyone):
+        others = everyone[:n] + everyone[n + 1 :]
+        signals, rates, _ = zip(*(pair[0] for pair in others), strict=True)
+        marks = [{name: x.marks for name, x in zip(names, pair, strict=True)} for pair in others]
+        detector = SpindleDetector().fit(signals, marks, rates)
+        strictness = detector.posterior_.summaries["strictness"].mean(axis=(0, 1))
+        for name, one, strict in zip(names, test, strictness, strict=True):
+            found = spans(detector.detect(one.eeg, one.sfreq, scorer=name))
+            rows.setdefault(f"{name}: event F1", []).append(event_f1(found, one.marks))
+            rows.setdefault(f"{name}: strictness", []).append(strict)
+        rows.setdefault("one against the other", []).append(event_f1(*(x.marks for x in test)))
+    for name, scores in rows.items():
         show(name, scores)
 
 
@@ -254,9 +264,8 @@ def drown(sensors: np.ndarray, sfreq: float, rng: np.random.Generator) -> np.nda
     return noisy
 
 
-@mock.patch.object(_bursts, "_FEWEST", np.inf)
 def fusion() -> None:
-    """The hidden Markov classifier's own events. Each half of an excerpt trains for the other."""
+    """Each half of an excerpt trains for the other."""
     rows: dict[str, list[float]] = {}
     halves = (0, SCORED / 2), (SCORED / 2, SCORED)
     for number, one in enumerate(excerpts()):
@@ -314,6 +323,7 @@ PARTS: dict[str, Callable[[], None]] = {
     "unlabelled": unlabelled,
     "left-out": left_out,
     "evidence": evidence,
+    "scorers": scorers,
     "classifier": classifier,
     "within": lambda: within(**BRIEF),
     "chapter": lambda: within("chapter", **BRIEF),

@@ -9,7 +9,7 @@ import time
 
 from jaxssm.simulate import sleep_eeg
 from jaxssm.workflows.spindles import SpindleDetector, detect_spindles
-from jaxssm.workflows.spindles.training._threshold import event_f1
+from jaxssm.workflows.spindles._events import event_f1
 
 HOURS, SFREQ = 8, 256
 

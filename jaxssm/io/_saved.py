@@ -11,7 +11,7 @@ import safetensors.numpy
 
 from jaxssm.io._atomic import PathLike, check_readable, output_file
 
-FORMAT = 4
+FORMAT = 5
 
 State = dict[str, Any]
 

@@ -15,7 +15,6 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxssm import hmm
 from jaxssm.lattice._inference import emissions, paired_chain
 from jaxssm.lattice._model import UNLABELLED, Features, FusionModel, Prior
 
@@ -60,13 +59,13 @@ def sweep(
     key: PRNGKeyArray, model: FusionModel, features: Features, labels: Array, prior: Prior
 ) -> tuple[FusionModel, Float[Array, "sensors features"]]:
     """Draw whole paths and the indicators given the model, and then the model and β given those."""
-    keys = jax.random.split(key, len(labels) + 1)
     classes, size = model.label_initial.shape[-1], model.means.shape
     gammas = sum(getattr(model, name).size for name in _TABLES) + model.means[0].size
     gammas += 2 * (size[1] if prior.tied_reliability else model.reliability.size)
     uniform, normal = draw_noise(
-        keys[0],
+        key,
         uniform={
+            "paths": labels.T.shape,
             "reliable": features.observed.shape,
             "gamma": (GAMMA_TRIALS + 1, gammas),
             "variances": (_METROPOLIS_STEPS, 2, *size),
@@ -81,11 +80,8 @@ def sweep(
         dtype=model.means.dtype,
     )
 
-    def draw_path(key: PRNGKeyArray, log_emissions: Array, labels: Array) -> Array:
-        return hmm.sample_path(key, *paired_chain(model, log_emissions, labels))
-
     log_emissions, odds = jax.vmap(emissions, (None, 0))(model, features)
-    states, drawn = jnp.divmod(jax.vmap(draw_path)(keys[1:], log_emissions, labels), classes)
+    states, drawn = jnp.divmod(_draw_paths(model, log_emissions, labels, uniform["paths"]), classes)
     odds = jnp.take_along_axis(odds, states[..., None, None], axis=2)[:, :, 0]
     reliable = uniform["reliable"] < jax.nn.sigmoid(odds)
 
@@ -99,6 +95,36 @@ def sweep(
     noise = normal["labels"], uniform["labels"]
     tables["label_transition"] = _move_labels(tables, states, labels, prior.counts, *noise)
     return FusionModel(**tables, means=means, variances=variances), rate
+
+
+def _draw_paths(
+    model: FusionModel,
+    log_emissions: Array,
+    labels: Array,
+    uniform: Float[Array, "steps sequences"],
+) -> Int[Array, "sequences steps"]:
+    """Forward filtering and backward sampling of the pairs of state and label.
+
+    No move is forbidden, so rescaled probabilities are safe, and faster than the logs of `hmm`.
+    """
+    chains = jax.vmap(paired_chain, (None, 0, 0), (None, None, 2))
+    initial, moves, logs = chains(model, log_emissions, labels)
+    least = jnp.finfo(logs.dtype).tiny ** 0.5
+    initial, moves = jnp.maximum(initial, least), jnp.maximum(moves, least)
+
+    def forward(expected: Array, weights: Array) -> tuple[Array, Array]:
+        belief = expected * weights
+        belief /= belief.sum(axis=0, keepdims=True)
+        return moves.T @ belief, belief
+
+    def back(onward: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        below = jnp.tri(len(moves), dtype=moves.dtype) @ (now[0] * onward)
+        pair = jnp.sum(below[:-1] < (now[1] * below[-1])[None], axis=0)
+        return moves[:, pair], pair
+
+    weights = jnp.exp(logs - logs.max(axis=1, keepdims=True))
+    _, beliefs = lax.scan(forward, jnp.broadcast_to(initial[:, None], logs.shape[1:]), weights)
+    return lax.scan(back, jnp.ones_like(beliefs[0]), (beliefs, uniform), reverse=True)[1].T
 
 
 def unpadded(observed: Array, labels: Array) -> Bool[Array, "sequences steps"]:

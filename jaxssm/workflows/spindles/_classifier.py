@@ -91,7 +91,7 @@ class LatticeClassifier(ClassifierMixin, BaseEstimator, Saveable):
         if not features.observed.any():
             raise ValueError("Every segment of X is flat or holds NaN. Check the data.")
         runs = [_take((features, labels), span) for span in self._runs(count, lengths)]
-        self.posterior_ = training.sample_pieces(
+        posterior = training.sample_pieces(
             training.to_pieces(runs),
             self.seed,
             tied=True,
@@ -101,6 +101,7 @@ class LatticeClassifier(ClassifierMixin, BaseEstimator, Saveable):
             warmup=self.warmup,
             draws=self.draws,
         )
+        self.posterior_ = training.trusted(posterior)
         self.classes_, self.ch_names_ = classes, names
         return self
 

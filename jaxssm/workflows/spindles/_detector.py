@@ -1,8 +1,8 @@
 """The spindle detector."""
 
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, asdict, dataclass
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, asdict, dataclass, replace
+from typing import Any, Self, TypeAlias
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from scipy import ndimage
 from jaxssm import lattice
 from jaxssm.io import Saveable, computing
 from jaxssm.workflows.spindles import training
-from jaxssm.workflows.spindles._settings import BROAD_BAND, SETTINGS
+from jaxssm.workflows.spindles._settings import BROAD_BAND, FLOOR, SETTINGS
 from jaxssm.workflows.spindles._table import event_table
 from jaxssm.workflows.spindles.features import Prepared, Windows, prepare
 from jaxssm.workflows.spindles.inputs import (
@@ -25,6 +25,8 @@ from jaxssm.workflows.spindles.inputs import (
     by_recording,
 )
 
+Scoring: TypeAlias = Marks | Mapping[str, Marks]
+
 # A piece lasts 40 s. The posterior is narrow long before these, and more would add only time.
 _MOST_SEEDED_PIECES, _MOST_MARKED_PIECES = 96, 48
 _THINNING = 12  # sweeps from one draw to the next
@@ -33,6 +35,9 @@ _THINNING = 12  # sweeps from one draw to the next
 @dataclass(eq=False)
 class SpindleDetector(Saveable):
     """Find sleep spindles with the lattice filter and the fusion classifier.
+
+    The classifier's hidden chain finds bursts, and the model's upper level gives the chance that a
+    scorer marks each one, with an effect for each sleeper and each scorer.
 
     A signal is an array shaped (times,) or (channels, times), an MNE Raw, or a path. Several
     channels are fused into one list of events. NaN, flat stretches and BAD annotations are skipped.
@@ -51,7 +56,10 @@ class SpindleDetector(Saveable):
         draws: the draws that each chain keeps, one from every twelve sweeps.
 
     Attributes:
-        posterior_: the `jaxssm.lattice.Posterior`, with `diagnostics()` and `to_arviz()`.
+        posterior_: the `jaxssm.lattice.Posterior`, with `diagnostics()` and `to_arviz()`. Its
+            `summaries` hold the upper level's `slopes`, `strictness`, `sleepers` and
+            `sleeper_spread`.
+        scorers_: the scorers' names, in the order of `strictness`. An unnamed one is "".
         threshold_: the threshold that `fit` chose.
         ch_names_: the names of the channels that it was fitted to, if they had any.
 
@@ -87,7 +95,7 @@ class SpindleDetector(Saveable):
     def fit(
         self,
         signals: Sequence[Signal] | Signal,
-        events: Sequence[Marks | None] | Marks | None = None,
+        events: Sequence[Scoring | None] | Scoring | None = None,
         sfreq: float | Sequence[float | None] | None = None,
         *,
         scored: Sequence[tuple[float, float] | None] | None = None,
@@ -98,10 +106,11 @@ class SpindleDetector(Saveable):
         """Learn from a list of recordings.
 
         Args:
-            signals: the recordings, each with the same number of channels.
+            signals: the recordings, each of one sleeper and with the same number of channels.
             events: for each, its spindles: an (n, 2) array of onsets and durations in seconds, a
-                table or a file of them, or MNE annotations. A recording with None joins in
-                unlabelled. If none has labels, a rule on band power supplies some.
+                table or a file of them, or MNE annotations; or a dict of those, by the scorer's
+                name. A recording with None joins in unlabelled. If none has labels, a rule on band
+                power supplies some.
             sfreq: one rate in Hz, or one for each recording. Only arrays need it.
             scored: for each, the start and end in seconds of the part that the scorer read, or
                 None if that is all of it. The rest is unlabelled, and not free of spindles.
@@ -122,7 +131,9 @@ class SpindleDetector(Saveable):
             recording = as_recording(signal, rate, channels, self.band)
             recording = recording.ordered_as(prepared[0].recording.names if prepared else None)
             one = prepare(recording, SETTINGS[self.setting], self.band, hypnogram, stages)
-            prepared.append(one if marks is None else one.marked([marks], span))
+            named = marks if isinstance(marks, Mapping) else {"": marks}
+            lists = {str(name): [own] for name, own in named.items() if own is not None}
+            prepared.append(one.marked(lists, span) if lists else one)
         return self._fit(prepared)
 
     def detect(
@@ -133,6 +144,8 @@ class SpindleDetector(Saveable):
         hypnogram: Hypnogram | None = None,
         stages: Sequence[Stage] | None = None,
         channels: Sequence[str] | str | None = None,
+        sleeper: int | None = None,
+        scorer: str | None = None,
     ) -> pd.DataFrame:
         """The spindles of one recording, a row each.
 
@@ -143,6 +156,8 @@ class SpindleDetector(Saveable):
                 are W, N1, N2, N3 and R, or the numbers 0 to 4.
             stages: those to search; by default N2 and N3. Numbers allow any other numbering.
             channels: the names of the channels of a Raw or a file. By default, those of the fit.
+            sleeper: if this is a sleeper of the fit, their place in its list. By default a new one.
+            scorer: the name of the scorer whose marks to forecast. By default, the mean of all.
 
         Returns:
             A table with `onset` and `duration` in seconds, the `probability`, the peak `frequency`
@@ -150,10 +165,20 @@ class SpindleDetector(Saveable):
                 two are measured in `channel`, where the spindle is clearest.
 
         Raises:
-            ValueError: if the detector is not fitted, or was fitted to another number of channels.
+            ValueError: if the detector is not fitted, was fitted to another number of channels, or
+                does not know the sleeper or the scorer.
         """
         self._check_fitted()
-        return self._detect(self._prepare(signal, sfreq, hypnogram, stages, channels))[0]
+        sleepers = self.posterior_.summaries["sleepers"].shape[-1] - 1
+        for name, given, known in (
+            ("sleeper", sleeper, [*range(sleepers)]),
+            ("scorer", scorer, self.scorers_),
+        ):
+            if given is not None and given not in known:
+                raise ValueError(f"{name} must be None or one of the fit's {known}, got {given!r}.")
+        prepared = self._prepare(signal, sfreq, hypnogram, stages, channels)
+        place = None if scorer is None else self.scorers_.index(scorer)
+        return self._detect(prepared, sleeper, place)[0]
 
     def probability(
         self,
@@ -164,7 +189,7 @@ class SpindleDetector(Saveable):
         stages: Sequence[Stage] | None = None,
         channels: Sequence[str] | str | None = None,
     ) -> pd.DataFrame:
-        """The probability of a spindle over time. The arguments and errors are those of `detect`.
+        """The hidden chain's probability of a spindle over time. The arguments are as in `detect`.
 
         Returns:
             A row for each window, with its `time` in seconds, the `probability`, and whether it was
@@ -212,8 +237,13 @@ class SpindleDetector(Saveable):
             )
         setting, windows = SETTINGS[self.setting], [one.windows for one in prepared]
         seeded = all(one.marks is None for one in prepared)
-        labels = [self._seed_labels(one.windows) if seeded else one.labels() for one in prepared]
-        if not any((known == 1).any() for known in labels):
+        marked = [one.labels() for one in prepared]
+        labels = marked
+        if seeded or setting.adapted:
+            # The chain learns all bursts, and leaves it to the upper level which ones are marked.
+            pairs = zip(marked, map(self._seed_labels, windows), strict=True)
+            labels = [np.where(marks == 1, 1, seeds) for marks, seeds in pairs]
+        if not any((known == 1).any() for known in (labels if seeded else marked)):
             raise ValueError(
                 "No clear spindle was found to learn from. Give labels, or other recordings."
                 if seeded
@@ -236,17 +266,27 @@ class SpindleDetector(Saveable):
             thinning=_THINNING,
         )
         self.ch_names_ = prepared[0].recording.names
-        self._weights = None
-        if seeded:
-            self.threshold_ = training.threshold_from_seeds(self.posterior_, runs)
-        else:
-            marked = [one for one in prepared if one.marks is not None]
-            if setting.adapted:
-                bursts = [training.find_bursts(one.windows) for one in marked]
-                self._weights = training.fit_weights(marked, bursts)
-            courses = [self._course(one.windows) for one in marked]
-            self.threshold_ = training.threshold_from_marks(marked, courses)
+        self._fit_marking(prepared, labels)
         return self
+
+    def _fit_marking(self, prepared: Sequence[Prepared], labels: Sequence[np.ndarray]) -> None:
+        chains = [self._probability(one.windows) for one in prepared]
+        # The chain's probabilities are lower, the fewer of its bursts were labelled.
+        usual = np.median(np.concatenate(chains)[np.concatenate(labels) == 1])
+        self._floor: float | str = FLOOR * float(usual)
+        bursts = [
+            self._bursts(one.windows, chain) for one, chain in zip(prepared, chains, strict=True)
+        ]
+        self.scorers_ = list(dict.fromkeys(name for x in prepared for name in x.scorers)) or [""]
+        verdicts = training.verdicts_on(prepared, bursts, self.scorers_)
+        sizes = len(prepared), len(self.scorers_), self.chains, self.warmup, self.draws
+        marking = training.sample_marking(
+            self.seed, verdicts, SETTINGS[self.setting].marking, *sizes
+        )
+        summaries = {**self.posterior_.summaries, **marking}
+        self.posterior_ = training.trusted(replace(self.posterior_, summaries=summaries))
+        chances = [training.chances(marking, found, n) for n, found in enumerate(bursts)]
+        self.threshold_ = training.best_threshold(np.concatenate(chances))
 
     def _seed_labels(self, windows: Windows) -> Int[np.ndarray, " windows"]:
         labels = training.seed_labels(windows)
@@ -272,31 +312,36 @@ class SpindleDetector(Saveable):
         phases = SETTINGS[self.setting].phases
         chance = np.empty(len(windows.times))
         for phase in range(phases):
-            found = training.predict_windows(self.posterior_, self._features(windows, phase))
+            features, turn = self._features(windows, phase), slice(phase, None, phases)
+            found = training.predict_windows(self.posterior_, features, turn)
             chance[phase::phases] = found.probabilities[:, 1]
         chance = ndimage.uniform_filter1d(chance * windows.usable, phases // 2 + 1)
         return chance.clip(0, 1) * windows.usable
 
-    def _course(self, windows: Windows) -> Float[np.ndarray, " windows"]:
-        """What the threshold is applied to: after marks, each burst's chance of one."""
-        if self._weights is None:
-            return self._probability(windows)
-        self._check_channels(windows)
-        return training.as_course(training.find_bursts(windows), self._weights, len(windows.times))
+    def _bursts(self, windows: Windows, chain: Float[np.ndarray, " windows"]) -> training.Bursts:
+        older = {"threshold": self._threshold, "power": None}  # See `training.upgraded`.
+        floor = older[self._floor] if isinstance(self._floor, str) else self._floor
+        discount = self.uncertainty or floor is None
+        return training.find_bursts(windows, chain, floor, self.band, discount)
 
-    def _detect(self, prepared: Prepared) -> tuple[pd.DataFrame, np.ndarray]:
-        """The events, and each window's probability."""
+    def _detect(
+        self, prepared: Prepared, sleeper: int | None = None, scorer: int | None = None
+    ) -> tuple[pd.DataFrame, np.ndarray]:
+        """The events, and for each window the probability of the burst that it is in."""
         windows = prepared.windows
-        chance = self._course(windows)
+        bursts = self._bursts(windows, self._probability(windows))
+        chances = training.chances(self.posterior_.summaries, bursts, sleeper, scorer)
         threshold = self._threshold if self._worth_searching(windows) else 1
-        return event_table(windows, chance, threshold, self.band, prepared.recording.names), chance
+        table = event_table(bursts, chances, threshold, prepared.recording.names)
+        return table, bursts.course(chances, len(windows.times))
 
     def _detect_unaided(self, prepared: Prepared) -> tuple[pd.DataFrame, np.ndarray]:
         """Fit to the recording itself, unless it has no spindle to learn from."""
         if (self._seed_labels(prepared.windows) == 1).any():
             return self._fit([prepared])._detect(prepared)
-        chance = np.zeros(len(prepared.windows.times))
-        return event_table(prepared.windows, chance, 1, self.band, prepared.recording.names), chance
+        course = np.zeros(len(prepared.windows.times))
+        none = training.find_bursts(prepared.windows, course, 1, self.band)
+        return event_table(none, course[:0], 1, prepared.recording.names), course
 
     def _state(self) -> dict[str, Any]:
         self._check_fitted()
@@ -305,15 +350,17 @@ class SpindleDetector(Saveable):
             "posterior": training.posterior_state(self.posterior_),
             "threshold": self.threshold_,
             "channels": self.ch_names_,
-            "weights": self._weights,
+            "scorers": self.scorers_,
+            "floor": self._floor,
         }
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
+        state = training.upgraded(state)
         detector = cls(**state["options"])
         detector.posterior_ = training.posterior_from_state(state["posterior"])
         detector.threshold_, detector.ch_names_ = state["threshold"], state["channels"]
-        detector._weights = state.get("weights")
+        detector.scorers_, detector._floor = state["scorers"], state["floor"]
         return detector
 
 

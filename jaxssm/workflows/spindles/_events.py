@@ -1,7 +1,8 @@
-"""Events as (onset, duration) in seconds: from flags, and back."""
+"""Events as (onset, duration) in seconds: from flags and back, and how two lists agree."""
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy.sparse import csgraph, csr_array
 
 from jaxssm.numerics import runs
 from jaxssm.workflows.spindles._settings import SHORTEST
@@ -38,3 +39,22 @@ def coverage(events: Events, times: np.ndarray, width: float) -> Float[np.ndarra
     elapsed = np.cumsum(np.column_stack([0 * durations, durations]))
     before, after = (np.interp(times + side * width / 2, edges, elapsed) for side in (-1, 1))
     return (after - before) / width
+
+
+def matched(found: Events, marked: Events, overlap: float = 0.2) -> Bool[np.ndarray, " found"]:
+    """Which events get a mark, one to one, at an intersection over union of `overlap`."""
+    rows, columns = [], []
+    for row, (onset, duration) in enumerate(found):
+        shared = np.minimum(onset + duration, marked.sum(axis=1)) - np.maximum(onset, marked[:, 0])
+        close = np.flatnonzero(shared >= overlap * (duration + marked[:, 1] - shared))
+        rows += [row] * len(close)
+        columns += list(close)
+    if not rows:
+        return np.zeros(len(found), bool)
+    edges = np.ones(len(rows)), np.array([rows, columns], np.int32)
+    graph = csr_array(edges, shape=(len(found), len(marked)))
+    return csgraph.maximum_bipartite_matching(graph, "column") >= 0
+
+
+def event_f1(found: Events, marked: Events) -> float:
+    return 2 * int(matched(found, marked).sum()) / max(len(found) + len(marked), 1)

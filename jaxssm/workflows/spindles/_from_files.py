@@ -11,9 +11,9 @@ import pandas as pd
 from jaxssm.io import output_folder, split_names, write_table
 from jaxssm.numerics import warn
 from jaxssm.workflows.spindles._detector import SpindleDetector
+from jaxssm.workflows.spindles._events import event_f1
 from jaxssm.workflows.spindles._report import Findings, spindle_page
 from jaxssm.workflows.spindles.features import Prepared
-from jaxssm.workflows.spindles.training import event_f1
 
 
 def run(
@@ -36,13 +36,15 @@ def run(
         names = split_names([channels], raw.ch_names) if channels else None
         prepared = detector._prepare(raw, None, hypnogram, stages, names)
         if labels:
-            prepared = prepared.marked(labels, (0, scored_until or np.inf))
+            prepared = prepared.marked({"": labels}, (0, scored_until or np.inf))
             _warn_if_marks_stop(prepared)
         progress("Detecting" if saved else "Sampling the classifier")
-        if labels and not saved:
-            detector._fit([prepared])
-        analyze = detector._detect if saved or labels else detector._detect_unaided
-        events, probability = analyze(prepared)
+        if saved:
+            events, probability = detector._detect(prepared)
+        elif labels:
+            events, probability = detector._fit([prepared])._detect(prepared, sleeper=0)
+        else:
+            events, probability = detector._detect_unaided(prepared)
     cautions = list(dict.fromkeys(str(warning.message) for warning in caught or []))
     for caution in cautions:
         warn(caution)

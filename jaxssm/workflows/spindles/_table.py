@@ -7,26 +7,19 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxssm.workflows.spindles._events import lasting_runs, to_events
-from jaxssm.workflows.spindles.features import Measures, Windows, measure
+from jaxssm.workflows.spindles.features import Measures
+from jaxssm.workflows.spindles.training import Bursts
 
 
 def event_table(
-    windows: Windows,
-    probability: Float[np.ndarray, " windows"],
+    bursts: Bursts,
+    chances: Float[np.ndarray, " bursts"],
     threshold: float,
-    band: tuple[float, float],
     names: Sequence[str] | None,
 ) -> pd.DataFrame:
-    spans = lasting_runs(probability > threshold, windows.hop)
-    events = to_events(spans, windows.times, windows.hop)
-    rows = [
-        (*event, probability[first:last].max(), *measures)
-        for (first, last), event in zip(spans, events, strict=True)
-        if (measures := measure(windows, first, last, band)) is not None
-    ]
-    columns = ["onset", "duration", "probability", *Measures._fields]
-    table = pd.DataFrame(np.reshape(rows, (-1, len(columns))), columns=columns, dtype=float)
+    measures = np.reshape(bursts.measures, (-1, len(Measures._fields)))
+    rows = np.column_stack([bursts.events, chances, measures])[chances > threshold]
+    table = pd.DataFrame(rows, columns=["onset", "duration", "probability", *Measures._fields])
     channels = table["channel"].astype(int)
     table["channel"] = channels.map(names.__getitem__).astype(str) if names else channels
     return table

@@ -1,7 +1,7 @@
 """One set of shapes for every test that samples, so that the sampler compiles once."""
 
 from jaxssm.simulate import sleep_eeg
-from jaxssm.workflows.spindles.training._threshold import event_f1
+from jaxssm.workflows.spindles._events import event_f1
 
 OPTIONS = {"warmup": 40, "draws": 6}  # what --effort 0.1 gives
 

@@ -1,3 +1,6 @@
+import copy
+from dataclasses import replace
+
 import mne
 import numpy as np
 import pandas as pd
@@ -29,6 +32,33 @@ def test_finds_the_spindles_of_another_recording(detector):
     assert events["probability"].between(detector.threshold_, 1).all()
     assert events["frequency"].between(11.5, 15).all()
     assert events["amplitude"].median() == pytest.approx(35, rel=0.25)
+
+
+@pytest.mark.parametrize("level", ["chain", "marking"])
+def test_the_events_come_from_the_posterior(detector, level):
+    other, posterior = copy.copy(detector), detector.posterior_
+    if level == "chain":  # Spindles become the states that lack them.
+        swapped = posterior.draws.label_transition[..., ::-1]
+        changed = {"draws": replace(posterior.draws, label_transition=swapped)}
+    else:
+        strictness = posterior.summaries["strictness"] + 10
+        changed = {"summaries": posterior.summaries | {"strictness": strictness}}
+    other.posterior_ = replace(posterior, **changed)
+    assert f1(other.detect(EEG, 100), TRUTH) < 0.5 < f1(detector.detect(EEG, 100), TRUTH)
+
+
+def test_each_scorers_marks_are_forecast():
+    eeg, truth = night()
+    marks = {"lenient": truth, "strict": truth[::3]}
+    detector = SpindleDetector(threshold=0.01, **OPTIONS).fit(eeg, marks, 100)
+    assert detector.scorers_ == ["lenient", "strict"]
+    lenient, strict, either = (
+        detector.detect(eeg, 100, sleeper=0, scorer=name)["probability"].sum()
+        for name in (*marks, None)
+    )
+    assert lenient == pytest.approx(len(truth), rel=0.2)
+    assert strict == pytest.approx(len(truth) / 3, rel=0.4)
+    assert either == pytest.approx((lenient + strict) / 2, rel=0.01)
 
 
 def test_needs_no_labels_and_ignores_units():
@@ -130,6 +160,9 @@ def test_mistakes_are_named(detector):
         SpindleDetector().fit([EEG, EEG], [TRUTH], 100)
     with pytest.raises(ValueError, match="mark no spindle"):
         SpindleDetector().fit([EEG], [np.empty((0, 2))], 100)
+    for unknown in ({"sleeper": 1}, {"scorer": "Ada"}):
+        with pytest.raises(ValueError, match="must be None or one of the fit's"):
+            detector.detect(EEG, 100, **unknown)
     with pytest.raises(ValueError, match="setting must be one of"):
         SpindleDetector(setting="paper")
 

@@ -1,6 +1,6 @@
 """A recording made ready for the detector: its windows, and any labels for them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -19,15 +19,23 @@ class Prepared(NamedTuple):
 
     recording: inputs.Recording
     windows: Windows
-    marks: Events | None = None
+    marks: Events | None = None  # of all scorers together
     scored: tuple[float, float] = (0, np.inf)
+    scorers: Mapping[str, Events] = {}
 
-    def marked(self, scorers: Sequence[inputs.Marks], scored: tuple[float, float] | None) -> Self:
-        """With the union of the marks of those who read the `scored` part."""
+    def marked(
+        self, scorers: Mapping[str, Sequence[inputs.Marks]], scored: tuple[float, float] | None
+    ) -> Self:
+        """With the marks of those who read the `scored` part. Each one's lists are joined."""
         if scored is not None and (np.shape(scored) != (2,) or not scored[0] < scored[1]):
             raise ValueError(f"Each scored part must be a start and a later end, got {scored}.")
-        marks = merge(np.concatenate([inputs.as_events(one, self.recording) for one in scorers]))
-        return self._replace(marks=marks, scored=self.scored if scored is None else scored)
+        own = {
+            name: merge(np.concatenate([inputs.as_events(one, self.recording) for one in lists]))
+            for name, lists in scorers.items()
+        }
+        marks = merge(np.concatenate(list(own.values())))
+        span = self.scored if scored is None else scored
+        return self._replace(marks=marks, scored=span, scorers=own)
 
     def labels(self) -> Int[np.ndarray, " windows"]:
         """1 where most of the window is marked, 0 where it is not, and −1 where nobody looked."""

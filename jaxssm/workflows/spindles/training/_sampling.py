@@ -17,28 +17,35 @@ from jaxssm.numerics import round_up
 Labelled = tuple[lattice.Features, Int[np.ndarray, "..."]]
 
 _PREDICTIVE_DRAWS = 24
-_LONG, _DRAWS_IF_LONG = 8192, 8  # A night would spend most of its time on the other draws.
 _PIECE = 64  # steps; the sampler draws the paths of all pieces side by side
 
 
 def sample_pieces(pieces: Labelled, seed: int, tied: bool, **sizes: int) -> lattice.Posterior:
-    """The posterior as NumPy arrays, with a warning if the chains have not mixed."""
+    """The posterior as NumPy arrays."""
     features, labels = pieces
     with computing():
         prior = lattice.Prior.from_features(features, tied_reliability=tied)
         key = jax.random.key(seed)
         posterior = lattice.sample_posterior(key, features, labels, prior=prior, **sizes)
-        posterior = jax.tree.map(np.asarray, posterior)
+        return jax.tree.map(np.asarray, posterior)
+
+
+def trusted(posterior: lattice.Posterior) -> lattice.Posterior:
+    """The same, if it is finite, and with a warning if the chains have not mixed."""
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(posterior)):
         raise FloatingPointError("The sampler gave NaN. Check the data for extreme values.")
     posterior.check()
     return posterior
 
 
-def predict_windows(posterior: lattice.Posterior, features: lattice.Features) -> lattice.Prediction:
+def predict_windows(
+    posterior: lattice.Posterior, features: lattice.Features, turn: slice = slice(None)
+) -> lattice.Prediction:
+    """`turn` takes a part of the draws, where several predictions will be averaged."""
     steps = len(features.observed)
     features, _ = _padded((features, np.zeros(steps, int)))
-    draws = posterior.thinned(_DRAWS_IF_LONG if steps > _LONG else _PREDICTIVE_DRAWS)
+    chosen = np.linspace(0, posterior.draws.initial[..., 0].size - 1, _PREDICTIVE_DRAWS)[turn]
+    draws = jax.tree.map(lambda x: np.concatenate(x)[chosen.round().astype(int)], posterior.draws)
     with computing():
         found = lattice.predict(draws, features)
         return jax.tree.map(lambda x: np.asarray(x)[:steps], found)

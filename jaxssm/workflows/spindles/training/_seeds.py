@@ -5,10 +5,10 @@ from jaxtyping import Bool, Float, Int
 from scipy import ndimage, stats
 
 from jaxssm.workflows.spindles._events import Events, lasting_runs, to_events
-from jaxssm.workflows.spindles._settings import WINDOW
+from jaxssm.workflows.spindles._settings import STRONG, WINDOW
 from jaxssm.workflows.spindles.features import Windows, measure
 
-_STRONG, _WEAK = 4, 2  # times the median power in the band
+_WEAK = 2  # times the median power in the band
 _DOMINANT = 0.5  # of the broad band's power
 _NEIGHBORHOOD = 30  # seconds
 _FALSE_ALARM = 1e-3  # Bursts less probable than this under noise are not chance.
@@ -17,7 +17,7 @@ _PURE = 0.9  # a share of the power at which the rest is only the burst's own le
 
 
 def _bursts(windows: Windows) -> Bool[np.ndarray, "windows channels"]:
-    return (windows.power > _STRONG) & (windows.share > _DOMINANT) & ~windows.drowned
+    return (windows.power > STRONG) & (windows.share > _DOMINANT) & ~windows.drowned
 
 
 def _seeds(windows: Windows) -> Int[np.ndarray, "runs 2"]:

@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxssm.workflows.spindles._events import coverage, merge
+from jaxssm.workflows.spindles._events import coverage, matched, merge
 from jaxssm.workflows.spindles.inputs._hypnogram import included_samples
 from jaxssm.workflows.spindles.inputs._marks import as_events
 from jaxssm.workflows.spindles.inputs._recording import as_recording
-from jaxssm.workflows.spindles.training._threshold import count_matches
 
 BAND = (11, 16)
 RECORDING = as_recording(np.zeros(120 * 50), 50, None, BAND)
@@ -151,9 +150,9 @@ def test_scoring():
     events = np.array([[5, 1], [1, 2], [2, 0.5], [2.5, 1]])
     np.testing.assert_allclose(merge(events), [[1, 2.5], [5, 1]])
     np.testing.assert_allclose(coverage(events, np.array([0, 1, 2, 3.75]), 1), [0, 0.5, 1, 0.25])
-    assert count_matches(np.array([[0, 1], [1, 1]]), np.array([[0, 2]])) == 1
-    assert count_matches(np.array([[0, 2], [0, 0.9]]), np.array([[0, 1], [1, 1]])) == 2
-    assert count_matches(np.array([[0, 1]]), np.array([[0.7, 1]])) == 0
+    assert matched(np.array([[0, 1], [1, 1]]), np.array([[0, 2]])).sum() == 1
+    assert matched(np.array([[0, 2], [0, 0.9]]), np.array([[0, 1], [1, 1]])).sum() == 2
+    assert matched(np.array([[0, 1]]), np.array([[0.7, 1]])).sum() == 0
 
 
 @pytest.mark.parametrize("crop", [0, 10])
