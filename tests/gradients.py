@@ -213,6 +213,7 @@ ROWS = {
     "ica.log_likelihood": lambda d: ica.log_likelihood(*d(pooled(), SHORT)),
     "ica.regime_log_likelihoods": lambda d: ica.regime_log_likelihoods(*d(mixture(), EPOCHS)),
     "ica.fit": lambda d: fitted(ica.fit(d(EPOCHS))),
+    "ica.fit, with a floor": lambda d: fitted(ica.fit(d(EPOCHS), 1, floor=d(np.array(0.5)))),
     "ica.fit_classes": lambda d: fitted(ica.fit_classes(*d(pooled(), EPOCHS), LABELS, 2)),
     "ica.finetune": lambda d: fitted(
         ica.finetune(*d(mixture(), EPOCHS), LABELS, sharpness=0.02, freedom=d(np.array(0.1)))

@@ -34,6 +34,7 @@ from benchmarks.classify.data import (
     one_run_to_others,
 )
 from jaxssm.classify import (
+    FilterBankICA,
     GenerativeICA,
     HMMClassifier,
     IOHMMClassifier,
@@ -66,6 +67,7 @@ SIGNAL_MODELS = {
     repr(model): model
     for model in (
         GenerativeICA(),
+        FilterBankICA(),
         GenerativeICA(shared_mixing=True),
         GenerativeICA(plain=True),
         GenerativeICA(plain=True, shared_mixing=True),
@@ -75,6 +77,7 @@ SIGNAL_MODELS = {
         StateSpaceClassifier(),
         GenerativeICA(bands=0),
         GenerativeICA(bands=0, ar_order=2),
+        GenerativeICA(bands=0, ar_order=2, floor=0),
         GenerativeICA(bands=0, n_mixtures=2),
     )
 }
@@ -99,7 +102,7 @@ FRAME_MODELS |= {
 SUITES = {
     "imagery": (motor_imagery, SIGNAL_MODELS),
     "fingers": (finger_taps, SIGNAL_MODELS),
-    "runs": (one_run_to_others, dict(list(SIGNAL_MODELS.items())[:5])),
+    "runs": (one_run_to_others, dict(list(SIGNAL_MODELS.items())[:6])),
     "tasks": (mental_tasks, FRAME_MODELS),
 }
 

@@ -1,6 +1,7 @@
 """Classifiers of epochs, as scikit-learn estimators."""
 
 from jaxssm.classify.estimators import (
+    FilterBankICA,
     GenerativeICA,
     HMMClassifier,
     IOHMMClassifier,
@@ -12,6 +13,7 @@ from jaxssm.classify.probabilities import LiveClassifier
 from jaxssm.classify.runs import OUTPUTS, RecordingClassifier, predict_files, train_files
 
 __all__ = [
+    "FilterBankICA",
     "GenerativeICA",
     "HMMClassifier",
     "IOHMMClassifier",

@@ -54,9 +54,9 @@ def _series_log(x: Array) -> Array:
 _log.defjvps(lambda tangent, _, x: tangent / x)
 
 
-def power(e: Array, exponent: Array, smoothing: float) -> Array:
-    """(e² + smoothing²)^(α/2), with a zero gradient at a cusp."""
-    squares = e**2 + smoothing**2
+def power(squares: Array, exponent: Array, smoothing: float) -> Array:
+    """(squares + smoothing²)^(α/2), with a zero gradient at a cusp."""
+    squares = squares + smoothing**2
     if smoothing:
         return jnp.exp(exponent / 2 * _log(squares))
     zero = squares == 0
@@ -74,7 +74,11 @@ def moments(
     model: ICA, y: Float[Array, "channels steps"], smoothing: float = SMOOTHING
 ) -> Float[Array, " sources"]:
     """The mean of |e|^α over each source's innovations."""
-    return jnp.mean(power(innovations(model, y), model.exponent[:, None], smoothing), axis=1)
+    squares = innovations(model, y) ** 2
+    if model.floor is not None:
+        gains = jnp.sum(model.unmixing**2, axis=1) * jnp.sum(model.autoregression**2, axis=1)
+        squares += (model.floor * gains / model.scale**2)[:, None]
+    return jnp.mean(power(squares, model.exponent[:, None], smoothing), axis=1)
 
 
 def regime_scores(

@@ -1,6 +1,7 @@
 """One model for all the data, by maximum likelihood."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeVar
 
 import jax
@@ -31,7 +32,12 @@ def maximize(
     return numerics.restate(found, build(unravel(found.params)))
 
 
-def _start(epochs: Float[Array, "epochs channels steps"], order: int, key: Array | None) -> ICA:
+def _start(
+    epochs: Float[Array, "epochs channels steps"],
+    order: int,
+    key: Array | None,
+    floor: Array | None,
+) -> ICA:
     """Whiten, then rotate by fourth moments (FOBI), lagged covariances (AMUSE), or at random."""
     count = epochs.shape[0] * epochs.shape[2]
     whitening, _ = numerics.whitener(jnp.einsum("eit,ejt->ij", epochs, epochs) / count)
@@ -45,13 +51,13 @@ def _start(epochs: Float[Array, "epochs channels steps"], order: int, key: Array
     else:
         contrast = jnp.einsum("eit,ejt->ij", white * jnp.sum(white**2, 1, keepdims=True), white)
     unmixing = numerics.eigh(contrast)[1].T @ whitening
-    covs = lag_covariances(unmixing, epochs, order)
+    covs = lag_covariances(unmixing, epochs, order, floor)
     coefficients = (
         jax.vmap(numerics.solve)(covs[:, 1:, 1:], covs[:, 1:, 0]) if order else covs[:, 1:, 0]
     )
     scale = jnp.sqrt(covs[:, 0, 0] - jnp.sum(coefficients * covs[:, 1:, 0], axis=1))
     ones = jnp.ones_like(scale)
-    return ICA(unmixing / scale[:, None], ones, 1.5 * ones, coefficients)
+    return ICA(unmixing / scale[:, None], ones, 1.5 * ones, coefficients, floor)
 
 
 @numerics.refusing
@@ -64,6 +70,7 @@ def fit(
     key: PRNGKeyArray | None = None,
     max_iterations: int = 300,
     tolerance: numerics.Scalar = 1e-6,
+    floor: numerics.Scalar | None = None,
 ) -> numerics.Fit[ICA]:
     """Unmix a sequence, or epochs of one, by L-BFGS. The objective is the log-likelihood per step.
 
@@ -73,6 +80,7 @@ def fit(
         key: starts from a random rotation, for restarts under `vmap`.
         max_iterations: the limit on iterations.
         tolerance: the gain per step and source under which the fit has converged.
+        floor: as in `ICA`, in the squared units of y. Use it for band-passed data.
 
     Returns:
         The fit. Its `params` are a model with unit scales, and exponents between 0.5 and 8.
@@ -95,7 +103,8 @@ def fit(
     """
     check_signal(y, "steps, channels" if y.ndim < 3 else "epochs, steps, channels", order)
     epochs = y.reshape(-1, *y.shape[-2:]).mT.astype(jnp.result_type(y, float))
-    origin = replicate(_start(epochs, order, key), 1, 1)
+    noise = None if floor is None else jnp.asarray(floor, epochs.dtype)
+    origin = replicate(_start(epochs, order, key, noise), 1, 1)
     displace = displacer(origin, epochs, shared=False)
     if order == 0:  # Without a past to keep, the epochs join into one tall product.
         epochs = epochs.swapaxes(0, 1).reshape(1, y.shape[-1], -1)
@@ -103,7 +112,7 @@ def fit(
     def build(offsets: Offsets) -> ICA:
         model = numerics.take(displace(offsets).regimes, (0, 0))
         unmixing = model.unmixing / model.scale[:, None]
-        return ICA(unmixing, jnp.ones_like(model.scale), model.exponent, model.autoregression)
+        return replace(model, unmixing=unmixing, scale=jnp.ones_like(model.scale))
 
     def objective(offsets: Offsets) -> Array:
         model = build(offsets)

@@ -47,7 +47,8 @@ def log_density(
         Its logarithm.
     """
     log_f, log_g = _density.log_constants(exponent)
-    return log_f - jnp.log(scale) - jnp.exp(log_g) * _density.power(value / scale, exponent, 0.0)
+    energy = _density.power((value / scale) ** 2, exponent, 0.0)
+    return log_f - jnp.log(scale) - jnp.exp(log_g) * energy
 
 
 @jax.jit

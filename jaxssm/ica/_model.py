@@ -19,6 +19,9 @@ class ICA(eqx.Module):
         scale: σ, the standard deviation of each source's innovations.
         exponent: α. It is 2 for a Gaussian, 1 for a Laplacian, and large for a near-uniform source.
         autoregression: the coefficients, nearest lag first. With none, this is gICA; else gtICA.
+        floor: the variance of a white noise, in each channel, through which each source sees its
+            past; None for none. Each e² is then replaced by its mean over that noise. Without it,
+            prediction errors weigh all frequencies alike, even those that a filter has emptied.
 
     References:
         Chiappa (2006), "Analysis and classification of EEG signals using probabilistic models for
@@ -29,6 +32,7 @@ class ICA(eqx.Module):
     scale: Float[Array, "*batch sources"]
     exponent: Float[Array, "*batch sources"]
     autoregression: Float[Array, "*batch sources order"]
+    floor: Float[Array, "*batch"] | None = None
 
     @property
     def order(self) -> int:

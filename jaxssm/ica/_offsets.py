@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxssm.ica._density import lagged
 from jaxssm.ica._model import ICA, Mixture
-from jaxssm.numerics import whitener
+from jaxssm.numerics import take, whitener
 
 _LOWEST, _HIGHEST = 0.5, 8.0  # Exponents outside this range chase single samples.
 _EXPONENT_STEP = 3.0
@@ -40,11 +40,14 @@ class Offsets(NamedTuple):
 
 
 def lag_covariances(
-    unmixing: Float[Array, "sources channels"], epochs: Array, order: int
+    unmixing: Float[Array, "sources channels"], epochs: Array, order: int, floor: Array | None
 ) -> Float[Array, "sources order+1 order+1"]:
     """For each source, the covariance of its values at lags 0 to `order`."""
     lags = jnp.stack(lagged(unmixing @ epochs, order))
     covs = jnp.einsum("jest,kest->sjk", lags, lags) / (lags.shape[1] * lags.shape[3])
+    if floor is not None:
+        past = jnp.diag(jnp.arange(order + 1) > 0)[None]
+        covs += floor * jnp.sum(unmixing**2, axis=1)[:, None, None] * past
     # The ridge keeps a pure tone, which its past predicts exactly, from having no density.
     ridge = jnp.finfo(covs.dtype).eps ** (2 / 3) * covs[:, :1, :1]
     return covs + ridge * jnp.eye(order + 1, dtype=covs.dtype)[None]
@@ -56,7 +59,8 @@ def displacer(origin: Mixture, epochs: Array, shared: bool) -> Callable[[Offsets
     eye = jnp.eye(model.scale.shape[-1], dtype=epochs.dtype)[None, None]
     logits = logit(jnp.clip((model.exponent - _LOWEST) / (_HIGHEST - _LOWEST), 1e-6, 1 - 1e-6))
     if model.order:
-        covs = lag_covariances(model.unmixing[0, 0], epochs, model.order)
+        first = take(model, (0, 0))
+        covs = lag_covariances(first.unmixing, epochs, model.order, first.floor)
         lag_whiteners, _ = jax.vmap(whitener)(covs[:, 1:, 1:])
 
     def displace(offsets: Offsets) -> Mixture:
@@ -71,6 +75,7 @@ def displacer(origin: Mixture, epochs: Array, shared: bool) -> Callable[[Offsets
             scale=model.scale * jnp.exp(-jnp.diagonal(offsets.relative, axis1=-2, axis2=-1)),
             exponent=_LOWEST + (_HIGHEST - _LOWEST) * exponent,
             autoregression=autoregression,
+            floor=model.floor,
         )
         log_weights = jax.nn.log_softmax(origin.log_weights + steps**0.5 * offsets.weights)
         return Mixture(regimes, log_weights)

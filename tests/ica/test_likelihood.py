@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 from scipy.special import digamma, gamma
-from scipy.stats import gennorm
+from scipy.stats import gennorm, norm
 
 from jaxssm import ica
 from jaxssm.ica._density import power
@@ -59,7 +59,7 @@ def test_float32_and_a_finite_gradient_at_the_cusp():
 
 def test_the_fast_logarithm_keeps_double_precision():
     e = np.geomspace(1e-8, 1e15, 200)
-    found = jax.jit(jax.vmap(jax.value_and_grad(lambda e: power(e, 1.3, 0.02))))(e)
+    found = jax.jit(jax.vmap(jax.value_and_grad(lambda e: power(e**2, 1.3, 0.02))))(e)
     squares = e**2 + 0.02**2
     assert_allclose(found, [squares**0.65, 1.3 * e * squares**-0.35], rtol=1e-10)
 
@@ -81,3 +81,21 @@ def test_a_mixture_scores_each_regime_and_has_a_gradient():
     assert_allclose(value, alone + np.log(0.75), rtol=1e-3)
     assert_allclose(gradient.log_weights, [[0, 1]])
     assert not gradient.regimes.unmixing[0, 0].any()
+
+
+def test_a_floor_averages_the_gaussian_likelihood_over_noise_in_the_past():
+    rng = np.random.default_rng(0)
+    unmixing, scale, taps = rng.normal(size=(2, 2)), np.array([0.7, 2]), rng.normal(size=(2, 2))
+    y, floor = rng.normal(size=(12, 2)), 0.4
+    past = (y + floor**0.5 * rng.normal(size=(40_000, 12, 2))) @ unmixing.T
+    errors = y[2:] @ unmixing.T - taps[:, 0] * past[:, 1:-1] - taps[:, 1] * past[:, :-2]
+    expected = norm(scale=scale).logpdf(errors).sum(axis=(1, 2)).mean()
+    expected += 10 * np.linalg.slogdet(unmixing)[1]
+    model = ica.ICA(unmixing, scale, np.full(2, 2.0), taps, np.array(floor))
+    assert ica.log_likelihood(model, y) == pytest.approx(expected, rel=0.003)
+
+
+def test_gtica_without_dynamics_is_gica():
+    y, static = np.random.default_rng(0).normal(size=(12, 2)), (np.eye(2) + 0.3, *np.ones((2, 2)))
+    temporal = ica.log_likelihood(ica.ICA(*static, np.zeros((2, 2)), np.array(3.0)), y)
+    assert temporal == pytest.approx(ica.log_likelihood(ica.ICA(*static, np.zeros((2, 0))), y[2:]))

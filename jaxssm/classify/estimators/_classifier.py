@@ -89,6 +89,12 @@ class Classifier(ClassifierMixin, Estimator):
             ValueError: if X is constant or has the wrong shape, or the labels do not match it.
             FloatingPointError: if the fit's objective is not finite.
         """
+        self._learn(X, y, groups)
+        return self
+
+    def _learn(
+        self, X: EpochsLike, y: ArrayLike | None, groups: ArrayLike | None
+    ) -> Evidence | None:
         data = self._read(X, reset=True)
         if not np.ptp(data, axis=(0, 2)).any():
             raise ValueError("X is constant, so there is nothing to learn. Check the channels.")
@@ -101,7 +107,7 @@ class Classifier(ClassifierMixin, Estimator):
                 logs = log_softmax(found.logits(*held_out), axis=1)
                 self._persistence_ = tuple(Persistence.fit(logs, labels))
         self._calibration_, self._length_ = tuple(found), data.shape[2]
-        return self
+        return held_out
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_calibration_")

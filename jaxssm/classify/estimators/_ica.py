@@ -1,7 +1,7 @@
 """The generative ICA classifier."""
 
 import functools
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
-from scipy.special import logsumexp, softmax
+from scipy.special import log_softmax, logsumexp, softmax
 from sklearn.utils.validation import check_is_fitted
 
 from jaxssm import ica
@@ -21,6 +21,9 @@ from jaxssm.classify.probabilities import Calibration, calibrate
 from jaxssm.io import computing
 from jaxssm.numerics import Fit
 
+_SLIGHT_FLOOR, _HIGH_FLOOR = 0.01, 100.0
+_CLEAR, _SURE = 3.0, 0.1  # held-out log loss: a gain in all, and a level for each epoch
+_WORTH = 5  # The samples that an epoch counts for in choosing its regime; they are not independent.
 _STEADIER = 2  # A class's own scales are remembered this much longer than what all share.
 
 
@@ -49,6 +52,9 @@ class GenerativeICA(SignalClassifier):
         bands: beside the model, the classes' covariances are compared in this many bands, which
             divide the signal's own; 0 leaves the model alone. It needs `calibrate`.
         population: a `Population` of other subjects or days, as a prior for that comparison.
+        floor: with `ar_order`, the variance of a white noise through which each source sees its
+            past, as a share of its own. The higher it is, the less the dynamics count, and the
+            nearer `ar_coefs_` are to zero. By default held-out epochs choose 0.01 or 100.
 
     Attributes:
         filters_: (classes, regimes, sources, channels). Sources come in the order of how much the
@@ -57,6 +63,7 @@ class GenerativeICA(SignalClassifier):
         scales_, exponents_: (classes, regimes, sources): the innovations' standard deviation, and
             their shape (2 is Gaussian, 1 Laplacian).
         ar_coefs_: (classes, regimes, sources, ar_order), nearest lag first.
+        floor_: the `floor` that was used.
         weights_: (classes, regimes): the probability of each regime.
         classes_, status_, n_iter_: the labels, why the fit stopped, and after how many iterations.
 
@@ -74,6 +81,8 @@ class GenerativeICA(SignalClassifier):
     """
 
     _leveller_: tuple
+    floor_: float = 0.0
+    _worth_: float | None = None
     scales_: np.ndarray
     ar_coefs_: np.ndarray
     weights_: np.ndarray
@@ -93,11 +102,12 @@ class GenerativeICA(SignalClassifier):
         tol: float = 1e-4,
         bands: int = 2,
         population: Population | None = None,
+        floor: float | None = None,
     ) -> None:
         self.ar_order, self.n_mixtures, self.shared_mixing = ar_order, n_mixtures, shared_mixing
         self.shrinkage, self.compression, self.finetune = shrinkage, compression, finetune
         self.calibrate, self.plain, self.max_iter = calibrate, plain, max_iter
-        self.tol, self.bands, self.population = tol, bands, population
+        self.tol, self.bands, self.population, self.floor = tol, bands, population, floor
 
     def partial_fit(
         self,
@@ -151,7 +161,8 @@ class GenerativeICA(SignalClassifier):
         sources, lags = self._unmixing_ @ white.mT[:, None, None], self.ar_coefs_.shape[-1]
         taps = np.insert(-self.ar_coefs_, 0, 1, axis=-1)[..., None, ::-1]
         innovations = np.vecdot(sliding_window_view(sources, lags + 1, axis=-1), taps)
-        powers = np.mean(innovations**2, axis=-1)
+        noise = self.floor_ * np.sum(self._unmixing_**2, -1) * np.sum(self.ar_coefs_**2, -1)
+        powers = np.mean(innovations**2, axis=-1) + noise
         held = _STEADIER * memory * self.weights_[..., None]
         total = held * self.scales_**2 + np.einsum("ecr,ecrs->crs", weights, powers)
         self.scales_ = np.sqrt(total / (held + weights.sum(axis=0)[..., None]))
@@ -215,17 +226,39 @@ class GenerativeICA(SignalClassifier):
         # Dynamics need every sample, and shared sources are told apart by rare, large ones.
         whole = self.plain or self.ar_order or self.shared_mixing
         y = jax.device_put(white if whole else thin(white))
-        pooled = ica.fit(y, self.ar_order, max_iterations=self.max_iter, tolerance=self.tol)
+        self._worth_ = _WORTH if self.calibrate and not self.plain else None
+        tried = [self._try(y, loudness, targets, floor) for floor in self._floors()]
+        if len(tried) > 1:
+            rich, cautious = (_log_loss(one.held_out, targets.labels) for one in tried)
+            tried = tried[rich > max(cautious - _CLEAR, _SURE * len(X)) :]
+        self.floor_, pooled, fit, held_out = tried[0]
+        self._record([pooled, fit])
+        self._keep(jax.device_get(fit.params), leveller)
+        by_class = [loudness[targets.labels == n] for n in range(len(self.classes_))]
+        self._loudness_ = np.array([each.mean(axis=0) for each in by_class])
+        return held_out
 
+    def _floors(self) -> list[float]:
+        if self.floor is not None:
+            self._check_options(floor=0.0)
+        if not self.ar_order or self.floor is not None:
+            return [float(self.ar_order and self.floor)]  # type: ignore[arg-type]
+        return [0.0] if self.plain or not self.calibrate else [_SLIGHT_FLOOR, _HIGH_FLOOR]
+
+    def _try(self, y: Array, loudness: np.ndarray, targets: Targets, floor: float) -> "_Trial":
+        limits: dict = {"max_iterations": self.max_iter, "tolerance": self.tol}
+        pooled = ica.fit(y, self.ar_order, floor=floor or None, **limits)
         finetuning = self.finetune > 0 and not self.plain
         calibrating = self.calibrate and not self.plain
         held_out = targets.held_out() if calibrating or finetuning else []
-        subsets = [np.ones(len(X), bool), *(~fold for fold in held_out)]
+        subsets = [np.ones(len(y), bool), *(~fold for fold in held_out)]
         fits = [self._fit_classes(pooled.params, y, targets, subset) for subset in subsets]
 
         def cross_validated() -> Evidence:
-            joint = _held_out([fit.params for fit in fits[1:]], np.argmax(held_out, axis=0), y)
-            return Evidence(logsumexp(joint, axis=2) / (y.shape[1] - self.ar_order), loudness)
+            mixtures, folds = [fit.params for fit in fits[1:]], np.argmax(held_out, axis=0)
+            joint, steps = _held_out(mixtures, folds, y), y.shape[1] - self.ar_order
+            log_weights = np.stack([mixture.log_weights for mixture in mixtures])[folds]
+            return Evidence(_per_step(joint, log_weights, steps, self._worth_), loudness)
 
         if finetuning:
             finetune = functools.partial(
@@ -239,11 +272,7 @@ class GenerativeICA(SignalClassifier):
                 finetune(fit.params, y, targets.labels, include=subset)
                 for fit, subset in zip(fits, subsets, strict=True)
             ]
-        self._record([pooled, fits[0]])
-        self._keep(jax.device_get(fits[0].params), leveller)
-        by_class = [loudness[targets.labels == n] for n in range(len(self.classes_))]
-        self._loudness_ = np.array([each.mean(axis=0) for each in by_class])
-        return cross_validated() if calibrating else None
+        return _Trial(floor, pooled, fits[0], cross_validated() if calibrating else None)
 
     def _compression(self) -> float | None:
         if self.plain:
@@ -304,19 +333,46 @@ class GenerativeICA(SignalClassifier):
         self.patterns_ = np.linalg.inv(self._unmixing_).mT @ leveller.coloring.T
 
     def _mixture(self) -> ica.Mixture:
-        parts = self._unmixing_, self.scales_, self.exponents_, self.ar_coefs_
+        floor = np.full(self.weights_.shape, self.floor_) if self.floor_ else None
+        parts = self._unmixing_, self.scales_, self.exponents_, self.ar_coefs_, floor
         return ica.Mixture(ica.ICA(*jax.device_put(parts)), jax.device_put(np.log(self.weights_)))
 
     def _model_evidence(self, X: EpochArray) -> Evidence:
         if X.shape[2] < self.ar_coefs_.shape[-1] + 2:
             raise ValueError(f"Epochs of {X.shape[2]} samples are too short. Lengthen them.")
         white, loudness = Leveller(*self._leveller_).apply(X)
-        mixture = self._mixture()
-        scores = logsumexp(ica.regime_log_likelihoods(mixture, white), axis=2)
+        joint = ica.regime_log_likelihoods(self._mixture(), white)
+        steps = X.shape[2] - self.ar_coefs_.shape[-1]
+        scores = _per_step(joint, np.log(self.weights_), steps, self._worth_)
         # Calibrated scores are per step, which keeps their scale if the epochs change length.
         calibrated = Calibration(*self._calibration_).weights is not None
-        steps = X.shape[2] - mixture.regimes.order if calibrated else 1
-        return Evidence(scores / steps, loudness)
+        return Evidence(scores if calibrated else steps * scores, loudness)
+
+
+class _Trial(NamedTuple):
+    floor: float
+    pooled: Fit[ica.ICA]
+    classes: Fit[ica.Mixture]
+    held_out: Evidence | None
+
+
+def _log_loss(held_out: Evidence | None, labels: np.ndarray) -> float:
+    assert held_out is not None
+    logs = log_softmax(calibrate(*held_out, labels).logits(*held_out), axis=1)
+    return -float(logs[range(len(labels)), labels].sum())
+
+
+def _per_step(
+    joint: Float[Array, "epochs classes regimes"],
+    log_weights: np.ndarray,
+    steps: int,
+    worth: float | None,
+) -> Float[np.ndarray, "epochs classes"]:
+    """Each class's score, with the regimes summed out as if an epoch had `worth` samples."""
+    worth = worth or steps
+    return (
+        logsumexp((np.asarray(joint) - log_weights) * worth / steps + log_weights, axis=2) / worth
+    )
 
 
 @jax.jit

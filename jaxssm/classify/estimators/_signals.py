@@ -8,19 +8,16 @@ from numpy.typing import ArrayLike
 
 from jaxssm.classify._estimator import EpochArray, EpochsLike, Estimator
 from jaxssm.classify.estimators._classifier import Classifier, Evidence, Targets, encode, labels_of
-from jaxssm.classify.features import Contrasts, Prior, Reference
-from jaxssm.io import Saveable
+from jaxssm.classify.features import Contrasts, Prior, Reference, fit_population
+from jaxssm.io import Saveable, computing
 from jaxssm.numerics import check_count
-
-_WORTHS = (1, 2, 4, 8, 16, 32, 64)  # epochs of each class
-_REHEARSED, _FEW = 12, 5  # subjects, and the epochs of each class that they learn from
 
 
 class Population(Saveable):
     """How the classes differ in other subjects, or on other days: a prior for a new one.
 
     Pass it as `GenerativeICA(population=...)`. Each subject is aligned by their own usual
-    covariance. How much they count is chosen by leaving each of them out in turn.
+    covariance. A hierarchical model weighs them, and its shrinkage is tuned by leaving each out.
 
     Args:
         X: each subject's epochs, as arrays or MNE Epochs, with the same channels, rate and filter.
@@ -51,10 +48,11 @@ class Population(Saveable):
             reference = Reference.fit(data, bands, span)
             logs, span = reference.logs(data), reference.span
             subjects.append((logs, labels))
-        self._names, self._span, self._prior = reader.ch_names_, span, _prior_of(subjects)
+        with computing():
+            self._names, self._span, self._prior = reader.ch_names_, span, fit_population(subjects)
 
     def __repr__(self) -> str:
-        return f"<Population, worth {self._prior.worth:g} epochs of each of {self._classes}>"
+        return f"<Population, worth {self._prior.worth:.3g} epochs of each of {self._classes}>"
 
     def _check(
         self, classes: np.ndarray, names: list[str] | None, channels: int, bands: int
@@ -85,35 +83,13 @@ class _Reader(Estimator):
     """It holds later subjects to the first one's channels and rate."""
 
 
-def _prior_of(subjects: list[tuple[np.ndarray, np.ndarray]]) -> Prior:
-    """Each has `Reference.logs` and labels. A lone one is worth half its own epochs."""
-    classes = subjects[0][1].max() + 1
-    means = np.array([[logs[y == n].mean(axis=0) for n in range(classes)] for logs, y in subjects])
-    shifts = means - means.mean(axis=1, keepdims=True)
-    if len(subjects) == 1:
-        return Prior(shifts[0], len(subjects[0][1]) / classes / 2)
-    margins = np.zeros(len(_WORTHS))
-    for n, (logs, labels) in enumerate(subjects[:_REHEARSED]):
-        members, others = np.eye(classes)[labels], np.delete(shifts, n, axis=0).mean(axis=0)
-        places = np.sum((members.cumsum(axis=0) - 1) * members, axis=1)
-        fewest = members.sum(axis=0).min()
-        few = min(_FEW, fewest // 2)
-        for turn in range(int(min(fewest // few, 4))):
-            own = places // few == turn
-            fitted = Contrasts.fit(logs[own], labels[own], classes)
-            for k, worth in enumerate(_WORTHS):
-                scores = fitted.scores(logs[~own], Prior(others, worth))
-                scores -= scores.mean(axis=1, keepdims=True)
-                margins[k] += np.mean(scores * members[~own]) / (scores.std() or 1)
-    return Prior(shifts.mean(axis=0), _WORTHS[margins.argmax()])
-
-
 class SignalClassifier(Classifier):
     """Beside a subclass's model stand the contrasts of each band. Calibration weighs the two."""
 
     bands: int
     population: Population | None
     _prior_: Any
+    _reference_: tuple
 
     def _fit_model(self, X: EpochArray, targets: Targets) -> Evidence | None:
         raise NotImplementedError

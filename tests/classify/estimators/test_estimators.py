@@ -7,7 +7,13 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
 import jaxssm
-from jaxssm.classify import GenerativeICA, HMMClassifier, IOHMMClassifier, StateSpaceClassifier
+from jaxssm.classify import (
+    FilterBankICA,
+    GenerativeICA,
+    HMMClassifier,
+    IOHMMClassifier,
+    StateSpaceClassifier,
+)
 from jaxssm.classify.probabilities._calibration import assign_folds
 from tests.classify.simulated import LABELS, MIXING, frames, rhythms, signals
 
@@ -15,6 +21,7 @@ pytestmark = pytest.mark.usefixtures("quick_compile")
 
 CASES = {
     "gica": (GenerativeICA(), signals),
+    "filter bank": (FilterBankICA(), signals),
     "hmm": (HMMClassifier(n_states=2), lambda seed: frames(seed, ordered=True)),
     "iohmm": (IOHMMClassifier(n_states=2), frames),
     "state space": (StateSpaceClassifier(), rhythms),

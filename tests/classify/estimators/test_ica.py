@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.signal import butter, sosfiltfilt
 from scipy.stats import gennorm
 from sklearn.metrics import log_loss
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
@@ -45,8 +46,7 @@ def test_volts_and_a_redundant_or_flat_channel_change_nothing(model):
     assert_allclose(volts.predict_proba(1e-6 * TEST), model.predict_proba(TEST), atol=1e-6)
     deficient = GenerativeICA().fit(dress(X), LABELS)
     assert deficient.filters_.shape[2:] == (3, 5)
-    # The bands' noise floor is in each channel, so another channel moves it a little.
-    assert_allclose(deficient.predict_proba(dress(TEST)), model.predict_proba(TEST), atol=0.15)
+    assert_allclose(deficient.predict_proba(dress(TEST)), model.predict_proba(TEST), atol=0.03)
     alone = [
         GenerativeICA(bands=0).fit(f(X), LABELS).predict_proba(f(TEST)) for f in (dress, np.array)
     ]
@@ -95,6 +95,30 @@ def test_scikit_learn_searches_and_cross_validates(model):
     grid = {"calibrate": [False, True]}
     search = GridSearchCV(GenerativeICA(), grid, cv=KFold(2), refit=False, scoring="roc_auc")
     assert search.fit(both, labels).cv_results_["mean_test_score"].min() > 0.95
+
+
+def test_gtica_of_order_0_is_gica():
+    fits = [GenerativeICA(0, bands=0, floor=floor).fit(X, LABELS) for floor in (None, 100)]
+    assert_allclose(*(fit.predict_proba(TEST) for fit in fits))
+
+
+@pytest.mark.slow
+def test_gtica_wins_where_only_spectra_differ_and_its_dynamics_yield_where_they_mislead():
+    sections = butter(4, (0.05, 0.9), "band", output="sos")
+    train, test = (sosfiltfilt(sections, rhythms(seed)) for seed in (0, 1))
+    static, temporal = (GenerativeICA(order, bands=0).fit(train, LABELS) for order in (0, 2))
+    assert static.score(test, LABELS) < 0.75 < 0.95 < temporal.score(test, LABELS)
+    assert temporal.floor_ == 0.01
+
+    def hissing(seed):
+        """Slow sources tell the class, and a weak hiss comes and goes in the empty band."""
+        rng = np.random.default_rng(seed)
+        slow = sosfiltfilt(butter(4, 0.25, output="sos"), signals(seed, gain=2.5))
+        hiss = sosfiltfilt(butter(4, 0.6, "high", output="sos"), rng.normal(size=X.shape))
+        return slow + 0.05 * np.exp(rng.normal(size=(len(X), 3, 1))) * hiss
+
+    plain, chosen = (GenerativeICA(2, bands=0, floor=x).fit(hissing(0), LABELS) for x in (0, None))
+    assert plain.score(hissing(1), LABELS) < 0.8 < 0.9 < chosen.score(hissing(1), LABELS)
 
 
 @pytest.mark.slow

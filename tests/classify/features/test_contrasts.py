@@ -7,7 +7,7 @@ from scipy.signal import butter, sosfilt
 from sklearn.model_selection import cross_val_score
 
 import jaxssm
-from jaxssm.classify import GenerativeICA, Population
+from jaxssm.classify import FilterBankICA, GenerativeICA, Population
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -30,9 +30,10 @@ def subject(seed, gains=(1.5, 1 / 1.5), y=Y):
 
 
 def test_changes_that_cancel_in_the_whole_band_are_seen():
-    X = subject(0)
-    scores = [GenerativeICA(bands=n).fit(X[:30], Y[:30]).score(X[30:], Y[30:]) for n in (0, 2)]
-    assert scores[0] < 0.8 and scores[1] > 0.9
+    X = subject(0, y=(y := np.tile(Y, 5)))
+    models = GenerativeICA(bands=0), GenerativeICA(), FilterBankICA()
+    whole, contrasts, bank = (model.fit(X[:30], Y[:30]).score(X[30:], y[30:]) for model in models)
+    assert whole < 0.7 and contrasts > 0.9 and bank > 0.9
 
 
 @pytest.mark.slow
