@@ -4,6 +4,7 @@ import inspect
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxssm
@@ -89,9 +90,29 @@ def test_the_classifier_of_recordings_and_the_spectra():
     np.testing.assert_allclose(load("SlidingSpectra").transform(epochs), fresh.transform(epochs))
 
 
-def test_a_spindle_detector():
+def test_the_classifiers_of_format_5():
+    assert load("FilterBankICA", 5).score(simulated.signals(1), simulated.LABELS) >= 0.9
+    assert load("GenerativeICA", 5).score(simulated.rhythms(1), simulated.LABELS) >= 0.9
+
+
+@pytest.mark.parametrize("version", [1, 5])
+def test_a_spindle_detector(version):
     eeg, truth = night(seed=1)
-    assert f1(load("SpindleDetector").detect(eeg, 100), truth) > 0.9
+    assert f1(load("SpindleDetector", version).detect(eeg, 100), truth) > 0.9
+
+
+@pytest.mark.parametrize("name", ["marks", "seeds"])
+def test_a_spindle_detector_of_format_4_gives_the_events_that_it_did(name):
+    """With marks, the events came from a regression; without, from the hidden chain."""
+    detector = jaxssm.load(HERE / f"format-4-spindles/{name}.safetensors")
+    before = pd.read_csv(HERE / f"format-4-spindles/{name}.csv")
+    events = detector.detect(eeg := simulate.sleep_eeg(300, 100, seed=1)[0], 100)
+    # The chain's probabilities are means over draws, and other draws are now taken.
+    pd.testing.assert_frame_equal(
+        events.iloc[:, :3], before.iloc[:, :3], atol=1e-6 if name == "marks" else 0.08, rtol=0
+    )
+    detector.threshold = 1e-3
+    assert detector.detect(eeg, 100)["duration"].sum() > events["duration"].sum()
 
 
 def test_beats_and_components():
