@@ -110,7 +110,7 @@ def test_the_phase_is_as_sure_as_it_says_and_less_sure_after_a_gap():
     true = scipy.signal.hilbert(sign * SOURCES[beta])[RATE:]
     errors = np.abs(np.angle(true * np.exp(-1j * phase)))
     assert errors.mean() < 0.7 and 0.85 < np.mean(errors < 1.645 * spread) < 0.97
-    assert np.corrcoef(amplitude, np.abs(true))[0, 1] > 0.5
+    assert np.corrcoef(amplitude, np.abs(true))[0, 1] > 0.6
     stream.push(np.full((6, 2 * RATE), np.nan))
     assert stream.phase_sd[n] > 1.7
 

@@ -35,11 +35,15 @@ def test_the_true_sources_are_kept_and_described():
 
 
 def test_volts_and_microvolts_give_the_same_result():
-    found, named = decompose(2.0**20 * DATA), decompose(DATA)
-    np.testing.assert_allclose(found.sources, named.sources, atol=1e-6)
-    np.testing.assert_allclose(found.mixing, 2.0**20 * named.mixing, atol=1e-4)
-    shift = DATA.size * 20 * np.log(2)
-    assert named.elbo[-1] - found.elbo[-1] == pytest.approx(shift, rel=1e-3)
+    named, counts = decompose(DATA), []
+    for unit in (1e6, 1e-7):
+        found = decompose(unit * DATA)
+        np.testing.assert_allclose(found.sources, named.sources, atol=1e-6)
+        np.testing.assert_allclose(1e6 / unit * found.mixing, 1e6 * named.mixing, atol=1e-4)
+        counts.append((named.elbo[-1] - found.elbo[-1]) / np.log(unit))
+    # A change of unit shifts the bound by its logarithm, once for each number that is modelled.
+    assert counts[0] == pytest.approx(counts[1], abs=5e-4)
+    assert counts[0] == pytest.approx(DATA.size, rel=1e-3)
 
 
 def test_apply_removes_what_is_named_and_no_more():
