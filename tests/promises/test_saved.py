@@ -111,7 +111,7 @@ def test_a_spindle_detector_of_format_4_gives_the_events_that_it_did(name):
     pd.testing.assert_frame_equal(
         events.iloc[:, :3], before.iloc[:, :3], atol=1e-6 if name == "marks" else 0.08, rtol=0
     )
-    detector.threshold = 1e-3
+    detector.threshold = detector.threshold_ / 3
     assert detector.detect(eeg, 100)["duration"].sum() > events["duration"].sum()
 
 

@@ -29,7 +29,7 @@ Scoring: TypeAlias = Marks | Mapping[str, Marks]
 
 # A piece lasts 40 s. The posterior is narrow long before these, and more would add only time.
 _MOST_SEEDED_PIECES, _MOST_MARKED_PIECES = 96, 48
-_THINNING = 12  # sweeps from one draw to the next
+_THINNING = 20  # sweeps from one draw to the next
 
 
 @dataclass(eq=False)
@@ -53,7 +53,7 @@ class SpindleDetector(Saveable):
         states: how many hidden states there are; by default, the setting's number.
         chains: how many chains are sampled.
         warmup: the sweeps that each chain discards.
-        draws: the draws that each chain keeps, one from every twelve sweeps.
+        draws: the draws that each chain keeps, one from every twenty sweeps.
 
     Attributes:
         posterior_: the `jaxssm.lattice.Posterior`, with `diagnostics()` and `to_arviz()`. Its
@@ -319,8 +319,9 @@ class SpindleDetector(Saveable):
         return chance.clip(0, 1) * windows.usable
 
     def _bursts(self, windows: Windows, chain: Float[np.ndarray, " windows"]) -> training.Bursts:
-        older = {"threshold": self._threshold, "power": None}  # See `training.upgraded`.
-        floor = older[self._floor] if isinstance(self._floor, str) else self._floor
+        floor: Any = self._floor
+        if isinstance(floor, str):  # See `training.upgraded`.
+            floor = self._threshold if floor == "threshold" else None
         discount = self.uncertainty or floor is None
         return training.find_bursts(windows, chain, floor, self.band, discount)
 
