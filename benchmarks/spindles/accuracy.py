@@ -83,7 +83,7 @@ def cross_validate(one: Excerpt, **options: object) -> tuple[float, float, float
     events, chances = [], []
     for start, end in folds():
         detector = fit_outside(SpindleDetector(**options), one, start, end)
-        found = spans(detector.detect(one.eeg, one.sfreq))
+        found = spans(detector.detect(one.eeg, one.sfreq, sleeper=0))
         events.append(found[centered_in(found, start, end)])
         chance = detector.probability(one.eeg, one.sfreq)
         chances.append(chance[chance["time"].between(start, end, "left")])
@@ -163,9 +163,10 @@ def evidence() -> None:
     for n, one in enumerate(ready):
         others = ready[:n] + ready[n + 1 :]
         detector = SpindleDetector()._fit(others)
+        labels = [detector._chain_labels(other, False) for other in others]
         for name, marking in sets.items():
             with mock.patch.dict(SETTINGS, default=replace(SETTINGS["default"], marking=marking)):
-                detector._fit_marking(others, [other.labels() for other in others])
+                detector._fit_marking(others, labels)
             rows.setdefault(name, []).append(event_f1(spans(detector._detect(one)[0]), one.marks))
     for name, scores in rows.items():
         show(name, scores)

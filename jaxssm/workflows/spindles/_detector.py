@@ -189,15 +189,16 @@ class SpindleDetector(Saveable):
         stages: Sequence[Stage] | None = None,
         channels: Sequence[str] | str | None = None,
     ) -> pd.DataFrame:
-        """The hidden chain's probability of a spindle over time. The arguments are as in `detect`.
+        """The probability of a spindle over time. The arguments and errors are as in `detect`.
 
         Returns:
             A row for each window, with its `time` in seconds, the `probability`, and whether it was
                 `searched`. Where it was not, the probability is zero.
         """
         self._check_fitted()
-        windows = self._prepare(signal, sfreq, hypnogram, stages, channels).windows
-        chance = self._probability(windows)
+        prepared = self._prepare(signal, sfreq, hypnogram, stages, channels)
+        windows, older = prepared.windows, self._floor == "power"
+        chance = self._chain(windows) if older else self._detect(prepared)[1]
         columns = {"time": windows.times, "probability": chance, "searched": windows.usable}
         return pd.DataFrame(columns)
 
@@ -215,7 +216,7 @@ class SpindleDetector(Saveable):
 
     @property
     def _fitted(self) -> bool:
-        return hasattr(self, "posterior_")
+        return hasattr(self, "threshold_")
 
     @property
     def _threshold(self) -> float:
@@ -237,13 +238,9 @@ class SpindleDetector(Saveable):
             )
         setting, windows = SETTINGS[self.setting], [one.windows for one in prepared]
         seeded = all(one.marks is None for one in prepared)
-        marked = [one.labels() for one in prepared]
-        labels = marked
-        if seeded or setting.adapted:
-            # The chain learns all bursts, and leaves it to the upper level which ones are marked.
-            pairs = zip(marked, map(self._seed_labels, windows), strict=True)
-            labels = [np.where(marks == 1, 1, seeds) for marks, seeds in pairs]
-        if not any((known == 1).any() for known in (labels if seeded else marked)):
+        labels = [self._chain_labels(one, seeded) for one in prepared]
+        given = labels if seeded else [one.labels() for one in prepared]
+        if not any((known == 1).any() for known in given):
             raise ValueError(
                 "No clear spindle was found to learn from. Give labels, or other recordings."
                 if seeded
@@ -270,7 +267,7 @@ class SpindleDetector(Saveable):
         return self
 
     def _fit_marking(self, prepared: Sequence[Prepared], labels: Sequence[np.ndarray]) -> None:
-        chains = [self._probability(one.windows) for one in prepared]
+        chains = [self._chain(one.windows) for one in prepared]
         # The chain's probabilities are lower, the fewer of its bursts were labelled.
         usual = np.median(np.concatenate(chains)[np.concatenate(labels) == 1])
         self._floor: float | str = FLOOR * float(usual)
@@ -287,6 +284,13 @@ class SpindleDetector(Saveable):
         self.posterior_ = training.trusted(replace(self.posterior_, summaries=summaries))
         chances = [training.chances(marking, found, n) for n, found in enumerate(bursts)]
         self.threshold_ = training.best_threshold(np.concatenate(chances))
+
+    def _chain_labels(self, one: Prepared, seeded: bool) -> Int[np.ndarray, " windows"]:
+        """The chain learns all bursts, and leaves it to the upper level which ones are marked."""
+        marked = one.labels()
+        if seeded or SETTINGS[self.setting].adapted:
+            return np.where(marked == 1, 1, self._seed_labels(one.windows))
+        return marked
 
     def _seed_labels(self, windows: Windows) -> Int[np.ndarray, " windows"]:
         labels = training.seed_labels(windows)
@@ -307,7 +311,7 @@ class SpindleDetector(Saveable):
                 "Give the same number, or choose them with --channels (channels= in Python)."
             )
 
-    def _probability(self, windows: Windows) -> Float[np.ndarray, " windows"]:
+    def _chain(self, windows: Windows) -> Float[np.ndarray, " windows"]:
         self._check_channels(windows)
         phases = SETTINGS[self.setting].phases
         chance = np.empty(len(windows.times))
@@ -328,13 +332,13 @@ class SpindleDetector(Saveable):
     def _detect(
         self, prepared: Prepared, sleeper: int | None = None, scorer: int | None = None
     ) -> tuple[pd.DataFrame, np.ndarray]:
-        """The events, and for each window the probability of the burst that it is in."""
+        """The events, and each window's probability."""
         windows = prepared.windows
-        bursts = self._bursts(windows, self._probability(windows))
+        bursts = self._bursts(windows, chain := self._chain(windows))
         chances = training.chances(self.posterior_.summaries, bursts, sleeper, scorer)
         threshold = self._threshold if self._worth_searching(windows) else 1
         table = event_table(bursts, chances, threshold, prepared.recording.names)
-        return table, bursts.course(chances, len(windows.times))
+        return table, bursts.course(chances, chain)
 
     def _detect_unaided(self, prepared: Prepared) -> tuple[pd.DataFrame, np.ndarray]:
         """Fit to the recording itself, unless it has no spindle to learn from."""

@@ -24,11 +24,14 @@ class Bursts(NamedTuple):
     measures: Sequence[Measures]
     evidence: Float[np.ndarray, "bursts evidence"]
 
-    def course(self, chances: Float[np.ndarray, " bursts"], windows: int) -> np.ndarray:
-        """Each one's chance throughout it, and zero between them."""
-        course = np.zeros(windows)
-        for (first, last), chance in zip(self.spans, chances, strict=True):
-            course[first:last] = chance
+    def course(
+        self, chances: Float[np.ndarray, " bursts"], chain: Float[np.ndarray, " windows"]
+    ) -> Float[np.ndarray, " windows"]:
+        """The chain, scaled to peak at each one's chance. Between them the least scale serves."""
+        gains = chances / special.expit(self.evidence[:, EVIDENCE.index("chain")])
+        course = chain * gains.min(initial=1)
+        for (first, last), gain in zip(self.spans, gains, strict=True):
+            course[first:last] = gain * chain[first:last]
         return course
 
 

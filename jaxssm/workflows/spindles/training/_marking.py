@@ -26,7 +26,7 @@ from jaxssm.workflows.spindles.training._bursts import Bursts
 Draws = Mapping[str, Any]  # each with the leading axes (chains, draws)
 
 _SITES = ("slopes", "strictness", "sleepers", "sleeper_spread")
-_THINNING = 4
+_THINNING = 8
 
 
 class Verdicts(NamedTuple):
@@ -78,9 +78,9 @@ def verdicts_on(
 def sample_marking(
     seed: int, verdicts: Verdicts | None, prior: tuple[Sequence[float], float], *sizes: int
 ) -> Draws:
-    """The sizes are the sleepers, scorers, chains, warmup and draws."""
+    """The sizes are the sleepers, scorers, chains, warmup and draws. The prior ignores the seed."""
     with computing():
-        key = jax.random.fold_in(jax.random.key(seed), 1)
+        key = jax.random.fold_in(jax.random.key(0 if verdicts is None else seed), 1)
         slopes, strictness = (jnp.array(x, float) for x in prior)
         found = _sample(key, verdicts, slopes, strictness, *map(int, sizes))
         return {name: np.asarray(found[name]) for name in _SITES}
