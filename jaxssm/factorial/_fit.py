@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxssm import lgssm
 from jaxssm.factorial._model import FLGSSM, in_use
@@ -38,6 +39,7 @@ from jaxssm.numerics import (
     refusing,
     restate,
     slowed,
+    take,
 )
 
 Sequences = Float[ArrayLike, "*pieces steps channels"]
@@ -45,7 +47,7 @@ Sequences = Float[ArrayLike, "*pieces steps channels"]
 # A fit that is differentiated runs on towards the last of these gains, and must at least pass the
 # second. If it was given fewer iterations than usual, it must slow to the first within those, or
 # it was meant to stop short. All are nats for each entry.
-_NEAR, _REACHED, _TIGHT = 1e-6, 1e-10, 1e-12
+_NEAR, _REACHED, _TIGHT = 1e-6, 1e-10, 1e-11
 _USUAL, _FURTHER = 500, 20_000  # iterations
 
 
@@ -83,7 +85,7 @@ class Run(eqx.Module):
         length: Array | None,
         steps: Int[ArrayLike, ""],
         tolerance: Float[ArrayLike, ""],
-        rescale: bool = False,
+        rescale: bool | Bool[Array, ""] = False,
     ) -> Self:
         data = Data.of(y / self.unit, length)
         one = functools.partial(step, self.prior, data, rescale=rescale)
@@ -207,14 +209,21 @@ def _search(run: Run, y: Pieces, length: Array | None, tolerance: Array) -> Fit[
 def _search_on(
     run: Run, y: Pieces, length: Array | None, tolerance: Array, accelerate: bool
 ) -> tuple[Fit[Coordinates], Array]:
-    # Rescaling from the start could switch off a source that the plain fit keeps.
-    first = _search(run, y, length, jnp.minimum(tolerance, _NEAR))
-    own, entries = len(first.trace), Data.of(y, length).entries
+    """The plain fit, and then one that rescales. Rescaling sooner could switch off a source."""
+    own, entries = len(run.state.trace), Data.of(y, length).entries
+
+    # One loop over the two keeps one copy of the step in the program.
+    def stage(params: Coordinates, plan: tuple) -> tuple[Coordinates, Fit[Coordinates]]:
+        state = Iteration.start(params, max(own, _FURTHER), accelerate, gradient=True)
+        found = dataclasses.replace(run, state=state).advance(y, length, *plan).state.result()
+        return found.params, found
+
+    nats = jnp.minimum(tolerance, jnp.array([_NEAR, _TIGHT], y.dtype)) * entries
+    plans = np.array([own, _FURTHER], np.int32), nats, np.array([False, True])
+    both = lax.scan(stage, run.state.candidate, plans)[1]
+    first, found = take(both, 0), take(both, 1)
+    first = dataclasses.replace(first, trace=first.trace[:own])
     near = slowed(first, jnp.maximum(tolerance, _NEAR) * entries).any() | (own >= _USUAL)
-    state = Iteration.start(first.params, _FURTHER, accelerate, gradient=True)
-    run = dataclasses.replace(run, state=state)
-    nats = jnp.minimum(tolerance, _TIGHT) * entries
-    found = run.advance(y, length, jnp.int32(_FURTHER), nats, rescale=True).state.result()
     reached = near & slowed(found, _REACHED * entries)[found.iterations - 1]
     iterations = first.iterations + found.iterations
     return dataclasses.replace(found, trace=first.trace, iterations=iterations), reached

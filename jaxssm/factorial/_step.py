@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxssm import lgssm, numerics
 from jaxssm.factorial import _dynamics, _mixing
@@ -108,6 +109,7 @@ def to_coordinates(mixing: Weights, dynamics: Weights) -> Coordinates:
     return free(mixing), jax.vmap(free)(dynamics)
 
 
+@eqx.filter_jit
 def from_coordinates(prior: Prior, coordinates: Coordinates) -> FLGSSM:
     def natural(free: Weights) -> Weights:
         limit = -jnp.log(jnp.finfo(free.mean.dtype).eps)
@@ -135,6 +137,7 @@ def objective(
     return log_normalizer - penalty(model, share) - (cost(sensors, model.noise_cov) + sources)
 
 
+@eqx.filter_jit
 def expect(model: FLGSSM, data: Data, share: Array | float = 1.0) -> tuple[Array, Sums, Sums]:
     """The E-step: the objective, and the sums for the mixing and for the dynamics."""
     prior, chain, readout = model._prior, model.to_lgssm(fluctuations=True), model.projection
@@ -155,6 +158,7 @@ def expect(model: FLGSSM, data: Data, share: Array | float = 1.0) -> tuple[Array
     return objective(model, data, log_normalizer, share), mixing, dynamics
 
 
+@eqx.filter_jit
 def update(model: FLGSSM, mixing: Sums, dynamics: Sums) -> Coordinates:
     """The M-step."""
     patterns = _mixing.update(model._prior, model._mixing, mixing)
@@ -166,7 +170,7 @@ def step(
     data: Data,
     at: Coordinates,
     total: numerics.Total | None = None,
-    rescale: bool = False,
+    rescale: bool | Bool[Array, ""] = False,
 ) -> tuple[Array, Coordinates, numerics.Slope]:
     """The objective, the EM update, and the objective's gradient.
 
@@ -196,8 +200,9 @@ def step(
         if total is None:  # A source's own scale is then free, as its state noise can follow.
             exchange -= jnp.diag(jnp.diag(exchange))
         boost = boost[0]._replace(mean=-model.mixing @ exchange), boost[1]
-        if rescale:
-            boost = optax.tree.add(boost, _rescaling(model, data, at, gradient))
+        if rescale is not False:
+            further = optax.tree.add(boost, _rescaling(model, data, at, gradient))
+            boost = optax.tree.where(rescale, further, boost)
     value, pooled = jax.tree.map(total or (lambda own: own), (value, dynamics[:-1]))
     pooled = Sums(*pooled, dynamics.about)  # type: ignore[call-arg]
     return value, update(model, mixing, pooled), numerics.Slope(gradient, boost)

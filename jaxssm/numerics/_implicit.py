@@ -62,21 +62,22 @@ def _searched_jvp(primals: tuple, tangents: tuple, *, gradient: bool) -> tuple[F
     found, reached = detached(detached(primals[0][1])())
     short = jnp.maximum(found.status, int(Status.ITERATION_LIMIT))
     status, end = jnp.where(reached, int(Status.CONVERGED), short), (found.params, found.objective)
-    # Outside `jit`, what is differentiated may be a Python float.
-    condition = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, float) else x, primals[1])
-    moving, fixed = eqx.partition(condition, eqx.is_inexact_array)
+    moving, fixed, change = _moved(primals[1], tangents[1])
     end, change = jax.jvp(
         lambda moving: _follow(eqx.combine(moving, fixed), end, reached, gradient=gradient),
         (moving,),
-        (_filled(moving, tangents[1]),),
+        (change,),
     )
     ran = found.trace, found.iterations, status
     return Fit(*end, *ran), Fit(*change, jnp.zeros_like(found.trace), None, None)  # type: ignore[call-arg]
 
 
-def _filled(moving: T, tangents: T) -> T:
-    changes = eqx.filter(tangents, eqx.is_inexact_array)
-    return jax.tree.map(lambda x, dx: jnp.zeros_like(x) if dx is None else dx, moving, changes)
+def _moved(tree: T, tangents: T) -> tuple[T, T, T]:
+    """The leaves that have a tangent, the others, and those tangents."""
+    chosen = jax.tree.map(lambda _, dx: eqx.is_inexact_array(dx), tree, tangents)
+    moving, fixed = eqx.partition(tree, chosen)
+    # Outside `jit`, what is differentiated may be a Python float.
+    return jax.tree.map(jnp.asarray, moving), fixed, eqx.filter(tangents, eqx.is_inexact_array)
 
 
 def refusing(fit: Callable[P, T]) -> Callable[P, T]:
@@ -112,36 +113,61 @@ def _follow(condition: Condition, end: tuple, reached: Array, *, gradient: bool)
 @_follow.def_jvp
 @full_precision
 def _follow_jvp(primals: tuple, tangents: tuple, *, gradient: bool) -> tuple:
-    condition, (params, _), reached = primals
-    position, unravel = ravel_pytree(params)
+    # The unknowns are the changes of the objective, of θ, and of λ itself. With λ among them, one
+    # copy of the condition's reverse pass serves for both derivatives, and is compiled once.
+    end, reached = _follow(*primals, gradient=gradient), primals[2]
+    position, unravel = ravel_pytree(end[0])
+    moving, fixed, change = _moved(primals[0], tangents[0])
 
-    def residual(condition: Condition, position: Array) -> tuple[Array, Array]:
-        objective, off = condition(unravel(position))
-        return objective, ravel_pytree(off)[0]
+    def residual(moving: Condition, position: Array) -> tuple[Array, Array]:
+        objective, off = eqx.combine(moving, fixed)(unravel(position))
+        return objective.astype(end[1].dtype), ravel_pytree(off)[0]
 
-    moving, fixed = eqx.partition(condition, eqx.is_inexact_array)
-    (_, off), slope = jax.linearize(
-        lambda c, at: residual(eqx.combine(c, fixed), at), moving, position
-    )
+    (_, off), slope = jax.linearize(residual, moving, position)
+    given, parts = ravel_pytree((jnp.zeros_like(end[1]), jnp.zeros_like(position), change))
 
-    def solve(product: Callable[[Array], Array], rhs: Array) -> Array:
-        (x, rest), size = _gmres(product, rhs), jnp.linalg.norm(rhs)
+    @jax.jit
+    def equations(unknowns: Array) -> Array:
+        gain, move, change = parts(unknowns)
+        rise, push = slope(change, move)
+        return ravel_pytree((gain - rise, push, change))[0]
+
+    def through(product: Callable[[Array], Array], *vector: Any) -> tuple:
+        return parts(product(ravel_pytree(vector)[0]))
+
+    def vouched(x: Array, rest: Array, rhs: Array) -> Array:
+        size = jnp.linalg.norm(rhs)
         sound = rest <= _UNSOLVED[rhs.dtype.itemsize] * size
         if gradient:  # The matrix is then symmetric, so x·r is the Newton step along `rhs`.
             sound &= jnp.abs(x @ off) <= _ASTRAY * size
-        return jnp.where(sound & reached, x, jnp.nan)
+        return jnp.where(sound & reached, 1, jnp.nan).astype(x.dtype)
 
-    gain, push = slope(_filled(moving, tangents[0]), jnp.zeros_like(position))
-    still = optax.tree.zeros_like(moving)
-    move = lax.custom_linear_solve(lambda x: slope(still, x)[1], -push, solve, solve)
-    gain *= jnp.where(reached, 1, jnp.nan).astype(gain.dtype)
-    return _follow(*primals, gradient=gradient), (unravel(move), gain.astype(primals[1][1].dtype))
+    # The objective is level at the optimum, so both ways leave out its slope along θ.
+    def forward(product: Callable[[Array], Array], rhs: Array) -> Array:
+        (gain, push, change), still = parts(rhs), parts(jnp.zeros_like(rhs))
+        fall, pushed, _ = through(product, *still[:2], change)
+        push -= pushed
+        x, rest, _ = _gmres(lambda x, _: through(product, still[0], x, still[2])[1:], push)
+        gain = jnp.where(reached, gain - fall, jnp.nan)
+        return ravel_pytree((gain, x * vouched(x, rest, push), change))[0]
+
+    def backward(product: Callable[[Array], Array], rhs: Array) -> Array:
+        (gain, pull, change), still = parts(rhs), parts(jnp.zeros_like(rhs))[2]
+        x, rest, passed = _gmres(
+            lambda x, last: through(product, jnp.where(last, gain, 0), x, still)[1:], pull
+        )
+        found = ravel_pytree((gain, x, optax.tree.sub(change, passed)))[0]
+        return found * vouched(x, rest, pull).astype(found.dtype)
+
+    gain, move, _ = parts(lax.custom_linear_solve(equations, given, forward, backward))
+    return end, (unravel(move), gain)
 
 
-def _gmres(product: Callable[[Array], Array], rhs: Array) -> tuple[Array, Array]:
-    """The x of least residual in a growing Krylov space, and that residual's norm.
+def _gmres(product: Callable[[Array, Array], tuple], rhs: Array) -> tuple[Array, Array, Any]:
+    """The x of least residual in a growing Krylov space, that residual's norm, and a by-product.
 
-    The space may be singular for `product`.
+    `product(x, last)` gives the matrix, which may be singular, times x; and the by-product. Its
+    last call is at the solution.
 
     JAX's own GMRES holds three copies of `product`, and that triples the wait for the compiler.
     Lineax's is as accurate, but makes a gradient slower, and puts a host callback in it.
@@ -151,20 +177,23 @@ def _gmres(product: Callable[[Array], Array], rhs: Array) -> tuple[Array, Array]
 
     # The images of the directions are kept orthonormal, so each step is one projection.
     def extend(state: tuple) -> tuple:
-        n, x, rest, direction, directions, images = state
-        image = product(direction)
+        n, x, rest, direction, directions, images, _ = state
+        last = (n == most) | ~(jnp.linalg.norm(rest) > enough)
+        image, other = product(jnp.where(last, x, direction), last)
         size = jnp.linalg.norm(image)
         for _ in range(2):
             overlap = images @ image
             direction, image = direction - overlap @ directions, image - overlap @ images
         norm = jnp.linalg.norm(image)
-        new = norm > limits.eps**0.75 * size
+        new = ~last & (norm > limits.eps**0.75 * size)
         direction, image = (jnp.where(new, part / norm, 0) for part in (direction, image))
         step = image @ rest
         grown = directions.at[n].set(direction), images.at[n].set(image)
-        return jnp.where(new, n + 1, most), x + step * direction, rest - step * image, image, *grown
+        n = jnp.where(new, n + 1, most + last.astype(n.dtype))
+        return n, x + step * direction, rest - step * image, image, *grown, other
 
     empty = jnp.zeros((most, len(rhs)), rhs.dtype)
-    start = 0, jnp.zeros_like(rhs), rhs, rhs, empty, empty
-    end = lax.while_loop(lambda s: (s[0] < most) & (jnp.linalg.norm(s[2]) > enough), extend, start)
-    return end[1], jnp.linalg.norm(end[2])
+    other = optax.tree.zeros_like(jax.eval_shape(product, rhs, True)[1])
+    start = jnp.int32(0), jnp.zeros_like(rhs), rhs, rhs, empty, empty, other
+    end = lax.while_loop(lambda state: state[0] <= most, extend, start)
+    return end[1], jnp.linalg.norm(end[2]), end[-1]

@@ -38,6 +38,11 @@ def test_the_derivative_of_a_fit_is_that_of_its_closed_form(derivative):
     np.testing.assert_allclose(found, jax.vmap(jax.grad(exact))(points), rtol=1e-5)
 
 
+@pytest.mark.slow
+def test_so_is_its_second_derivative():
+    np.testing.assert_allclose(jax.jit(jax.hessian(fitted))(2.0), jax.hessian(exact)(2.0), 1e-4)
+
+
 def ridge(log_ridge, optimizer, max_iterations, tolerance):
     def objective(weights):
         return -jnp.sum((X[0] @ weights - Y[0]) ** 2) - jnp.exp(log_ridge) * weights @ weights
