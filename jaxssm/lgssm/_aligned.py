@@ -1,57 +1,83 @@
-"""Cyclic reduction in float32, for precise sensors that see only some directions of the state.
+"""Cyclic reduction in float32: the coordinates that it runs in, and the measure of its error.
 
-Their precision is then so large that its rounding errors drown what is known of the other
-directions. If the seen directions are the first coordinates, it stays in a corner of each matrix,
-and a Cholesky factorisation does not mind the scale of a coordinate.
+Precise sensors add so much precision that its rounding errors drown what is known of the directions
+that they do not see. If the seen directions are the first coordinates, it stays in a corner of each
+matrix, and a Cholesky factorisation does not mind the scale of a coordinate.
+
+A residual measures only the means. So a result in doubt is found again in slightly stretched
+coordinates, where every rounding differs, and stands only if the two agree.
 """
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from equinox.internal import unvmap_any
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from jaxssm.lgssm import _cyclic
+from jaxssm.lgssm._links import root_of
 from jaxssm.lgssm._model import Statistics
 from jaxssm.lgssm._problem import Problem
 from jaxssm.lgssm._runs import Room
+from jaxssm.lgssm._system import system_of
+from jaxssm.numerics import serial
+
+Flag = Bool[Array, ""]
 
 # A sensor is precise if the states' noise moves it by this many times its own variance.
 _PRECISE = 10
-# Turning rounds the model itself, which no residual shows. Beside its own noise, a state may be
-# only so much larger than another, and a channel only so large beside what it alone tells.
-_MAX_RANGE, _MAX_SIZE = 30, 300
+# Turning rounds the model. Beside its own noise, a state may safely be so much larger than another.
+_SAFE_RANGE = 30
+# A channel's size beside its noise. Past the second, rounding biases every likelihood alike.
+_SAFE_SIZE, _MAX_SIZE = 1e4, 1e5
+_AGREEMENT = 1e-3
+_MOMENTS = "second_moment", "cross_moment", "initial_moment", "final_moment"
+
+_power_of_two = functools.partial(lax.reduce_precision, exponent_bits=8, mantissa_bits=0)
 
 
-def statistics(problem: Problem, room: Room | None) -> tuple[Statistics, Bool[Array, ""]]:
+def statistics(problem: Problem, room: Room | None) -> tuple[Statistics, Flag]:
     """The E-step, and whether it can be trusted. The likelier coordinates are tried first."""
-    model = problem.model
-    if problem.y.dtype == jnp.float64 or len(model.emission) >= len(model.transition):
-        found, _, trusted = _cyclic.expectation(problem, room)
-        return found, trusted
+    if problem.y.dtype == jnp.float64:
+        expectation = _cyclic.expectation(problem, room)
+        return expectation.statistics, expectation.trusted
+    model, noise = problem.model, jnp.diag(problem.model.emission_cov)
     moved = jnp.sum(model.emission @ model.transition_cov * model.emission, axis=1)
-    precise = jnp.any(moved > _PRECISE * jnp.diag(model.emission_cov))
-    attempt = jax.jit(lambda turn: _attempt(problem, room, turn))
+    precise, steps = jnp.any(moved > _PRECISE * noise), jnp.asarray(problem.length, noise.dtype)
+    size = jnp.sqrt(jnp.max(jnp.sum(problem.y**2, axis=0) / steps / noise))
+    # Turning can hide that a covariance is nearly singular, but not undo what it costs.
+    safe = (size < _SAFE_SIZE) & (system_of(model).loss < _cyclic.SAFE_LOSS)
+    attempt = jax.jit(functools.partial(_attempt, problem, room))
 
     def again(state: tuple) -> tuple:
-        tries, *kept = state
-        return tries + 1, *optax.tree.where(kept[1], tuple(kept), attempt(precise == (tries == 0)))
+        tries, before, done = state
+        second = tries % 2 == 1
+        found, trusted, sure = attempt(precise == (tries < 2), second)
+        agreed = lax.cond(second, lambda: _agree(found, before, steps), lambda: jnp.array(False))
+        trusted &= (size < _MAX_SIZE) & (agreed | (sure & safe))
+        return tries + 1, optax.tree.where(done | agreed, before, found), done | trusted
 
-    start = jnp.int32(0), *optax.tree.zeros_like(attempt.eval_shape(precise))
-    return lax.while_loop(lambda s: (s[0] < 2) & unvmap_any(~s[2]), again, start)[1:]
+    start = jnp.int32(0), *optax.tree.zeros_like(attempt.eval_shape(precise, precise)[:2])
+    return lax.while_loop(lambda s: (s[0] < 4) & unvmap_any(~s[2]), again, start)[1:]
 
 
-def _attempt(problem: Problem, room: Room | None, turn: Array) -> tuple[Statistics, Array]:
-    model = problem.model
-    scale = jnp.sqrt(jnp.diag(model.transition_cov))
-    axes, seen = jnp.linalg.qr((model.emission * scale[None]).T, mode="complete")
-    same = jnp.eye(len(scale), dtype=scale.dtype)
-    into, back, emission = optax.tree.where(
-        turn, (axes.T / scale[None], scale[:, None] * axes, seen.T), (same, same, model.emission)
-    )
+def _attempt(
+    problem: Problem, room: Room | None, turn: Flag, stretch: Flag
+) -> tuple[Statistics, Flag, Flag]:
+    """The E-step, whether it may be right, and whether that is beyond doubt."""
+    model, dtype = problem.model, problem.y.dtype
+    scale = _power_of_two(jnp.sqrt(jnp.diag(model.transition_cov)))
+    stretches = jnp.where(stretch, np.linspace(1.03, 1.27, len(scale), dtype=dtype), 1)
+    emission = model.emission * scale[None]
+    axes = _axes(root_of(model.emission_cov).white @ emission * stretches[None])
+    axes = jnp.where(turn, axes, np.eye(len(scale), dtype=dtype))
+    into, turned = axes.T / (scale * stretches)[None], stretches[:, None] * axes
+    back = scale[:, None] * turned
     fluctuations = {
         name: back.T @ getattr(model, name) @ back
         for name in ("transition_fluctuation", "emission_fluctuation")
@@ -62,19 +88,49 @@ def _attempt(problem: Problem, room: Room | None, turn: Array) -> tuple[Statisti
         initial_cov=into @ model.initial_cov @ into.T,
         transition=into @ model.transition @ back,
         transition_cov=into @ model.transition_cov @ into.T,
-        emission=emission,
+        emission=_fine_product(emission, turned),
         **fluctuations,
     )
     drift = None if problem.drift is None else problem.drift @ into.T
-    turned = dataclasses.replace(problem, model=model, drift=drift)
-    found, _, trusted = _cyclic.expectation(turned, room)
-    moments = {
-        name: back @ getattr(found, name) @ back.T
-        for name in ("second_moment", "cross_moment", "initial_moment", "final_moment")
-    }
+    problem = dataclasses.replace(problem, model=model, drift=drift)
+    found, _, trusted, sure = _cyclic.expectation(problem, room)
+    moments = {name: back @ getattr(found, name) @ back.T for name in _MOMENTS}
     sizes = jnp.sqrt(jnp.diag(moments["second_moment"])) / scale
-    power = jnp.sum(problem.y**2, axis=0) / jnp.asarray(problem.length, scale.dtype)
-    news = jnp.diag(seen) ** 2 + jnp.diag(model.emission_cov)
-    harmless = (sizes.max() < _MAX_RANGE * sizes.min()) & jnp.all(power < _MAX_SIZE**2 * news)
-    trusted &= harmless | ~turn
-    return dataclasses.replace(found, means=found.means @ back.T, **moments), trusted
+    sure &= ~turn | (sizes.max() < _SAFE_RANGE * sizes.min())
+    return dataclasses.replace(found, means=found.means @ back.T, **moments), trusted, sure
+
+
+@serial
+def _axes(view: Float[Array, "channels states"]) -> Float[Array, "states states"]:
+    """From the best seen direction to the worst."""
+    view = jnp.where(jnp.isfinite(view), view, 0)
+    return jnp.linalg.svd(view, full_matrices=len(view) < view.shape[1])[2].T
+
+
+def _fine_product(left: Float[Array, "m n"], right: Float[Array, "n k"]) -> Float[Array, "m k"]:
+    """With eight more bits where terms cancel, as the products of the leading bits are exact.
+
+    Where channels repeat each other, rounding would pass for a view of one more direction.
+    """
+
+    def leading(matrix: Array, axis: int) -> Array:
+        largest = jnp.max(jnp.abs(matrix), axis=axis, keepdims=True)
+        unit = _power_of_two(jnp.where(largest > 0, largest, 1)) / 256
+        return jnp.round(matrix / unit) * unit
+
+    first, second = leading(left, 1), leading(right, 0)
+    return first @ second + (first @ (right - second) + (left - first) @ right)
+
+
+def _agree(one: Statistics, other: Statistics, steps: Float[Array, ""]) -> Flag:
+    """Beside the size of each state, and for the likelihood in nats a step."""
+    squares = jnp.diag(one.second_moment)
+    gaps = [
+        jnp.abs(one.log_likelihood - other.log_likelihood) / steps,
+        jnp.sqrt(jnp.max(jnp.sum((one.means - other.means) ** 2, axis=0) / squares)),
+    ]
+    for name in _MOMENTS:
+        sizes = jnp.sqrt(squares if name == "cross_moment" else jnp.diag(getattr(one, name)))
+        gap = jnp.abs(getattr(one, name) - getattr(other, name))
+        gaps.append(jnp.max(gap / jnp.outer(sizes, sizes)))
+    return jnp.all(jnp.stack(gaps) < _AGREEMENT)

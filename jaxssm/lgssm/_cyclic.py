@@ -26,7 +26,9 @@ _MAX_STIFFNESS = 1e10
 _MAX_REACH = {4: 128, 8: 1e5}  # by the bytes in a number
 # In float32: the error that is allowed in a state, beside its size, and the rounds to get there.
 _TOLERANCE, _ROUNDS = 1e-3, 3
-_MAX_LOSS = 5e4  # of any one factorisation. The covariances then keep about three digits.
+# The loss of any one factorisation, under which the covariances surely keep three digits, and past
+# which they hardly do. With gaps, it is the first solution's error that tells of theirs.
+SAFE_LOSS, _MAX_LOSS, _SAFE_ERROR = 300, 5e4, 1e-4
 
 
 class Posterior(NamedTuple):
@@ -34,6 +36,7 @@ class Posterior(NamedTuple):
     covs: Covariances
     log_likelihood: Float[Array, ""]
     trusted: Bool[Array, ""]
+    sure: Bool[Array, ""]  # that the covariances are as accurate as the means
 
 
 class Expectation(NamedTuple):
@@ -41,6 +44,7 @@ class Expectation(NamedTuple):
     # Of any problem, under this posterior. By Fisher's identity it has the likelihood's gradient.
     expected_log_joint: Callable[[Problem], Array]
     trusted: Bool[Array, ""]
+    sure: Bool[Array, ""]
 
 
 def _stiffness(chain: Chain) -> Float[Array, " states"]:
@@ -70,7 +74,7 @@ def _error(correction: Path, path: Path, floor: Array | float) -> Float[Array, "
 
 
 def _refine(
-    correct: Callable[[Path], Path], path: Path, floor: Array | float
+    correct: Callable[[Path], Path], path: Path, floor: Array | float, tolerance: float
 ) -> tuple[Path, Array]:
     """Add the solution for the residual until it is small. Its last size bounds the error."""
     if path.dtype == jnp.float64:
@@ -82,7 +86,7 @@ def _refine(
         return rounds + 1, path + correction, _error(correction, path, floor)
 
     start = jnp.int32(0), path, jnp.array(jnp.inf, path.dtype)
-    return lax.while_loop(lambda s: (s[0] < _ROUNDS) & (s[2] > _TOLERANCE), again, start)[1:]
+    return lax.while_loop(lambda s: (s[0] < _ROUNDS) & (s[2] > tolerance), again, start)[1:]
 
 
 def _solve(problem: Problem, system: System, factors: Factors, rhs: Path) -> Path:
@@ -92,7 +96,9 @@ def _solve(problem: Problem, system: System, factors: Factors, rhs: Path) -> Pat
 
 
 @eqx.filter_custom_jvp
-def _means(problem: Problem, system: System, factors: Factors, floor: Array) -> tuple[Path, Array]:
+def _means(
+    problem: Problem, system: System, factors: Factors, floor: Array, *, tolerance: float
+) -> tuple[Path, Array]:
     """J⁻¹·b, and its error."""
     solve, lift = functools.partial(_solve, problem, system, factors), system.sensors.lift
     if problem.drift is not None or len(lift) > lift.shape[1]:
@@ -100,14 +106,14 @@ def _means(problem: Problem, system: System, factors: Factors, floor: Array) -> 
     else:
         start = system.chain.first @ problem.model.initial_mean
         means = _reduction.solve(system.chain, factors, problem.y, lift, start, problem.length)
-    return _refine(lambda path: solve(residual(problem, system, path)), means, floor)
+    return _refine(lambda path: solve(residual(problem, system, path)), means, floor, tolerance)
 
 
 @_means.def_jvp
 @full_precision
-def _means_jvp(primals: tuple, tangents: tuple) -> tuple:
+def _means_jvp(primals: tuple, tangents: tuple, *, tolerance: float) -> tuple:
     # The residual stays zero, so one more solve gives the derivative, and nothing is stored.
-    (problem, system, factors, _), (means, error) = primals, _means(*primals)
+    (problem, system, factors, _), (means, error) = primals, _means(*primals, tolerance=tolerance)
     push = eqx.filter_jvp(lambda p, s: residual(p, s, means), primals[:2], tangents[:2])[1]
     model = problem.model.replace(initial_mean=jnp.zeros_like(means[0]))
     unforced = dataclasses.replace(problem, model=model, y=jnp.zeros_like(problem.y), drift=None)
@@ -115,7 +121,7 @@ def _means_jvp(primals: tuple, tangents: tuple) -> tuple:
 
     def divide(times: Callable[[Path], Path], rhs: Path) -> Path:
         solve, rhs = functools.partial(_solve, problem, system, factors), jnp.where(inside, rhs, 0)
-        return _refine(lambda path: solve(rhs - times(path)), solve(rhs), 0)[0]
+        return _refine(lambda path: solve(rhs - times(path)), solve(rhs), 0, tolerance)[0]
 
     push = jnp.zeros_like(means) if push is None else push
     move = lax.custom_linear_solve(
@@ -124,19 +130,19 @@ def _means_jvp(primals: tuple, tangents: tuple) -> tuple:
     return (means, error), (move, jnp.zeros_like(error))
 
 
-def whole(problem: Problem) -> Posterior:
-    """Of a problem without gaps."""
+def whole(problem: Problem, tolerance: float = _TOLERANCE) -> Posterior:
+    """Of a problem without gaps. Float32 is refined until a correction is under `tolerance`."""
     system, size = system_of(problem.model), (len(problem.y), problem.length)
     links = system.opening, system.sensors.step, system.sensors.end
     log_det, factors, loss = _reduction.factorize(*links, *size)
     covs = _reduction.covariances(factors, *size)
-    means, error = _means(problem, system, factors, jnp.diag(covs.total))
+    means, error = _means(problem, system, factors, jnp.diag(covs.total), tolerance=tolerance)
     if means.dtype == jnp.float64:
-        trusted = is_invertible(problem.model)
+        trusted = sure = is_invertible(problem.model)
     else:
-        losses = jnp.stack([loss, system.noise.loss, system.initial.loss, system.sensors.loss])
-        trusted = (error <= _TOLERANCE) & jnp.all(losses < _MAX_LOSS)
-    return Posterior(means, covs, -(energy(problem, system, means) + log_det) / 2, trusted)
+        loss = jnp.maximum(loss, system.loss)
+        trusted, sure = (error <= _TOLERANCE) & (loss < _MAX_LOSS), loss < SAFE_LOSS
+    return Posterior(means, covs, -(energy(problem, system, means) + log_det) / 2, trusted, sure)
 
 
 def _gapped(problem: Problem, runs: Runs, room: Room) -> Posterior:
@@ -152,13 +158,15 @@ def _gapped(problem: Problem, runs: Runs, room: Room) -> Posterior:
         return _runs.posterior(*given, rhs, runs, problem.length, room)
 
     means, log_det, covs, spread = solve(None)
-    sound = jnp.all(_stiffness(system.chain) * spread < _MAX_REACH[means.dtype.itemsize])
+    sure = sound = jnp.all(_stiffness(system.chain) * spread < _MAX_REACH[means.dtype.itemsize])
     if means.dtype == jnp.float32:
         correction = lax.cond(unvmap_all(sound), jnp.zeros_like, lambda path: solve(path)[0], means)
-        sound |= _error(correction, means, jnp.diag(covs.total.sum(axis=0))) <= _TOLERANCE
+        error = _error(correction, means, jnp.diag(covs.total.sum(axis=0)))
+        sure = (sound | (error <= _SAFE_ERROR)) & (system.loss < SAFE_LOSS)
+        sound |= error <= _TOLERANCE
         means += correction
     total = energy(problem, system, means, runs) + log_det + system.initial.log_det
-    return Posterior(means, covs, -total / 2, runs.fits & sound & jnp.isfinite(log_det))
+    return Posterior(means, covs, -total / 2, runs.fits & sound & jnp.isfinite(log_det), sure)
 
 
 @eqx.filter_custom_jvp
@@ -170,7 +178,7 @@ def log_likelihood(problem: Problem) -> Array:
 @full_precision
 def _log_likelihood_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Array, Array]:
     # The reverse pass then stores nothing of the solver's.
-    found, expected_log_joint, _ = expectation(*primals)
+    found, expected_log_joint, *_ = expectation(*primals)
     return found.log_likelihood, eqx.filter_jvp(expected_log_joint, primals, tangents)[1]
 
 
@@ -182,10 +190,10 @@ def expectation(problem: Problem, room: Room | None = None) -> Expectation:
     """The E-step. A problem with a mask needs `room`."""
     runs = None
     if room is None or problem.observed is None:
-        means, covs, value, trusted = whole(problem)
+        means, covs, value, trusted, sure = whole(problem)
     else:
         runs = _runs.find(problem.observed, problem.length, room)
-        means, covs, value, trusted = _gapped(problem, runs, room)
+        means, covs, value, trusted, sure = _gapped(problem, runs, room)
 
     def expected_log_joint(problem: Problem) -> Array:
         system = system_of(problem.model, runs)
@@ -196,4 +204,4 @@ def expectation(problem: Problem, room: Room | None = None) -> Expectation:
     cross = covs.pairs[: means.shape[1], means.shape[1] :]
     total = covs.total.sum(axis=0) if runs else covs.total
     found = statistics(problem, means, total, cross, covs.first, covs.last, value)
-    return Expectation(found, expected_log_joint, trusted)
+    return Expectation(found, expected_log_joint, trusted, sure)

@@ -56,6 +56,12 @@ def condition(cov: Array, step: Step) -> tuple[Array, Array, Array, Array]:
     return gain, symmetrize(_joseph(cov, gain, emission, shared, noise)), white, log_det
 
 
+def weights(belief: Belief, step: Step) -> tuple[Array, Array, Array]:
+    """The gain, and the innovation's whitener and log-determinant."""
+    gain, _, white, log_det = condition(belief.cov, step)
+    return gain, white, log_det
+
+
 def _joseph(cov: Array, gain: Array, emission: Array, shared: Array, noise: Array) -> Array:
     """(I − K·B)·P·(I − K·B)ᵀ + K·R·Kᵀ, which an error in the gain K barely moves."""
     added = dot(dot(gain, noise), gain.T)
@@ -107,7 +113,13 @@ def smoother_gain(filtered: Belief, step: Step) -> tuple[Array, Belief]:
     scale = predicted_scale(filtered.cov, step)
     white = psd_whitener(predicted.cov, scale, inline_whitener)
     # In this order no product has a transposed left side, which is five times as slow on a CPU.
-    return dot(dot(dot(filtered.cov, step.transition.T), white.T), white), predicted
+    cross = dot(filtered.cov, step.transition.T)
+    gain = dot(dot(cross, white.T), white)
+    if (
+        gain.dtype == jnp.float32
+    ):  # The whitener's ridge is then not slight beside a slow state's noise.
+        gain += dot(dot(cross - dot(gain, predicted.cov), white.T), white)
+    return gain, predicted
 
 
 def backward_kernel(filtered: Belief, step: Step) -> tuple[Array, Array, Array]:

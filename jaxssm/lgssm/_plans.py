@@ -36,7 +36,11 @@ def run(task: str, plan: Plan, model: LGSSM, *data: Any) -> Any:
     if plan.shortcut == "settling":
 
         def fast(problem: Problem) -> Any:
-            return signed(getattr(_settling, task)(problem, plan.method == "sqrt"), "settling")
+            by = functools.partial(getattr(_settling, task), problem)
+            if plan.method != "sqrt":
+                return signed(by(False), "settling")
+            plain = unvmap_all(_settling.spares_roots(problem))
+            return signed(lax.cond(plain, lambda: by(False), lambda: by(True)), "settling")
 
         return _differentiated_as(functools.partial(_general, task, plan), fast)(problem)
     if task == "log_likelihood":
@@ -118,7 +122,7 @@ def _with_gradient(
         return _general("expected_statistics", plan, posed(moving, fixed)) if sums else value, slope
 
     def shortcut(moving: Any, fixed: Any) -> tuple[tuple[Any, Any], Array]:
-        found, score, trusted = _cyclic.expectation(posed(moving, fixed), plan.room)
+        found, score, trusted, _ = _cyclic.expectation(posed(moving, fixed), plan.room)
         slope = jax.grad(lambda moving: score(posed(moving, fixed)))(moving)
         return (signed(found, "cyclic") if sums else found.log_likelihood, slope), trusted
 

@@ -14,6 +14,9 @@ from jaxssm.lgssm._model import LGSSM
 from jaxssm.lgssm._problem import pose
 from jaxssm.lgssm._system import arrivals, linked, misfit
 
+# It leaves an error of about its square. Another round would only measure that, and nothing asks.
+_LAST_CORRECTION = 1e-2
+
 
 class Regression(NamedTuple):
     """Sums of expectations, for out = weights·h + e."""
@@ -28,7 +31,7 @@ def regressions(
 ) -> tuple[Float[Array, ""], Regression, Regression]:
     """log p(y), and the sums of the transition and of the emission, by cyclic reduction."""
     problem = pose(model, y, None, None, length)
-    means, covs, value, _ = _cyclic.whole(problem)
+    means, covs, value, *_ = _cyclic.whole(problem, _LAST_CORRECTION)
     transition, emission, states = model.transition, model.emission, means.shape[1]
     moves = misfit(arrivals(problem, means), means, transition, linked(problem))
     errors = misfit(problem.y, means, emission, True)

@@ -70,14 +70,25 @@ def _split(upper: Array, lower: Array) -> tuple[Array, Array, Array]:
     return joint[:size, :size], joint[size:, :size], joint[size:, size:]
 
 
-@_differentiate_as(_kalman.update)
-def update(belief: Belief, step: Step) -> Update:
+def _observe(belief: Belief, step: Step) -> tuple[Array, Array, Array]:
+    """The innovation's factor, the gain on its whitened value, and the state's new factor."""
     assert belief.factor is not None and step.emission_factor is not None
     emission, y = _kalman.seen(step)
     noise = jnp.where(step.observed[:, None], step.emission_factor, 0)
     missing = jnp.diag(~step.observed).astype(y.dtype)
     upper = jnp.concatenate([emission @ belief.factor, noise, missing], axis=1)
-    spread, gain, factor = _split(upper, belief.factor)
+    return _split(upper, belief.factor)
+
+
+def weights(belief: Belief, step: Step) -> tuple[Array, Array, Array]:
+    spread, gain, _ = _observe(belief, step)
+    white = solve_triangular(spread, jnp.eye(len(spread), dtype=spread.dtype), lower=True)
+    return gain @ white, white, 2 * jnp.sum(jnp.log(jnp.abs(jnp.diag(spread))))
+
+
+@_differentiate_as(_kalman.update)
+def update(belief: Belief, step: Step) -> Update:
+    (emission, y), (spread, gain, factor) = _kalman.seen(step), _observe(belief, step)
     # Householder reflections leave each column's sign open; the innovation's should not be.
     signs = jnp.where(jnp.diag(spread) < 0, -1, 1).astype(y.dtype)
     innovation = solve_triangular(spread, y - emission @ belief.mean, lower=True)
@@ -104,9 +115,9 @@ def predict(belief: Belief, step: Step) -> Belief:
     return _belief(_kalman.next_mean(belief.mean, step), factor)
 
 
-@_differentiate_as(_kalman.retreat)
-def retreat(filtered: Belief, step: Step, later: Belief) -> tuple[Belief, Array]:
-    assert filtered.factor is not None and later.factor is not None
+def _regress(filtered: Belief, step: Step) -> tuple[Array, Array]:
+    """The gain of this state on the next, and a factor of the covariance that it leaves."""
+    assert filtered.factor is not None
     rows = _predicted_rows(filtered, step)
     # A coordinate of the next state that the others determine would make the gain singular.
     # It tells nothing new, so noise can be added to it without changing the answer.
@@ -118,7 +129,18 @@ def retreat(filtered: Belief, step: Step, later: Belief) -> tuple[Belief, Array]
     pivots = jnp.abs(jnp.diag(triangularize(jnp.concatenate([rows, jnp.diag(probe)], axis=1))))
     noise = jnp.diag(jnp.where(pivots < 30 * probe, scale, 0))
     spread, gain, rest = _split(jnp.concatenate([rows, noise], axis=1), filtered.factor)
-    gain = solve_triangular(spread, gain.T, lower=True, trans="T").T
+    return solve_triangular(spread, gain.T, lower=True, trans="T").T, rest
+
+
+def backward_kernel(filtered: Belief, step: Step) -> tuple[Array, Array, Array]:
+    gain, rest = _regress(filtered, step)
+    return gain, filtered.mean - gain @ _kalman.next_mean(filtered.mean, step), rest @ rest.T
+
+
+@_differentiate_as(_kalman.retreat)
+def retreat(filtered: Belief, step: Step, later: Belief) -> tuple[Belief, Array]:
+    assert later.factor is not None
+    gain, rest = _regress(filtered, step)
     mean = filtered.mean + gain @ (later.mean - _kalman.next_mean(filtered.mean, step))
     factor = triangularize(jnp.concatenate([rest, gain @ later.factor], axis=1))
     return _belief(mean, factor), gain @ later.cov

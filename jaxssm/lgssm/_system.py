@@ -13,7 +13,7 @@ from jaxssm.lgssm._model import LGSSM
 from jaxssm.lgssm._problem import Problem, following
 from jaxssm.lgssm._reduction import Chain
 from jaxssm.lgssm._runs import Runs
-from jaxssm.numerics import LOG_2PI, full_precision, psd_factor, triangularize
+from jaxssm.numerics import LOG_2PI, cholesky, full_precision, triangularize
 
 Path = Float[Array, "steps states"]
 
@@ -41,10 +41,23 @@ class System(NamedTuple):
         zero = jnp.zeros_like(self.initial.factor)
         return Link(zero, self.initial, zero, None if self.sensors.end.evidence is None else zero)
 
+    @property
+    def loss(self) -> Float[Array, ""]:
+        """The worst of the model's own factorisations."""
+        return jnp.max(jnp.stack([self.initial.loss, self.noise.loss, self.sensors.loss.max()]))
+
     def volume(self, length: Array | int) -> Float[Array, ""]:
         """The log-determinants of all the states' noises."""
         links = jnp.asarray(length - 1, self.noise.log_det.dtype)
         return self.initial.log_det + links * self.noise.log_det
+
+
+def _factor(precision: Float[Array, "states states"]) -> Float[Array, "states states"]:
+    """Of a matrix that may be singular. `psd_factor` needs no ridge, but is a loop."""
+    precision, limits = lax.stop_gradient(precision), jnp.finfo(precision.dtype)
+    ridge = 2 * len(precision) * limits.eps * jnp.diag(precision)
+    used = ridge > limits.tiny
+    return jnp.where(used[:, None], cholesky(precision + jnp.diag(jnp.where(used, ridge, 1))), 0)
 
 
 def _sensors(model: LGSSM, noise: Root, seen: Array | np.ndarray) -> Sensors:
@@ -56,7 +69,7 @@ def _sensors(model: LGSSM, noise: Root, seen: Array | np.ndarray) -> Sensors:
     def link(transition: Array, noise: Root, extra: Array | None) -> Link:
         precision, evidence = view.T @ view + (0 if extra is None else extra), None
         if dtype == jnp.float32:
-            rest = 0 * precision if extra is None else psd_factor(extra)
+            rest = 0 * precision if extra is None else _factor(extra)
             evidence = triangularize(lax.stop_gradient(jnp.hstack([view.T, rest])))
         return Link(transition, noise, precision, evidence)
 

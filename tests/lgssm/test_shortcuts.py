@@ -147,6 +147,7 @@ def slow_oscillators(radius, noise):
         (0.995, 1e-3, "cyclic"),
         (0.995, 1e-6, "cyclic"),
         (0.9, 1e-7, "cyclic"),
+        (0.9, 1e-9, "sqrt"),
     ],
 )
 def test_float32_takes_cyclic_reduction_where_it_is_accurate(radius, noise, method):
@@ -159,15 +160,57 @@ def test_float32_takes_cyclic_reduction_where_it_is_accurate(radius, noise, meth
     assert_three_digits(found, expected)
 
 
-def test_float32_leaves_it_for_precise_channels_that_repeat_each_other():
+def test_float32_keeps_it_for_precise_channels_that_repeat_each_other():
     model = slow_oscillators(0.9, 1e-6)[1][0]
     model = model.replace(emission=model.emission - model.emission.mean(axis=0))
     single = jax.tree.map(np.float32, (model, dense.draw(model, 2000)))
     found = lgssm.expected_statistics(*single)
-    assert found.method == "sqrt"
-    assert_three_digits(
-        found, lgssm.expected_statistics(*jax.tree.map(np.float64, single), None, "scan")
+    expected = lgssm.expected_statistics(*jax.tree.map(np.float64, single), None, "scan")
+    assert found.method == "cyclic"
+    assert_three_digits(found, expected)
+
+
+def awkward(seed):
+    """Slow and fast rotations in skewed coordinates, with noise of any size."""
+    rng = np.random.default_rng(seed)
+    radii, angles = 1 - 10 ** rng.uniform(-4, -0.5, 4), 10 ** rng.uniform(-2.5, 0.4, 4)
+    model = dense.rotations(1.0, angles, 3, 10 ** rng.uniform(-7, 0), seed)
+    skew = np.eye(8) + rng.uniform(0, 0.5) * rng.standard_normal((8, 8))
+    inverse, radii = np.linalg.inv(skew), np.repeat(radii, 2)
+    model = model.replace(
+        initial_cov=skew @ skew.T,
+        transition=skew @ (radii * model.transition) @ inverse,
+        transition_cov=skew * (1 - radii**2) @ skew.T,
+        emission=(model.emission - seed % 2 * model.emission.mean(axis=0)) @ inverse,
     )
+    return jax.tree.map(np.float32, (model, dense.draw(model, 200)))
+
+
+@pytest.mark.slow
+def test_whatever_float32_accepts_of_awkward_models_has_three_digits():
+    plan, accepted = _plans.Plan("sqrt", "cyclic"), 0
+    for single in map(awkward, range(300)):
+        found, trusted = _plans.attempt("expected_statistics", plan, *single, None, None, None)
+        if trusted:
+            double = jax.tree.map(np.float64, single)
+            assert_three_digits(found, lgssm.expected_statistics(*double, None, "sqrt"))
+            accepted += 1
+    assert 200 < accepted < 300
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("radius", "rotations", "noise", "plain"),
+    [(0.995, 24, 0.3, True), (0.9999, 24, 1e-3, False), (0.9, 3, 1e-7, False)],
+)
+def test_settled_covariances_in_float32(radius, rotations, noise, plain):
+    model = dense.rotations(radius, np.linspace(0.01, 0.6, rotations), 4, noise)
+    model = model.replace(emission=model.emission - model.emission.mean(axis=0))
+    single = jax.tree.map(np.float32, (model, dense.draw(model, 2000)))
+    assert _settling.spares_roots(pose(*single, None, None)) == plain
+    found = lgssm.smooth(*single)
+    assert found.method == "settling"
+    assert_three_digits(found, lgssm.smooth(*jax.tree.map(np.float64, single), None, "sqrt"))
 
 
 def test_precise_channels_in_float32_with_inputs_fluctuations_and_padding():
