@@ -74,7 +74,7 @@ def _attempt(
     scale = _power_of_two(jnp.sqrt(jnp.diag(model.transition_cov)))
     stretches = jnp.where(stretch, np.linspace(1.03, 1.27, len(scale), dtype=dtype), 1)
     emission = model.emission * scale[None]
-    axes = _axes(root_of(model.emission_cov).white @ emission * stretches[None])
+    axes = _axes(root_of(model.emission_cov).white @ emission * stretches[None], gaps=bool(room))
     axes = jnp.where(turn, axes, np.eye(len(scale), dtype=dtype))
     into, turned = axes.T / (scale * stretches)[None], stretches[:, None] * axes
     back = scale[:, None] * turned
@@ -101,8 +101,13 @@ def _attempt(
 
 
 @serial
-def _axes(view: Float[Array, "channels states"]) -> Float[Array, "states states"]:
-    """From the best seen direction to the worst."""
+def _axes(view: Float[Array, "channels states"], *, gaps: bool) -> Float[Array, "states states"]:
+    """From the best seen direction to the worst.
+
+    With gaps they follow the channels, so the first ones keep their corner without the others.
+    """
+    if gaps:
+        return jnp.linalg.qr(view.T, mode="complete")[0]
     view = jnp.where(jnp.isfinite(view), view, 0)
     return jnp.linalg.svd(view, full_matrices=len(view) < view.shape[1])[2].T
 
