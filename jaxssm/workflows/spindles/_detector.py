@@ -28,8 +28,8 @@ from jaxssm.workflows.spindles.inputs import (
 Scoring: TypeAlias = Marks | Mapping[str, Marks]
 
 # A piece lasts 40 s. The posterior is narrow long before these, and more would add only time.
-_MOST_SEEDED_PIECES, _MOST_MARKED_PIECES = 96, 48
-_THINNING = 20  # sweeps from one draw to the next
+_MOST_SEEDED_PIECES, _MOST_MARKED_PIECES = 96, 32
+_THINNING = 12  # sweeps from one draw to the next
 
 
 @dataclass(eq=False)
@@ -53,7 +53,7 @@ class SpindleDetector(Saveable):
         states: how many hidden states there are; by default, the setting's number.
         chains: how many chains are sampled.
         warmup: the sweeps that each chain discards.
-        draws: the draws that each chain keeps, one from every twenty sweeps.
+        draws: the draws that each chain keeps, one from every twelve sweeps.
 
     Attributes:
         posterior_: the `jaxssm.lattice.Posterior`, with `diagnostics()` and `to_arviz()`. Its

@@ -26,7 +26,7 @@ from jaxssm.workflows.spindles.training._bursts import Bursts
 Draws = Mapping[str, Any]  # each with the leading axes (chains, draws)
 
 _SITES = ("slopes", "strictness", "sleepers", "sleeper_spread")
-_THINNING = 8
+_THINNING = 4
 
 
 class Verdicts(NamedTuple):
@@ -97,7 +97,7 @@ def _sample(
         return jax.tree.map(lambda x: x.reshape(chains, draws, *x.shape[1:]), found)
     mcmc = MCMC(
         NUTS(marking_model),
-        num_warmup=warmup,
+        num_warmup=warmup // 2,
         num_samples=draws * _THINNING,
         thinning=_THINNING,
         num_chains=chains,
