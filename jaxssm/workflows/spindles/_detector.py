@@ -324,10 +324,10 @@ class SpindleDetector(Saveable):
 
     def _bursts(self, windows: Windows, chain: Float[np.ndarray, " windows"]) -> training.Bursts:
         floor: Any = self._floor
-        if isinstance(floor, str):  # See `training.upgraded`.
+        if older := isinstance(floor, str):  # See `training.upgraded`.
             floor = self._threshold if floor == "threshold" else None
         discount = self.uncertainty or floor is None
-        return training.find_bursts(windows, chain, floor, self.band, discount)
+        return training.find_bursts(windows, chain, floor, self.band, discount, not older)
 
     def _detect(
         self, prepared: Prepared, sleeper: int | None = None, scorer: int | None = None

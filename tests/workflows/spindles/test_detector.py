@@ -32,6 +32,7 @@ def test_finds_the_spindles_of_another_recording(detector):
     assert events["probability"].between(detector.threshold_, 1).all()
     assert events["frequency"].between(11.5, 15).all()
     assert events["amplitude"].median() == pytest.approx(35, rel=0.25)
+    assert events["duration"].median() == pytest.approx(np.median(TRUTH[:, 1]), abs=0.25)
     course = detector.probability(EEG, 100).set_index("time")["probability"]
     peaks = [course[onset : onset + duration].max() for onset, duration in events.values[:, :2]]
     np.testing.assert_allclose(peaks, events["probability"])

@@ -15,6 +15,7 @@ from jaxssm.workflows.spindles.features import Measures, Windows, measure
 EVIDENCE = ("power", "share", "length", "quiet trace", "quiet other bands", "chain")
 
 _POWER, _SHARE = 3, 0.4  # A burst's length is its time above these, of the median and broad band.
+_EDGE = 0.7  # of the chain's peak in a burst
 _AROUND = 2, 6  # seconds, over which the trace's loudness and the other bands' are taken
 
 
@@ -41,11 +42,12 @@ def find_bursts(
     floor: float | None,
     band: tuple[float, float],
     discount: bool = True,
+    trim: bool = True,
 ) -> Bursts:
     """The runs in which the chain's probability is above `floor`, and that peak in the band.
 
     Without a floor they are the runs of strong power, as some older files need. `discount` leaves
-    out the evidence of drowned channels.
+    out the evidence of drowned channels, and `trim` leaves a run's slopes out of its event.
     """
     power, share, loud, outside = _fused(windows, discount)
     strong = (power > _POWER) & (share > _SHARE)
@@ -65,8 +67,17 @@ def find_bursts(
         measures.append(found)
         rows.append([logs[0], odds[0], logs[1], -logs[2], -logs[3], odds[1]])
     runs = np.array(spans, int).reshape(-1, 2)
-    events = to_events(runs, windows.times, windows.hop)
+    cores = [first + _core(chain[first:last], windows.hop) for first, last in runs]
+    events = to_events(
+        np.reshape(cores, (-1, 2)).astype(int) if trim else runs, windows.times, windows.hop
+    )
     return Bursts(runs, events, measures, np.reshape(rows, (-1, len(EVIDENCE))))
+
+
+def _core(chain: Float[np.ndarray, " windows"], hop: float) -> Int[np.ndarray, " 2"]:
+    """Windows smear a spindle's edges. This is the part near the peak, of a spindle's length."""
+    level = min(_EDGE * chain.max(), np.sort(chain)[-round(SHORTEST / hop)])
+    return np.flatnonzero(chain >= level)[[0, -1]] + np.arange(2)
 
 
 def _fused(windows: Windows, discount: bool) -> list[Float[np.ndarray, " windows"]]:
