@@ -111,14 +111,15 @@ def test_gtica_wins_where_only_spectra_differ_and_its_dynamics_yield_where_they_
     assert temporal.floor_ == 0.01
 
     def hissing(seed):
-        """Slow sources tell the class, and a weak hiss comes and goes in the empty band."""
+        """A strong slow rhythm tells the class, and a weak hiss comes and goes above it."""
         rng = np.random.default_rng(seed)
-        slow = sosfiltfilt(butter(4, 0.25, output="sos"), signals(seed, gain=2.5))
-        hiss = sosfiltfilt(butter(4, 0.6, "high", output="sos"), rng.normal(size=X.shape))
-        return slow + 0.05 * np.exp(rng.normal(size=(len(X), 3, 1))) * hiss
+        slow = sosfiltfilt(butter(4, (0.08, 0.2), "band", output="sos"), signals(seed, gain=2.5))
+        hiss = sosfiltfilt(butter(2, 0.3, "high", output="sos"), rng.normal(size=X.shape))
+        return slow + 0.05 * np.exp(0.7 * rng.normal(size=(len(X), 3, 1))) * hiss
 
     plain, chosen = (GenerativeICA(2, bands=0, floor=x).fit(hissing(0), LABELS) for x in (0, None))
-    assert plain.score(hissing(1), LABELS) < 0.8 < 0.9 < chosen.score(hissing(1), LABELS)
+    new = np.concatenate([hissing(seed) for seed in range(1, 5)]), np.tile(LABELS, 4)
+    assert chosen.floor_ == 100 and chosen.score(*new) > max(0.93, plain.score(*new) + 0.05)
 
 
 @pytest.mark.slow
