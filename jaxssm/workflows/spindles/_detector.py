@@ -189,7 +189,7 @@ class SpindleDetector(Saveable):
         stages: Sequence[Stage] | None = None,
         channels: Sequence[str] | str | None = None,
     ) -> pd.DataFrame:
-        """The probability of a spindle over time. The arguments and errors are as in `detect`.
+        """The probability of a spindle over time. The arguments and errors are those of `detect`.
 
         Returns:
             A row for each window, with its `time` in seconds, the `probability`, and whether it was
