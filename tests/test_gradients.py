@@ -34,11 +34,6 @@ USUAL = {
     ("lgssm.fit_gradient", "float32"),
 }
 PRECISIONS = {"float64": True, "float32": True, "float32 without x64": False}
-ROUNDED = pytest.mark.xfail(
-    reason="Float32 needs ridges that move `activity`, and its slope by 2%.",
-    raises=AssertionError,
-    strict=True,
-)
 POINTS = np.array([0.0, 0.02])
 
 
@@ -84,8 +79,7 @@ def cells():
         for precision in PRECISIONS:
             for transform in ("grad of vmap", "grad"):
                 usual = (name, precision) in USUAL and transform != "grad"
-                marks = [pytest.mark.slow if usual else pytest.mark.exhaustive]
-                marks += [ROUNDED] * (name == "separation.separate" and precision != "float64")
+                marks = pytest.mark.slow if usual else pytest.mark.exhaustive
                 yield pytest.param(name, precision, transform, marks=marks)
 
 

@@ -15,6 +15,8 @@ from jaxssm.numerics.signals import Timeline, ratio
 from jaxssm.separation._spectra import Bins
 
 LADDER = switching.LADDER  # in units of the background, within the source's band
+# Patterns may depend on each other. Float32 needs this much, and float64 must give its answer.
+_RIDGE = 4e-6
 
 
 class Bursts(eqx.Module):
@@ -41,7 +43,7 @@ def unmixed(patterns: Array, roots: Array, priors: Array | float = 0.0) -> tuple
     """
     white = roots @ patterns
     grams, spare = white.mT @ white, ~jnp.any(patterns != 0, axis=0)
-    ridge = spare + priors + 30 * jnp.finfo(roots.dtype).eps * jnp.diagonal(grams, 0, 1, 2)
+    ridge = spare + priors + _RIDGE * jnp.diagonal(grams, 0, 1, 2)
     grams += jax.vmap(jnp.diag)(ridge)
     halves = jax.vmap(whitener)(grams)[0]
     return halves.mT @ (halves @ (white.mT @ roots)), grams, halves.mT @ halves

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxssm.numerics import slogdet, solve, whitener
+from jaxssm.numerics import slogdet, solve, solve_triangular, triangularize, whitener
 from jaxssm.numerics.signals import interpolated
 from jaxssm.separation._band import unfiltered
 from jaxssm.separation._spectra import Bins, CrossSpectra, bins_of, blurred_hertz, roots_of
@@ -205,13 +205,15 @@ def data_of(steady: Steady, spectra: CrossSpectra, empty: Array) -> Data:
 
 def noise_roots(steady: Steady) -> Float[Array, "bins channels channels"]:
     """What whitens the background, rhythms and drifts at each bin's frequency."""
-    hertz, channels = steady.bins.hertz, len(steady.unmixing)
-    background, shapes = steady.spectra(hertz)
-    passed, waves = jnp.exp(steady.response)[:, None], steady.patterns[:, steady.waves]
-    cov = (waves * (passed * shapes[:, steady.waves])[:, None]) @ waves.T
-    rounding = 4 * channels * jnp.finfo(cov.dtype).eps * jnp.diagonal(cov, 0, 1, 2)
-    own = passed * background + steady.floor + rounding
-    return jax.vmap(lambda each, own: whitener(each + jnp.diag(own))[0])(cov, own) @ steady.unmixing
+
+    # A drift can be a million times the background, which float32 would lose in a covariance.
+    def root(background: Array, shapes: Array, response: Array) -> Array:
+        own = jnp.sqrt(jnp.exp(response) * background + steady.floor)
+        waves = (steady.patterns * jnp.exp(response / 2) * jnp.sqrt(shapes))[:, steady.waves]
+        factor = triangularize(jnp.hstack([waves, jnp.diag(own)]))
+        return solve_triangular(factor, steady.unmixing, lower=True)
+
+    return jax.vmap(root)(*steady.spectra(steady.bins.hertz), steady.response)
 
 
 def autoregression(

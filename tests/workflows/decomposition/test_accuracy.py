@@ -91,13 +91,15 @@ def test_what_is_left_of_muscle_on_recordings_that_had_none(data):
 
 
 def test_a_wandering_hum(data):
-    truth, rng = (
-        read_recording(data / "motor-imagery/S002R04.edf").get_data(),
-        np.random.default_rng(0),
-    )
-    slow = scipy.ndimage.gaussian_filter1d(rng.standard_normal((2, truth.shape[1])), 320)
-    size, shift = slow / slow.std(axis=1, keepdims=True)
-    phase = 2 * np.pi * np.cumsum(60 + 0.05 * shift) / 160
-    gains, lags = rng.uniform(10e-6, 60e-6, (64, 1)), rng.normal(0, 0.5, (64, 1))
-    cleaned = jaxssm.clean(truth + gains * np.exp(0.3 * size) * np.cos(phase + lags), 160, "mains")
-    assert np.std(cleaned - truth) < 0.35e-6 * 10 ** (1 / 20)
+    truth = read_recording(data / "motor-imagery/S002R04.edf").get_data()
+
+    def left(rng):
+        slow = scipy.ndimage.gaussian_filter1d(rng.standard_normal((2, truth.shape[1])), 320)
+        size, shift = slow / slow.std(axis=1, keepdims=True)
+        phase = 2 * np.pi * np.cumsum(60 + 0.05 * shift) / 160
+        gains, lags = rng.uniform(10e-6, 60e-6, (64, 1)), rng.normal(0, 0.5, (64, 1))
+        hum = gains * np.exp(0.3 * size) * np.cos(phase + lags)
+        return jaxssm.clean(truth + hum, 160, "mains") - truth
+
+    # This fit is in float32, whose rounding alone moves the figure of one hum by a tenth.
+    assert np.std([left(np.random.default_rng(n)) for n in range(4)]) < 0.35e-6 * 10 ** (1 / 20)
