@@ -31,6 +31,7 @@ USUAL = {
     ("nonlinear.smooth", "float64"),
     ("nonlinear.filter", "float64"),
     ("ica.fit", "float32"),
+    ("ica.fit, with a floor", "float32"),
     ("lgssm.fit_gradient", "float32"),
 }
 PRECISIONS = {"float64": True, "float32": True, "float32 without x64": False}

@@ -64,7 +64,7 @@ def _further(
     found = run[0]
     rounding = jnp.finfo(found.objective.dtype).eps * jnp.abs(found.objective)
     tight = jnp.maximum(_TIGHTER * tolerance, rounding / 10)
-    end = _loop(objective, found.params, optax.lbfgs(), _FURTHER, tight, 10, None)
+    end = _loop(objective, found.params, optax.lbfgs(), _FURTHER, tight, 10, None, 4 * rounding)
     little = end.objective - found.objective <= 100 * jnp.maximum(tolerance, rounding)
     stopped = (end.status == Status.CONVERGED) | (end.status == Status.OBJECTIVE_FELL)
     reached = stopped & (little | (found.status == Status.CONVERGED))
@@ -79,7 +79,12 @@ def _loop(
     tolerance: Scalar,
     patience: int,
     monitor: Callable[[Params], Array] | None,
+    slack: Scalar = 0,
 ) -> Fit[Params]:
+    """A later point is kept if it is within `slack` of the best.
+
+    Near an optimum the gradient still leads on, long after rounding has hidden the gains.
+    """
     solver = optax.with_extra_args_support(optimizer)
 
     def loss(params: Params) -> Array:
@@ -95,8 +100,8 @@ def _loop(
         score = -value if monitor is None else detached(monitor(params))
         score = score.astype(fit.objective.dtype)
         finite = jnp.isfinite(value) & jnp.isfinite(score)
-        better = finite & (score > fit.objective)
-        best, top = optax.tree.where(better, (params, score), (fit.params, fit.objective))
+        best = optax.tree.where(finite & (score + slack > fit.objective), params, fit.params)
+        top = jnp.where(finite, jnp.maximum(score, fit.objective), fit.objective)
         trace = fit.trace.at[fit.iterations].set(jnp.where(finite, score, top))
         iterations, earlier = fit.iterations + 1, jnp.maximum(fit.iterations - patience, 0)
         gain = top - jnp.max(jnp.where(jnp.arange(max_iterations) <= earlier, trace, -jnp.inf))
