@@ -163,7 +163,7 @@ def evidence() -> None:
     for n, one in enumerate(ready):
         others = ready[:n] + ready[n + 1 :]
         detector = SpindleDetector()._fit(others)
-        labels = [detector._chain_labels(other, False) for other in others]
+        labels = [detector._chain.labels(other, False) for other in others]
         for name, marking in sets.items():
             with mock.patch.dict(SETTINGS, default=replace(SETTINGS["default"], marking=marking)):
                 detector._fit_marking(others, labels)

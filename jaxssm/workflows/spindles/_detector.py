@@ -4,15 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, asdict, dataclass, replace
 from typing import Any, Self, TypeAlias
 
-import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
-from scipy import ndimage
+from jaxtyping import Float
 
-from jaxssm import lattice
-from jaxssm.io import Saveable, computing
+from jaxssm.io import Saveable
 from jaxssm.workflows.spindles import training
+from jaxssm.workflows.spindles._chain import Chain
 from jaxssm.workflows.spindles._settings import BROAD_BAND, FLOOR, SETTINGS
 from jaxssm.workflows.spindles._table import event_table
 from jaxssm.workflows.spindles.features import Prepared, Windows, prepare
@@ -26,10 +24,6 @@ from jaxssm.workflows.spindles.inputs import (
 )
 
 Scoring: TypeAlias = Marks | Mapping[str, Marks]
-
-# A piece lasts 40 s. The posterior is narrow long before these, and more would add only time.
-_MOST_SEEDED_PIECES, _MOST_MARKED_PIECES = 96, 32
-_THINNING = 12  # sweeps from one draw to the next
 
 
 @dataclass(eq=False)
@@ -197,8 +191,11 @@ class SpindleDetector(Saveable):
         """
         self._check_fitted()
         prepared = self._prepare(signal, sfreq, hypnogram, stages, channels)
-        windows, older = prepared.windows, self._floor == "power"
-        chance = self._chain(windows) if older else self._detect(prepared)[1]
+        windows = prepared.windows
+        if self._floor == "power":  # See `training.upgraded`.
+            chance = self._chain.probabilities(self.posterior_, windows)
+        else:
+            chance = self._detect(prepared)[1]
         columns = {"time": windows.times, "probability": chance, "searched": windows.usable}
         return pd.DataFrame(columns)
 
@@ -222,13 +219,9 @@ class SpindleDetector(Saveable):
     def _threshold(self) -> float:
         return self.threshold_ if self.threshold is None else self.threshold
 
-    def _features(self, windows: Windows, phase: int) -> lattice.Features:
-        every = SETTINGS[self.setting].phases
-        features = jax.tree.map(lambda x: x[phase::every], windows.features)
-        if self.uncertainty:
-            return features
-        with computing():
-            return jax.tree.map(np.asarray, features.as_certain())
+    @property
+    def _chain(self) -> Chain:
+        return Chain(SETTINGS[self.setting], self.band, self.screen, self.uncertainty)
 
     def _fit(self, prepared: Sequence[Prepared]) -> Self:
         if len(counts := {len(one.recording.data) for one in prepared}) > 1:
@@ -236,38 +229,15 @@ class SpindleDetector(Saveable):
                 f"The recordings have {sorted(counts)} channels. Give the same number of each, or "
                 "choose them with --channels (channels= in Python)."
             )
-        setting, windows = SETTINGS[self.setting], [one.windows for one in prepared]
-        seeded = all(one.marks is None for one in prepared)
-        labels = [self._chain_labels(one, seeded) for one in prepared]
-        given = labels if seeded else [one.labels() for one in prepared]
-        if not any((known == 1).any() for known in given):
-            raise ValueError(
-                "No clear spindle was found to learn from. Give labels, or other recordings."
-                if seeded
-                else "The labels mark no spindle in the part that is searched. Check them, the "
-                "hypnogram and the scored part."
-            )
-        runs = []
-        for one, known in zip(windows, labels, strict=True):
-            # Of the interleaved sequences, the first that shows a spindle serves.
-            phase = int(min(np.flatnonzero(known == 1) % setting.phases, default=0))
-            runs.append((self._features(one, phase), known[phase :: setting.phases]))
-        self.posterior_ = training.sample_pieces(
-            training.to_pieces(runs, _MOST_SEEDED_PIECES if seeded else _MOST_MARKED_PIECES),
-            self.seed,
-            tied=setting.adapted,
-            states=setting.states if self.states is None else self.states,
-            chains=self.chains,
-            warmup=self.warmup,
-            draws=self.draws,
-            thinning=_THINNING,
-        )
+        states = SETTINGS[self.setting].states if self.states is None else self.states
+        sizes = {"states": states, "chains": self.chains, "warmup": self.warmup}
+        self.posterior_, labels = self._chain.sample(prepared, self.seed, draws=self.draws, **sizes)
         self.ch_names_ = prepared[0].recording.names
         self._fit_marking(prepared, labels)
         return self
 
     def _fit_marking(self, prepared: Sequence[Prepared], labels: Sequence[np.ndarray]) -> None:
-        chains = [self._chain(one.windows) for one in prepared]
+        chains = [self._chain.probabilities(self.posterior_, one.windows) for one in prepared]
         # The chain's probabilities are lower, the fewer of its bursts were labelled.
         usual = np.median(np.concatenate(chains)[np.concatenate(labels) == 1])
         self._floor: float | str = FLOOR * float(usual)
@@ -285,42 +255,9 @@ class SpindleDetector(Saveable):
         chances = [training.chances(marking, found, n) for n, found in enumerate(bursts)]
         self.threshold_ = training.best_threshold(np.concatenate(chances))
 
-    def _chain_labels(self, one: Prepared, seeded: bool) -> Int[np.ndarray, " windows"]:
-        """The chain learns all bursts, and leaves it to the upper level which ones are marked."""
-        marked = one.labels()
-        if seeded or SETTINGS[self.setting].adapted:
-            return np.where(marked == 1, 1, self._seed_labels(one.windows))
-        return marked
-
-    def _seed_labels(self, windows: Windows) -> Int[np.ndarray, " windows"]:
-        labels = training.seed_labels(windows)
-        return labels if self._worth_searching(windows) else np.minimum(labels, 0)
-
-    def _worth_searching(self, windows: Windows) -> bool:
-        return not self.screen or training.has_spindles(windows, self.band)
-
     def _check_fitted(self) -> None:
         if not self._fitted:
             raise ValueError("The detector is not fitted. Call fit, or use detect_spindles.")
-
-    def _check_channels(self, windows: Windows) -> None:
-        fitted, given = self.posterior_.draws.means.shape[-2], len(windows.trace)
-        if given != fitted:
-            raise ValueError(
-                f"The detector was fitted to {fitted} channel(s), but the recording has {given}. "
-                "Give the same number, or choose them with --channels (channels= in Python)."
-            )
-
-    def _chain(self, windows: Windows) -> Float[np.ndarray, " windows"]:
-        self._check_channels(windows)
-        phases = SETTINGS[self.setting].phases
-        chance = np.empty(len(windows.times))
-        for phase in range(phases):
-            features, turn = self._features(windows, phase), slice(phase, None, phases)
-            found = training.predict_windows(self.posterior_, features, turn)
-            chance[phase::phases] = found.probabilities[:, 1]
-        chance = ndimage.uniform_filter1d(chance * windows.usable, phases // 2 + 1)
-        return chance.clip(0, 1) * windows.usable
 
     def _bursts(self, windows: Windows, chain: Float[np.ndarray, " windows"]) -> training.Bursts:
         floor: Any = self._floor
@@ -334,15 +271,16 @@ class SpindleDetector(Saveable):
     ) -> tuple[pd.DataFrame, np.ndarray]:
         """The events, and each window's probability."""
         windows = prepared.windows
-        bursts = self._bursts(windows, chain := self._chain(windows))
+        chain = self._chain.probabilities(self.posterior_, windows)
+        bursts = self._bursts(windows, chain)
         chances = training.chances(self.posterior_.summaries, bursts, sleeper, scorer)
-        threshold = self._threshold if self._worth_searching(windows) else 1
+        threshold = self._threshold if self._chain.worth_searching(windows) else 1
         table = event_table(bursts, chances, threshold, prepared.recording.names)
         return table, bursts.course(chances, chain)
 
     def _detect_unaided(self, prepared: Prepared) -> tuple[pd.DataFrame, np.ndarray]:
         """Fit to the recording itself, unless it has no spindle to learn from."""
-        if (self._seed_labels(prepared.windows) == 1).any():
+        if (self._chain.seed_labels(prepared.windows) == 1).any():
             return self._fit([prepared])._detect(prepared)
         course = np.zeros(len(prepared.windows.times))
         none = training.find_bursts(prepared.windows, course, 1, self.band)

@@ -83,7 +83,7 @@ def _warn_if_marks_stop(prepared: Prepared) -> None:
 def _method(detector: SpindleDetector, prepared: Prepared, saved: bool) -> str:
     if not prepared.windows.usable.any():
         return "Nothing was searched."
-    if not detector._fitted or not detector._worth_searching(prepared.windows):
+    if not detector._fitted or not detector._chain.worth_searching(prepared.windows):
         return "No burst in the spindle band stands out from what the background gives by chance."
     if saved:
         return "The classifier was loaded from a saved model."
