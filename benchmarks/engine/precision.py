@@ -68,14 +68,18 @@ def guards():
 def eeg(iterations=300):
     """Ten seconds of OpenBCI's sample, less only each channel's mean."""
     y = read_recording(data_folder() / "eeg/openbci-raw.txt").get_data()[4:8, 5000:7500].T
-    y, fits = y - y.mean(axis=0), []
+    y, runs = y - y.mean(axis=0), {}
     for dtype in ("float32", "float64"):
         start = factorial.initialize(y.astype(dtype), SOURCES, 250)
-        run = functools.partial(factorial.fit, start, y, max_iterations=iterations)
-        jax.block_until_ready(run(tolerance=1e9))
+        runs[dtype] = functools.partial(factorial.fit, start, y, max_iterations=iterations)
+    fits, seconds = [jax.block_until_ready(run()) for run in runs.values()], []
+    # They take turns, since a machine's speed drifts.
+    for run in [*runs.values()] * 3:
         began = time.perf_counter()
-        fits.append(found := jax.block_until_ready(run()))
-        each = 1e3 * (time.perf_counter() - began) / found.iterations
+        jax.block_until_ready(run())
+        seconds.append(time.perf_counter() - began)
+    for dtype, found, least in zip(runs, fits, np.reshape(seconds, (3, 2)).min(0), strict=True):
+        each = 1e3 * least / found.iterations
         print(f"{dtype}: {found.objective:.0f} in {found.iterations} iterations of {each:.1f} ms")
     single, same = fits[0].params, cast(fits[0].params, "float64")
     ours, exact = factorial.separate(single, y), factorial.separate(same, y)

@@ -115,9 +115,8 @@ def smoother_gain(filtered: Belief, step: Step) -> tuple[Array, Belief]:
     # In this order no product has a transposed left side, which is five times as slow on a CPU.
     cross = dot(filtered.cov, step.transition.T)
     gain = dot(dot(cross, white.T), white)
-    if (
-        gain.dtype == jnp.float32
-    ):  # The whitener's ridge is then not slight beside a slow state's noise.
+    # In float32 the whitener's ridge is not slight beside a slow state's noise.
+    if gain.dtype == jnp.float32:
         gain += dot(dot(cross - dot(gain, predicted.cov), white.T), white)
     return gain, predicted
 

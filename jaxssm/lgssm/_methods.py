@@ -71,13 +71,14 @@ def choose(
     safe = Plan("sqrt" if dtype == jnp.float32 else "scan", parallel=wide)
     if varying:
         return safe
+    plain = model.transition_fluctuation is None and model.emission_fluctuation is None
     if task not in _CYCLIC_TASKS:
-        plain = model.transition_fluctuation is None and model.emission_fluctuation is None
         settles = task in ("filter", "smooth") and plain and steps >= _LONG and not wide
         return safe._replace(shortcut="settling") if settles else safe
     if mask is not None:
         if steps < _LONG or wide:
             return safe
+        safe = safe._replace(sparing=plain and dtype == jnp.float32)
         room = room_for(mask, len(model.initial_mean))
         return safe._replace(shortcut="cyclic", room=room) if room else safe
     if look and is_concrete(model) and dtype == jnp.float64:

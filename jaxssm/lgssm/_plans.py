@@ -23,6 +23,7 @@ class Plan(NamedTuple):
     shortcut: Literal["cyclic", "settling"] | None = None
     room: Room | None = None  # for "cyclic" with a mask
     parallel: bool = False  # whether "parallel" is tried before `method`
+    sparing: bool = False  # whether "scan" stands in for "sqrt" if the model allows it
 
 
 @compiled
@@ -31,18 +32,17 @@ def run(task: str, plan: Plan, model: LGSSM, *data: Any) -> Any:
     if task == "statistics_and_gradient":
         return _with_gradient(plan, lambda model, data: pose(model, *data), model, data)
     problem = pose(model, *data)
+    general = functools.partial(_general, task, plan)
     if plan.shortcut is None:
-        return _general(task, plan, problem)
+        quicker = functools.partial(_sparing, task, plan)
+        return (_differentiated_as(general, quicker) if plan.sparing else general)(problem)
     if plan.shortcut == "settling":
 
         def fast(problem: Problem) -> Any:
             by = functools.partial(getattr(_settling, task), problem)
-            if plan.method != "sqrt":
-                return signed(by(False), "settling")
-            plain = unvmap_all(_settling.spares_roots(problem))
-            return signed(lax.cond(plain, lambda: by(False), lambda: by(True)), "settling")
+            return signed(_spared(problem, by) if plan.method == "sqrt" else by(False), "settling")
 
-        return _differentiated_as(functools.partial(_general, task, plan), fast)(problem)
+        return _differentiated_as(general, fast)(problem)
     if task == "log_likelihood":
         return _log_likelihood(problem, plan=plan)
     return _guarded(task, plan)(problem)
@@ -78,6 +78,19 @@ def _general(task: str, plan: Plan, problem: Problem) -> Any:
     return lax.cond(can, lambda: by("parallel"), lambda: by(plan.method))
 
 
+def _spared(problem: Problem, by: Callable[[bool], Any]) -> Any:
+    """`by(roots)`, without roots if float32 does not need them."""
+    plain = unvmap_all(_sequential.spares_roots(problem))
+    return lax.cond(plain, lambda: by(False), lambda: by(True))
+
+
+def _sparing(task: str, plan: Plan, problem: Problem) -> Any:
+    """`_general`, where no derivative is wanted. One would store both branches."""
+    if not plan.sparing:
+        return _general(task, plan, problem)
+    return _spared(problem, lambda roots: _by(task, "sqrt" if roots else "scan", problem))
+
+
 def _differentiated_as(twin: Callable[..., Any], function: Callable[..., Any]) -> Callable:
     """`function`, with the derivatives of a slower one that has the same values."""
     wrapped = eqx.filter_custom_jvp(function)
@@ -101,7 +114,7 @@ def _differentiable(plan: Plan, problem: Problem, branch: Callable[[Plan], Any])
 def _guarded(task: str, plan: Plan) -> Callable[[Problem], Any]:
     def fast(problem: Problem) -> Any:
         found, trusted = _attempt(task, plan, problem)
-        return _unless(trusted, found, lambda: _general(task, plan, problem))
+        return _unless(trusted, found, lambda: _sparing(task, plan, problem))
 
     def twin(problem: Problem) -> Any:
         return _differentiable(plan, problem, lambda plan: _general(task, plan, problem))

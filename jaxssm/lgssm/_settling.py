@@ -19,34 +19,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxssm.lgssm import _kalman, _roots
 from jaxssm.lgssm._kalman import Belief
-from jaxssm.lgssm._links import root_of
 from jaxssm.lgssm._model import Filtered, Smoothed
 from jaxssm.lgssm._problem import Problem, Step
 from jaxssm.lgssm._sequential import set_up
 from jaxssm.numerics import LOG_2PI, dot, symmetrize, take
-
-_MAX_LOSS = 1e3
-
-
-def spares_roots(problem: Problem) -> Bool[Array, ""]:
-    """Whether float32 can carry the covariances themselves, which is far quicker than their roots.
-
-    No variance exceeds the one without data. If rounding that is slight beside both noises, the
-    result is exact for noises that differ as slightly.
-    """
-    model = problem.model
-
-    def double(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        power, noise = carry
-        variances = jnp.sum(power @ model.initial_cov * power, axis=1) + jnp.diag(noise)
-        return (power @ power, noise + power @ noise @ power.T), variances
-
-    start = model.transition, model.transition_cov
-    later = lax.scan(double, start, length=len(problem.y).bit_length())[1]
-    spread = jnp.maximum(later.max(axis=0), jnp.diag(model.initial_cov))
-    moves, sensors = root_of(model.transition_cov), root_of(model.emission_cov)
-    stiffness = jnp.sum(jnp.vstack([moves.white, sensors.white @ model.emission]) ** 2, axis=0)
-    return jnp.all(stiffness * spread < _MAX_LOSS) & (sensors.loss < _MAX_LOSS)
 
 
 def _alike(cov: Array, *others: Array) -> Bool[Array, ""]:

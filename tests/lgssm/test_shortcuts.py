@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxssm import lgssm
-from jaxssm.lgssm import _methods, _parallel, _plans, _runs, _settling
+from jaxssm.lgssm import _methods, _parallel, _plans, _runs, _sequential, _settling
 from jaxssm.lgssm._problem import pose
 from tests.lgssm import dense
 from tests.lgssm.dense import assert_matches
@@ -207,10 +207,25 @@ def test_settled_covariances_in_float32(radius, rotations, noise, plain):
     model = dense.rotations(radius, np.linspace(0.01, 0.6, rotations), 4, noise)
     model = model.replace(emission=model.emission - model.emission.mean(axis=0))
     single = jax.tree.map(np.float32, (model, dense.draw(model, 2000)))
-    assert _settling.spares_roots(pose(*single, None, None)) == plain
+    assert _sequential.spares_roots(pose(*single, None, None)) == plain
     found = lgssm.smooth(*single)
     assert found.method == "settling"
     assert_three_digits(found, lgssm.smooth(*jax.tree.map(np.float64, single), None, "sqrt"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("wrap", [lambda function: function, jax.jit], ids=["eager", "traced"])
+def test_scattered_gaps_in_float32_take_roots_only_where_they_are_needed(wrap):
+    mask, run = np.random.default_rng(0).random(STEPS) > 0.5, wrap(lgssm.expected_statistics)
+    for noise, method in ((1e-6, "sqrt"), (0.3, "scan")):
+        model = dense.rotations(0.98, [0.05, 0.6], 2, noise)
+        single = jax.tree.map(np.float32, (model, dense.draw(model, STEPS)))
+        found, double = run(*single, mask), jax.tree.map(np.float64, single)
+        assert found.method == method
+        assert_three_digits(found, lgssm.expected_statistics(*double, mask, "scan"))
+    slope = wrap(jax.grad(lgssm.log_likelihood))
+    found, expected = (slope(*each, mask).transition for each in (single, double))
+    np.testing.assert_allclose(found, expected, atol=1e-3 * np.abs(expected).max())
 
 
 def test_precise_channels_in_float32_with_inputs_fluctuations_and_padding():
