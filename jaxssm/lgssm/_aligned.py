@@ -21,11 +21,11 @@ from jaxtyping import Array, Bool, Float
 
 from jaxssm.lgssm import _cyclic
 from jaxssm.lgssm._links import root_of
-from jaxssm.lgssm._model import Statistics
+from jaxssm.lgssm._model import LGSSM, Statistics
 from jaxssm.lgssm._problem import Problem
 from jaxssm.lgssm._runs import Room
 from jaxssm.lgssm._system import system_of
-from jaxssm.numerics import serial
+from jaxssm.numerics import detached, serial
 
 Flag = Bool[Array, ""]
 
@@ -46,13 +46,15 @@ def statistics(problem: Problem, room: Room | None) -> tuple[Statistics, Flag]:
     if problem.y.dtype == jnp.float64:
         expectation = _cyclic.expectation(problem, room)
         return expectation.statistics, expectation.trusted
-    model, noise = problem.model, jnp.diag(problem.model.emission_cov)
-    moved = jnp.sum(model.emission @ model.transition_cov * model.emission, axis=1)
-    precise, steps = jnp.any(moved > _PRECISE * noise), jnp.asarray(problem.length, noise.dtype)
-    size = jnp.sqrt(jnp.max(jnp.sum(problem.y**2, axis=0) / steps / noise))
+    precise, size = _sensors(problem)
+    steps = jnp.asarray(problem.length, size.dtype)
     # Turning can hide that a covariance is nearly singular, but not undo what it costs.
-    safe = (size < _SAFE_SIZE) & (system_of(model).loss < _cyclic.SAFE_LOSS)
-    attempt = jax.jit(functools.partial(_attempt, problem, room))
+    safe = (size < _SAFE_SIZE) & (system_of(problem.model).loss < _cyclic.SAFE_LOSS)
+
+    @jax.jit
+    def attempt(turn: Flag, stretch: Flag) -> tuple[Statistics, Flag, Flag]:
+        found = _attempt(problem, room, turn, stretch)
+        return found.statistics, found.trusted, found.sure
 
     def again(state: tuple) -> tuple:
         tries, before, done = state
@@ -66,38 +68,58 @@ def statistics(problem: Problem, room: Room | None) -> tuple[Statistics, Flag]:
     return lax.while_loop(lambda s: (s[0] < 4) & unvmap_any(~s[2]), again, start)[1:]
 
 
-def _attempt(
-    problem: Problem, room: Room | None, turn: Flag, stretch: Flag
-) -> tuple[Statistics, Flag, Flag]:
-    """The E-step, whether it may be right, and whether that is beyond doubt."""
-    model, dtype = problem.model, problem.y.dtype
-    scale = _power_of_two(jnp.sqrt(jnp.diag(model.transition_cov)))
+def expectation(problem: Problem, room: Room | None, moving: LGSSM) -> _cyclic.Expectation:
+    """In the likelier coordinates alone, and trusted only if it gives the slopes by `moving`."""
+    if problem.y.dtype == jnp.float64:
+        return _cyclic.expectation(problem, room)
+    precise, size = _sensors(detached(problem))
+    found = _attempt(problem, room, precise, jnp.array(False))
+    sound = (size < _MAX_SIZE) & (system_of(problem.model).loss < _cyclic.MAX_LOSS)
+    return found._replace(trusted=found.trusted & sound & found.blur().is_slight(moving))
+
+
+def _sensors(problem: Problem) -> tuple[Flag, Float[Array, ""]]:
+    """Whether any is precise, and the greatest size of a channel beside its noise."""
+    model, noise = problem.model, jnp.diag(problem.model.emission_cov)
+    moved = jnp.sum(model.emission @ model.transition_cov * model.emission, axis=1)
+    squares = jnp.sum(problem.y**2, axis=0) / jnp.asarray(problem.length, noise.dtype)
+    return jnp.any(moved > _PRECISE * noise), jnp.sqrt(jnp.max(squares / noise))
+
+
+def _attempt(problem: Problem, room: Room | None, turn: Flag, stretch: Flag) -> _cyclic.Expectation:
+    """The E-step, found in other coordinates and given in the problem's own."""
+    fixed, dtype = detached(problem.model), problem.y.dtype
+    scale = _power_of_two(jnp.sqrt(jnp.diag(fixed.transition_cov)))
     stretches = jnp.where(stretch, np.linspace(1.03, 1.27, len(scale), dtype=dtype), 1)
-    emission = model.emission * scale[None]
-    axes = _axes(root_of(model.emission_cov).white @ emission * stretches[None], gaps=bool(room))
-    axes = jnp.where(turn, axes, np.eye(len(scale), dtype=dtype))
+    view = root_of(fixed.emission_cov).white @ (fixed.emission * scale[None]) * stretches[None]
+    axes = jnp.where(turn, _axes(view, gaps=bool(room)), np.eye(len(scale), dtype=dtype))
     into, turned = axes.T / (scale * stretches)[None], stretches[:, None] * axes
     back = scale[:, None] * turned
-    fluctuations = {
-        name: back.T @ getattr(model, name) @ back
-        for name in ("transition_fluctuation", "emission_fluctuation")
-        if getattr(model, name) is not None
-    }
-    model = model.replace(
-        initial_mean=into @ model.initial_mean,
-        initial_cov=into @ model.initial_cov @ into.T,
-        transition=into @ model.transition @ back,
-        transition_cov=into @ model.transition_cov @ into.T,
-        emission=_fine_product(emission, turned),
-        **fluctuations,
-    )
-    drift = None if problem.drift is None else problem.drift @ into.T
-    problem = dataclasses.replace(problem, model=model, drift=drift)
-    found, _, trusted, sure = _cyclic.expectation(problem, room)
+
+    def recast(problem: Problem) -> Problem:
+        model = problem.model
+        fluctuations = {
+            name: back.T @ getattr(model, name) @ back
+            for name in ("transition_fluctuation", "emission_fluctuation")
+            if getattr(model, name) is not None
+        }
+        model = model.replace(
+            initial_mean=into @ model.initial_mean,
+            initial_cov=into @ model.initial_cov @ into.T,
+            transition=into @ model.transition @ back,
+            transition_cov=into @ model.transition_cov @ into.T,
+            emission=_fine_product(model.emission * scale[None], turned),
+            **fluctuations,
+        )
+        drift = None if problem.drift is None else problem.drift @ into.T
+        return dataclasses.replace(problem, model=model, drift=drift)
+
+    found, score, trusted, sure, blur = _cyclic.expectation(recast(problem), room)
     moments = {name: back @ getattr(found, name) @ back.T for name in _MOMENTS}
     sizes = jnp.sqrt(jnp.diag(moments["second_moment"])) / scale
     sure &= ~turn | (sizes.max() < _SAFE_RANGE * sizes.min())
-    return dataclasses.replace(found, means=found.means @ back.T, **moments), trusted, sure
+    found = dataclasses.replace(found, means=found.means @ back.T, **moments)
+    return _cyclic.Expectation(found, lambda other: score(recast(other)), trusted, sure, blur)
 
 
 @serial

@@ -11,7 +11,7 @@ from equinox.internal import unvmap_all
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxssm.lgssm import _reduction, _runs
+from jaxssm.lgssm import _blur, _reduction, _runs
 from jaxssm.lgssm._model import LGSSM, Statistics
 from jaxssm.lgssm._problem import Problem, statistics
 from jaxssm.lgssm._reduction import Chain, Covariances, Factors
@@ -28,7 +28,7 @@ _MAX_REACH = {4: 128, 8: 1e5}  # by the bytes in a number
 _TOLERANCE, _ROUNDS = 1e-3, 3
 # The loss of any one factorisation, under which the covariances surely keep three digits, and past
 # which they hardly do. With gaps, it is the first solution's error that tells of theirs.
-SAFE_LOSS, _MAX_LOSS, _SAFE_ERROR = 300, 5e4, 1e-4
+SAFE_LOSS, MAX_LOSS, _SAFE_ERROR = 300, 5e4, 1e-4
 
 
 class Posterior(NamedTuple):
@@ -45,6 +45,7 @@ class Expectation(NamedTuple):
     expected_log_joint: Callable[[Problem], Array]
     trusted: Bool[Array, ""]
     sure: Bool[Array, ""]
+    blur: Callable[[], _blur.Blur]  # of that gradient
 
 
 def _stiffness(chain: Chain) -> Float[Array, " states"]:
@@ -60,11 +61,12 @@ def is_invertible(model: LGSSM) -> Bool[Array, ""]:
     return jnp.all(_stiffness(chain) * spread < _MAX_STIFFNESS)
 
 
-def is_trusted(problem: Problem) -> Bool[Array, ""]:
-    """Whether a problem without gaps can be solved in its own floating type."""
-    return (
-        is_invertible(problem.model) if problem.y.dtype == jnp.float64 else whole(problem).trusted
-    )
+def is_differentiable(problem: Problem) -> Bool[Array, ""]:
+    """Whether autodiff can pass through the solution of a problem without gaps."""
+    if problem.y.dtype == jnp.float64:
+        return is_invertible(problem.model)
+    found = expectation(problem)
+    return found.trusted & (found.blur().sensors < _blur.MAX_SENSORS)
 
 
 def _error(correction: Path, path: Path, floor: Array | float) -> Float[Array, ""]:
@@ -141,7 +143,7 @@ def whole(problem: Problem, tolerance: float = _TOLERANCE) -> Posterior:
         trusted = sure = is_invertible(problem.model)
     else:
         loss = jnp.maximum(loss, system.loss)
-        trusted, sure = (error <= _TOLERANCE) & (loss < _MAX_LOSS), loss < SAFE_LOSS
+        trusted, sure = (error <= _TOLERANCE) & (loss < MAX_LOSS), loss < SAFE_LOSS
     return Posterior(means, covs, -(energy(problem, system, means) + log_det) / 2, trusted, sure)
 
 
@@ -204,4 +206,5 @@ def expectation(problem: Problem, room: Room | None = None) -> Expectation:
     cross = covs.pairs[: means.shape[1], means.shape[1] :]
     total = covs.total.sum(axis=0) if runs else covs.total
     found = statistics(problem, means, total, cross, covs.first, covs.last, value)
-    return Expectation(found, expected_log_joint, trusted, sure)
+    blur = functools.partial(_blur.of_slopes, problem, runs, covs, jnp.diag(found.second_moment))
+    return Expectation(found, expected_log_joint, trusted, sure, blur)

@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro.distributions import Distribution, constraints
 
 from jaxssm.lgssm._checks import check_model
-from jaxssm.lgssm._inference import Inputs, Mask, log_likelihood
-from jaxssm.lgssm._methods import Method
+from jaxssm.lgssm._inference import Inputs, Mask
+from jaxssm.lgssm._methods import Method, infer
 from jaxssm.lgssm._model import LGSSM
 from jaxssm.lgssm._sampling import simulate
 from jaxssm.numerics import check_count
@@ -77,6 +77,7 @@ class Marginal(Distribution):
             raise ValueError(f"y must end in (steps, channels) = {self.event_shape}, got {shape}.")
 
         def one(y: ArrayLike) -> Array:
-            return log_likelihood(self.model, y, self._observed, self._method, inputs=self._inputs)
+            given = self.model, y, self._observed, self._method, self._inputs
+            return infer("log_likelihood", *given, sampled=True)
 
         return one(value) if len(shape) == 2 else jnp.vectorize(one, signature="(t,v)->()")(value)

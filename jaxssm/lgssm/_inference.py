@@ -39,7 +39,8 @@ def log_likelihood(
         ValueError: if the shapes disagree, a covariance is not positive semi-definite, or an entry
             that is not masked is NaN. Under `jit` only shapes are checked.
         TypeError: if the mask is not boolean, or y is not real.
-        FloatingPointError: if the result is not finite. Under `jit` it is returned as it is.
+        FloatingPointError: if the result is not finite, or under `grad` if rounding has spoilt the
+            derivative. Under `jit` both come back as NaN.
 
     Examples:
         >>> import jax

@@ -5,7 +5,7 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from jaxssm.lgssm import _cyclic
 from jaxssm.lgssm._checks import as_array, check_data
@@ -20,6 +20,10 @@ Method = Literal["auto", "scan", "sqrt", "parallel", "cyclic"]
 _CYCLIC_TASKS = ("log_likelihood", "expected_statistics")
 _VARYING_OFFSETS = {"transition_offset", "emission_offset", "transition_input", "emission_input"}
 _LONG = 512  # steps. On fewer, gaps and settling do not repay their longer compilation.
+_NO_DERIVATIVE = (
+    "The derivative is lost to rounding, or the log-likelihood is not finite. Use float64. If that "
+    "fails too, add noise to emission_cov, or make initial_cov smaller."
+)
 
 _is_invertible = jax.jit(full_precision(_cyclic.is_invertible))
 
@@ -32,8 +36,12 @@ def infer(
     method: Method,
     inputs: ArrayLike | None,
     length: ArrayLike | None = None,
+    sampled: bool = False,
 ) -> Any:
-    """Check the arguments, and run the function named `task` of the chosen method's module."""
+    """Check the arguments, and run the function named `task` of the chosen method's module.
+
+    If the model is `sampled`, a derivative of NaN is no error, as the sampler then draws another.
+    """
     model = check_data(model, y, mask, inputs, length)
     if mask is not None and is_concrete(mask) and np.all(np.asarray(mask)):
         mask = None
@@ -50,7 +58,17 @@ def infer(
     value = getattr(result, "log_likelihood", result)
     if is_concrete(value) and not np.isfinite(value).all():
         raise FloatingPointError(_explain_failure(plan.method))
+    if not (sampled or is_concrete(value)) and _is_known_to_be_nan(value):
+        raise FloatingPointError(_NO_DERIVATIVE)
     return result
+
+
+def _is_known_to_be_nan(value: Array) -> bool:
+    """Under `grad` alone there is a value to look at. Under `jit` or `vmap` there is none."""
+    try:
+        return bool(jnp.isnan(value))
+    except jax.errors.ConcretizationTypeError:
+        return False
 
 
 def choose(

@@ -103,21 +103,19 @@ def _unless(trusted: Array, found: Any, otherwise: Callable[[], Any]) -> Any:
     return lax.cond(unvmap_all(trusted), lambda: found, otherwise)
 
 
-def _differentiable(plan: Plan, problem: Problem, branch: Callable[[Plan], Any]) -> Any:
-    """Cyclic reduction stays inside its branch, or its NaN would reach the other's gradient."""
-    if plan.room:
-        return branch(plan)
-    can = _cyclic.is_trusted(detached(problem))
-    return lax.cond(unvmap_all(can), lambda: branch(Plan("cyclic")), lambda: branch(plan))
-
-
 def _guarded(task: str, plan: Plan) -> Callable[[Problem], Any]:
     def fast(problem: Problem) -> Any:
         found, trusted = _attempt(task, plan, problem)
         return _unless(trusted, found, lambda: _sparing(task, plan, problem))
 
     def twin(problem: Problem) -> Any:
-        return _differentiable(plan, problem, lambda plan: _general(task, plan, problem))
+        if plan.room:
+            return _general(task, plan, problem)
+        # Cyclic reduction stays inside its branch, or its NaN would reach the other's gradient.
+        can = unvmap_all(_cyclic.is_differentiable(detached(problem)))
+        return lax.cond(
+            can, lambda: _by(task, "cyclic", problem), lambda: _general(task, plan, problem)
+        )
 
     return _differentiated_as(twin, fast)
 
@@ -125,29 +123,35 @@ def _guarded(task: str, plan: Plan) -> Callable[[Problem], Any]:
 def _with_gradient(
     plan: Plan, posed: Callable[[Any, Any], Problem], moving: Any, fixed: Any, sums: bool = True
 ) -> tuple[Any, Any]:
-    """The E-step, or without `sums` the log-likelihood; and the latter's gradient by `moving`."""
+    """The E-step, or without `sums` the log-likelihood; and the latter's gradient by `moving`.
 
-    def by(plan: Plan, moving: Any, fixed: Any) -> tuple[Any, Any]:
-        if plan.method == "cyclic":
-            return shortcut(moving, fixed)[0]
+    Beside the E-step the gradient serves only to hasten EM, so its accuracy is not checked.
+    """
+
+    def slow(moving: Any, fixed: Any) -> tuple[Any, Any]:
         score = functools.partial(_general, "log_likelihood", plan)
         value, slope = jax.value_and_grad(lambda moving: score(posed(moving, fixed)))(moving)
         return _general("expected_statistics", plan, posed(moving, fixed)) if sums else value, slope
 
     def shortcut(moving: Any, fixed: Any) -> tuple[tuple[Any, Any], Array]:
-        found, score, trusted, _ = _cyclic.expectation(posed(moving, fixed), plan.room)
-        slope = jax.grad(lambda moving: score(posed(moving, fixed)))(moving)
-        return (signed(found, "cyclic") if sums else found.log_likelihood, slope), trusted
+        given = posed(moving, fixed), plan.room
+        found = _cyclic.expectation(*given) if sums else _aligned.expectation(*given, moving.model)
+        slope = jax.grad(lambda moving: found.expected_log_joint(posed(moving, fixed)))(moving)
+        value = signed(found.statistics, "cyclic") if sums else found.statistics.log_likelihood
+        return (value, slope), found.trusted
 
     def fast(*given: Any) -> tuple[Any, Any]:
         found, trusted = shortcut(*given)
-        return _unless(trusted, found, lambda: by(plan, *given))
+        return _unless(trusted, found, lambda: slow(*given))
 
     def twin(*given: Any) -> tuple[Any, Any]:
-        return _differentiable(plan, posed(*given), lambda plan: by(plan, *given))
+        if plan.room:
+            return slow(*given)
+        can = unvmap_all(shortcut(*detached(given))[1])
+        return lax.cond(can, lambda: shortcut(*given)[0], lambda: slow(*given))
 
     if plan.shortcut is None:
-        return by(plan, moving, fixed)
+        return shortcut(moving, fixed)[0] if plan.method == "cyclic" else slow(moving, fixed)
     return _differentiated_as(twin, fast)(moving, fixed)
 
 

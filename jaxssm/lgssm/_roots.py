@@ -23,11 +23,16 @@ from jaxssm.numerics import (
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+# In one step: the two forms' gap in nats, and the rounding in the innovation's whitened covariance.
+# Past either, a gradient is off by several percent.
+_MAX_GAP, _MAX_LOSS = 3e-3, 20
+
 
 def _differentiate_as(twin: Callable[..., Any]) -> Callable[[F], F]:
     """Take derivatives from the covariance form, at the accurate point found with factors.
 
     A factor has no derivative where its covariance is singular, though the covariance has one.
+    `twin` takes the accurate result, and then the function's arguments.
     """
 
     def decorate(function: F) -> F:
@@ -37,7 +42,8 @@ def _differentiate_as(twin: Callable[..., Any]) -> Callable[[F], F]:
         @full_precision
         def jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
             accurate = lax.stop_gradient(function(*lax.stop_gradient(primals)))
-            values, slopes = jax.jvp(lambda *args: _like(accurate, twin(*args)), primals, tangents)
+            other = functools.partial(twin, accurate)
+            values, slopes = jax.jvp(lambda *args: _like(accurate, other(*args)), primals, tangents)
             # This adds zero, through which higher derivatives flow: `scan` would drop a rule here.
             both = jax.tree.map(lambda a, b: a + (b - lax.stop_gradient(b)), accurate, values)
             return both, slopes
@@ -86,8 +92,26 @@ def weights(belief: Belief, step: Step) -> tuple[Array, Array, Array]:
     return gain @ white, white, 2 * jnp.sum(jnp.log(jnp.abs(jnp.diag(spread))))
 
 
-@_differentiate_as(_kalman.update)
-def update(belief: Belief, step: Step) -> Update:
+def _covariance_update(accurate: tuple, belief: Belief, step: Step) -> tuple:
+    """`_kalman.update`, or NaN where rounding has taken it too far from the update with factors.
+
+    The channels are first whitened, lest precise ones that repeat each other be lost to rounding.
+    """
+    (_, exact, innovation, spread), (emission, y) = accurate, _kalman.seen(step)
+    white = solve_triangular(spread, jnp.eye(len(y), dtype=y.dtype), lower=True)
+    noise = jnp.where(step.observed[:, None] & step.observed[None], step.emission_cov, 0)
+    step = step._replace(y=white @ y, emission=white @ emission)
+    found = _kalman.update(belief, step._replace(emission_cov=white @ noise @ white.T))
+    value = found.log_likelihood - jnp.sum(jnp.log(jnp.diag(spread)))
+    gap = jnp.abs(value - exact) / (1 + jnp.sum(innovation**2))
+    loss = jnp.finfo(y.dtype).eps * jnp.max(white**2 @ emission**2 @ jnp.diag(belief.cov))
+    unless = jnp.where((gap <= _MAX_GAP) & (loss <= _MAX_LOSS), 1, jnp.nan).astype(y.dtype)
+    return jax.tree.map(lambda x: x * unless, (found.belief, value, found.innovation, spread))
+
+
+@_differentiate_as(_covariance_update)
+def _update(belief: Belief, step: Step) -> tuple:
+    """The fields of `Update`, and the innovation's factor."""
     (emission, y), (spread, gain, factor) = _kalman.seen(step), _observe(belief, step)
     # Householder reflections leave each column's sign open; the innovation's should not be.
     signs = jnp.where(jnp.diag(spread) < 0, -1, 1).astype(y.dtype)
@@ -101,7 +125,11 @@ def update(belief: Belief, step: Step) -> Update:
         pull = precision @ mean
         mean = mean - factor @ (factor.T @ pull)
         log_likelihood -= jnp.sum(jnp.log(jnp.diag(shrink))) + mean @ pull / 2
-    return Update(_belief(mean, factor), log_likelihood, signs * innovation)
+    return _belief(mean, factor), log_likelihood, signs * innovation, spread * signs[None]
+
+
+def update(belief: Belief, step: Step) -> Update:
+    return Update(*_update(belief, step)[:3])
 
 
 def _predicted_rows(belief: Belief, step: Step) -> Array:
@@ -109,7 +137,7 @@ def _predicted_rows(belief: Belief, step: Step) -> Array:
     return jnp.concatenate([step.transition @ belief.factor, step.transition_factor], axis=1)
 
 
-@_differentiate_as(_kalman.predict)
+@_differentiate_as(lambda _, *args: _kalman.predict(*args))
 def predict(belief: Belief, step: Step) -> Belief:
     factor = triangularize(_predicted_rows(belief, step))
     return _belief(_kalman.next_mean(belief.mean, step), factor)
@@ -137,7 +165,7 @@ def backward_kernel(filtered: Belief, step: Step) -> tuple[Array, Array, Array]:
     return gain, filtered.mean - gain @ _kalman.next_mean(filtered.mean, step), rest @ rest.T
 
 
-@_differentiate_as(_kalman.retreat)
+@_differentiate_as(lambda _, *args: _kalman.retreat(*args))
 def retreat(filtered: Belief, step: Step, later: Belief) -> tuple[Belief, Array]:
     assert later.factor is not None
     gain, rest = _regress(filtered, step)

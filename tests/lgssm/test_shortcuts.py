@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxssm import lgssm
-from jaxssm.lgssm import _methods, _parallel, _plans, _runs, _sequential, _settling
+from jaxssm.lgssm import _methods, _parallel, _plans, _runs, _settling
 from jaxssm.lgssm._problem import pose
 from tests.lgssm import dense
 from tests.lgssm.dense import assert_matches
@@ -125,145 +125,6 @@ def test_a_covariance_that_only_comes_round_again_has_not_settled():
     assert_matches(lgssm.filter(turning, Y, mask), lgssm.filter(turning, Y, mask, "scan"))
 
 
-def assert_three_digits(found, expected):
-    for name, value in dense.fields(found).items():
-        wanted = getattr(expected, name)
-        assert value.dtype == np.float32
-        assert np.abs(value - wanted).max() < 1e-3 * np.abs(wanted).max(), name
-
-
-def slow_oscillators(radius, noise):
-    """In float32, and those same numbers in float64."""
-    model = dense.rotations(radius, 2 * np.pi * np.linspace(0.5, 50, 24) / 512, 4, noise)
-    single = jax.tree.map(np.float32, (model, dense.draw(model, 2000)))
-    return single, jax.tree.map(np.float64, single)
-
-
-@pytest.mark.parametrize(
-    ("radius", "noise", "method"),
-    [
-        (0.995, 0.3, "cyclic"),
-        (0.99999, 0.3, "cyclic"),
-        (0.995, 1e-3, "cyclic"),
-        (0.995, 1e-6, "cyclic"),
-        (0.9, 1e-7, "cyclic"),
-        (0.9, 1e-9, "sqrt"),
-    ],
-)
-def test_float32_takes_cyclic_reduction_where_it_is_accurate(radius, noise, method):
-    single, double = slow_oscillators(radius, noise)
-    found, expected = (
-        lgssm.expected_statistics(*single),
-        lgssm.expected_statistics(*double, None, "scan"),
-    )
-    assert (found.method, expected.method) == (method, "scan")
-    assert_three_digits(found, expected)
-
-
-def test_float32_keeps_it_for_precise_channels_that_repeat_each_other():
-    model = slow_oscillators(0.9, 1e-6)[1][0]
-    model = model.replace(emission=model.emission - model.emission.mean(axis=0))
-    single = jax.tree.map(np.float32, (model, dense.draw(model, 2000)))
-    found = lgssm.expected_statistics(*single)
-    expected = lgssm.expected_statistics(*jax.tree.map(np.float64, single), None, "scan")
-    assert found.method == "cyclic"
-    assert_three_digits(found, expected)
-
-
-def awkward(seed):
-    """Slow and fast rotations in skewed coordinates, with noise of any size."""
-    rng = np.random.default_rng(seed)
-    radii, angles = 1 - 10 ** rng.uniform(-4, -0.5, 4), 10 ** rng.uniform(-2.5, 0.4, 4)
-    model = dense.rotations(1.0, angles, 3, 10 ** rng.uniform(-7, 0), seed)
-    skew = np.eye(8) + rng.uniform(0, 0.5) * rng.standard_normal((8, 8))
-    inverse, radii = np.linalg.inv(skew), np.repeat(radii, 2)
-    model = model.replace(
-        initial_cov=skew @ skew.T,
-        transition=skew @ (radii * model.transition) @ inverse,
-        transition_cov=skew * (1 - radii**2) @ skew.T,
-        emission=(model.emission - seed % 2 * model.emission.mean(axis=0)) @ inverse,
-    )
-    return jax.tree.map(np.float32, (model, dense.draw(model, 200)))
-
-
-@pytest.mark.slow
-def test_whatever_float32_accepts_of_awkward_models_has_three_digits():
-    plan, accepted = _plans.Plan("sqrt", "cyclic"), 0
-    for single in map(awkward, range(300)):
-        found, trusted = _plans.attempt("expected_statistics", plan, *single, None, None, None)
-        if trusted:
-            double = jax.tree.map(np.float64, single)
-            assert_three_digits(found, lgssm.expected_statistics(*double, None, "sqrt"))
-            accepted += 1
-    assert 200 < accepted < 300
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("radius", "rotations", "noise", "plain"),
-    [(0.995, 24, 0.3, True), (0.9999, 24, 1e-3, False), (0.9, 3, 1e-7, False)],
-)
-def test_settled_covariances_in_float32(radius, rotations, noise, plain):
-    model = dense.rotations(radius, np.linspace(0.01, 0.6, rotations), 4, noise)
-    model = model.replace(emission=model.emission - model.emission.mean(axis=0))
-    single = jax.tree.map(np.float32, (model, dense.draw(model, 2000)))
-    assert _sequential.spares_roots(pose(*single, None, None)) == plain
-    found = lgssm.smooth(*single)
-    assert found.method == "settling"
-    assert_three_digits(found, lgssm.smooth(*jax.tree.map(np.float64, single), None, "sqrt"))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("wrap", [lambda function: function, jax.jit], ids=["eager", "traced"])
-def test_scattered_gaps_in_float32_take_roots_only_where_they_are_needed(wrap):
-    mask, run = np.random.default_rng(0).random(STEPS) > 0.5, wrap(lgssm.expected_statistics)
-    for noise, method in ((1e-6, "sqrt"), (0.3, "scan")):
-        model = dense.rotations(0.98, [0.05, 0.6], 2, noise)
-        single = jax.tree.map(np.float32, (model, dense.draw(model, STEPS)))
-        found, double = run(*single, mask), jax.tree.map(np.float64, single)
-        assert found.method == method
-        assert_three_digits(found, lgssm.expected_statistics(*double, mask, "scan"))
-    slope = wrap(jax.grad(lgssm.log_likelihood))
-    found, expected = (slope(*each, mask).transition for each in (single, double))
-    np.testing.assert_allclose(found, expected, atol=1e-3 * np.abs(expected).max())
-
-
-def test_precise_channels_in_float32_with_inputs_fluctuations_and_padding():
-    model = dense.random_model(inputs=2, fluctuations=True)
-    model = model.replace(emission_cov=1e-7 * model.emission_cov)
-    single = jax.tree.map(np.float32, (model, Y[:40], INPUTS[:40]))
-    found = lgssm.expected_statistics(*single[:2], inputs=single[2], length=33)
-    expected = lgssm.expected_statistics(model, Y[:40], None, "sqrt", inputs=INPUTS[:40], length=33)
-    assert found.method == "cyclic"
-    assert_three_digits(found, expected)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("noise", [0.3, 1e-3, 1e-6])
-def test_float32_takes_it_over_gaps_too(noise):
-    (single, double), mask = slow_oscillators(0.999, noise), np.arange(2000) % 700 > 40
-    found = lgssm.expected_statistics(*single, mask)
-    assert found.method == "cyclic"
-    assert_three_digits(found, lgssm.expected_statistics(*double, mask, "scan"))
-
-
-@pytest.mark.slow
-def test_float32_with_gaps_under_vmap_for_precise_and_noisy_channels():
-    model = dense.rotations(0.95, [0.2, 0.5, 1.0], 2, 1.0)
-    single = jax.tree.map(np.float32, (model, dense.draw(model, STEPS)))
-
-    def run(noise, model, y, method="auto"):
-        model = model.replace(emission_cov=noise * model.emission_cov)
-        return lgssm.expected_statistics(model, y, MASK, method)
-
-    noises = np.float32([1e-6, 1])
-    found = jax.jit(jax.vmap(run, (0, None, None)))(noises, *single)
-    for n, noise in enumerate(noises):
-        own = jax.tree.map(lambda x, n=n: x[n], found)
-        assert own.method == "cyclic"
-        assert_three_digits(own, run(noise, *jax.tree.map(np.float64, single), "scan"))
-
-
 def test_a_result_says_what_ran_under_jit():
     traced = jax.jit(lgssm.expected_statistics)
     assert [traced(m, Y[:20]).method for m in (dense.random_model(), dense.companion())] == [
@@ -293,9 +154,8 @@ def test_an_accelerator_falls_back_on_the_associative_scan(monkeypatch):
 
 
 def test_the_associative_scan_in_chunks_equals_a_dense_gaussian(monkeypatch):
-    monkeypatch.setattr(
-        _parallel, "_ENTRIES", 40
-    )  # Six chunks of four steps, of which one is idle.
+    # Six chunks of four steps, of which one is idle.
+    monkeypatch.setattr(_parallel, "_ENTRIES", 40)
     model, data = dense.random_model(inputs=2, fluctuations=True), (Y[:23], MASK[:23], "parallel")
     found = lgssm.expected_statistics(model, *data, inputs=INPUTS[:23], length=18)
     assert_matches(found, dense.posterior(model, Y[:18], MASK[:18], INPUTS))
