@@ -1,6 +1,7 @@
-"""Both precisions, either side of each guard: `python -m benchmarks engine.precision [guards|eeg]`.
+"""Both precisions, either side of each guard: `python -m benchmarks engine.precision [part]`.
 
-An error is the worst over a result's fields, each against its largest entry in float64.
+The parts are guards, gradients and eeg. An error is the worst over a result's fields, each against
+its largest entry in float64.
 """
 
 import functools
@@ -65,6 +66,22 @@ def guards():
     print(pd.DataFrame(rows).T.to_string())
 
 
+def gradients():
+    cases = {
+        "radius 0.995": oscillators(),
+        "radius 0.99999": oscillators(0.99999),
+        "noise 1e-3": oscillators(noise=1e-3),
+        "noise 1e-6": oscillators(noise=1e-6),
+        "noise 1e-6, average reference": oscillators(noise=1e-6, referenced=True),
+    }
+    rows, slope = {}, jax.jit(jax.grad(lgssm.log_likelihood))
+    for name, data in cases.items():
+        runs = (functools.partial(slope, *cast(data, dtype)) for dtype in ("float32", "float64"))
+        found, seconds = zip(*(peers.best_time(run, 0.5) for run in runs), strict=True)
+        rows[name] = *np.round(1e3 * np.array(seconds), 1), f"{error(*found):.0e}"
+    print(pd.DataFrame(rows, ["float32, ms", "float64, ms", "error"]).T.to_string())
+
+
 def eeg(iterations=300):
     """Ten seconds of OpenBCI's sample, less only each channel's mean."""
     y = read_recording(data_folder() / "eeg/openbci-raw.txt").get_data()[4:8, 5000:7500].T
@@ -91,6 +108,6 @@ def eeg(iterations=300):
 
 
 if __name__ == "__main__":
-    experiments = {run.__name__: run for run in (guards, eeg)}
+    experiments = {run.__name__: run for run in (guards, gradients, eeg)}
     for name in sys.argv[1:] or experiments:
         experiments[name]()

@@ -91,7 +91,7 @@ class _Sweeps(_sequential.Sweeps):
         def leave(entry: Series) -> Kernel:
             step = self.steps.at(entry)
             drift = zero if step.drift is None else step.drift
-            onward = step.transition, drift, step.transition_cov
+            onward = step.transition, drift, symmetrize(step.transition_cov)
             return optax.tree.where(step.linked, onward, (identity, zero, 0 * identity))
 
         def update(before: tuple, entry: Kernel, item: Series) -> Update:

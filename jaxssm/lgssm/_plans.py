@@ -26,9 +26,13 @@ class Plan(NamedTuple):
     sparing: bool = False  # whether "scan" stands in for "sqrt" if the model allows it
 
 
-@compiled
 def run(task: str, plan: Plan, model: LGSSM, *data: Any) -> Any:
     """`data` are y, the mask, the inputs and the length."""
+    program = _reducing if "cyclic" in (plan.method, plan.shortcut) else _stepping
+    return program(task, plan, model, *data)
+
+
+def _run(task: str, plan: Plan, model: LGSSM, *data: Any) -> Any:
     if task == "statistics_and_gradient":
         return _with_gradient(plan, lambda model, data: pose(model, *data), model, data)
     problem = pose(model, *data)
@@ -46,6 +50,9 @@ def run(task: str, plan: Plan, model: LGSSM, *data: Any) -> Any:
     if task == "log_likelihood":
         return _log_likelihood(problem, plan=plan)
     return _guarded(task, plan)(problem)
+
+
+_reducing, _stepping = compiled(_run), compiled(_run, square=True)
 
 
 @compiled

@@ -17,7 +17,7 @@ from jaxssm.lgssm._kalman import Belief, Update
 from jaxssm.lgssm._links import root_of
 from jaxssm.lgssm._model import Filtered, Smoothed, Statistics
 from jaxssm.lgssm._problem import Problem, Series, Steps, lay_out
-from jaxssm.numerics import psd_factor, take
+from jaxssm.numerics import psd_factor, symmetrize, take
 
 # Up to this many covariance entries are simply stored. Past it, a chunk has √steps.
 _STORED_ENTRIES = 2**17
@@ -48,7 +48,7 @@ def spares_roots(problem: Problem) -> Bool[Array, ""]:
 def set_up(problem: Problem, roots: bool, multiple: int = 1) -> tuple[ModuleType, Steps, Belief]:
     """`_roots` or `_kalman`, with the problem's steps and prior in the form that it takes."""
     steps = lay_out(problem, multiple)
-    prior = Belief(problem.model.initial_mean, problem.model.initial_cov)
+    prior = Belief(problem.model.initial_mean, symmetrize(problem.model.initial_cov))
     if not roots:
         return _kalman, steps, prior
     for side in ("transition", "emission"):

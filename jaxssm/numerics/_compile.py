@@ -17,7 +17,8 @@ T = TypeVar("T")
 
 # On programs of many small operations, XLA's loop emitter compiles in two thirds of the time that
 # its default one takes, and the result runs no slower. YNNPACK is slow on thin float64 products.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+_EMITTER = {"xla_cpu_use_fusion_emitters": False}
+_OPTIONS = _EMITTER | {"xla_cpu_experimental_ynn_fusion_type": ""}
 # Each of these passes cuts a stage into more pieces, and XLA spends 5 ms on the least of pieces.
 _PASSES = "tree_reduction_rewriter,cpu-parallel-task-assigner,small-while-loop-hoisting"
 _WHOLE = {"xla_disable_hlo_passes": _PASSES, "xla_cpu_parallel_codegen_split_count": 2}
@@ -32,11 +33,14 @@ def _options_are_known() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """`eqx.filter_jit` with full-precision products. Only an outermost `jit` can take options."""
+def compiled(function: Callable[P, T], square: bool = False) -> Callable[P, T]:
+    """`eqx.filter_jit` with full-precision products. Only an outermost `jit` can take options.
+
+    `square` says that most products are of square matrices, which YNNPACK does faster.
+    """
     function = full_precision(function)
-    inner = eqx.filter_jit(function)
-    outermost = eqx.filter_jit(function, compiler_options=_OPTIONS)  # type: ignore[call-overload]
+    inner, options = eqx.filter_jit(function), _EMITTER if square else _OPTIONS
+    outermost = eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:

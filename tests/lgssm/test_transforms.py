@@ -23,6 +23,13 @@ def moved(model, direction, distance):
 
 
 @pytest.mark.parametrize("method", METHODS)
+def test_the_slope_by_a_covariance_is_symmetric(method):
+    slopes = jax.grad(lgssm.log_likelihood)(dense.random_model(), Y, method=method)
+    for slope in (slopes.initial_cov, slopes.transition_cov, slopes.emission_cov):
+        np.testing.assert_allclose(slope, slope.T, atol=1e-9)
+
+
+@pytest.mark.parametrize("method", METHODS)
 def test_the_gradient_matches_finite_differences(method):
     model = dense.random_model(inputs=2, fluctuations=True)
     mask = MASK | (method == "cyclic")
