@@ -30,6 +30,7 @@ USUAL = {
     ("factorial.fit", "float64"),
     ("nonlinear.smooth", "float64"),
     ("nonlinear.filter", "float64"),
+    ("lgssm.innovations", "float32"),
     ("ica.fit", "float32"),
     ("ica.fit, with a floor", "float32"),
     ("lgssm.fit_gradient", "float32"),

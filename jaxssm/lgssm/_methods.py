@@ -66,7 +66,7 @@ def infer(
 def _is_known_to_be_nan(value: Array) -> bool:
     """Under `grad` alone there is a value to look at. Under `jit` or `vmap` there is none."""
     try:
-        return bool(jnp.isnan(value))
+        return bool(jnp.isnan(value).any())
     except jax.errors.ConcretizationTypeError:
         return False
 
