@@ -10,6 +10,8 @@ coordinates, where every rounding differs, and stands only if the two agree.
 
 import dataclasses
 import functools
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +30,7 @@ from jaxssm.lgssm._system import system_of
 from jaxssm.numerics import detached, serial
 
 Flag = Bool[Array, ""]
+T = TypeVar("T")
 
 # A sensor is precise if the states' noise moves it by this many times its own variance.
 _PRECISE = 10
@@ -68,14 +71,30 @@ def statistics(problem: Problem, room: Room | None) -> tuple[Statistics, Flag]:
     return lax.while_loop(lambda s: (s[0] < 4) & unvmap_any(~s[2]), again, start)[1:]
 
 
-def expectation(problem: Problem, room: Room | None, moving: LGSSM) -> _cyclic.Expectation:
-    """In the likelier coordinates alone, and trusted only if it gives the slopes by `moving`."""
-    if problem.y.dtype == jnp.float64:
-        return _cyclic.expectation(problem, room)
-    precise, size = _sensors(detached(problem))
-    found = _attempt(problem, room, precise, jnp.array(False))
-    sound = (size < _MAX_SIZE) & (system_of(problem.model).loss < _cyclic.MAX_LOSS)
-    return found._replace(trusted=found.trusted & sound & found.blur().is_slight(moving))
+def expectation(
+    problem: Problem, room: Room | None, moving: LGSSM, turn: Flag
+) -> tuple[_cyclic.Expectation, Float[Array, ""]]:
+    """The E-step, and by how much its slopes by `moving` are more blurred than they may be."""
+    found = _attempt(problem, room, turn, jnp.array(False))
+    sound = (_sensors(problem)[1] < _MAX_SIZE) & (system_of(problem.model).loss < _cyclic.MAX_LOSS)
+    excess = found.blur().excess(moving)
+    return found, jnp.where(found.trusted & (sound | ~turn) & (excess >= 0), excess, jnp.inf)
+
+
+def sharper(attempt: Callable[[Flag], tuple[T, Array]], enough: float) -> tuple[T, Array, Flag]:
+    """`attempt(turn)` in the plain coordinates, or else in the better ones; and that `turn`."""
+    traced = jax.jit(attempt)
+
+    def again(state: tuple) -> tuple:
+        tries, best = state
+        turn = tries > 0
+        new = *traced(turn), turn
+        keep = turn & ((best[1] < enough) | (best[1] <= new[1]))
+        return tries + 1, optax.tree.where(keep, best, new)
+
+    found, excess = optax.tree.zeros_like(traced.eval_shape(jnp.array(False)))
+    start = jnp.int32(0), (found, excess + jnp.inf, jnp.array(False))
+    return lax.while_loop(lambda s: (s[0] < 2) & unvmap_any(s[1][1] >= enough), again, start)[1]
 
 
 def _sensors(problem: Problem) -> tuple[Flag, Float[Array, ""]]:

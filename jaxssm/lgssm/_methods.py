@@ -40,7 +40,7 @@ def infer(
 ) -> Any:
     """Check the arguments, and run the function named `task` of the chosen method's module.
 
-    If the model is `sampled`, a derivative of NaN is no error, as the sampler then draws another.
+    A sampler needs no exact gradient, and draws anew after NaN. `sampled` says that one is calling.
     """
     model = check_data(model, y, mask, inputs, length)
     if mask is not None and is_concrete(mask) and np.all(np.asarray(mask)):
@@ -50,6 +50,7 @@ def infer(
     eager = is_concrete((model, data, jax.lax.neg(np.float32(0))))
     masks = None if mask is None else as_array(mask)[None]
     plan = choose(method, task, model, masks, dtype, len(data[0]), look=not eager)
+    plan = plan._replace(searching=sampled)
     if eager and plan.shortcut == "cyclic":
         # The other method is then compiled only if it is needed.
         found, trusted = attempt(task, plan, model, *data)

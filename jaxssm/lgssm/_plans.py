@@ -17,6 +17,9 @@ from jaxssm.lgssm._problem import Problem, pose
 from jaxssm.lgssm._runs import Room
 from jaxssm.numerics import compiled, detached, full_precision
 
+# So many times the usual blur moves an optimum by under a standard error.
+_ROUGH = 30
+
 
 class Plan(NamedTuple):
     method: str
@@ -24,6 +27,7 @@ class Plan(NamedTuple):
     room: Room | None = None  # for "cyclic" with a mask
     parallel: bool = False  # whether "parallel" is tried before `method`
     sparing: bool = False  # whether "scan" stands in for "sqrt" if the model allows it
+    searching: bool = False  # whether a gradient only guides a search, and so may be rough
 
 
 def run(task: str, plan: Plan, model: LGSSM, *data: Any) -> Any:
@@ -140,22 +144,35 @@ def _with_gradient(
         value, slope = jax.value_and_grad(lambda moving: score(posed(moving, fixed)))(moving)
         return _general("expected_statistics", plan, posed(moving, fixed)) if sums else value, slope
 
-    def shortcut(moving: Any, fixed: Any) -> tuple[tuple[Any, Any], Array]:
+    def shortcut(moving: Any, fixed: Any, turn: Array | None = None) -> tuple[tuple, Array]:
         given = posed(moving, fixed), plan.room
-        found = _cyclic.expectation(*given) if sums else _aligned.expectation(*given, moving.model)
+        if turn is None:
+            found = _cyclic.expectation(*given)
+            verdict = found.trusted
+        else:
+            found, verdict = _aligned.expectation(*given, moving.model, turn)
         slope = jax.grad(lambda moving: found.expected_log_joint(posed(moving, fixed)))(moving)
         value = signed(found.statistics, "cyclic") if sums else found.statistics.log_likelihood
-        return (value, slope), found.trusted
+        return (value, slope), verdict
+
+    def checked(*given: Any) -> tuple[tuple, Array, Array | None]:
+        """The shortcut's result, whether it can be trusted, and whether it took a turn."""
+        if sums or posed(*given).y.dtype == jnp.float64:
+            return *shortcut(*given), None
+        enough, limit = (_ROUGH, jnp.inf) if plan.searching else (1, 1)
+        found, excess, turn = _aligned.sharper(functools.partial(shortcut, *given), enough)
+        return found, excess < limit, turn
 
     def fast(*given: Any) -> tuple[Any, Any]:
-        found, trusted = shortcut(*given)
+        found, trusted, _ = checked(*given)
         return _unless(trusted, found, lambda: slow(*given))
 
-    def twin(*given: Any) -> tuple[Any, Any]:
+    def twin(moving: Any, fixed: Any) -> tuple[Any, Any]:
         if plan.room:
-            return slow(*given)
-        can = unvmap_all(shortcut(*detached(given))[1])
-        return lax.cond(can, lambda: shortcut(*given)[0], lambda: slow(*given))
+            return slow(moving, fixed)
+        _, trusted, turn = checked(*detached((moving, fixed)))
+        ways = (lambda: shortcut(moving, fixed, turn)[0], lambda: slow(moving, fixed))
+        return lax.cond(unvmap_all(trusted), *ways)
 
     if plan.shortcut is None:
         return shortcut(moving, fixed)[0] if plan.method == "cyclic" else slow(moving, fixed)

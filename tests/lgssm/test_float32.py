@@ -197,6 +197,15 @@ def test_the_slope_of_a_moment_by_a_slight_noise():
         np.testing.assert_allclose(getattr(found, name), wanted, atol=0.02 * np.abs(wanted).max())
 
 
+@pytest.mark.slow
+def test_a_search_keeps_the_quick_gradient_where_it_is_blurred(monkeypatch):
+    model = dense.rotations(0.999999, [0.05, 0.6], 2, 0.3)
+    single = jax.tree.map(np.float32, (model, dense.draw(model, 2001)))
+    monkeypatch.setattr(_plans, "_general", lambda task, plan, problem: np.nan * problem.y.sum())
+    assert np.isnan(jax.jit(jax.value_and_grad(lgssm.log_likelihood))(*single)[0])
+    assert np.isfinite(lgssm.fit_gradient(*single, max_iterations=3, stable=False).objective)
+
+
 def test_a_slope_that_is_lost_to_rounding_raises():
     model = dense.rotations(0.99, [0.3], 6, 0.1)
     y = np.float32(dense.draw(model, 20))
