@@ -29,6 +29,11 @@ def slow_oscillators(radius, noise):
     return single, jax.tree.map(np.float64, single)
 
 
+def average_referenced(model):
+    model = model.replace(emission=model.emission - model.emission.mean(axis=0))
+    return jax.tree.map(np.float32, (model, dense.draw(model, 2000)))
+
+
 @pytest.mark.parametrize(
     ("radius", "noise", "method"),
     [
@@ -51,9 +56,7 @@ def test_float32_takes_cyclic_reduction_where_it_is_accurate(radius, noise, meth
 
 
 def test_float32_keeps_it_for_precise_channels_that_repeat_each_other():
-    model = slow_oscillators(0.9, 1e-6)[1][0]
-    model = model.replace(emission=model.emission - model.emission.mean(axis=0))
-    single = jax.tree.map(np.float32, (model, dense.draw(model, 2000)))
+    single = average_referenced(slow_oscillators(0.9, 1e-6)[1][0])
     found = lgssm.expected_statistics(*single)
     expected = lgssm.expected_statistics(*jax.tree.map(np.float64, single), None, "scan")
     assert found.method == "cyclic"
@@ -94,9 +97,9 @@ def test_whatever_float32_accepts_of_awkward_models_has_three_digits():
     [(0.995, 24, 0.3, True), (0.9999, 24, 1e-3, False), (0.9, 3, 1e-7, False)],
 )
 def test_settled_covariances_in_float32(radius, rotations, noise, plain):
-    model = dense.rotations(radius, np.linspace(0.01, 0.6, rotations), 4, noise)
-    model = model.replace(emission=model.emission - model.emission.mean(axis=0))
-    single = jax.tree.map(np.float32, (model, dense.draw(model, 2000)))
+    single = average_referenced(
+        dense.rotations(radius, np.linspace(0.01, 0.6, rotations), 4, noise)
+    )
     assert _sequential.spares_roots(pose(*single, None, None)) == plain
     found = lgssm.smooth(*single)
     assert found.method == "settling"
@@ -174,9 +177,7 @@ def test_slopes_by_noises_of_which_the_data_tell_little(mask):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "sqrt"])
 def test_slopes_for_precise_channels_that_repeat_each_other(method):
-    model = slow_oscillators(0.995, 1e-6)[1][0]
-    model = model.replace(emission=model.emission - model.emission.mean(axis=0))
-    single = jax.tree.map(np.float32, (model, dense.draw(model, 2000)))
+    single = average_referenced(slow_oscillators(0.995, 1e-6)[1][0])
     assert slope_error(single, method=method) < 0.02
 
 
