@@ -114,7 +114,7 @@ def _varying(
         "transition_cov": chain.transition_cov[None] / scale,
         "transition_fluctuation": chain.transition_fluctuation[None] * weights,  # type: ignore[index]
     }
-    found = lgssm.smooth(chain.replace(**varying, time_varying=tuple(varying)), pseudo, seen)
+    found = lgssm.smooth_driven(chain.replace(**varying, time_varying=tuple(varying)), pseudo, seen)
     parts = [[found.covs[:-1], found.cross_covs], [found.cross_covs.mT, found.covs[1:]]]
     halves = link.reshape(2, size, 2, size)
     terms = [jnp.einsum("tij,ij->ti", parts[a][b], halves[a, :, b]) for a, b in np.ndindex(2, 2)]

@@ -298,8 +298,7 @@ def _separate(model: FLGSSM, y: Pieces, length: Array | None) -> Array:
     chain = model.to_lgssm(fluctuations=True)
 
     def one(piece: Array) -> Array:
-        found = lgssm.expected_statistics(chain, piece, method=engine(y.dtype), length=length)
-        return found.means @ model.projection.T
+        return lgssm.smoothed_means(chain, piece, length) @ model.projection.T
 
     return one(y[0]) if len(y) == 1 else jax.vmap(one)(y)
 

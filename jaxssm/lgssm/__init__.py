@@ -9,11 +9,18 @@ from jaxssm.lgssm._banded import Banded, smooth_banded
 from jaxssm.lgssm._bayesian import BayesianLGSSM, fit_bayesian
 from jaxssm.lgssm._checks import check_sequence
 from jaxssm.lgssm._em import fit_em
-from jaxssm.lgssm._inference import expected_statistics, filter, innovations, log_likelihood, smooth
+from jaxssm.lgssm._inference import (
+    expected_statistics,
+    filter,
+    innovations,
+    log_likelihood,
+    smooth,
+    smooth_driven,
+)
 from jaxssm.lgssm._methods import Method
 from jaxssm.lgssm._model import LGSSM, Filtered, Smoothed, Statistics
 from jaxssm.lgssm._prediction import Forecast, forecast, stationary
-from jaxssm.lgssm._regressions import regressions
+from jaxssm.lgssm._regressions import regressions, smoothed_means
 from jaxssm.lgssm._sampling import sample_path, simulate
 from jaxssm.lgssm._stream import Stream
 

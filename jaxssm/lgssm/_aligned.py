@@ -1,4 +1,4 @@
-"""Cyclic reduction in float32: the coordinates that it runs in, and the measure of its error.
+"""The coordinates that cyclic reduction runs in, and the measure of its error in float32.
 
 Precise sensors add so much precision that its rounding errors drown what is known of the directions
 that they do not see. If the seen directions are the first coordinates, it stays in a corner of each
@@ -10,8 +10,6 @@ coordinates, where every rounding differs, and stands only if the two agree.
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,14 +21,13 @@ from jaxtyping import Array, Bool, Float
 
 from jaxssm.lgssm import _cyclic
 from jaxssm.lgssm._links import root_of
-from jaxssm.lgssm._model import LGSSM, Statistics
+from jaxssm.lgssm._model import Statistics
 from jaxssm.lgssm._problem import Problem
 from jaxssm.lgssm._runs import Room
 from jaxssm.lgssm._system import system_of
 from jaxssm.numerics import detached, serial
 
 Flag = Bool[Array, ""]
-T = TypeVar("T")
 
 # A sensor is precise if the states' noise moves it by this many times its own variance.
 _PRECISE = 10
@@ -47,8 +44,8 @@ _power_of_two = functools.partial(lax.reduce_precision, exponent_bits=8, mantiss
 def statistics(problem: Problem, room: Room | None) -> tuple[Statistics, Flag]:
     """The E-step, and whether it can be trusted. The likelier coordinates are tried first."""
     if problem.y.dtype == jnp.float64:
-        expectation = _cyclic.expectation(problem, room)
-        return expectation.statistics, expectation.trusted
+        once = expectation(problem, room)
+        return once.statistics, once.trusted
     precise, size = _sensors(problem)
     steps = jnp.asarray(problem.length, size.dtype)
     # Turning can hide that a covariance is nearly singular, but not undo what it costs.
@@ -71,30 +68,9 @@ def statistics(problem: Problem, room: Room | None) -> tuple[Statistics, Flag]:
     return lax.while_loop(lambda s: (s[0] < 4) & unvmap_any(~s[2]), again, start)[1:]
 
 
-def expectation(
-    problem: Problem, room: Room | None, moving: LGSSM, turn: Flag
-) -> tuple[_cyclic.Expectation, Float[Array, ""]]:
-    """The E-step, and by how much its slopes by `moving` are more blurred than they may be."""
-    found = _attempt(problem, room, turn, jnp.array(False))
-    sound = (_sensors(problem)[1] < _MAX_SIZE) & (system_of(problem.model).loss < _cyclic.MAX_LOSS)
-    excess = found.blur().excess(moving)
-    return found, jnp.where(found.trusted & (sound | ~turn) & (excess >= 0), excess, jnp.inf)
-
-
-def sharper(attempt: Callable[[Flag], tuple[T, Array]], enough: float) -> tuple[T, Array, Flag]:
-    """`attempt(turn)` in the plain coordinates, or else in the better ones; and that `turn`."""
-    traced = jax.jit(attempt)
-
-    def again(state: tuple) -> tuple:
-        tries, best = state
-        turn = tries > 0
-        new = *traced(turn), turn
-        keep = turn & ((best[1] < enough) | (best[1] <= new[1]))
-        return tries + 1, optax.tree.where(keep, best, new)
-
-    found, excess = optax.tree.zeros_like(traced.eval_shape(jnp.array(False)))
-    start = jnp.int32(0), (found, excess + jnp.inf, jnp.array(False))
-    return lax.while_loop(lambda s: (s[0] < 2) & unvmap_any(s[1][1] >= enough), again, start)[1]
+def expectation(problem: Problem, room: Room | None = None) -> _cyclic.Expectation:
+    """The E-step, in the coordinates that keep the most digits."""
+    return _attempt(problem, room, _sensors(detached(problem))[0], jnp.array(False))
 
 
 def _sensors(problem: Problem) -> tuple[Flag, Float[Array, ""]]:

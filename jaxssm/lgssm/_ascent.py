@@ -58,7 +58,7 @@ def fit_gradient(
                 "freeze it, or pass stable=False."
             )
     limits = max_iterations, jnp.asarray(tolerance)
-    return _fit(model, batch, free, chosen._replace(searching=True), *limits, optimizer, stable)
+    return _fit(model, batch, free, chosen, *limits, optimizer, stable)
 
 
 @numerics.compiled

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxssm.lgssm._model import LGSSM
 from jaxssm.lgssm._problem import Problem
@@ -18,7 +18,7 @@ from jaxssm.lgssm._runs import Runs
 from jaxssm.lgssm._system import system_of
 
 # Each leaves an error of about 1% at most. The second estimate is the more cautious.
-MAX_SENSORS, _MAX_STATES = 0.01, 0.03
+MAX_SENSORS, _MAX_STATES = 1e-4, 1e-4
 # The other slopes suffer too, but only so much later.
 _SENSORS_ASIDE, _STATES_ASIDE = 300, 1
 
@@ -29,12 +29,12 @@ class Blur(NamedTuple):
     sensors: Float[Array, ""]  # by `emission` and `emission_cov`
     states: Float[Array, ""]  # by `transition_cov`
 
-    def excess(self, moving: LGSSM) -> Float[Array, ""]:
-        """Under 1 if it is slight. `moving` has None for the fields whose slope is not wanted."""
+    def is_slight(self, moving: LGSSM) -> Bool[Array, ""]:
+        """`moving` has None for the fields whose slope is not wanted."""
         seen = jax.tree.leaves((moving.emission, moving.emission_cov))
         states = _STATES_ASIDE if moving.transition_cov is None else _MAX_STATES
         sensors = MAX_SENSORS if seen else _SENSORS_ASIDE
-        return jnp.maximum(self.sensors / sensors, self.states / states)
+        return (self.sensors < sensors) & (self.states < states)
 
 
 def of_slopes(

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from jaxssm.lgssm._sequential import Sweeps
 
 
-def _chunks(sweeps: "Sweeps") -> Series:
+def chunks_of(sweeps: "Sweeps") -> Series:
     return {k: v.reshape(-1, sweeps.chunk, *v.shape[1:]) for k, v in sweeps.steps.series.items()}
 
 
@@ -26,12 +26,12 @@ def log_likelihood(sweeps: "Sweeps") -> Array:
 
     if sweeps.chunk == len(sweeps.steps.series["y"]):
         return chunk(sweeps.prior, sweeps.steps.series)[1]
-    return jnp.sum(lax.scan(jax.checkpoint(chunk), sweeps.prior, _chunks(sweeps))[1])
+    return jnp.sum(lax.scan(jax.checkpoint(chunk), sweeps.prior, chunks_of(sweeps))[1])
 
 
 def expected_statistics(problem: Problem, sweeps: "Sweeps") -> Statistics:
     """One belief is kept for each chunk, and the backward pass filters that chunk again."""
-    chunks, zero = _chunks(sweeps), jnp.zeros_like(sweeps.prior.cov)
+    chunks, zero = chunks_of(sweeps), jnp.zeros_like(sweeps.prior.cov)
 
     def mark(belief: Belief, series: Series) -> tuple[Belief, Belief]:
         return sweeps.forward(belief, series, lambda _: None)[0], belief
@@ -43,14 +43,13 @@ def expected_statistics(problem: Problem, sweeps: "Sweeps") -> Statistics:
         linked = series["linked"][:, None, None]
         head += jnp.sum(jnp.where(linked, covs, 0), axis=0)
         cross += jnp.sum(jnp.where(linked, cross_covs, 0), axis=0)
-        return (later, head, cross), (means, jnp.sum(terms), end.cov)
+        return (later, head, cross), (means, jnp.sum(terms), covs[0], end.cov)
 
     starts = jax.tree.map(lambda part: part[None], sweeps.prior)
     if len(chunks["y"]) > 1:
         starts = lax.scan(mark, sweeps.prior, chunks)[1]
-    # The last step is linked to nothing, so any belief will do for what follows it.
-    ending, items = (sweeps.prior, zero, zero), (starts, chunks)
-    (first, head, cross), (means, terms, ends) = lax.scan(chunk, ending, items, reverse=True)
+    ending, items = (sweeps.ending, zero, zero), (starts, chunks)
+    (_, head, cross), (means, terms, firsts, ends) = lax.scan(chunk, ending, items, reverse=True)
     means = means.reshape(-1, len(zero))[: len(problem.y)]
     means = jnp.where(jnp.arange(len(means))[:, None] < problem.length, means, 0)
-    return statistics(problem, means, head + ends[-1], cross, first.cov, ends[-1], jnp.sum(terms))
+    return statistics(problem, means, head + ends[-1], cross, firsts[0], ends[-1], jnp.sum(terms))

@@ -61,14 +61,6 @@ def is_invertible(model: LGSSM) -> Bool[Array, ""]:
     return jnp.all(_stiffness(chain) * spread < _MAX_STIFFNESS)
 
 
-def is_differentiable(problem: Problem) -> Bool[Array, ""]:
-    """Whether autodiff can pass through the solution of a problem without gaps."""
-    if problem.y.dtype == jnp.float64:
-        return is_invertible(problem.model)
-    found = expectation(problem)
-    return found.trusted & (found.blur().sensors < _blur.MAX_SENSORS)
-
-
 def _error(correction: Path, path: Path, floor: Array | float) -> Float[Array, ""]:
     """The largest over the states. `floor` adds to each one's sum of squares."""
     sizes = jnp.sum(path**2, axis=0) + floor + jnp.finfo(path.dtype).tiny
@@ -169,23 +161,6 @@ def _gapped(problem: Problem, runs: Runs, room: Room) -> Posterior:
         means += correction
     total = energy(problem, system, means, runs) + log_det + system.initial.log_det
     return Posterior(means, covs, -total / 2, runs.fits & sound & jnp.isfinite(log_det), sure)
-
-
-@eqx.filter_custom_jvp
-def log_likelihood(problem: Problem) -> Array:
-    return whole(problem).log_likelihood
-
-
-@log_likelihood.def_jvp
-@full_precision
-def _log_likelihood_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Array, Array]:
-    # The reverse pass then stores nothing of the solver's.
-    found, expected_log_joint, *_ = expectation(*primals)
-    return found.log_likelihood, eqx.filter_jvp(expected_log_joint, primals, tangents)[1]
-
-
-def expected_statistics(problem: Problem) -> Statistics:
-    return expectation(problem).statistics
 
 
 def expectation(problem: Problem, room: Room | None = None) -> Expectation:

@@ -89,6 +89,11 @@ def smooth(
     return infer("smooth", model, y, mask, method, inputs)
 
 
+def smooth_driven(model: LGSSM, y: Series, mask: Mask = None, method: Method = "auto") -> Smoothed:
+    """`smooth`, with less to compile, for a model whose transition_cov is invertible."""
+    return infer("smooth", model, y, mask, method, None, driven=True)
+
+
 def expected_statistics(
     model: LGSSM,
     y: Series,

@@ -56,12 +56,6 @@ def condition(cov: Array, step: Step) -> tuple[Array, Array, Array, Array]:
     return gain, symmetrize(_joseph(cov, gain, emission, shared, noise)), white, log_det
 
 
-def weights(belief: Belief, step: Step) -> tuple[Array, Array, Array]:
-    """The gain, and the innovation's whitener and log-determinant."""
-    gain, _, white, log_det = condition(belief.cov, step)
-    return gain, white, log_det
-
-
 def _joseph(cov: Array, gain: Array, emission: Array, shared: Array, noise: Array) -> Array:
     """(I − K·B)·P·(I − K·B)ᵀ + K·R·Kᵀ, which an error in the gain K barely moves."""
     added = dot(dot(gain, noise), gain.T)

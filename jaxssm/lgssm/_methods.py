@@ -13,16 +13,17 @@ from jaxssm.lgssm._model import LGSSM
 from jaxssm.lgssm._plans import Plan, attempt, run
 from jaxssm.lgssm._problem import promote
 from jaxssm.lgssm._runs import room_for
-from jaxssm.numerics import check_choice, full_precision, is_concrete
+from jaxssm.numerics import check_choice, full_precision, has_float64, is_concrete, on_accelerator
 
 Method = Literal["auto", "scan", "sqrt", "parallel", "cyclic"]
 
 _CYCLIC_TASKS = ("log_likelihood", "expected_statistics")
 _VARYING_OFFSETS = {"transition_offset", "emission_offset", "transition_input", "emission_input"}
 _LONG = 512  # steps. On fewer, gaps and settling do not repay their longer compilation.
+_LEAST_NOISE = 1e-6  # of a state, given the noise of the others
 _NO_DERIVATIVE = (
-    "The derivative is lost to rounding, or the log-likelihood is not finite. Use float64. If that "
-    "fails too, add noise to emission_cov, or make initial_cov smaller."
+    "The derivative is lost to rounding, or the log-likelihood is not finite. Add noise to "
+    "emission_cov, or make initial_cov smaller."
 )
 
 _is_invertible = jax.jit(full_precision(_cyclic.is_invertible))
@@ -37,10 +38,12 @@ def infer(
     inputs: ArrayLike | None,
     length: ArrayLike | None = None,
     sampled: bool = False,
+    driven: bool = False,
 ) -> Any:
     """Check the arguments, and run the function named `task` of the chosen method's module.
 
-    A sampler needs no exact gradient, and draws anew after NaN. `sampled` says that one is calling.
+    A sampler draws anew after NaN. `sampled` says that one is calling. `driven` vouches
+    that transition_cov is invertible.
     """
     model = check_data(model, y, mask, inputs, length)
     if mask is not None and is_concrete(mask) and np.all(np.asarray(mask)):
@@ -49,12 +52,13 @@ def infer(
     dtype, result = promote(model, data[0], data[2])[1], None
     eager = is_concrete((model, data, jax.lax.neg(np.float32(0))))
     masks = None if mask is None else as_array(mask)[None]
-    plan = choose(method, task, model, masks, dtype, len(data[0]), look=not eager)
-    plan = plan._replace(searching=sampled)
+    plan = choose(method, task, model, masks, dtype, len(data[0]), not eager, driven)
     if eager and plan.shortcut == "cyclic":
         # The other method is then compiled only if it is needed.
         found, trusted = attempt(task, plan, model, *data)
-        result, plan = found if trusted else None, plan._replace(shortcut=None, room=None)
+        result = found if trusted else None
+        narrow = plan.widens == "in doubt"
+        plan = plan._replace(widens="always") if narrow else plan._replace(shortcut=None, room=None)
     result = run(task, plan, model, *data) if result is None else result
     value = getattr(result, "log_likelihood", result)
     if is_concrete(value) and not np.isfinite(value).all():
@@ -73,7 +77,14 @@ def _is_known_to_be_nan(value: Array) -> bool:
 
 
 def choose(
-    method: str, task: str, model: LGSSM, mask: Any, dtype: np.dtype, steps: int, look: bool = True
+    method: str,
+    task: str,
+    model: LGSSM,
+    mask: Any,
+    dtype: np.dtype,
+    steps: int,
+    look: bool = True,
+    driven: bool = False,
 ) -> Plan:
     """With `look`, a model that is not traced is examined now, to spare a second method.
 
@@ -83,30 +94,47 @@ def choose(
     varying = set(model.time_varying) - _VARYING_OFFSETS
     if method == "cyclic":
         _check_cyclic(task, model, mask, dtype, varying)
-    if method != "auto":
-        return Plan(method)
     # A loop over the steps, or the many short ones of the shortcuts, leaves an accelerator idle.
-    wide = _on_accelerator()
-    safe = Plan("sqrt" if dtype == jnp.float32 else "scan", parallel=wide)
-    if varying:
-        return safe
+    wide = on_accelerator()
+    long = steps >= _LONG and not (wide or varying)
     plain = model.transition_fluctuation is None and model.emission_fluctuation is None
-    if task not in _CYCLIC_TASKS:
-        settles = task in ("filter", "smooth") and plain and steps >= _LONG and not wide
-        return safe._replace(shortcut="settling") if settles else safe
-    if mask is not None:
-        if steps < _LONG or wide:
-            return safe
-        safe = safe._replace(sparing=plain and dtype == jnp.float32)
-        room = room_for(mask, len(model.initial_mean))
-        return safe._replace(shortcut="cyclic", room=room) if room else safe
-    if look and is_concrete(model) and dtype == jnp.float64:
-        return Plan("cyclic") if _can_invert(model, dtype) else safe
-    return safe._replace(shortcut="cyclic")
+    singular = not (driven or task in ("filter", "updates") or is_driven(model))
+    plan = Plan("checked" if wide else "scan", singular=singular)
+    if method not in ("auto", "cyclic"):
+        plan = plan._replace(method=method)
+    elif task in ("filter", "smooth") and long and plain:
+        plan = plan._replace(shortcut="settling")
+    elif task in _CYCLIC_TASKS and mask is None and not varying:
+        plan = plan._replace(shortcut="cyclic")
+    elif task in _CYCLIC_TASKS and long and (room := room_for(mask, len(model.initial_mean))):
+        plan = plan._replace(shortcut="cyclic", room=room)
+
+    # A derivative needs more digits than a value, and no residual tells how many it has kept.
+    widens = dtype == jnp.float32 and has_float64()
+    slopes = plan._replace(widens="always") if widens else None
+    if method != "auto":
+        slopes = plan if method == "cyclic" and not widens else slopes
+        return Plan(method, singular=singular, slopes=slopes)
+    if widens:
+        measured = wide or plan.shortcut == "cyclic" or (long and plain)
+        return plan._replace(widens="in doubt" if measured else "always", slopes=slopes)
+    whole = plan.shortcut == "cyclic" and mask is None
+    if not (look and whole and dtype == jnp.float64 and is_concrete(model)):
+        return plan
+    can = _can_invert(model, dtype)
+    return Plan("cyclic", slopes=plan) if can else plan._replace(shortcut=None)
 
 
-def _on_accelerator() -> bool:
-    return jax.default_backend() != "cpu"
+def is_driven(model: LGSSM) -> bool:
+    """Whether transition_cov can be seen now to be far from singular."""
+    if not is_concrete(model.transition_cov):
+        return False
+    cov = np.asarray(model.transition_cov, float)
+    try:
+        np.linalg.cholesky(cov - cov * np.eye(cov.shape[-1]) * _LEAST_NOISE)
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def _can_invert(model: LGSSM, dtype: np.dtype) -> bool:
@@ -133,10 +161,10 @@ def _check_cyclic(task: str, model: LGSSM, mask: Any, dtype: np.dtype, varying: 
 
 
 def _explain_failure(method: str) -> str:
-    if method == "parallel":
+    if method in ("parallel", "checked"):
         return (
-            "method='parallel' gave a log-likelihood that is not finite. It needs "
-            "emission·transition_cov·emissionᵀ + emission_cov to be invertible: use method='scan'."
+            "The associative scan lost its digits, or the log-likelihood is not finite. Use "
+            "float64, or method='scan' or 'sqrt', which go step by step."
         )
     return (
         f"The log-likelihood is not finite with method={method!r}. Either the model predicts a "

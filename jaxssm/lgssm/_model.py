@@ -104,7 +104,7 @@ def parameters(model: LGSSM) -> dict[str, Array]:
     return {name: getattr(model, name) for name in AXES if getattr(model, name) is not None}
 
 
-_METHODS = "scan", "sqrt", "parallel", "cyclic", "settling"
+_METHODS = "scan", "sqrt", "parallel", "cyclic", "settling", "two-filter"
 
 
 class _Result(eqx.Module):
@@ -114,11 +114,15 @@ class _Result(eqx.Module):
 
     @property
     def method(self) -> str | None:
-        """What ran: "scan", "sqrt", "parallel", "cyclic" or "settling". Read it outside `jit`.
+        """What ran: "scan", "sqrt", "parallel", "cyclic", "settling" or "two-filter".
 
-        One method serves a whole `vmap`.
+        It ends in " in float64" if float32 gave way to that. One method serves a whole `vmap`. Read
+        it outside `jit`.
         """
-        return None if self._method is None else _METHODS[int(np.max(self._method))]
+        if self._method is None:
+            return None
+        widened, index = divmod(int(np.max(self._method)), len(_METHODS))
+        return _METHODS[index] + widened * " in float64"
 
 
 def signed(result: Any, method: str) -> Any:
@@ -127,6 +131,12 @@ def signed(result: Any, method: str) -> Any:
         return result
     dtype = result.log_likelihood.dtype  # type: ignore[attr-defined]
     return dataclasses.replace(result, _method=jnp.asarray(_METHODS.index(method), dtype))
+
+
+def signed_as_widened(result: Any) -> Any:
+    if not isinstance(result, _Result) or result._method is None:
+        return result
+    return dataclasses.replace(result, _method=result._method + len(_METHODS))
 
 
 class Filtered(_Result):

@@ -1,71 +1,32 @@
-"""The method "parallel": filtering and smoothing as associative scans of depth log(steps).
-
-The elements are those of Särkkä and García-Fernández (2021).
-"""
+"""The method "parallel": filtering and smoothing as associative scans of depth log(steps)."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
+from equinox.internal import unvmap_any
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from jaxssm.lgssm import _chunks, _kalman, _sequential
+from jaxssm.lgssm import _chunks, _kalman, _sequential, _stretches, _two_filter
 from jaxssm.lgssm._kalman import Belief, Update
 from jaxssm.lgssm._model import Filtered, Smoothed, Statistics
-from jaxssm.lgssm._problem import Problem, Series, Step
-from jaxssm.numerics import solve, symmetrize, take
-
-Kernel = tuple[Array, Array, Array]  # G, g and C of the conditional N(G·h + g, C)
+from jaxssm.lgssm._problem import Problem, Series
+from jaxssm.lgssm._stretches import SHARES, Kernel, Stretch, join
+from jaxssm.lgssm._two_filter import Later
+from jaxssm.numerics import detached, symmetrize, take
 
 # A chunk holds this many covariance entries: enough to fill a device, and few enough to fit in it.
 _ENTRIES = 2**24
 _TOLERANCE = 1e-4  # of one step. Errors add up over the steps for which a state is remembered.
 
 
-class _Stretch(NamedTuple):
-    """Some steps, given the state h before them.
-
-    Their last state is N(gain·h + offset, cov), and their data have a likelihood proportional to
-    exp(pull·h - ½·hᵀ·precision·h).
-    """
-
-    gain: Float[Array, "states states"]
-    offset: Float[Array, " states"]
-    cov: Float[Array, "states states"]
-    pull: Float[Array, " states"]
-    precision: Float[Array, "states states"]
-
-
-def _join(early: _Stretch, late: _Stretch) -> _Stretch:
-    states = len(early.cov)
-    shrink = jnp.eye(states, dtype=early.cov.dtype) + early.cov @ late.precision
-    columns = [early.gain, early.cov, early.offset + early.cov @ late.pull]
-    solved = solve(shrink, jnp.column_stack(columns))
-    gain, cov, offset = solved[:, :states], solved[:, states:-1], solved[:, -1]
-    return _Stretch(
-        gain=late.gain @ gain,
-        offset=late.gain @ offset + late.offset,
-        cov=symmetrize(late.gain @ cov @ late.gain.T + late.cov),
-        pull=early.pull + gain.T @ (late.pull - late.precision @ early.offset),
-        precision=symmetrize(early.precision + gain.T @ late.precision @ early.gain),
-    )
-
-
-def _single(entry: Kernel, step: Step) -> _Stretch:
-    transition, drift, noise = entry
-    emission, y = _kalman.seen(step)
-    gain, cov, white, _ = _kalman.condition(noise, step)
-    view, residual = emission @ transition, y - emission @ drift
-    white_view = white @ view
-    evidence = white_view.T @ (white @ residual), white_view.T @ white_view
-    stretch = _Stretch(transition - gain @ view, drift + gain @ residual, cov, *evidence)
-    if (precision := _kalman.fluctuation(step)) is None:
-        return stretch
-    zero, identity = jnp.zeros_like(drift), jnp.eye(len(drift), dtype=drift.dtype)
-    return _join(stretch, _Stretch(identity, zero, 0 * identity, zero, precision))
+class Trial(NamedTuple):
+    share: Array | float = SHARES[0]  # of the slack
+    tolerance: Array | None = None  # With one, a scan that strays further gives NaN.
 
 
 def _compose(inner: Kernel, outer: Kernel) -> Kernel:
@@ -73,87 +34,105 @@ def _compose(inner: Kernel, outer: Kernel) -> Kernel:
     return gain @ inner[0], gain @ inner[1] + offset, symmetrize(gain @ inner[2] @ gain.T + cov)
 
 
-class _Sweeps(_sequential.Sweeps):
-    """With `strict`, a step that the scan got wrong has a likelihood of NaN."""
-
-    def __init__(self, problem: Problem, chunked: bool = False, strict: bool = False) -> None:
+class _Sweeps(_two_filter.Sweeps):
+    def __init__(self, problem: Problem, trial: Trial, chunked: bool = False) -> None:
         steps, size = len(problem.y), max(problem.model.emission.shape[-2:])
         chunks = -(-steps * size**2 // _ENTRIES) if chunked else 1
-        self.chunk, self.strict = -(-steps // chunks), strict
+        self.chunk = -(-steps // chunks)
         self.form, self.steps, self.prior = _sequential.set_up(problem, False, self.chunk)
+        self.reach, self.tolerance = _stretches.reach(detached(problem)), trial.tolerance
+        self.slack = jnp.diag(trial.share * self.reach)
+
+    def singles(self, entries: Kernel, series: Series) -> Stretch:
+        single = jax.vmap(lambda a, b: _stretches.single(a, self.steps.at(b), self.slack))
+        return single(entries, series)
+
+    def exits(self, series: Series) -> Kernel:
+        return jax.vmap(lambda entry: _stretches.leaving(self.steps.at(entry)))(series)
 
     def forward(
         self, belief: Belief, series: Series, keep: Callable[[Update], PyTree] = lambda kept: kept
     ) -> tuple[Belief, Any]:
-        zero = jnp.zeros_like(belief.mean)
-        identity = jnp.eye(len(zero), dtype=zero.dtype)
-
-        def leave(entry: Series) -> Kernel:
-            step = self.steps.at(entry)
-            drift = zero if step.drift is None else step.drift
-            onward = step.transition, drift, symmetrize(step.transition_cov)
-            return optax.tree.where(step.linked, onward, (identity, zero, 0 * identity))
-
         def update(before: tuple, entry: Kernel, item: Series) -> Update:
             return _kalman.update(Belief(*_compose(before, entry)[1:]), self.steps.at(item))
 
-        opening, exits = (0 * identity, belief.mean, belief.cov), jax.vmap(leave)(series)
-        entries = jax.tree.map(
-            lambda a, rest: jnp.concatenate([a[None], rest[:-1]]), opening, exits
-        )
-        singles = jax.vmap(lambda entry, item: _single(entry, self.steps.at(item)))(entries, series)
-        filtered = lax.associative_scan(jax.vmap(_join), singles)[:3]
+        opening, exits = (0 * belief.cov, belief.mean, belief.cov), self.exits(series)
+        entries = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), opening, exits)
+        gains, means, covs = lax.associative_scan(jax.vmap(join), self.singles(entries, series))[:3]
+        filtered = gains, means, covs + self.slack[None]
         before = tuple(jnp.roll(part, 1, 0) for part in filtered)
         found = jax.vmap(update)(before, entries, series)
-        if self.strict:
-            sound = _agree(found.belief, Belief(*filtered[1:]))
+        if self.tolerance is not None:
+            sound = self.error(found.belief, Belief(*filtered[1:])) <= self.tolerance
             found = found._replace(log_likelihood=jnp.where(sound, found.log_likelihood, jnp.nan))
         return Belief(*_compose(take(filtered, -1), take(exits, -1))[1:]), keep(found)
 
-    def backward(self, later: Belief, filtered: Belief, series: Series) -> tuple[Belief, tuple]:
-        kernel = jax.vmap(lambda own, item: _kalman.backward_kernel(own, self.steps.at(item)))
-        kernels = kernel(filtered, series)
-        end = _compose((jnp.zeros_like(later.cov), later.mean, later.cov), take(kernels, -1))
-        closed = jax.tree.map(lambda rows, last: rows.at[-1].set(last), kernels, end)
-        _, means, covs = lax.associative_scan(jax.vmap(_compose), closed, reverse=True)
-        cross_covs = kernels[0] @ jnp.concatenate([covs[1:], later.cov[None]])
-        return Belief(means[0], covs[0]), (means, covs, cross_covs)
+    def error(self, stepped: Belief, scanned: Belief) -> Float[Array, ""]:
+        """The worst gap between a scanned belief and one step of the plain filter from the last."""
+        limits, scale = jnp.finfo(self.reach.dtype), jnp.maximum(self.reach, jnp.diag(self.slack))
+        variances = jnp.abs(jnp.diagonal(stepped.cov, axis1=1, axis2=2)) + limits.tiny
+        squares = variances + jnp.mean(stepped.mean**2, axis=0, keepdims=True)
+        # A state that is seen exactly has a variance of nothing but rounding.
+        spreads = jnp.sqrt(variances + limits.eps * (squares + 30 * scale[None]) / _TOLERANCE)
+        means = jnp.abs(stepped.mean - scanned.mean) / jnp.sqrt(squares)
+        covs = jnp.abs(stepped.cov - scanned.cov) / spreads[:, None] / spreads[..., None]
+        return jnp.stack([jnp.where(x >= 0, x, jnp.inf).max() for x in (means, covs)]).max()
+
+    def backward(self, later: Later, filtered: Belief, series: Series) -> tuple[Later, tuple]:
+        def ahead(rows: Any, last: Any) -> Any:
+            return jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b[None]]), rows, last)
+
+        singles = self.singles(self.exits(series), ahead(series, later.entry))
+        end = join(take(singles, -1), later.rest)
+        closed = jax.tree.map(lambda rows, last: rows.at[-1].set(last), singles, end)
+        rests = lax.associative_scan(jax.vmap(lambda a, b: join(b, a)), closed, reverse=True)
+        found, shrinks = jax.vmap(_stretches.revise, (0, 0, None))(filtered, rests, self.slack)
+        given = filtered, singles, ahead(shrinks, later.shrink), self.slack
+        cross_covs = jax.vmap(_stretches.cross_cov, (0, 0, 0, None))(*given)
+        return Later(*take((series, rests, shrinks), 0)), (found.mean, found.cov, cross_covs)
 
 
-def _agree(stepped: Belief, scanned: Belief) -> Bool[Array, ""]:
-    """Whether one step of the plain filter from each belief gives the scan's next one."""
-    variances = jnp.abs(jnp.diagonal(stepped.cov, axis1=1, axis2=2))
-    sizes = jnp.sqrt(variances + jnp.mean(stepped.mean**2, axis=0, keepdims=True))
-    # A state that is seen exactly has a variance of nothing but rounding.
-    spreads = jnp.sqrt(variances + jnp.finfo(sizes.dtype).eps * sizes**2 / _TOLERANCE)
-    means = jnp.abs(stepped.mean - scanned.mean) <= _TOLERANCE * sizes
-    covs = jnp.abs(stepped.cov - scanned.cov) <= _TOLERANCE * spreads[:, None] * spreads[..., None]
-    return means.all() & covs.all()
+def checked(task: Callable[[Problem, Trial], Any], problem: Problem) -> tuple[Any, Array]:
+    """The result with the first slack that serves, and its share. If none does, both are NaN.
+
+    Float64 tries each for half of its digits, before it settles for four.
+    """
+    dtype = problem.y.dtype
+    limits = [_TOLERANCE] if dtype == jnp.float32 else [np.finfo(dtype).eps ** 0.5, _TOLERANCE]
+    trials = jnp.array([(share, limit) for limit in limits for share in SHARES], dtype)
+    attempt = jax.jit(lambda row: task(problem, Trial(*row)))
+
+    def wanting(state: tuple) -> Array:
+        return (state[0] < len(trials)) & unvmap_any(jnp.isnan(state[2]))
+
+    def again(state: tuple) -> tuple:
+        n, before, share = state
+        found = attempt(trials[n])
+        sound = jnp.isfinite(getattr(found, "log_likelihood", found)).all()
+        new = sound & jnp.isnan(share)
+        return n + 1, *optax.tree.where(new, (found, trials[n, 0]), (before, share))
+
+    blank = optax.tree.full_like((attempt.eval_shape(trials[0]), trials[0, 0]), jnp.nan)
+    return lax.while_loop(wanting, again, (jnp.int32(0), *blank))[1:]
 
 
-def is_trusted(problem: Problem) -> Bool[Array, ""]:
-    return jnp.isfinite(_chunks.log_likelihood(_Sweeps(problem, chunked=True, strict=True)))
-
-
-def updates(problem: Problem) -> Update:
-    sweeps = _Sweeps(problem)
+def updates(problem: Problem, trial: Trial) -> Update:
+    sweeps = _Sweeps(problem, trial)
     return sweeps.forward(sweeps.prior, sweeps.steps.series)[1]
 
 
-def log_likelihood(problem: Problem) -> Array:
-    return _chunks.log_likelihood(_Sweeps(problem, chunked=True))
+def log_likelihood(problem: Problem, trial: Trial) -> Array:
+    return _chunks.log_likelihood(_Sweeps(problem, trial, chunked=True))
 
 
-def filter(problem: Problem) -> Filtered:
-    belief, terms, _ = updates(problem)
+def filter(problem: Problem, trial: Trial) -> Filtered:
+    belief, terms, _ = updates(problem, trial)
     return Filtered(belief.mean, belief.cov, jnp.sum(terms))
 
 
-def smooth(problem: Problem) -> Smoothed:
-    sweeps, (filtered, terms, _) = _Sweeps(problem), updates(problem)
-    means, covs, cross_covs = sweeps.backward(sweeps.prior, filtered, sweeps.steps.series)[1]
-    return Smoothed(means, covs, cross_covs[:-1], jnp.sum(terms))
+def smooth(problem: Problem, trial: Trial) -> Smoothed:
+    return _Sweeps(problem, trial).smooth()
 
 
-def expected_statistics(problem: Problem) -> Statistics:
-    return _chunks.expected_statistics(problem, _Sweeps(problem, chunked=True))
+def expected_statistics(problem: Problem, trial: Trial) -> Statistics:
+    return _chunks.expected_statistics(problem, _Sweeps(problem, trial, chunked=True))

@@ -11,23 +11,23 @@ from equinox.internal import unvmap_all
 from jax import lax
 from jaxtyping import Array
 
-from jaxssm.lgssm import _aligned, _cyclic, _parallel, _sequential, _settling
-from jaxssm.lgssm._model import LGSSM, signed
+from jaxssm.lgssm import _aligned, _blur, _cyclic, _parallel, _sequential, _settling, _two_filter
+from jaxssm.lgssm._model import LGSSM, Statistics, signed
 from jaxssm.lgssm._problem import Problem, pose
 from jaxssm.lgssm._runs import Room
-from jaxssm.numerics import compiled, detached, full_precision
+from jaxssm.lgssm._widening import suits_float32, widened
+from jaxssm.numerics import compiled, detached, full_precision, has_float64
 
-# So many times the usual blur moves an optimum by under a standard error.
-_ROUGH = 30
+_SMOOTHERS = "smooth", "expected_statistics"
 
 
 class Plan(NamedTuple):
-    method: str
+    method: str  # one that a user can name, or "checked" for "parallel" with a check
     shortcut: Literal["cyclic", "settling"] | None = None
     room: Room | None = None  # for "cyclic" with a mask
-    parallel: bool = False  # whether "parallel" is tried before `method`
-    sparing: bool = False  # whether "scan" stands in for "sqrt" if the model allows it
-    searching: bool = False  # whether a gradient only guides a search, and so may be rough
+    widens: Literal["never", "in doubt", "always"] = "never"  # from float32 to float64
+    singular: bool = False  # whether transition_cov may be, which can defeat the usual smoother
+    slopes: "Plan | None" = None  # another plan that takes the derivatives
 
 
 def run(task: str, plan: Plan, model: LGSSM, *data: Any) -> Any:
@@ -38,22 +38,14 @@ def run(task: str, plan: Plan, model: LGSSM, *data: Any) -> Any:
 
 def _run(task: str, plan: Plan, model: LGSSM, *data: Any) -> Any:
     if task == "statistics_and_gradient":
-        return _with_gradient(plan, lambda model, data: pose(model, *data), model, data)
+        return _for_em(plan, model, data)
     problem = pose(model, *data)
-    general = functools.partial(_general, task, plan)
-    if plan.shortcut is None:
-        quicker = functools.partial(_sparing, task, plan)
-        return (_differentiated_as(general, quicker) if plan.sparing else general)(problem)
-    if plan.shortcut == "settling":
-
-        def fast(problem: Problem) -> Any:
-            by = functools.partial(getattr(_settling, task), problem)
-            return signed(_spared(problem, by) if plan.method == "sqrt" else by(False), "settling")
-
-        return _differentiated_as(general, fast)(problem)
-    if task == "log_likelihood":
+    if task == "log_likelihood" and (plan.shortcut or plan.slopes):
         return _log_likelihood(problem, plan=plan)
-    return _guarded(task, plan)(problem)
+    solve: Callable = functools.partial(_solve, task, plan)
+    if plan.slopes:
+        solve = _differentiated_as(functools.partial(_solve, task, plan.slopes), solve)
+    return solve(problem)
 
 
 _reducing, _stepping = compiled(_run), compiled(_run, square=True)
@@ -72,34 +64,39 @@ def _attempt(task: str, plan: Plan, problem: Problem) -> tuple[Any, Array]:
 
 def _by(task: str, method: str, problem: Problem) -> Any:
     if method in ("scan", "sqrt"):
-        return signed(getattr(_sequential, task)(problem, roots=method == "sqrt"), method)
-    return signed(getattr(_cyclic if method == "cyclic" else _parallel, task)(problem), method)
+        found = getattr(_sequential, task)(problem, roots=method == "sqrt")
+    elif method == "parallel":
+        found = getattr(_parallel, task)(problem, _parallel.Trial())
+    elif method == "checked":
+        return signed(_checked(getattr(_parallel, task), problem), "parallel")
+    elif method == "settling":
+        found = getattr(_settling, task)(problem)
+    else:
+        found = _aligned.expectation(problem).statistics
+        found = found.log_likelihood if task == "log_likelihood" else found
+    return signed(found, method)
 
 
-def _general(task: str, plan: Plan, problem: Problem) -> Any:
-    """Without the plan's shortcut."""
-    if not plan.parallel:
-        return _by(task, plan.method, problem)
+def _checked(task: Callable[[Problem, _parallel.Trial], Any], problem: Problem) -> Any:
+    def twin(problem: Problem) -> Any:
+        share = _parallel.checked(_parallel.log_likelihood, detached(problem))[1]
+        return task(problem, _parallel.Trial(share))
 
-    def by(method: str) -> Any:
-        found = _by(task, method, problem)
-        return found._replace(belief=found.belief[:2]) if task == "updates" else found
-
-    can = unvmap_all(_parallel.is_trusted(detached(problem)))
-    return lax.cond(can, lambda: by("parallel"), lambda: by(plan.method))
+    return _differentiated_as(twin, lambda problem: _parallel.checked(task, problem)[0])(problem)
 
 
-def _spared(problem: Problem, by: Callable[[bool], Any]) -> Any:
-    """`by(roots)`, without roots if float32 does not need them."""
-    plain = unvmap_all(_sequential.spares_roots(problem))
-    return lax.cond(plain, lambda: by(False), lambda: by(True))
+def _general(task: str, plan: Plan, problem: Problem, method: str | None = None) -> Any:
+    """By `method` or else the plan's, unless its smoother would fail."""
+    usual = functools.partial(_by, task, method or plan.method, problem)
+    if not (plan.singular and task in _SMOOTHERS and plan.method in ("scan", "sqrt")):
+        return usual()
 
+    def both(problem: Problem) -> Any:
+        return signed(getattr(_two_filter, task)(problem, plan.method == "sqrt"), "two-filter")
 
-def _sparing(task: str, plan: Plan, problem: Problem) -> Any:
-    """`_general`, where no derivative is wanted. One would store both branches."""
-    if not plan.sparing:
-        return _general(task, plan, problem)
-    return _spared(problem, lambda roots: _by(task, "sqrt" if roots else "scan", problem))
+    narrow = problem.y.dtype == jnp.float32 and has_float64()
+    careful = functools.partial(widened, both, problem) if narrow else lambda: both(problem)
+    return lax.cond(unvmap_all(~_two_filter.is_needed(problem)), usual, careful)
 
 
 def _differentiated_as(twin: Callable[..., Any], function: Callable[..., Any]) -> Callable:
@@ -114,74 +111,99 @@ def _unless(trusted: Array, found: Any, otherwise: Callable[[], Any]) -> Any:
     return lax.cond(unvmap_all(trusted), lambda: found, otherwise)
 
 
-def _guarded(task: str, plan: Plan) -> Callable[[Problem], Any]:
-    def fast(problem: Problem) -> Any:
+def _solve(task: str, plan: Plan, problem: Problem) -> Any:
+    if plan.widens != "never":
+        return _single(task, plan, problem)
+    general = functools.partial(_general, task, plan)
+
+    def guarded(problem: Problem) -> Any:
         found, trusted = _attempt(task, plan, problem)
-        return _unless(trusted, found, lambda: _sparing(task, plan, problem))
+        return _unless(trusted, found, lambda: general(problem))
 
     def twin(problem: Problem) -> Any:
-        if plan.room:
-            return _general(task, plan, problem)
         # Cyclic reduction stays inside its branch, or its NaN would reach the other's gradient.
-        can = unvmap_all(_cyclic.is_differentiable(detached(problem)))
-        return lax.cond(
-            can, lambda: _by(task, "cyclic", problem), lambda: _general(task, plan, problem)
-        )
-
-    return _differentiated_as(twin, fast)
-
-
-def _with_gradient(
-    plan: Plan, posed: Callable[[Any, Any], Problem], moving: Any, fixed: Any, sums: bool = True
-) -> tuple[Any, Any]:
-    """The E-step, or without `sums` the log-likelihood; and the latter's gradient by `moving`.
-
-    Beside the E-step the gradient serves only to hasten EM, so its accuracy is not checked.
-    """
-
-    def slow(moving: Any, fixed: Any) -> tuple[Any, Any]:
-        score = functools.partial(_general, "log_likelihood", plan)
-        value, slope = jax.value_and_grad(lambda moving: score(posed(moving, fixed)))(moving)
-        return _general("expected_statistics", plan, posed(moving, fixed)) if sums else value, slope
-
-    def shortcut(moving: Any, fixed: Any, turn: Array | None = None) -> tuple[tuple, Array]:
-        given = posed(moving, fixed), plan.room
-        if turn is None:
-            found = _cyclic.expectation(*given)
-            verdict = found.trusted
-        else:
-            found, verdict = _aligned.expectation(*given, moving.model, turn)
-        slope = jax.grad(lambda moving: found.expected_log_joint(posed(moving, fixed)))(moving)
-        value = signed(found.statistics, "cyclic") if sums else found.statistics.log_likelihood
-        return (value, slope), verdict
-
-    def checked(*given: Any) -> tuple[tuple, Array, Array | None]:
-        """The shortcut's result, whether it can be trusted, and whether it took a turn."""
-        if sums or posed(*given).y.dtype == jnp.float64:
-            return *shortcut(*given), None
-        enough, limit = (_ROUGH, jnp.inf) if plan.searching else (1, 1)
-        found, excess, turn = _aligned.sharper(functools.partial(shortcut, *given), enough)
-        return found, excess < limit, turn
-
-    def fast(*given: Any) -> tuple[Any, Any]:
-        found, trusted, _ = checked(*given)
-        return _unless(trusted, found, lambda: slow(*given))
-
-    def twin(moving: Any, fixed: Any) -> tuple[Any, Any]:
-        if plan.room:
-            return slow(moving, fixed)
-        _, trusted, turn = checked(*detached((moving, fixed)))
-        ways = (lambda: shortcut(moving, fixed, turn)[0], lambda: slow(moving, fixed))
-        return lax.cond(unvmap_all(trusted), *ways)
+        found = _aligned.expectation(detached(problem))
+        can = unvmap_all(found.trusted & (found.blur().sensors < _blur.MAX_SENSORS))
+        return lax.cond(can, lambda: _by(task, "cyclic", problem), lambda: general(problem))
 
     if plan.shortcut is None:
-        return shortcut(moving, fixed)[0] if plan.method == "cyclic" else slow(moving, fixed)
-    return _differentiated_as(twin, fast)(moving, fixed)
+        return general(problem)
+    if plan.shortcut == "settling":
+        return _differentiated_as(general, functools.partial(general, method="settling"))(problem)
+    return _differentiated_as(general if plan.room else twin, guarded)(problem)
+
+
+def _single(task: str, plan: Plan, problem: Problem) -> Any:
+    """In float32 where that is known to be accurate, and otherwise in float64."""
+    own = plan._replace(widens="never")
+    double = functools.partial(widened, functools.partial(_solve, task, own), problem)
+    if plan.widens == "always":
+        return double()
+    if plan.shortcut == "cyclic":
+        found, trusted = _attempt(task, plan, problem)
+        return _unless(trusted, found, double)
+    if plan.method == "checked":
+        found, share = _parallel.checked(getattr(_parallel, task), problem)
+        return _unless(jnp.isfinite(share), signed(found, "parallel"), double)
+    single = functools.partial(_solve, task, own._replace(singular=False), problem)
+    return lax.cond(unvmap_all(suits_float32(problem)), single, double)
+
+
+def _by_autodiff(method: str, posed: Callable[[Any], Problem], moving: Any) -> tuple[Array, Any]:
+    return jax.value_and_grad(lambda moving: _by("log_likelihood", method, posed(moving)))(moving)
+
+
+def _for_em(plan: Plan, model: LGSSM, data: tuple) -> tuple[Statistics, LGSSM]:
+    """The E-step and the likelihood's gradient, which only hastens EM and so may be rough."""
+
+    def posed(model: LGSSM) -> Problem:
+        return pose(model, *data)
+
+    def slow() -> tuple[Statistics, LGSSM]:
+        if plan.widens != "never":
+            return widened(functools.partial(_for_em, plan._replace(widens="never")), model, data)
+        slope = _by_autodiff(plan.method, posed, model)[1]
+        return _general("expected_statistics", plan, posed(model)), slope
+
+    if "cyclic" not in (plan.method, plan.shortcut) or plan.widens == "always":
+        return slow()
+    found = _cyclic.expectation(posed(model), plan.room)
+    slope = jax.grad(lambda model: found.expected_log_joint(posed(model)))(model)
+    both = signed(found.statistics, "cyclic"), slope
+    return both if plan.shortcut is None else _unless(found.trusted, both, slow)
+
+
+def _with_gradient(plan: Plan, moving: Problem, fixed: Problem) -> tuple[Array, Problem]:
+    """The log-likelihood, and its gradient by the leaves of `moving`."""
+    if plan.widens != "never":
+        own = functools.partial(_with_gradient, plan._replace(widens="never"))
+        return widened(own, moving, fixed)
+
+    def slow(moving: Problem, fixed: Problem) -> tuple[Array, Problem]:
+        return _by_autodiff(plan.method, lambda moving: eqx.combine(moving, fixed), moving)
+
+    def shortcut(moving: Problem, fixed: Problem) -> tuple[tuple[Array, Problem], Array]:
+        found = _aligned.expectation(eqx.combine(moving, fixed), plan.room)
+        sharp = found.trusted & found.blur().is_slight(moving.model)
+        slope = jax.grad(lambda moving: found.expected_log_joint(eqx.combine(moving, fixed)))
+        return (found.statistics.log_likelihood, slope(moving)), sharp
+
+    def fast(*given: Problem) -> tuple[Array, Problem]:
+        found, sharp = shortcut(*given)
+        return _unless(sharp, found, lambda: slow(*given))
+
+    def twin(*given: Problem) -> tuple[Array, Problem]:
+        sharp = unvmap_all(shortcut(*detached(given))[1])
+        return lax.cond(sharp, lambda: shortcut(*given)[0], lambda: slow(*given))
+
+    if plan.shortcut is None:
+        return slow(moving, fixed)
+    return _differentiated_as(slow if plan.room else twin, fast)(moving, fixed)
 
 
 @eqx.filter_custom_jvp
 def _log_likelihood(problem: Problem, *, plan: Plan) -> Array:
-    return _guarded("log_likelihood", plan)(problem)
+    return _solve("log_likelihood", plan, problem)
 
 
 @_log_likelihood.def_jvp
@@ -193,6 +215,6 @@ def _log_likelihood_jvp(
     (problem,), (tangent,) = primals, tangents
     perturbed = jax.tree.map(eqx.is_array, tangent, is_leaf=lambda leaf: leaf is None)
     moving, fixed = eqx.partition(problem, perturbed, is_leaf=lambda leaf: leaf is None)
-    value, gradient = _with_gradient(plan, eqx.combine, moving, fixed, sums=False)
+    value, gradient = _with_gradient(plan.slopes or plan, moving, fixed)
     terms = map(jnp.vdot, jax.tree.leaves(gradient), jax.tree.leaves(tangent))
     return value, sum(terms, jnp.zeros_like(value))

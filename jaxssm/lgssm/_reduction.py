@@ -17,7 +17,7 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
 from jaxssm.lgssm._links import Link, join
-from jaxssm.numerics import serial
+from jaxssm.numerics import on_accelerator, serial
 
 Length = int | Int[Array, ""]
 
@@ -213,8 +213,9 @@ def _solve_ends(factors: Factors, rhs: Array, group: int, steps: int, length: Le
     single loop.
     """
     rows, states = rhs.shape
-    # Each tile has a fixed cost, and each level wastes part of one.
-    tile = 2 * int(max(2, min(_TILE * (rows / states) ** 0.5, rows / 8)))
+    # Each tile has a fixed cost, and each level wastes part of one. An accelerator minds the first.
+    half = rows / 16 if on_accelerator() else min(_TILE * (rows / states) ** 0.5, rows / 8)
+    tile = 2 * int(max(2, half))
     plan, top = _tiles(tile, group, steps, length)
     blocks = factors.reshape(len(factors), states, 3, states).swapaxes(1, 2)
 

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxssm.lgssm import _cyclic
+from jaxssm.lgssm import _aligned, _cyclic
+from jaxssm.lgssm._inference import expected_statistics
 from jaxssm.lgssm._model import LGSSM
 from jaxssm.lgssm._problem import pose
 from jaxssm.lgssm._system import arrivals, linked, misfit
@@ -45,3 +46,12 @@ def regressions(
     )
     sensors = Regression(second, errors.T @ means - seen, errors.T @ errors + seen @ emission.T)
     return value, dynamics, sensors
+
+
+def smoothed_means(
+    model: LGSSM, y: Float[Array, "steps channels"], length: Int[Array, ""] | None
+) -> Float[Array, "steps states"]:
+    """Of a model with invertible noises. In float64 it compiles no other method than "cyclic"."""
+    if y.dtype == jnp.float32:
+        return expected_statistics(model, y, length=length).means
+    return _aligned.expectation(pose(model, y, None, None, length)).statistics.means

@@ -86,12 +86,6 @@ def _observe(belief: Belief, step: Step) -> tuple[Array, Array, Array]:
     return _split(upper, belief.factor)
 
 
-def weights(belief: Belief, step: Step) -> tuple[Array, Array, Array]:
-    spread, gain, _ = _observe(belief, step)
-    white = solve_triangular(spread, jnp.eye(len(spread), dtype=spread.dtype), lower=True)
-    return gain @ white, white, 2 * jnp.sum(jnp.log(jnp.abs(jnp.diag(spread))))
-
-
 def _covariance_update(accurate: tuple, belief: Belief, step: Step) -> tuple:
     """`_kalman.update`, or NaN where rounding has taken it too far from the update with factors.
 
@@ -158,11 +152,6 @@ def _regress(filtered: Belief, step: Step) -> tuple[Array, Array]:
     noise = jnp.diag(jnp.where(pivots < 30 * probe, scale, 0))
     spread, gain, rest = _split(jnp.concatenate([rows, noise], axis=1), filtered.factor)
     return solve_triangular(spread, gain.T, lower=True, trans="T").T, rest
-
-
-def backward_kernel(filtered: Belief, step: Step) -> tuple[Array, Array, Array]:
-    gain, rest = _regress(filtered, step)
-    return gain, filtered.mean - gain @ _kalman.next_mean(filtered.mean, step), rest @ rest.T
 
 
 @_differentiate_as(lambda _, *args: _kalman.retreat(*args))

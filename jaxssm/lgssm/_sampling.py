@@ -1,18 +1,21 @@
 """Drawing paths, from the model and from the posterior."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxssm.lgssm import _kalman
+from jaxssm.lgssm import _kalman, _two_filter
 from jaxssm.lgssm._checks import as_inputs, check_model, check_no_fluctuations
-from jaxssm.lgssm._inference import Inputs, Mask, Series, filter
+from jaxssm.lgssm._inference import Inputs, Mask, Series, filter, smooth
 from jaxssm.lgssm._kalman import Belief
-from jaxssm.lgssm._methods import Method
-from jaxssm.lgssm._model import LGSSM, Filtered
+from jaxssm.lgssm._methods import Method, is_driven
+from jaxssm.lgssm._model import AXES, LGSSM, Filtered
 from jaxssm.lgssm._problem import lay_out, offsets, pose, promote, transform
-from jaxssm.numerics import check_count, compiled, psd_factor
+from jaxssm.numerics import cast, check_count, compiled, psd_factor
 
 
 def simulate(
@@ -86,7 +89,36 @@ def sample_path(
     """
     filtered = filter(model, y, mask, method, inputs=inputs)
     model = check_model(model, len(filtered.means), inputs)
-    return _sample_backward(key, model, filtered, as_inputs(inputs))
+    plain = model.transition_fluctuation is None and model.emission_fluctuation is None
+    if is_driven(model) or not plain:
+        return _sample_backward(key, model, filtered, as_inputs(inputs))
+    data = jnp.asarray(y), None if mask is None else jnp.asarray(mask), as_inputs(inputs)
+    return _sample_either(key, model, filtered, method, *data)
+
+
+@compiled
+def _sample_either(
+    key: PRNGKeyArray,
+    model: LGSSM,
+    filtered: Filtered,
+    method: Method,
+    y: Array,
+    mask: Array | None,
+    inputs: Array | None,
+) -> Array:
+    """Sampling backwards fails where the usual smoother does. Durbin and Koopman's way does not."""
+    model = cast(model, filtered.means.dtype)
+
+    def corrected() -> Array:
+        states, drawn = simulate(key, model, len(y), inputs=inputs)
+        shifts = dict.fromkeys(name for name in AXES if name.endswith(("_offset", "_input")))
+        varying = set(model.time_varying) - set(shifts)
+        centred = model.replace(initial_mean=0 * states[0], time_varying=varying, **shifts)
+        return states + smooth(centred, y.astype(drawn.dtype) - drawn, mask, method).means
+
+    backward = functools.partial(_sample_backward, key, model, filtered, inputs)
+    needed = _two_filter.is_needed(pose(model, y, mask, inputs))
+    return lax.cond(unvmap_any(needed), corrected, backward)
 
 
 @compiled

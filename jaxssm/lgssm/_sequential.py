@@ -10,39 +10,16 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, PyTree
 
 from jaxssm.lgssm import _chunks, _kalman, _roots
 from jaxssm.lgssm._kalman import Belief, Update
-from jaxssm.lgssm._links import root_of
 from jaxssm.lgssm._model import Filtered, Smoothed, Statistics
 from jaxssm.lgssm._problem import Problem, Series, Steps, lay_out
 from jaxssm.numerics import psd_factor, symmetrize, take
 
 # Up to this many covariance entries are simply stored. Past it, a chunk has √steps.
 _STORED_ENTRIES = 2**17
-_MAX_LOSS = 1e3
-
-
-def spares_roots(problem: Problem) -> Bool[Array, ""]:
-    """Whether float32 can carry the covariances themselves, which is far quicker than their roots.
-
-    No variance exceeds the one without data. If rounding that is slight beside both noises, the
-    result is exact for noises that differ as slightly.
-    """
-    model = problem.model
-
-    def double(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        power, noise = carry
-        variances = jnp.sum(power @ model.initial_cov * power, axis=1) + jnp.diag(noise)
-        return (power @ power, noise + power @ noise @ power.T), variances
-
-    start = model.transition, model.transition_cov
-    later = lax.scan(double, start, length=len(problem.y).bit_length())[1]
-    spread = jnp.maximum(later.max(axis=0), jnp.diag(model.initial_cov))
-    moves, sensors = root_of(model.transition_cov), root_of(model.emission_cov)
-    stiffness = jnp.sum(jnp.vstack([moves.white, sensors.white @ model.emission]) ** 2, axis=0)
-    return jnp.all(stiffness * spread < _MAX_LOSS) & (sensors.loss < _MAX_LOSS)
 
 
 def set_up(problem: Problem, roots: bool, multiple: int = 1) -> tuple[ModuleType, Steps, Belief]:
@@ -69,6 +46,11 @@ class Sweeps:
         self.chunk = math.isqrt(steps - 1) + 1 if chunked else steps
         self.form, self.steps, self.prior = set_up(problem, roots, self.chunk)
 
+    @property
+    def ending(self) -> Any:
+        """What follows the last step. That is linked to nothing, so any belief will do."""
+        return self.prior
+
     def forward(
         self, belief: Belief, series: Series, keep: Callable[[Update], PyTree] = lambda kept: kept
     ) -> tuple[Belief, Any]:
@@ -80,8 +62,8 @@ class Sweeps:
 
         return lax.scan(body, belief, series)
 
-    def backward(self, later: Belief, filtered: Belief, series: Series) -> tuple[Belief, tuple]:
-        """The first smoothed belief; and each step's mean, covariance and cross-covariance."""
+    def backward(self, later: Any, filtered: Belief, series: Series) -> tuple[Any, tuple]:
+        """What the chunk before needs; and each step's mean, covariance and cross-covariance."""
 
         def body(later: Belief, item: tuple[Series, Belief]) -> tuple[Belief, tuple]:
             step, own = self.steps.at(item[0]), item[1]

@@ -17,7 +17,7 @@ from equinox.internal import unvmap_all
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxssm.lgssm import _kalman, _roots
+from jaxssm.lgssm import _kalman
 from jaxssm.lgssm._kalman import Belief
 from jaxssm.lgssm._model import Filtered, Smoothed
 from jaxssm.lgssm._problem import Problem, Step
@@ -59,10 +59,10 @@ def _repeat(count: Array, body: Callable, carry: Any) -> Any:
 
 
 class _Tiles:
-    def __init__(self, problem: Problem, roots: bool) -> None:
+    def __init__(self, problem: Problem) -> None:
         self.count = len(problem.y)
         self.size = min(2 ** (self.count.bit_length() // 2), 512)
-        self.form, self.steps, self.prior = set_up(problem, roots)
+        _, self.steps, self.prior = set_up(problem, roots=False)
         self.starts = jnp.arange(0, self.count, self.size, dtype=jnp.int32)
 
     def rows(self, name: str, start: Array) -> Array:
@@ -85,9 +85,9 @@ class _Tiles:
 
             def step(n: Array, carry: tuple) -> tuple:
                 belief, stored, total, _ = carry
-                own, term, _ = self.form.update(belief, here := self.at(start + n))
+                own, term, _ = _kalman.update(belief, here := self.at(start + n))
                 stored = _put(stored, _stacked(own, 1), start + n)
-                return self.form.predict(own, here), stored, total + term, belief.cov
+                return _kalman.predict(own, here), stored, total + term, belief.cov
 
             steps = jnp.where(settled, 0, jnp.minimum(self.size, self.count - start))
             carry = belief, stored, jnp.zeros((), belief.mean.dtype), belief.cov
@@ -104,7 +104,7 @@ class _Tiles:
         """Filter one settled tile."""
         step = self.at(start)
         emission, y = _kalman.seen(step)[0], self.rows("y", start)
-        gain, white, log_det = self.form.weights(belief, step)
+        gain, _, white, log_det = _kalman.condition(belief.cov, step)
         pushed = dot(step.transition, gain)
         loop, inputs = step.transition - dot(pushed, emission), y @ pushed.T
         carried = jnp.pad(dot(loop, belief.mean)[None], ((0, self.size - 1), (0, 0)))
@@ -127,7 +127,7 @@ class _Tiles:
             # A belief is read after the write before it, or XLA may copy them all at every step.
             def step(n: Array, carry: tuple) -> tuple:
                 (own, later, stored, crosses), time = carry, stop - 1 - n
-                own, cross = self.form.retreat(own, self.at(time), later)
+                own, cross = _kalman.retreat(own, self.at(time), later)
                 stored, crosses = _put((stored, crosses), _stacked((own, cross), 1), time)
                 return take(stored, time - 1), own, stored, crosses
 
@@ -142,7 +142,7 @@ class _Tiles:
     def glide_back(self, start: Array, later: Belief, stored: Belief, crosses: Array) -> tuple:
         """Smooth one tile whose filter had settled."""
         step, means = self.at(start), lax.dynamic_slice_in_dim(stored.mean, start, self.size)
-        gain, _, noise = self.form.backward_kernel(take(stored, start), step)
+        gain, _, noise = _kalman.backward_kernel(take(stored, start), step)
         inputs = means - (means @ step.transition.T + self.drifts(start, means)) @ gain.T
         inputs += jnp.pad(dot(gain, later.mean)[None], ((self.size - 1, 0), (0, 0)))
         means = _recur(gain, inputs[::-1])[::-1]
@@ -164,18 +164,16 @@ class _Tiles:
         carry = count, later.cov, later.cov, stored.cov, crosses
         _, cov, _, *kept = lax.while_loop(lambda carry: carry[0] > 0, retreat, carry)
         covs, crosses = _repeat(still, all_alike, tuple(kept))
-        later = Belief(means[0], cov)
-        later = later if self.form is _kalman else _roots.with_factor(later)
-        return later, stored._replace(mean=_put(stored.mean, means, start), cov=covs), crosses
+        return Belief(means[0], cov), Belief(_put(stored.mean, means, start), covs), crosses
 
 
-def filter(problem: Problem, roots: bool) -> Filtered:
-    stored, total, _ = _Tiles(problem, roots).forward()
+def filter(problem: Problem) -> Filtered:
+    stored, total, _ = _Tiles(problem).forward()
     return Filtered(stored.mean, stored.cov, total)
 
 
-def smooth(problem: Problem, roots: bool) -> Smoothed:
-    tiles = _Tiles(problem, roots)
+def smooth(problem: Problem) -> Smoothed:
+    tiles = _Tiles(problem)
     stored, total, settled = tiles.forward()
     stored, crosses = tiles.backward(stored, settled)
     return Smoothed(stored.mean, stored.cov, crosses, total)

@@ -1,20 +1,23 @@
 """Filtering one observation at a time."""
 
+import dataclasses
 from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxssm.lgssm import _roots
 from jaxssm.lgssm._checks import as_array, check_data, check_model, check_no_fluctuations
 from jaxssm.lgssm._kalman import Belief
 from jaxssm.lgssm._model import LGSSM
-from jaxssm.lgssm._problem import pose, promote
+from jaxssm.lgssm._problem import Problem, pose, promote
 from jaxssm.lgssm._sequential import set_up
-from jaxssm.numerics import cast, compiled, take
+from jaxssm.lgssm._widening import widened
+from jaxssm.numerics import cast, compiled, has_float64, psd_factor, take
 
 
 class Stream(eqx.Module):
@@ -29,7 +32,7 @@ class Stream(eqx.Module):
     mean: Float[Array, " states"]
     cov: Float[Array, "states states"]
     log_likelihood: Float[Array, ""]
-    _factor: Float[Array, "states states"] | None  # float32 takes the square-root form
+    _factor: Float[Array, "states states"] | None  # of cov, in float32
     _started: Bool[Array, ""]
 
     @classmethod
@@ -86,9 +89,21 @@ class Stream(eqx.Module):
     @compiled
     def _update(self, model: LGSSM, y: Any, mask: Any, inputs: Any) -> Self:
         model, y, inputs = cast((model, y, inputs), self.mean.dtype)
-        form, steps, _ = set_up(pose(model, y, mask, inputs), roots=self._factor is not None)
+        problem = pose(model, y, mask, inputs)
+        if self._factor is not None and has_float64():
+            return widened(type(self)._advance_widened, self, problem)
+        return self._advance(problem, Belief(self.mean, self.cov, self._factor))
+
+    def _advance(self, problem: Problem, belief: Belief) -> Self:
+        form, steps, _ = set_up(problem, roots=belief.factor is not None)
         step = steps.at(take(steps.series, 0))
-        belief = Belief(self.mean, self.cov, self._factor)
         belief = optax.tree.where(self._started, form.predict(belief, step), belief)
         (mean, cov, factor), term, _ = form.update(belief, step)
         return type(self)(mean, cov, self.log_likelihood + term, factor, jnp.array(True))
+
+    def _advance_widened(self, problem: Problem) -> Self:
+        """Between steps the factor keeps the digits, and the covariance carries the derivative."""
+        assert self._factor is not None
+        cov = self.cov + lax.stop_gradient(self._factor @ self._factor.T - self.cov)
+        new = self._advance(problem, Belief(self.mean, cov))
+        return dataclasses.replace(new, _factor=psd_factor(lax.stop_gradient(new.cov)))

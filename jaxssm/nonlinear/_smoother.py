@@ -63,7 +63,7 @@ def _newton(model: Model, path: Path, data: Data) -> Path:
     emission, y = jax.vmap(as_observation)(slope, precision)
     offset = _each(moved, model, _before(path), data) - path
     chain = _chain(model, path, data, emission, transition_offset=offset)
-    return lgssm.smooth(chain.replace(initial_mean=model.initial_mean - path[0]), y).means
+    return lgssm.smooth_driven(chain.replace(initial_mean=model.initial_mean - path[0]), y).means
 
 
 def _search(
@@ -109,7 +109,7 @@ def _divide(model: Model, path: Path, data: Data, rhs: Path) -> Path:
     weights = lax.rsqrt(jnp.diag(model.transition_cov) + jnp.diag(model.initial_cov))
     emission = jnp.broadcast_to(jnp.diag(weights), blocks.shape)
     chain = _chain(model, path, data, emission, emission_fluctuation=blocks - emission**2)
-    return lgssm.smooth(chain, rhs / weights[None], method="scan").means
+    return lgssm.smooth_driven(chain, rhs / weights[None], method="scan").means
 
 
 def run(
@@ -133,7 +133,7 @@ def run(
     )
     precision = _evidence(model, path, data).precision
     chain = _chain(model, path, data, jnp.zeros_like(precision), emission_fluctuation=precision)
-    found = lgssm.smooth(chain, jnp.zeros_like(path))
+    found = lgssm.smooth_driven(chain, jnp.zeros_like(path))
 
     # That chain's normaliser is its posterior's volume over its prior's.
     first, later = (whitener(cov)[1] for cov in (model.initial_cov, model.transition_cov))

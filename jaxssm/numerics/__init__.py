@@ -5,6 +5,7 @@ The rest may change.
 """
 
 from jaxssm.numerics._acceleration import Slope, Total
+from jaxssm.numerics._backend import has_float64, on_accelerator
 from jaxssm.numerics._checks import (
     JaxssmWarning,
     as_counts,
@@ -16,6 +17,7 @@ from jaxssm.numerics._checks import (
 )
 from jaxssm.numerics._compile import brief_stage, compiled, in_turn, stage_runner, staged
 from jaxssm.numerics._devices import default_mesh, map_subjects, subject_axes
+from jaxssm.numerics._double import in_float64
 from jaxssm.numerics._gradient import ascend
 from jaxssm.numerics._implicit import at_optimum, detached, refusing
 from jaxssm.numerics._iteration import Iteration, climb, iterate, iterate_plainly, repeated, slowed

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 from jaxssm import lgssm
-from jaxssm.lgssm import _plans, _sequential
-from jaxssm.lgssm._problem import pose
+from jaxssm.lgssm import _plans
 from tests.lgssm import dense
 from tests.lgssm.test_shortcuts import INPUTS, MASK, STEPS, Y
 
@@ -42,7 +41,7 @@ def average_referenced(model):
         (0.995, 1e-3, "cyclic"),
         (0.995, 1e-6, "cyclic"),
         (0.9, 1e-7, "cyclic"),
-        (0.9, 1e-9, "sqrt"),
+        (0.9, 1e-9, "cyclic in float64"),
     ],
 )
 def test_float32_takes_cyclic_reduction_where_it_is_accurate(radius, noise, method):
@@ -81,7 +80,7 @@ def awkward(seed):
 
 @pytest.mark.slow
 def test_whatever_float32_accepts_of_awkward_models_has_three_digits():
-    plan, accepted = _plans.Plan("sqrt", "cyclic"), 0
+    plan, accepted = _plans.Plan("scan", "cyclic"), 0
     for single in map(awkward, range(300)):
         found, trusted = _plans.attempt("expected_statistics", plan, *single, None, None, None)
         if trusted:
@@ -93,24 +92,27 @@ def test_whatever_float32_accepts_of_awkward_models_has_three_digits():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("radius", "rotations", "noise", "plain"),
-    [(0.995, 24, 0.3, True), (0.9999, 24, 1e-3, False), (0.9, 3, 1e-7, False)],
+    ("radius", "rotations", "noise", "ending"),
+    [(0.995, 24, 0.3, ""), (0.9999, 24, 1e-3, " in float64"), (0.9, 3, 1e-7, " in float64")],
 )
-def test_settled_covariances_in_float32(radius, rotations, noise, plain):
+def test_settled_covariances_in_float32(radius, rotations, noise, ending):
     single = average_referenced(
         dense.rotations(radius, np.linspace(0.01, 0.6, rotations), 4, noise)
     )
-    assert _sequential.spares_roots(pose(*single, None, None)) == plain
     found = lgssm.smooth(*single)
-    assert found.method == "settling"
+    assert found.method == "settling" + ending
     assert_three_digits(found, lgssm.smooth(*jax.tree.map(np.float64, single), None, "sqrt"))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("wrap", [lambda function: function, jax.jit], ids=["eager", "traced"])
-def test_scattered_gaps_in_float32_take_roots_only_where_they_are_needed(wrap):
+@pytest.mark.parametrize(
+    ("wrap", "usual"),
+    [(lambda f: f, "scan"), (jax.jit, "scan in float64")],
+    ids=["eager", "traced"],
+)
+def test_scattered_gaps_in_float32(wrap, usual):
     mask, run = np.random.default_rng(0).random(STEPS) > 0.5, wrap(lgssm.expected_statistics)
-    for noise, method in ((1e-6, "sqrt"), (0.3, "scan")):
+    for noise, method in ((1e-6, "scan in float64"), (0.3, usual)):
         model = dense.rotations(0.98, [0.05, 0.6], 2, noise)
         single = jax.tree.map(np.float32, (model, dense.draw(model, STEPS)))
         found, double = run(*single, mask), jax.tree.map(np.float64, single)
@@ -157,9 +159,13 @@ def test_float32_with_gaps_under_vmap_for_precise_and_noisy_channels():
         assert_three_digits(own, run(noise, *jax.tree.map(np.float64, single), "scan"))
 
 
-def slope_error(single, mask=None, method="auto"):
-    found = SLOPE(*single, mask, method)
-    expected = SLOPE(*jax.tree.map(np.float64, single), mask, "sqrt")
+def slope_error(data, mask=None, method="auto"):
+    found = SLOPE(*data, mask, method)
+    assert found.emission.dtype == data[1].dtype
+    return gap(found, SLOPE(*jax.tree.map(np.float64, data), mask, "sqrt"))
+
+
+def gap(found, expected):
     pairs = (
         (getattr(found, name), getattr(expected, name))
         for name in ("transition", "transition_cov", "emission", "emission_cov")
@@ -170,48 +176,59 @@ def slope_error(single, mask=None, method="auto"):
 @pytest.mark.slow
 @pytest.mark.parametrize("mask", [None, np.arange(2000) % 700 > 40], ids=["whole", "gaps"])
 def test_slopes_by_noises_of_which_the_data_tell_little(mask):
-    for radius, noise in ((0.995, 0.3), (0.995, 1e-3), (0.995, 1e-6), (0.999999, 0.3)):
-        assert slope_error(slow_oscillators(radius, noise)[0], mask) < 0.01, (radius, noise)
+    for radius, noise in ((0.995, 0.3), (0.995, 1e-6), (0.995, 1e-9), (0.999999, 0.3)):
+        assert slope_error(slow_oscillators(radius, noise)[0], mask) < 1e-3, (radius, noise)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["auto", "sqrt"])
-def test_slopes_for_precise_channels_that_repeat_each_other(method):
-    single = average_referenced(slow_oscillators(0.995, 1e-6)[1][0])
-    assert slope_error(single, method=method) < 0.02
+@pytest.mark.parametrize("method", ["auto", "cyclic", "scan", "sqrt", "parallel"])
+def test_every_slope_of_awkward_models_is_right(method):
+    assert all(slope_error(awkward(seed), method=method) < 1e-3 for seed in range(100))
 
 
 @pytest.mark.slow
-def test_the_slopes_of_awkward_models_are_near_or_refused():
-    errors = np.array([slope_error(awkward(seed)) for seed in range(300)])
-    assert np.mean(np.isnan(errors)) < 0.04 and np.mean(errors > 0.03) < 0.04
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_slopes_of_their_moments_are_right(dtype):
+    def score(model, y, method):
+        found = lgssm.expected_statistics(model, y, None, method)
+        return found.second_moment.trace() + (found.means**3).sum()
+
+    slope = jax.jit(jax.grad(score), static_argnums=2)
+    for single in map(awkward, range(100)):
+        expected = slope(*jax.tree.map(np.float64, single), "sqrt")
+        found = slope(*jax.tree.map(dtype, single), "auto")
+        # A covariance moves symmetrically.
+        both = (
+            x.replace(**{k: v + v.T for k, v in vars(x).items() if k.endswith("_cov")})
+            for x in (found, expected)
+        )
+        assert gap(*both) < 1e-3
 
 
 @pytest.mark.slow
-def test_the_slope_of_a_moment_by_a_slight_noise():
-    model = dense.rotations(0.995, [0.05, 0.3, 0.6], 2, 1e-4)
-    single = jax.tree.map(np.float32, (model, dense.draw(model, 2000)))
-    slope = jax.jit(jax.grad(lambda *data: lgssm.expected_statistics(*data).second_moment.trace()))
-    found, expected = slope(*single), slope(*jax.tree.map(np.float64, single))
-    for name in ("transition", "emission_cov"):
-        wanted = getattr(expected, name)
-        np.testing.assert_allclose(getattr(found, name), wanted, atol=0.02 * np.abs(wanted).max())
+def test_the_slopes_of_a_stream_are_right():
+    def score(model, y):
+        start = lgssm.Stream.start(model)
+        return jax.lax.scan(lambda s, row: (s.update(model, row), None), start, y)[0].log_likelihood
+
+    slope = jax.jit(jax.grad(score))
+    for single in map(awkward, range(500, 600)):
+        assert gap(slope(*single), SLOPE(*jax.tree.map(np.float64, single), None, "sqrt")) < 0.01
 
 
-@pytest.mark.slow
-def test_a_search_keeps_the_quick_gradient_where_it_is_blurred(monkeypatch):
-    model = dense.rotations(0.999999, [0.05, 0.6], 2, 0.3)
-    single = jax.tree.map(np.float32, (model, dense.draw(model, 2001)))
-    monkeypatch.setattr(_plans, "_general", lambda task, plan, problem: np.nan * problem.y.sum())
-    assert np.isnan(jax.jit(jax.value_and_grad(lgssm.log_likelihood))(*single)[0])
-    assert np.isfinite(lgssm.fit_gradient(*single, max_iterations=3, stable=False).objective)
+def test_a_singular_noise_that_rounding_made_indefinite():
+    model = dense.rotations(0.9, [0.3, 1.0], 2, 1e-12)
+    drive = np.random.default_rng(1).standard_normal(4)
+    model = model.replace(transition_cov=np.outer(drive, drive))
+    single = jax.tree.map(np.float32, (model, dense.draw(model, 20)))
+    assert np.linalg.eigvalsh(np.float64(single[0].transition_cov))[0] < -1e-9
+    assert np.isfinite(lgssm.smooth(*single).covs).all()
 
 
 def test_a_slope_that_is_lost_to_rounding_raises():
     model = dense.rotations(0.99, [0.3], 6, 0.1)
-    y = np.float32(dense.draw(model, 20))
-    model = jax.tree.map(np.float32, model.replace(initial_cov=1e8 * np.eye(2)))
+    y, model = dense.draw(model, 20), model.replace(initial_cov=1e18 * np.eye(2))
     assert np.isfinite(lgssm.log_likelihood(model, y, method="sqrt"))
-    with pytest.raises(FloatingPointError, match="Use float64"):
+    with pytest.raises(FloatingPointError, match="lost to rounding"):
         jax.grad(lgssm.log_likelihood)(model, y, method="sqrt")
     assert np.isnan(SLOPE(model, y, method="sqrt").emission).all()

@@ -1,12 +1,15 @@
 """What "auto" does on long sequences: cyclic reduction over gaps, and settled covariances."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
 
 from jaxssm import lgssm
-from jaxssm.lgssm import _methods, _parallel, _plans, _runs, _settling
+from jaxssm.lgssm import _parallel, _plans, _runs, _settling
 from jaxssm.lgssm._problem import pose
+from jaxssm.numerics import _backend, _serial
 from tests.lgssm import dense
 from tests.lgssm.dense import assert_matches
 
@@ -96,9 +99,7 @@ def test_a_gap_that_would_be_lost_to_rounding_goes_to_the_scan():
 @pytest.mark.parametrize("model", [dense.random_model(inputs=2), dense.companion()])
 def test_settled_covariances_equal_the_scans(model):
     inputs = None if model.transition_input is None else INPUTS
-    settled = jax.jit(
-        lambda: _settling._Tiles(pose(model, HOLED, MASK, inputs), False).forward()[2]
-    )()
+    settled = jax.jit(lambda: _settling._Tiles(pose(model, HOLED, MASK, inputs)).forward()[2])()
     assert 4 < settled.sum() < len(settled) - 4
     found, expected = (lgssm.smooth(model, HOLED, MASK, m, inputs=inputs) for m in ("auto", "scan"))
     assert_matches(found, expected, 1e-9)
@@ -125,25 +126,32 @@ def test_a_covariance_that_only_comes_round_again_has_not_settled():
     assert_matches(lgssm.filter(turning, Y, mask), lgssm.filter(turning, Y, mask, "scan"))
 
 
+def test_the_likelihood_keeps_its_digits_beside_a_precise_sensor():
+    model = dense.rotations(0.9, np.linspace(0.01, 0.6, 8), 2, 1e-9)
+    y = dense.draw(model, 100)
+    found, expected = (lgssm.log_likelihood(model, y, None, m) for m in ("cyclic", "sqrt"))
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
 def test_a_result_says_what_ran_under_jit():
     traced = jax.jit(lgssm.expected_statistics)
     assert [traced(m, Y[:20]).method for m in (dense.random_model(), dense.companion())] == [
         "cyclic",
-        "scan",
+        "two-filter",
     ]
     assert lgssm.filter(dense.random_model(), Y).method == "settling"
 
 
 @pytest.mark.slow
 def test_an_accelerator_falls_back_on_the_associative_scan(monkeypatch):
-    monkeypatch.setattr(_methods, "_on_accelerator", lambda: True)
+    monkeypatch.setattr(_backend, "_platform", lambda: "gpu")
     y, traced = Y[:16], jax.jit(lgssm.expected_statistics)
-    # A state that is seen exactly, a step after its noise came in, is beyond that scan.
+    # Its state is seen exactly, a step after the noise came in.
     late = dense.companion().replace(emission=np.eye(2, 3, 1))
     for model, method in (
         (dense.random_model(), "cyclic"),
         (dense.companion(), "parallel"),
-        (late, "scan"),
+        (late, "parallel"),
     ):
         found = traced(model, y)
         assert found.method == method
@@ -151,6 +159,20 @@ def test_an_accelerator_falls_back_on_the_associative_scan(monkeypatch):
     found = lgssm.innovations(*jax.tree.map(np.float32, (dense.random_model(), y)), MASK[:16])
     expected = lgssm.innovations(dense.random_model(), y, MASK[:16], "scan")
     np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_nothing_goes_step_by_step_on_an_accelerator(monkeypatch, dtype):
+    def score(model, y):
+        tasks = lgssm.expected_statistics, lgssm.smooth
+        return lgssm.log_likelihood(model, y) + sum(task(model, y).means.sum() for task in tasks)
+
+    monkeypatch.setattr(_backend, "_platform", lambda: "gpu")
+    monkeypatch.setattr(_serial, "_SMALL", np.inf)  # Its loops are for a CPU alone.
+    data = jax.tree.map(dtype, (dense.random_model(), np.zeros((2**16, 2))))
+    text = str(jax.make_jaxpr(lambda *data: (score(*data), jax.grad(score)(*data)))(*data))
+    assert max(map(int, re.findall(r"length=(\d+)", text))) <= 2 * 16
 
 
 def test_the_associative_scan_in_chunks_equals_a_dense_gaussian(monkeypatch):

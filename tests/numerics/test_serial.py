@@ -41,7 +41,7 @@ def test_only_the_versions_that_hang_are_guarded(monkeypatch):
     for hangs in (False, True):
         monkeypatch.setattr(_serial, "hangs", lambda hangs=hangs: hangs)
         program = jax.make_jaxpr(_serial.serial(plain))(np.eye(2), np.ones(2))
-        assert ("serial" in str(program)) == hangs
+        assert ("Serial" in str(program)) == hangs
 
 
 def largest_lapack_batch(function, *arguments):
