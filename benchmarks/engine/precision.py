@@ -1,7 +1,7 @@
 """Both precisions, either side of each guard: `python -m benchmarks engine.precision [part]`.
 
 The parts are guards, gradients and eeg. An error is the worst over a result's fields, each against
-its largest entry in float64.
+its largest entry in float64, which for a gradient comes from "sqrt".
 """
 
 import functools
@@ -36,6 +36,13 @@ def oscillators(radius=0.995, noise=0.3, driven=(1, 1), referenced=False):
     return jax.device_put(cast((model, lgssm.simulate(jax.random.key(0), model, STEPS)[1]), "f4"))
 
 
+def in_turns(function, data, *rest):
+    """The result and the best time in float32 and float64. They take turns, as speeds drift."""
+    runs = [functools.partial(function, *cast(data, dtype), *rest) for dtype in ("f4", "f8")]
+    found, seconds = zip(*(peers.best_time(run, 0.1) for run in runs * 3), strict=True)
+    return found[:2], np.round(1e3 * np.reshape(seconds, (3, 2)).min(axis=0), 1)
+
+
 def guards():
     gaps, scattered = masks(STEPS, 4)["gaps"], np.random.default_rng(0).random(STEPS) > 0.5
     sums, usual = lgssm.expected_statistics, oscillators()
@@ -45,25 +52,21 @@ def guards():
         "noise 1e-3": (sums, oscillators(noise=1e-3)),
         "noise 1e-6": (sums, oscillators(noise=1e-6)),
         "noise 1e-6, average reference": (sums, oscillators(noise=1e-6, referenced=True)),
+        "noise 1e-9": (sums, oscillators(noise=1e-9)),
         "singular transition_cov": (sums, oscillators(driven=(2, 0))),
         "five gaps": (sums, usual, gaps),
         "five gaps, noise 1e-3": (sums, oscillators(noise=1e-3), gaps),
         "half missing at random": (sums, usual, scattered),
         "filter": (lgssm.filter, usual),
         "smooth": (lgssm.smooth, usual),
+        "smooth, noise 1e-6": (lgssm.smooth, oscillators(noise=1e-6)),
         "smooth, half missing": (lgssm.smooth, usual, scattered),
     }
     rows = {}
     for name, (task, data, *mask) in cases.items():
-        rows[name], found = {}, []
-        for dtype in ("float32", "float64"):
-            run = functools.partial(task, *cast(data, dtype), *mask)
-            result, seconds = peers.best_time(run, 0)
-            seconds = min(seconds, peers.best_time(run, 0.5)[1]) if seconds < 0.2 else seconds
-            rows[name] |= {dtype: result.method, f"{dtype}, ms": round(1e3 * seconds, 1)}
-            found.append(result)
-        rows[name]["error"] = f"{error(*found):.0e}"
-    print(pd.DataFrame(rows).T.to_string())
+        found, times = in_turns(task, data, *mask)
+        rows[name] = found[0].method, times[0], found[1].method, times[1], f"{error(*found):.0e}"
+    print(pd.DataFrame(rows, ["float32", "ms", "float64", "ms", "error"]).T.to_string())
 
 
 def gradients():
@@ -76,9 +79,9 @@ def gradients():
     }
     rows, slope = {}, jax.jit(jax.grad(lgssm.log_likelihood))
     for name, data in cases.items():
-        runs = (functools.partial(slope, *cast(data, dtype)) for dtype in ("float32", "float64"))
-        found, seconds = zip(*(peers.best_time(run, 0.5) for run in runs), strict=True)
-        rows[name] = *np.round(1e3 * np.array(seconds), 1), f"{error(*found):.0e}"
+        found, times = in_turns(slope, data)
+        expected = jax.grad(lgssm.log_likelihood)(*cast(data, "f8"), None, "sqrt")
+        rows[name] = *times, f"{error(found[0], expected):.0e}"
     print(pd.DataFrame(rows, ["float32, ms", "float64, ms", "error"]).T.to_string())
 
 

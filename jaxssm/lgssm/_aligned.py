@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from equinox.internal import unvmap_any
+from equinox.internal import unvmap_all, unvmap_any
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -49,7 +49,9 @@ def statistics(problem: Problem, room: Room | None) -> tuple[Statistics, Flag]:
     precise, size = _sensors(problem)
     steps = jnp.asarray(problem.length, size.dtype)
     # Turning can hide that a covariance is nearly singular, but not undo what it costs.
-    safe = (size < _SAFE_SIZE) & (system_of(problem.model).loss < _cyclic.SAFE_LOSS)
+    loss = system_of(problem.model).loss
+    safe = (size < _SAFE_SIZE) & (loss < _cyclic.SAFE_LOSS)
+    most = jnp.where(unvmap_all((size < _MAX_SIZE) & jnp.isfinite(loss)), 4, 0)
 
     @jax.jit
     def attempt(turn: Flag, stretch: Flag) -> tuple[Statistics, Flag, Flag]:
@@ -61,11 +63,11 @@ def statistics(problem: Problem, room: Room | None) -> tuple[Statistics, Flag]:
         second = tries % 2 == 1
         found, trusted, sure = attempt(precise == (tries < 2), second)
         agreed = lax.cond(second, lambda: _agree(found, before, steps), lambda: jnp.array(False))
-        trusted &= (size < _MAX_SIZE) & (agreed | (sure & safe))
+        trusted &= agreed | (sure & safe)
         return tries + 1, optax.tree.where(done | agreed, before, found), done | trusted
 
     start = jnp.int32(0), *optax.tree.zeros_like(attempt.eval_shape(precise, precise)[:2])
-    return lax.while_loop(lambda s: (s[0] < 4) & unvmap_any(~s[2]), again, start)[1:]
+    return lax.while_loop(lambda s: (s[0] < most) & unvmap_any(~s[2]), again, start)[1:]
 
 
 def expectation(problem: Problem, room: Room | None = None) -> _cyclic.Expectation:

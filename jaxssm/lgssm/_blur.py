@@ -17,8 +17,7 @@ from jaxssm.lgssm._reduction import Covariances
 from jaxssm.lgssm._runs import Runs
 from jaxssm.lgssm._system import system_of
 
-# Each leaves an error of about 1% at most. The second estimate is the more cautious.
-MAX_SENSORS, _MAX_STATES = 1e-4, 1e-4
+MAX_BLUR = 1e-4
 # The other slopes suffer too, but only so much later.
 _SENSORS_ASIDE, _STATES_ASIDE = 300, 1
 
@@ -32,8 +31,8 @@ class Blur(NamedTuple):
     def is_slight(self, moving: LGSSM) -> Bool[Array, ""]:
         """`moving` has None for the fields whose slope is not wanted."""
         seen = jax.tree.leaves((moving.emission, moving.emission_cov))
-        states = _STATES_ASIDE if moving.transition_cov is None else _MAX_STATES
-        sensors = MAX_SENSORS if seen else _SENSORS_ASIDE
+        states = _STATES_ASIDE if moving.transition_cov is None else MAX_BLUR
+        sensors = MAX_BLUR if seen else _SENSORS_ASIDE
         return (self.sensors < sensors) & (self.states < states)
 
 

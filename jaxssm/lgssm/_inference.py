@@ -26,9 +26,10 @@ def log_likelihood(
         y: the observations, time first.
         mask: True where observed. Masked entries may hold anything, NaN included.
         method: "scan" (the Kalman filter), "sqrt" (its square-root form), "parallel" (an
-            associative scan) or "cyclic" (cyclic reduction). "auto" is "scan", or in float32
-            usually "sqrt", with a shortcut for constant matrices: cyclic reduction, also over gaps,
-            or for `filter` and `smooth` the reuse of settled covariances.
+            associative scan) or "cyclic" (cyclic reduction). "auto" is "scan" on a CPU and
+            "parallel" elsewhere, with a shortcut for constant matrices: cyclic reduction, also over
+            gaps, or for `filter` and `smooth` the reuse of settled covariances. Float32 gives way
+            to float64 for a derivative, and under "auto" wherever it may be inaccurate.
         inputs: the control inputs, if the model has weights for them.
         length: the steps from this one on are padding. Unlike a mask, it allows "cyclic".
 

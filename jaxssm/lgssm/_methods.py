@@ -1,5 +1,6 @@
 """Choosing a method, and checking what it gave."""
 
+import contextlib
 from typing import Any, Literal
 
 import jax
@@ -13,7 +14,14 @@ from jaxssm.lgssm._model import LGSSM
 from jaxssm.lgssm._plans import Plan, attempt, run
 from jaxssm.lgssm._problem import promote
 from jaxssm.lgssm._runs import room_for
-from jaxssm.numerics import check_choice, full_precision, has_float64, is_concrete, on_accelerator
+from jaxssm.numerics import (
+    cast,
+    check_choice,
+    full_precision,
+    has_float64,
+    is_concrete,
+    on_accelerator,
+)
 
 Method = Literal["auto", "scan", "sqrt", "parallel", "cyclic"]
 
@@ -21,10 +29,6 @@ _CYCLIC_TASKS = ("log_likelihood", "expected_statistics")
 _VARYING_OFFSETS = {"transition_offset", "emission_offset", "transition_input", "emission_input"}
 _LONG = 512  # steps. On fewer, gaps and settling do not repay their longer compilation.
 _LEAST_NOISE = 1e-6  # of a state, given the noise of the others
-_NO_DERIVATIVE = (
-    "The derivative is lost to rounding, or the log-likelihood is not finite. Add noise to "
-    "emission_cov, or make initial_cov smaller."
-)
 
 _is_invertible = jax.jit(full_precision(_cyclic.is_invertible))
 
@@ -57,23 +61,34 @@ def infer(
         # The other method is then compiled only if it is needed.
         found, trusted = attempt(task, plan, model, *data)
         result = found if trusted else None
-        narrow = plan.widens == "in doubt"
-        plan = plan._replace(widens="always") if narrow else plan._replace(shortcut=None, room=None)
+        plan = plan if trusted else _after_attempt(plan, model)
     result = run(task, plan, model, *data) if result is None else result
     value = getattr(result, "log_likelihood", result)
     if is_concrete(value) and not np.isfinite(value).all():
         raise FloatingPointError(_explain_failure(plan.method))
-    if not (sampled or is_concrete(value)) and _is_known_to_be_nan(value):
-        raise FloatingPointError(_NO_DERIVATIVE)
+    if not sampled:
+        check_derivative(value)
     return result
 
 
-def _is_known_to_be_nan(value: Array) -> bool:
+def _after_attempt(plan: Plan, model: LGSSM) -> Plan:
+    """What is left to try, once the cyclic shortcut has failed."""
+    if plan.widens == "in doubt":
+        plan = plan._replace(widens="always")
+        with jax.enable_x64(True):
+            if _can_invert(cast(model, jnp.float64), np.dtype(float)):
+                return plan
+    return plan._replace(shortcut=None, room=None)
+
+
+def check_derivative(log_likelihood: Array) -> None:
     """Under `grad` alone there is a value to look at. Under `jit` or `vmap` there is none."""
-    try:
-        return bool(jnp.isnan(value).any())
-    except jax.errors.ConcretizationTypeError:
-        return False
+    with contextlib.suppress(jax.errors.ConcretizationTypeError):
+        if not is_concrete(log_likelihood) and jnp.isnan(log_likelihood).any():
+            raise FloatingPointError(
+                "The derivative is lost to rounding, or the log-likelihood is not finite. Use "
+                "float64. Failing that, add noise to emission_cov, or make initial_cov smaller."
+            )
 
 
 def choose(

@@ -123,7 +123,7 @@ def _solve(task: str, plan: Plan, problem: Problem) -> Any:
     def twin(problem: Problem) -> Any:
         # Cyclic reduction stays inside its branch, or its NaN would reach the other's gradient.
         found = _aligned.expectation(detached(problem))
-        can = unvmap_all(found.trusted & (found.blur().sensors < _blur.MAX_SENSORS))
+        can = unvmap_all(found.trusted & (found.blur().sensors < _blur.MAX_BLUR))
         return lax.cond(can, lambda: _by(task, "cyclic", problem), lambda: general(problem))
 
     if plan.shortcut is None:

@@ -4,20 +4,24 @@ import dataclasses
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxssm.lgssm import _roots
+from jaxssm.lgssm import _kalman, _roots
 from jaxssm.lgssm._checks import as_array, check_data, check_model, check_no_fluctuations
 from jaxssm.lgssm._kalman import Belief
+from jaxssm.lgssm._methods import check_derivative
 from jaxssm.lgssm._model import LGSSM
-from jaxssm.lgssm._problem import Problem, pose, promote
+from jaxssm.lgssm._problem import Problem, lay_out, pose, promote
 from jaxssm.lgssm._sequential import set_up
 from jaxssm.lgssm._widening import widened
 from jaxssm.numerics import cast, compiled, has_float64, psd_factor, take
+
+_MAX_BLUR = 0.01
 
 
 class Stream(eqx.Module):
@@ -74,6 +78,8 @@ class Stream(eqx.Module):
 
         Raises:
             ValueError: if y is not one step, the shapes disagree, or the model has fluctuations.
+            FloatingPointError: under `grad`, if rounding has spoilt the derivative. Under `jit` or
+                `lax.scan` it comes back as NaN.
         """
         if np.ndim(y) != 1:
             raise ValueError(f"y must be one step, of shape (channels,), got {np.shape(y)}.")
@@ -84,14 +90,18 @@ class Stream(eqx.Module):
             raise ValueError(
                 f"model has {len(model.initial_mean)} states, and the stream {len(self.mean)}."
             )
-        return self._update(model, row, seen, driven)
+        new = self._update(model, row, seen, driven)
+        check_derivative(new.log_likelihood)
+        return new
 
     @compiled
     def _update(self, model: LGSSM, y: Any, mask: Any, inputs: Any) -> Self:
         model, y, inputs = cast((model, y, inputs), self.mean.dtype)
         problem = pose(model, y, mask, inputs)
         if self._factor is not None and has_float64():
-            return widened(type(self)._advance_widened, self, problem)
+            new, blur = widened(type(self)._advance_widened, self, problem)
+            cov, total = _unless_blurred((new.cov, new.log_likelihood), blur)
+            return dataclasses.replace(new, cov=cov, log_likelihood=total)
         return self._advance(problem, Belief(self.mean, self.cov, self._factor))
 
     def _advance(self, problem: Problem, belief: Belief) -> Self:
@@ -101,9 +111,29 @@ class Stream(eqx.Module):
         (mean, cov, factor), term, _ = form.update(belief, step)
         return type(self)(mean, cov, self.log_likelihood + term, factor, jnp.array(True))
 
-    def _advance_widened(self, problem: Problem) -> Self:
-        """Between steps the factor keeps the digits, and the covariance carries the derivative."""
+    def _advance_widened(self, problem: Problem) -> tuple[Self, Float[Array, ""]]:
+        """Also the error that rounding the last covariance's derivative to float32 gives it.
+
+        Between steps the factor keeps the digits, and the covariance carries the derivative.
+        """
         assert self._factor is not None
         cov = self.cov + lax.stop_gradient(self._factor @ self._factor.T - self.cov)
-        new = self._advance(problem, Belief(self.mean, cov))
-        return dataclasses.replace(new, _factor=psd_factor(lax.stop_gradient(new.cov)))
+        new, steps = self._advance(problem, belief := Belief(self.mean, cov)), lay_out(problem)
+        step = steps.at(take(steps.series, 0))
+        white = _kalman.condition(_kalman.predict(belief, step).cov, step)[2]
+        view = white @ _kalman.seen(step)[0] @ step.transition
+        blur = float(jnp.finfo(jnp.float32).eps) * jnp.max(view**2 @ jnp.diag(cov))
+        new = dataclasses.replace(new, _factor=psd_factor(lax.stop_gradient(new.cov)))
+        return new, lax.stop_gradient(jnp.where(self._started, blur, 0))
+
+
+@jax.custom_jvp
+def _unless_blurred(parts: tuple[Array, ...], blur: Array) -> tuple[Array, ...]:
+    """The parts, which under `grad` are NaN if their derivatives are blurred."""
+    return parts
+
+
+@_unless_blurred.defjvp
+def _unless_blurred_jvp(primals: tuple, tangents: tuple) -> tuple:
+    unless = jnp.where(primals[1] <= _MAX_BLUR, 1, jnp.nan).astype(primals[1].dtype)
+    return jax.tree.map(lambda x: x * unless, (primals[0], tangents[0]))

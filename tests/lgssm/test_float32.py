@@ -1,5 +1,7 @@
 """What "auto" does in float32, against the same numbers in float64."""
 
+from functools import reduce
+
 import jax
 import numpy as np
 import pytest
@@ -206,14 +208,28 @@ def test_the_slopes_of_their_moments_are_right(dtype):
 
 
 @pytest.mark.slow
-def test_the_slopes_of_a_stream_are_right():
+def test_the_slopes_of_a_stream_are_right_or_refused():
     def score(model, y):
         start = lgssm.Stream.start(model)
         return jax.lax.scan(lambda s, row: (s.update(model, row), None), start, y)[0].log_likelihood
 
     slope = jax.jit(jax.grad(score))
-    for single in map(awkward, range(500, 600)):
-        assert gap(slope(*single), SLOPE(*jax.tree.map(np.float64, single), None, "sqrt")) < 0.01
+    errors = np.array(
+        [
+            gap(slope(*single), SLOPE(*jax.tree.map(np.float64, single), None, "sqrt"))
+            for single in map(awkward, range(300, 600))
+        ]
+    )
+    assert np.nanmax(errors) < 0.02 and np.isnan(errors).mean() < 0.03
+    model, y = awkward(377)
+
+    def eager(model):
+        last = reduce(lambda s, row: s.update(model, row), y, lgssm.Stream.start(model))
+        return last.log_likelihood
+
+    assert np.isfinite(eager(model))
+    with pytest.raises(FloatingPointError, match="Use float64"):
+        jax.grad(eager)(model)
 
 
 def test_a_singular_noise_that_rounding_made_indefinite():
