@@ -90,9 +90,9 @@ def smooth(
     return infer("smooth", model, y, mask, method, inputs)
 
 
-def smooth_driven(model: LGSSM, y: Series, mask: Mask = None, method: Method = "auto") -> Smoothed:
+def smooth_driven(model: LGSSM, y: Series, mask: Mask = None) -> Smoothed:
     """`smooth`, with less to compile, for a model whose transition_cov is invertible."""
-    return infer("smooth", model, y, mask, method, None, driven=True)
+    return infer("smooth", model, y, mask, "auto", None, driven=True)
 
 
 def expected_statistics(

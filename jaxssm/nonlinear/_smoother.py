@@ -13,7 +13,20 @@ from jaxssm import lgssm
 from jaxssm.nonlinear import _filter
 from jaxssm.nonlinear._local import Evidence, as_observation, evidence
 from jaxssm.nonlinear._model import Data, Model, emitted, moved, score
-from jaxssm.numerics import LOG_2PI, RUNNING, Status, detached, take, verdict, whitener
+from jaxssm.numerics import (
+    LOG_2PI,
+    RUNNING,
+    Status,
+    detached,
+    dot,
+    has_float64,
+    in_float64,
+    inline_whitener,
+    invert,
+    take,
+    verdict,
+    whitener,
+)
 
 Path = Float[Array, "steps states"]
 
@@ -105,11 +118,33 @@ def _divide(model: Model, path: Path, data: Data, rhs: Path) -> Path:
 
     following = jax.tree.map(lambda rows: jnp.concatenate([rows[1:], rows[-1:]]), data)
     blocks = -jax.vmap(jax.hessian(own))(path, data, jnp.pad(pulls, ((0, 1), (0, 0))), following)
-    # An observation carries the right-hand side, and the fluctuation takes its precision back.
-    weights = lax.rsqrt(jnp.diag(model.transition_cov) + jnp.diag(model.initial_cov))
-    emission = jnp.broadcast_to(jnp.diag(weights), blocks.shape)
-    chain = _chain(model, path, data, emission, emission_fluctuation=blocks - emission**2)
-    return lgssm.smooth_driven(chain, rhs / weights[None], method="scan").means
+    slopes = _each(jax.jacfwd(moved, 1), model, path[:-1], later)
+    given = blocks, slopes, model.initial_cov, model.transition_cov, rhs
+    narrow = path.dtype == jnp.float32 and has_float64()
+    return in_float64(_eliminate, *given) if narrow else _eliminate(*given)
+
+
+def _eliminate(blocks: Array, slopes: Array, initial_cov: Array, noise: Array, rhs: Path) -> Path:
+    """In the precision matrix, whose pivots are positive at a mode.
+
+    A Kalman filter's variances need not be, since an outlier's block curves the wrong way.
+    """
+    first, pull = invert(initial_cov)[0], invert(noise)[0]
+    slopes = jnp.pad(slopes, ((0, 1), (0, 0), (0, 0)))
+
+    def forward(owed: tuple[Array, Array], item: tuple) -> tuple[tuple, tuple]:
+        block, slope, own = item
+        link = dot(slope.T, pull)
+        white = inline_whitener(owed[0] + block + dot(link, slope))[0]
+        gain, offset = (dot(white.T, dot(white, x)) for x in (link, owed[1] + own))
+        return (pull - dot(link.T, gain), dot(link.T, offset)), (gain, offset)
+
+    def backward(later: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (state := dot(item[0], later) + item[1]), state
+
+    zero = jnp.zeros_like(rhs[0])
+    kept = lax.scan(forward, (first, zero), (blocks, slopes, rhs))[1]
+    return lax.scan(backward, zero, kept, reverse=True)[1]
 
 
 def run(

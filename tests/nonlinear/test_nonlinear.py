@@ -179,3 +179,20 @@ def test_a_search_that_is_cut_short_says_so_and_has_no_derivative():
 def test_bad_models_are_named(changes, mask, error, message):
     with pytest.raises(error, match=message):
         nonlinear.filter(dataclasses.replace(PENDULUM, **changes), Y, mask)
+
+
+@pytest.mark.slow
+def test_the_slope_where_an_outlier_outweighs_the_prediction():
+    """Its density curves upwards by more than the past pins the state, and the future holds it."""
+    y = np.zeros((6, 1))
+    y[0] = 3
+
+    def score(rate):
+        def density(y, h):
+            return stats.t.logpdf(y, 4, h, 0.5)
+
+        model = nonlinear.Model(np.zeros(1), 100 * ONE, lambda h: rate * h, 0.1 * ONE, density)
+        return nonlinear.log_likelihood(model, y, start=0 * y, tolerance=1e-14)
+
+    both = jax.jit(jax.value_and_grad(score))
+    assert_allclose(both(0.9)[1], (both(0.9001)[0] - both(0.8999)[0]) / 2e-4, rtol=1e-4)
