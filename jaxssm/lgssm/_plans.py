@@ -16,7 +16,7 @@ from jaxssm.lgssm._model import LGSSM, Statistics, signed
 from jaxssm.lgssm._problem import Problem, pose
 from jaxssm.lgssm._runs import Room
 from jaxssm.lgssm._widening import suits_float32, widened
-from jaxssm.numerics import compiled, detached, full_precision, has_float64
+from jaxssm.numerics import batched_alike, compiled, detached, full_precision, has_float64
 
 _SMOOTHERS = "smooth", "expected_statistics"
 
@@ -101,8 +101,13 @@ def _general(task: str, plan: Plan, problem: Problem, method: str | None = None)
 
 def _differentiated_as(twin: Callable[..., Any], function: Callable[..., Any]) -> Callable:
     """`function`, with the derivatives of a slower one that has the same values."""
-    wrapped = eqx.filter_custom_jvp(function)
-    wrapped.def_jvp(full_precision(lambda *both: eqx.filter_jvp(twin, *both)))
+
+    def rule(*both: Any) -> tuple[Any, Any]:
+        found, change = eqx.filter_jvp(twin, *both)
+        return batched_alike(found), change
+
+    wrapped = eqx.filter_custom_jvp(lambda *args: batched_alike(function(*args)))
+    wrapped.def_jvp(full_precision(rule))
     return wrapped
 
 
@@ -203,7 +208,7 @@ def _with_gradient(plan: Plan, moving: Problem, fixed: Problem) -> tuple[Array, 
 
 @eqx.filter_custom_jvp
 def _log_likelihood(problem: Problem, *, plan: Plan) -> Array:
-    return _solve("log_likelihood", plan, problem)
+    return batched_alike(_solve("log_likelihood", plan, problem))
 
 
 @_log_likelihood.def_jvp
@@ -217,4 +222,4 @@ def _log_likelihood_jvp(
     moving, fixed = eqx.partition(problem, perturbed, is_leaf=lambda leaf: leaf is None)
     value, gradient = _with_gradient(plan.slopes or plan, moving, fixed)
     terms = map(jnp.vdot, jax.tree.leaves(gradient), jax.tree.leaves(tangent))
-    return value, sum(terms, jnp.zeros_like(value))
+    return batched_alike(value), sum(terms, jnp.zeros_like(value))

@@ -13,6 +13,7 @@ from jaxssm.lgssm import _kalman
 from jaxssm.lgssm._kalman import Belief, Update
 from jaxssm.lgssm._problem import Step
 from jaxssm.numerics import (
+    batched_alike,
     cholesky,
     full_precision,
     psd_factor,
@@ -36,7 +37,7 @@ def _differentiate_as(twin: Callable[..., Any]) -> Callable[[F], F]:
     """
 
     def decorate(function: F) -> F:
-        wrapped = jax.custom_jvp(function)
+        wrapped = jax.custom_jvp(lambda *args: jax.tree.map(batched_alike, function(*args)))
 
         @wrapped.defjvp
         @full_precision
@@ -46,7 +47,7 @@ def _differentiate_as(twin: Callable[..., Any]) -> Callable[[F], F]:
             values, slopes = jax.jvp(lambda *args: _like(accurate, other(*args)), primals, tangents)
             # This adds zero, through which higher derivatives flow: `scan` would drop a rule here.
             both = jax.tree.map(lambda a, b: a + (b - lax.stop_gradient(b)), accurate, values)
-            return both, slopes
+            return jax.tree.map(batched_alike, both), slopes
 
         return functools.wraps(function)(wrapped)  # type: ignore[return-value]
 
@@ -99,8 +100,11 @@ def _covariance_update(accurate: tuple, belief: Belief, step: Step) -> tuple:
     value = found.log_likelihood - jnp.sum(jnp.log(jnp.diag(spread)))
     gap = jnp.abs(value - exact) / (1 + jnp.sum(innovation**2))
     loss = jnp.finfo(y.dtype).eps * jnp.max(white**2 @ emission**2 @ jnp.diag(belief.cov))
-    unless = jnp.where((gap <= _MAX_GAP) & (loss <= _MAX_LOSS), 1, jnp.nan).astype(y.dtype)
-    return jax.tree.map(lambda x: x * unless, (found.belief, value, found.innovation, spread))
+    # The covariance stays free of the data, so that a `vmap` over them still shares it.
+    kept = jnp.where(loss <= _MAX_LOSS, 1, jnp.nan).astype(y.dtype)
+    near = jnp.where(gap <= _MAX_GAP, kept, jnp.nan)
+    belief = Belief(near * found.belief.mean, kept * found.belief.cov)
+    return belief, near * value, near * found.innovation, spread
 
 
 @_differentiate_as(_covariance_update)

@@ -19,7 +19,7 @@ from jaxssm.lgssm._model import LGSSM
 from jaxssm.lgssm._problem import Problem, lay_out, pose, promote
 from jaxssm.lgssm._sequential import set_up
 from jaxssm.lgssm._widening import widened
-from jaxssm.numerics import cast, compiled, has_float64, psd_factor, take
+from jaxssm.numerics import batched_alike, cast, compiled, has_float64, psd_factor, take
 
 _MAX_BLUR = 0.01
 
@@ -130,10 +130,11 @@ class Stream(eqx.Module):
 @jax.custom_jvp
 def _unless_blurred(parts: tuple[Array, ...], blur: Array) -> tuple[Array, ...]:
     """The parts, which under `grad` are NaN if their derivatives are blurred."""
-    return parts
+    return batched_alike(parts)
 
 
 @_unless_blurred.defjvp
 def _unless_blurred_jvp(primals: tuple, tangents: tuple) -> tuple:
     unless = jnp.where(primals[1] <= _MAX_BLUR, 1, jnp.nan).astype(primals[1].dtype)
-    return jax.tree.map(lambda x: x * unless, (primals[0], tangents[0]))
+    parts, changes = jax.tree.map(lambda x: x * unless, (primals[0], tangents[0]))
+    return batched_alike(parts), changes

@@ -44,6 +44,7 @@ from jaxssm.numerics._linalg import (
     triangularize,
     whitener,
 )
+from jaxssm.numerics._sealed import batched_alike
 from jaxssm.numerics._serial import serial
 from jaxssm.numerics._series import bridge, levels_of, round_up, runs, stretches, trend
 from jaxssm.numerics._status import RUNNING, Fit, Scalar, Status, restate, verdict

@@ -19,6 +19,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
 from jaxssm.numerics._linalg import full_precision
+from jaxssm.numerics._sealed import batched_alike
 from jaxssm.numerics._status import Fit, Params, Status
 from jaxssm.numerics._trees import is_concrete
 
@@ -53,7 +54,7 @@ def at_optimum(
 
 @eqx.filter_custom_jvp
 def _searched(searches: tuple, condition: Condition, *, gradient: bool) -> Fit:
-    return searches[0]()
+    return batched_alike(searches[0]())
 
 
 @_searched.def_jvp
@@ -69,7 +70,8 @@ def _searched_jvp(primals: tuple, tangents: tuple, *, gradient: bool) -> tuple[F
         (change,),
     )
     ran = found.trace, found.iterations, status
-    return Fit(*end, *ran), Fit(*change, jnp.zeros_like(found.trace), None, None)  # type: ignore[call-arg]
+    changes = Fit(*change, jnp.zeros_like(found.trace), None, None)  # type: ignore[arg-type, var-annotated]
+    return batched_alike(Fit(*end, *ran)), changes  # type: ignore[call-arg]
 
 
 def _moved(tree: T, tangents: T) -> tuple[T, T, T]:

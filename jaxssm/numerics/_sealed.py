@@ -6,7 +6,7 @@ JAX makes derivatives and batches after a function has returned, where no decora
 import contextlib
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.extend
@@ -16,6 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+T = TypeVar("T")
 Flat = Callable[..., Sequence[Array]]
 
 _sealed_p = Primitive("sealed")
@@ -39,6 +40,16 @@ def sealed(seal: Seal, function: Callable[..., Any], *arrays: Array) -> Any:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*arrays)
     leaves = _sealed_p.bind(*arrays, program=program, seal=seal)
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+
+def batched_alike(tree: T) -> T:
+    """The same values, of which under `vmap` all or none are batched, and along the first axis.
+
+    JAX assumes that a function and its derivative rule batch their results alike. If the rule finds
+    them in another way, both must end in this, or `grad` of nested `vmap`s mixes up their axes.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, sealed(Seal(), lambda *same: same, *leaves))
 
 
 def _evaluate(*arrays: Array, program: Any, seal: Seal) -> list[Array]:

@@ -105,3 +105,31 @@ def test_an_unmasked_nan_gives_nan_under_jit():
     assert np.isnan(
         jax.jit(lambda y: lgssm.log_likelihood(dense.random_model(), y, None, "scan"))(y)
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("task", "method", "dtype"),
+    [
+        (lgssm.smooth, "auto", np.float64),
+        (lgssm.smooth, "sqrt", np.float64),
+        (lgssm.expected_statistics, "cyclic", np.float32),
+        (lgssm.log_likelihood, "auto", np.float32),
+    ],
+)
+def test_grad_of_a_vmap_over_models_of_a_vmap_over_data(task, method, dtype):
+    y = np.random.default_rng(0).standard_normal((2, 512, 2))
+    model, y, scales = jax.tree.map(dtype, (dense.random_model(), y, np.array([0.5, 1])))
+
+    def score(scale, method):
+        own = model.replace(transition=scale * model.transition)
+        found = jax.vmap(lambda y: task(own, y, None, method))(y)
+        parts = [found] if task is lgssm.log_likelihood else dense.fields(found).values()
+        return sum(part[0].sum() for part in parts)
+
+    both = jax.vmap(jax.jit(lambda scale: score(scale, method)))
+    found = jax.jit(jax.grad(lambda scales: both(scales) @ dtype([1, 2])))(scales)
+    alone = jax.jit(jax.grad(score), static_argnums=1)
+    np.testing.assert_allclose(
+        found, [alone(scales[0], "scan"), 2 * alone(scales[1], "scan")], 1e-4
+    )
