@@ -70,8 +70,8 @@ def _searched_jvp(primals: tuple, tangents: tuple, *, gradient: bool) -> tuple[F
         (change,),
     )
     ran = found.trace, found.iterations, status
-    changes = Fit(*change, jnp.zeros_like(found.trace), None, None)  # type: ignore[arg-type, var-annotated]
-    return batched_alike(Fit(*end, *ran)), changes  # type: ignore[call-arg]
+    changes = Fit(*change, jnp.zeros_like(found.trace), None, None)  # type: ignore[call-arg]
+    return batched_alike(Fit(*end, *ran)), changes
 
 
 def _moved(tree: T, tangents: T) -> tuple[T, T, T]:
