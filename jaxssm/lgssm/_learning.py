@@ -12,8 +12,9 @@ from jaxssm import numerics
 from jaxssm.lgssm._checks import as_array, check_data, check_inputs, check_sequence
 from jaxssm.lgssm._methods import Method, choose
 from jaxssm.lgssm._model import LGSSM, as_names, parameters
-from jaxssm.lgssm._plans import Plan, run
+from jaxssm.lgssm._plans import Plan
 from jaxssm.lgssm._problem import promote
+from jaxssm.lgssm._tasks import run
 
 # Each of the model's three equations is a regression, with these weights.
 WEIGHTS = {

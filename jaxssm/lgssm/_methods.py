@@ -11,9 +11,10 @@ from jaxtyping import Array, ArrayLike
 from jaxssm.lgssm import _cyclic
 from jaxssm.lgssm._checks import as_array, check_data
 from jaxssm.lgssm._model import LGSSM
-from jaxssm.lgssm._plans import Plan, attempt, run
+from jaxssm.lgssm._plans import Plan
 from jaxssm.lgssm._problem import promote
 from jaxssm.lgssm._runs import room_for
+from jaxssm.lgssm._tasks import attempt, run
 from jaxssm.numerics import (
     cast,
     check_choice,

@@ -18,20 +18,20 @@ from jaxssm.lgssm._problem import Problem, Series, lay_out
 from jaxssm.lgssm._stretches import SHARES, Stretch, cross_cov, join, leaving, reach, revise, single
 from jaxssm.numerics import detached, take
 
-# A state's variance over what a prediction leaves of it, given the other states.
-_MAX_LOSS = 1e8
-
 
 def is_needed(problem: Problem) -> Bool[Array, ""]:
-    """From a known first state and with every channel seen, the predictions are at their best."""
+    """Whether inverting a prediction could cost half of the digits.
+
+    Predictions are sharpest from a known first state, and with every channel seen.
+    """
     problem, states = detached(problem), len(problem.model.initial_mean)
     steps = lay_out(problem)
 
     def advance(carry: tuple[Array, Array], entry: Series) -> tuple[tuple[Array, Array], None]:
         step = steps.at(entry | {"observed": jnp.ones_like(entry["observed"])})
-        both = _kalman.condition(carry[0], step)[1], carry[1]
+        known = _kalman.condition(carry[0], step)[1]
         # Before any noise has come to an exact channel, there is nothing to condition on.
-        both = jnp.where(jnp.isnan(both[0]).any(), carry[0], both[0]), both[1]
+        both = jnp.where(jnp.isnan(known).any(), carry[0], known), carry[1]
         seen, unseen = (step.transition @ x @ step.transition.T + step.transition_cov for x in both)
         return (seen, unseen), None
 
@@ -40,7 +40,8 @@ def is_needed(problem: Problem) -> Bool[Array, ""]:
     # A state that no noise reaches shrinks with its own scale, which does no harm.
     sizes = jnp.diag(unseen)
     white = root_of(seen + jnp.diag(sizes == 0).astype(zero.dtype)).white
-    return ~jnp.all(sizes * jnp.sum(white**2, axis=0) < _MAX_LOSS)
+    loss = sizes * jnp.sum(white**2, axis=0)
+    return ~jnp.all(loss < float(jnp.finfo(loss.dtype).eps) ** -0.5)
 
 
 class Later(NamedTuple):

@@ -1,6 +1,5 @@
 """When float32 is enough for the Kalman recursions, and the way to float64 when it is not."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -64,13 +63,13 @@ def _semidefinite(cov: Float[Array, "*steps n n"]) -> Float[Array, "*steps n n"]
     sizes = jnp.sqrt(jnp.diagonal(fixed, axis1=1, axis2=2))
     units = sizes[:, None] * sizes[..., None]
     scaled = fixed / jnp.where(units > 0, units, 1)
+    rounding = cov.shape[-1] * float(jnp.finfo(jnp.float32).eps)
 
     def lacking() -> Array:
         values, vectors = jax.vmap(eigh)(scaled)
-        return units * (vectors * jnp.maximum(-values, 0)[:, None] @ vectors.mT)
+        return units * (vectors * jnp.clip(-values, 0, rounding)[:, None] @ vectors.mT)
 
     ridge = 16 * jnp.finfo(cov.dtype).eps * jnp.eye(cov.shape[-1], dtype=cov.dtype)
     whole = unvmap_all(jnp.isfinite(jax.vmap(cholesky)(scaled + ridge[None])).all())
-    return cov + lax.cond(whole, functools.partial(jnp.zeros_like, fixed), lacking).reshape(
-        cov.shape
-    )
+    added = lax.cond(whole, lambda: jnp.zeros_like(fixed), lacking)
+    return cov + added.reshape(cov.shape)

@@ -71,7 +71,7 @@ def _searched_jvp(primals: tuple, tangents: tuple, *, gradient: bool) -> tuple[F
     )
     ran = found.trace, found.iterations, status
     changes = Fit(*change, jnp.zeros_like(found.trace), None, None)  # type: ignore[call-arg]
-    return batched_alike(Fit(*end, *ran)), changes
+    return batched_alike(Fit(*end, *ran)), changes  # type: ignore[call-arg]
 
 
 def _moved(tree: T, tangents: T) -> tuple[T, T, T]:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxssm import lgssm
-from jaxssm.lgssm import _plans
+from jaxssm.lgssm import _plans, _tasks
 from tests.lgssm import dense
 from tests.lgssm.test_shortcuts import INPUTS, MASK, STEPS, Y
 
@@ -84,7 +84,7 @@ def awkward(seed):
 def test_whatever_float32_accepts_of_awkward_models_has_three_digits():
     plan, accepted = _plans.Plan("scan", "cyclic"), 0
     for single in map(awkward, range(300)):
-        found, trusted = _plans.attempt("expected_statistics", plan, *single, None, None, None)
+        found, trusted = _tasks.attempt("expected_statistics", plan, *single, None, None, None)
         if trusted:
             double = jax.tree.map(np.float64, single)
             assert_three_digits(found, lgssm.expected_statistics(*double, None, "sqrt"))

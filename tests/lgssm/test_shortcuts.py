@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxssm import lgssm
-from jaxssm.lgssm import _parallel, _plans, _runs, _settling
+from jaxssm.lgssm import _parallel, _plans, _runs, _settling, _tasks
 from jaxssm.lgssm._problem import pose
 from jaxssm.numerics import _backend, _serial
 from tests.lgssm import dense
@@ -34,7 +34,7 @@ def test_any_runs_and_any_length_equal_a_dense_gaussian(monkeypatch):
         mask = (rng.random((100, 2)) < 0.6)[np.cumsum(rng.random(100) < seed / 80)]
         mask[0, 0] = True
         data = np.where(mask, Y[:100], np.nan), mask, INPUTS[:100], np.array(length)
-        found, trusted = _plans.attempt("expected_statistics", plan, model, *data)
+        found, trusted = _tasks.attempt("expected_statistics", plan, model, *data)
         assert trusted
         assert_matches(found, dense.posterior(model, Y[:length], mask[:length], INPUTS))
 

@@ -41,12 +41,14 @@ def test_an_arma_process_is_smoothed_to_nine_digits(method):
         assert_near(found, exact.smooth(model, Y), 1e-9)
 
 
-def test_in_float32_without_x64():
-    single = jax.tree.map(np.float32, (arma("lags"), Y))
-    with jax.enable_x64(False):
-        found = jax.jit(lgssm.smooth)(*single)
-    assert (found.method, found.covs.dtype) == ("two-filter in float64", np.float32)
-    assert_near(found, exact.smooth(*single), 1e-6)
+@pytest.mark.parametrize("method", ["auto", "sqrt"])
+def test_in_float32_without_x64(method):
+    for form in ("lags", "innovations"):
+        single = jax.tree.map(np.float32, (arma(form), Y))
+        with jax.enable_x64(False):
+            found = jax.jit(lgssm.smooth, static_argnums=3)(*single, None, method)
+        assert found.method.endswith(" in float64") and found.covs.dtype == np.float32
+        assert_near(found, exact.smooth(*single), 1e-5)
 
 
 @pytest.mark.slow

@@ -76,8 +76,8 @@ def test_the_posterior_is_differentiable(method):
 
 def test_a_second_call_does_not_trace_again(monkeypatch):
     chex.clear_trace_counter()
-    counted = chex.assert_max_traces(lgssm._plans.pose, n=1)
-    monkeypatch.setattr(lgssm._plans, "pose", counted)
+    counted = chex.assert_max_traces(lgssm._tasks.pose, n=1)
+    monkeypatch.setattr(lgssm._tasks, "pose", counted)
     for seed in range(2):
         model = dense.random_model(seed, states=1)
         found = lgssm.filter(model, Y).log_likelihood
