@@ -39,8 +39,9 @@ def oscillators(radius=0.995, noise=0.3, driven=(1, 1), referenced=False):
 def in_turns(function, data, *rest):
     """The result and the best time in float32 and float64. They take turns, as speeds drift."""
     runs = [functools.partial(function, *cast(data, dtype), *rest) for dtype in ("f4", "f8")]
-    found, seconds = zip(*(peers.best_time(run, 0.1) for run in runs * 3), strict=True)
-    return found[:2], np.round(1e3 * np.reshape(seconds, (3, 2)).min(axis=0), 1)
+    found = jax.block_until_ready([run() for run in runs])
+    seconds = [peers.best_time(run, 0.3)[1] for run in runs * 3]
+    return found, np.round(1e3 * np.reshape(seconds, (3, 2)).min(axis=0), 1)
 
 
 def guards():

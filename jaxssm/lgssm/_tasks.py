@@ -11,7 +11,7 @@ from equinox.internal import unvmap_all
 from jax import lax
 from jaxtyping import Array
 
-from jaxssm.lgssm import _aligned, _cyclic
+from jaxssm.lgssm import _aligned
 from jaxssm.lgssm._model import LGSSM, Statistics, signed
 from jaxssm.lgssm._plans import Plan, by, differentiated_as, in_general, reduced, solved, unless
 from jaxssm.lgssm._problem import Problem, pose
@@ -64,7 +64,7 @@ def _for_em(plan: Plan, model: LGSSM, data: tuple) -> tuple[Statistics, LGSSM]:
 
     if "cyclic" not in (plan.method, plan.shortcut) or plan.widens == "always":
         return slow()
-    found = _cyclic.expectation(posed(model), plan.room)
+    found = _aligned.expectation(posed(model), plan.room)
     slope = jax.grad(lambda model: found.expected_log_joint(posed(model)))(model)
     both = signed(found.statistics, "cyclic"), slope
     return both if plan.shortcut is None else unless(found.trusted, both, slow)

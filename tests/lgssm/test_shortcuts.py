@@ -131,6 +131,9 @@ def test_the_likelihood_keeps_its_digits_beside_a_precise_sensor():
     y = dense.draw(model, 100)
     found, expected = (lgssm.log_likelihood(model, y, None, m) for m in ("cyclic", "sqrt"))
     np.testing.assert_allclose(found, expected, atol=1e-6)
+    fit = lgssm.fit_em(model, y, max_iterations=2)
+    expected = lgssm.log_likelihood(fit.params, y, None, "sqrt")
+    np.testing.assert_allclose(fit.objective, expected, atol=1e-6)
 
 
 def test_a_result_says_what_ran_under_jit():
