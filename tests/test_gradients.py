@@ -19,7 +19,7 @@ RAISES = {
     **dict.fromkeys(["factorial.fit_shared", "bcg.fit_ppca_mixture"], LOOP),
     **dict.fromkeys(["dfa.fit", "dfa.fit_switching", "dfa.infer"], NONE),
 }
-NEED_X64 = {"factorial.fit", "live.step"}
+NEED_X64 = {"live.step"}
 # Their values carry the error of a search, so differences need a longer step.
 OPTIMA = {name for name in ROWS if ".fit" in name or "tune" in name}
 OPTIMA -= {"switching.fit", "separation.fit"}
@@ -28,6 +28,7 @@ USUAL = {
     ("switching.fit", "float64"),
     ("live.step", "float64"),
     ("factorial.fit", "float64"),
+    ("factorial.fit", "float32 without x64"),
     ("nonlinear.smooth", "float64"),
     ("nonlinear.filter", "float64"),
     ("lgssm.innovations", "float32"),

@@ -34,8 +34,12 @@ from jaxssm.numerics import (
     Fit,
     Iteration,
     at_optimum,
+    batched_alike,
     compiled,
     detached,
+    following,
+    has_float64,
+    in_float64,
     refusing,
     restate,
     slowed,
@@ -143,8 +147,8 @@ def fit(
 
     Raises:
         ValueError: if y holds NaN or has other channels than the model, or `length` is out of
-            range; or under `grad`, without `jax_enable_x64`, if no optimum is reached, or if a
-            lowered `max_iterations` cuts the fit short. Under `jit` the last two give NaN.
+            range; or under `grad`, if no optimum is reached, or if a lowered `max_iterations`
+            cuts the fit short. Under `jit` the last two give NaN.
         TypeError: if `model` is not from `initialize` or `fit`.
 
     Examples:
@@ -175,30 +179,43 @@ def _fit(
     accelerate: bool,
 ) -> Fit[FLGSSM]:
     run = Run.start(model, y, length, max_iterations, accelerate)
-    data, known = Data.of(y / run.unit, length), run.state.candidate[0].mean
     given = run, y, length, tolerance
     searches = eqx.Partial(_search, *given), eqx.Partial(_search_on, *given, accelerate)
-    return run.restore(at_optimum(*searches, eqx.Partial(_settled, run.prior, data, known)))
+    return run.restore(at_optimum(*searches, _condition(run, y, length)))
 
 
-_fit_single = eqx.filter_custom_jvp(_fit)
+_fit_single = eqx.filter_custom_jvp(lambda *given: batched_alike(_fit(*given)))
 
 
 @_fit_single.def_jvp
 def _fit_single_jvp(primals: tuple, tangents: tuple) -> tuple[Fit[FLGSSM], Fit[FLGSSM]]:
-    if not jax.config.values["jax_enable_x64"]:
+    if not has_float64():
         raise ValueError(
-            "The derivative of factorial.fit is found in float64: in float32, rounding stops the "
-            "fit too far from its optimum. Turn on jax_enable_x64. The data may stay in float32."
+            "The derivative of factorial.fit needs float64, which this device lacks: in float32, "
+            "rounding stops the fit too far from its optimum. Use a CPU or a GPU."
         )
+    # Two programs, so that the reverse pass does not search again.
+    optimum = _optimum_in_float64(*detached(primals))
+    follow = functools.partial(_followed_in_float64, *optimum)
+    found, change = eqx.filter_jvp(follow, primals[:3], tangents[:3])
+    return batched_alike(found), change
 
-    def retyped(tree: Any, dtype: type) -> Any:
-        return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, tree)
 
-    def doubled(*given: Any) -> Fit[FLGSSM]:
-        return retyped(_fit(*retyped(given, jnp.float64)), jnp.float32)
+@compiled
+def _optimum_in_float64(*given: Any) -> tuple[Fit[Coordinates], Array]:
+    def search(model: FLGSSM, y: Pieces, length: Array | None, tolerance: Array) -> tuple:
+        return _search_on(Run.start(model, y, length, *given[4:]), y, length, tolerance, given[5])
 
-    return eqx.filter_jvp(doubled, primals, tangents)
+    return in_float64(search, *given[:4])
+
+
+@compiled
+def _followed_in_float64(*given: Any) -> Fit[FLGSSM]:
+    def follow(found: Fit, reached: Array, model: FLGSSM, y: Pieces, length: Array | None) -> Fit:
+        run = Run.start(model, y, length, len(found.trace))
+        return run.restore(following(found, reached, _condition(run, y, length)))
+
+    return in_float64(follow, *given)
 
 
 def _search(run: Run, y: Pieces, length: Array | None, tolerance: Array) -> Fit[Coordinates]:
@@ -227,6 +244,11 @@ def _search_on(
     reached = near & slowed(found, _REACHED * entries)[found.iterations - 1]
     iterations = first.iterations + found.iterations
     return dataclasses.replace(found, trace=first.trace, iterations=iterations), reached
+
+
+def _condition(run: Run, y: Pieces, length: Array | None) -> eqx.Partial:
+    known = run.state.candidate[0].mean
+    return eqx.Partial(_settled, run.prior, Data.of(y / run.unit, length), known)
 
 
 def _settled(prior: Prior, data: Data, known: Array, at: Coordinates) -> tuple[Array, Coordinates]:

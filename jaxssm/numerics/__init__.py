@@ -19,7 +19,7 @@ from jaxssm.numerics._compile import brief_stage, compiled, in_turn, stage_runne
 from jaxssm.numerics._devices import default_mesh, map_subjects, subject_axes
 from jaxssm.numerics._double import in_float64
 from jaxssm.numerics._gradient import ascend
-from jaxssm.numerics._implicit import at_optimum, detached, refusing
+from jaxssm.numerics._implicit import at_optimum, detached, following, refusing
 from jaxssm.numerics._iteration import Iteration, climb, iterate, iterate_plainly, repeated, slowed
 from jaxssm.numerics._linalg import (
     LOG_2PI,

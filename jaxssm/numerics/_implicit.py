@@ -61,17 +61,25 @@ def _searched(searches: tuple, condition: Condition, *, gradient: bool) -> Fit:
 @full_precision
 def _searched_jvp(primals: tuple, tangents: tuple, *, gradient: bool) -> tuple[Fit, Fit]:
     found, reached = detached(detached(primals[0][1])())
-    short = jnp.maximum(found.status, int(Status.ITERATION_LIMIT))
-    status, end = jnp.where(reached, int(Status.CONVERGED), short), (found.params, found.objective)
     moving, fixed, change = _moved(primals[1], tangents[1])
-    end, change = jax.jvp(
-        lambda moving: _follow(eqx.combine(moving, fixed), end, reached, gradient=gradient),
-        (moving,),
-        (change,),
-    )
-    ran = found.trace, found.iterations, status
+
+    def end(moving: Condition) -> tuple[tuple, tuple]:
+        fit = following(found, reached, eqx.combine(moving, fixed), gradient)
+        return (fit.params, fit.objective), (fit.trace, fit.iterations, fit.status)
+
+    ended, change, ran = jax.jvp(end, (moving,), (change,), has_aux=True)
     changes = Fit(*change, jnp.zeros_like(found.trace), None, None)  # type: ignore[call-arg]
-    return batched_alike(Fit(*end, *ran)), changes  # type: ignore[call-arg]
+    return batched_alike(Fit(*ended, *ran)), changes  # type: ignore[call-arg]
+
+
+def following(
+    found: Fit[Params], reached: Bool[Array, ""], condition: Condition, gradient: bool = False
+) -> Fit[Params]:
+    """A fit that has run on already, made to follow the condition's leaves."""
+    params, value = _follow(condition, (found.params, found.objective), reached, gradient=gradient)
+    short = jnp.maximum(found.status, int(Status.ITERATION_LIMIT))
+    status = jnp.where(reached, int(Status.CONVERGED), short)
+    return Fit(params, value, found.trace, found.iterations, status)
 
 
 def _moved(tree: T, tangents: T) -> tuple[T, T, T]:

@@ -5,6 +5,7 @@ import pytest
 
 from jaxssm import Source, Status, factorial, simulate
 from jaxssm.io import read_recording
+from jaxssm.numerics import _backend
 from tests.lgssm import dense
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -113,3 +114,11 @@ def test_a_changed_prior_is_the_one_that_such_sources_would_have():
     )
     changed = old.with_frequencies(jnp.array([4.0, 7, 11])).with_bandwidths(jnp.full(3, 3.0))
     np.testing.assert_allclose(changed.center, new.center, atol=1e-15)
+
+
+def test_a_device_without_float64_refuses_the_derivative(monkeypatch):
+    y = np.float32(TRAIN[:2, :, :2])
+    start = factorial.initialize(y, [Source(12, dynamics="fixed")], 100)
+    monkeypatch.setattr(_backend, "_platform", lambda: "tpu")
+    with pytest.raises(ValueError, match="needs float64"):
+        jax.grad(lambda y: factorial.fit(start, y).objective)(y)
