@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -195,27 +195,32 @@ def _fit_single_jvp(primals: tuple, tangents: tuple) -> tuple[Fit[FLGSSM], Fit[F
             "rounding stops the fit too far from its optimum. Use a CPU or a GPU."
         )
     # Two programs, so that the reverse pass does not search again.
-    optimum = _optimum_in_float64(*detached(primals))
-    follow = functools.partial(_followed_in_float64, *optimum)
+    optimum = _in_float64(_optimum, *detached(primals))
+    follow = functools.partial(_in_float64, _followed, *optimum)
     found, change = eqx.filter_jvp(follow, primals[:3], tangents[:3])
     return batched_alike(found), change
 
 
-@compiled
-def _optimum_in_float64(*given: Any) -> tuple[Fit[Coordinates], Array]:
-    def search(model: FLGSSM, y: Pieces, length: Array | None, tolerance: Array) -> tuple:
-        return _search_on(Run.start(model, y, length, *given[4:]), y, length, tolerance, given[5])
-
-    return in_float64(search, *given[:4])
+_in_float64 = compiled(in_float64)
 
 
-@compiled
-def _followed_in_float64(*given: Any) -> Fit[FLGSSM]:
-    def follow(found: Fit, reached: Array, model: FLGSSM, y: Pieces, length: Array | None) -> Fit:
-        run = Run.start(model, y, length, len(found.trace))
-        return run.restore(following(found, reached, _condition(run, y, length)))
+def _optimum(
+    model: FLGSSM,
+    y: Pieces,
+    length: Array | None,
+    tolerance: Array,
+    max_iterations: int,
+    accelerate: bool,
+) -> tuple[Fit[Coordinates], Array]:
+    run = Run.start(model, y, length, max_iterations, accelerate)
+    return _search_on(run, y, length, tolerance, accelerate)
 
-    return in_float64(follow, *given)
+
+def _followed(
+    found: Fit[Coordinates], reached: Array, model: FLGSSM, y: Pieces, length: Array | None
+) -> Fit[FLGSSM]:
+    run = Run.start(model, y, length, len(found.trace))
+    return run.restore(following(found, reached, _condition(run, y, length)))
 
 
 def _search(run: Run, y: Pieces, length: Array | None, tolerance: Array) -> Fit[Coordinates]:
